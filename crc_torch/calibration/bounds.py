@@ -1,0 +1,60 @@
+"""How far the expected risk of λ̂ can lie from α, as numbers with their conditions."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from ..tensors import as_tensor
+from .checks import check_number, check_weights
+from .rule import Goal
+
+_TIGHT = (
+    "The lower bound also needs exact calibration (no grid), no tied scores, and a first λ that "
+    "does not already qualify."
+)
+
+
+class RiskBounds(NamedTuple):
+    """``lower`` ≤ E[L(λ̂)] ≤ ``upper``, provided that ``conditions`` hold."""
+
+    lower: float
+    upper: float
+    conditions: str
+
+
+def risk_bounds(*, alpha: float, n: int, bound: float = 1.0) -> RiskBounds:
+    """α − 2B / (n + 1) ≤ E[L(λ̂)] ≤ α (Theorems 1 and 2)."""
+    goal = Goal(alpha, bound)
+    if n < 1:
+        raise ValueError(f"n must be at least 1; got {n}.")
+    conditions = f"Examples are i.i.d., losses lie in [0, B], and L(λ_max) ≤ α. {_TIGHT}"
+    return RiskBounds(goal.alpha - 2 * goal.bound / (n + 1), goal.alpha, conditions)
+
+
+def drift_bounds(
+    distances: Any,
+    *,
+    alpha: float,
+    bound: float = 1.0,
+    weights: Any = None,
+    max_weight: float = 1.0,
+) -> RiskBounds:
+    """The bounds when example i lies at total-variation distance ``distances[i]`` from the test.
+
+    For ``calibrate`` they widen by B Σ dᵢ (Proposition 3). For ``calibrate_weighted`` with
+    ``weights`` fixed beforehand, the upper one is α + 2B Σ wᵢ dᵢ / (Σ wᵢ + W): swapping example i
+    with the test point moves their joint law by at most 2 dᵢ.
+    """
+    gaps = as_tensor(distances, "distances").cpu().double()
+    if gaps.ndim != 1 or not len(gaps) or not ((gaps >= 0) & (gaps <= 1)).all():
+        raise ValueError("distances must hold one number in [0, 1] for each calibration example.")
+    lower, upper, _ = risk_bounds(alpha=alpha, n=len(gaps), bound=bound)
+    conditions = "Examples are independent, losses lie in [0, B], and L(λ_max) ≤ α. "
+    if weights is None:
+        slack = bound * gaps.sum().item()
+        return RiskBounds(lower - slack, upper + slack, conditions + _TIGHT)
+    values = check_weights(weights, len(gaps)).cpu()
+    if values.max() > check_number("max_weight", max_weight, torch.inf):
+        raise ValueError(f"A weight is {values.max():g}, above max_weight={max_weight:g}.")
+    slack = 2 * bound * (values @ gaps / (values.sum() + max_weight)).item()
+    return RiskBounds(0.0, upper + slack, conditions + "The weights were fixed before the data.")

@@ -1,0 +1,45 @@
+"""Evidence that a risk is at most α, for i.i.d. losses in [0, 1], at every λ at once.
+
+Both bounds are from Bates, Angelopoulos, Lei, Malik and Jordan (2021), "Distribution-free,
+risk-controlling prediction sets".
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .checks import ROUNDING
+
+
+def hoeffding_bentkus(sums: Tensor, n: int, alpha: float) -> Tensor:
+    """p-values for "risk > α": min(exp(−n·KL(R̂ ∧ α ‖ α)), e·P(Bin(n, α) ≤ ⌈nR̂⌉))."""
+    if not n:
+        return torch.ones_like(sums)
+    risk = (sums / n).clamp(max=alpha)
+    divergence = torch.xlogy(risk, risk / alpha) + torch.xlogy(1 - risk, (1 - risk) / (1 - alpha))
+
+    k = torch.arange(n + 1, dtype=sums.dtype, device=sums.device)
+    log_choose = math.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
+    log_cdf = (log_choose + k * math.log(alpha) + (n - k) * math.log1p(-alpha)).logcumsumexp(0)
+    ceiling = (sums * (1 - ROUNDING)).ceil().long().clamp(0, n)
+    return torch.minimum(-n * divergence, 1 + log_cdf[ceiling]).exp()
+
+
+def waudby_smith_ramdas(table: Tensor, alpha: float, delta: float) -> Tensor:
+    """p-values for "risk > α": one over the peak of the wealth Π (1 − νᵢ (Lᵢ − α)).
+
+    Each bet νᵢ uses only the rows before i, so the rows must come in random order.
+    """
+    n = len(table)
+    if not n:
+        return table.new_ones(table.shape[1])
+    seen = torch.arange(2, n + 2, dtype=table.dtype, device=table.device)[:, None]
+    peaks = []
+    for losses in table.split(max(1, 2**20 // n), dim=1):
+        mean = (0.5 + losses.cumsum(0)) / seen
+        variance = (0.25 + (losses - mean).square().cumsum(0)) / seen
+        before = torch.cat([torch.full_like(variance[:1], 0.25), variance[:-1]])
+        bets = (2 * math.log(1 / delta) / (n * before)).sqrt().clamp(max=1)
+        peaks.append(torch.log1p(bets * (alpha - losses)).cumsum(0).amax(0))
+    return (-torch.cat(peaks)).exp().clamp(max=1)

@@ -1,0 +1,256 @@
+"""What one pass over calibration data leaves behind, and how a threshold is drawn from it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import exact
+from .checks import Faults
+from .grid import Grid, Scale
+from .guarantees import Guarantee
+from .packed import Packed
+from .ranks import Ranks
+from .result import Calibration
+from .rule import Goal, RunningTotals, Totals, combine, conformal
+from .shift import CovariateShift
+from .steps import Steps
+
+# Under covariate shift each test point has its own threshold, chosen among this many.
+SHIFT_KNOTS = 1024
+
+
+class Digest(NamedTuple):
+    """One batch, reduced to what its kind of evidence keeps."""
+
+    kept: Any
+    weights: Tensor | None
+    seen: int
+    counted: Tensor
+    facts: dict[str, Any]
+    faults: dict[str, Tensor]
+
+
+class Evidence(ABC):
+    """Batches go through ``digest``, which changes nothing and may raise, and then ``absorb``."""
+
+    def __init__(self, scale: Scale, guarantee: Guarantee, bound: float) -> None:
+        self.scale, self.guarantee, self.bound = scale, guarantee, bound
+        self.facts: dict[str, Any] = {}
+        self.sharded = False
+        self._faults = Faults()
+        self._kept: list[Any] = []
+        self._weights: list[Tensor] = []
+        self._seen = 0
+        self._counted: Tensor | int = 0
+
+    @staticmethod
+    def start(scale: Scale, grid: Grid | None, guarantee: Guarantee, bound: float) -> "Evidence":
+        """The least evidence that serves ``guarantee``."""
+        if grid is None:
+            return ExactEvidence(scale, guarantee, bound)
+        kind = SumEvidence if type(guarantee) is Guarantee else TableEvidence
+        return kind(scale, guarantee, bound, grid)
+
+    def digest(
+        self, views: Sequence[Steps], weights: Tensor | None, facts: dict[str, Any]
+    ) -> Digest:
+        """``views``: the steps of the same examples, of which each example's worst loss counts."""
+        faults: dict[str, Tensor] = {}
+        for steps in views:
+            for message, flag in steps.checks(self.bound).items():
+                faults[message] = faults[message] | flag if message in faults else flag
+        Faults().add(faults)
+        kept, counted = self._reduce(views)
+        dtype = str(views[0].scores.dtype).removeprefix("torch.")
+        facts = facts | {"dtype": dtype, "thresholds": views[0].classes}
+        return Digest(kept, weights, len(counted), counted.any(1).sum(), facts, faults)
+
+    def absorb(self, digests: Sequence[Digest]) -> None:
+        """Add all of ``digests``, or raise and add none."""
+        self.facts = agree([self.facts, *(digest.facts for digest in digests)])
+        for digest in digests:
+            self._faults.add(digest.faults)
+            self._keep(digest.kept)
+            self._weights += [] if digest.weights is None else [digest.weights]
+            self._seen += digest.seen
+            self._counted = self._counted + digest.counted
+
+    def solve(self, goal: Goal, ranks: Ranks, *, per_class: bool) -> Calibration:
+        """The calibration of every rank's examples, with the facts of the data as ``settings``."""
+        with ranks.together():
+            self._faults.raise_any()
+        census = ranks.gather((self.facts, self._seen, int(self._counted)))
+        facts = agree([entry[0] for entry in census])
+        seen, n = (sum(entry[i] for entry in census) for i in (1, 2))
+        if not seen:
+            raise ValueError("There are no examples to calibrate on.")
+        if not n:
+            raise ValueError(
+                f"There are no examples to calibrate on: none of the {seen} has anything to find. "
+                "Check the labels, and ignore_index if it is set."
+            )
+        dtype = getattr(torch, facts["dtype"])
+        solved = self._solve(goal, facts.pop("thresholds"), dtype, ranks)
+        parts = [replace(self._place(*pair, dtype), n_skipped=seen - pair[0].n) for pair in solved]
+        result = parts[0]
+        if per_class:
+            result = combine(parts, "class", "For each class on its own: " + result.guarantee)
+            worst = max(part.empirical_risk for part in parts)
+            result = replace(result, n=n, n_skipped=seen - n, empirical_risk=worst)
+        return replace(result, settings=facts)
+
+    @abstractmethod
+    def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
+        """What to keep of a batch, and bool (n, classes): which rows have a loss."""
+
+    @abstractmethod
+    def _solve(
+        self, goal: Goal, classes: int, dtype: torch.dtype, ranks: Ranks
+    ) -> list[tuple[Calibration, Grid]]:
+        """For each class, a result whose λ̂ is a position, and the grid that it points into."""
+
+    def _keep(self, kept: Any) -> None:
+        self._kept.append(kept)
+
+    def _lambda(self, grid: Grid, position: int, threshold: float) -> float:
+        return float(grid.lambdas[position])
+
+    def _run_rule(self, table: Tensor, goal: Goal, ranks: Ranks) -> Calibration:
+        """The guarantee on this rank's (n, m) losses and those of the others."""
+        table = ranks.rows(table)
+        counted = ~table[:, -1].isnan()
+        weights = None
+        if isinstance(self.guarantee, CovariateShift):
+            mine = [torch.empty(0).double(), *(part.cpu() for part in self._weights)]
+            weights = ranks.rows(torch.cat(mine))[counted]
+        positions = np.arange(table.shape[1], dtype=np.float64)
+        return self.guarantee.solve(table[counted], positions, goal, weights)
+
+    def _place(self, result: Calibration, grid: Grid, dtype: torch.dtype) -> Calibration:
+        """Turn positions into λ and thresholds."""
+        if result.lambda_hat is None:
+            return result
+        cuts = torch.from_numpy(grid.thresholds).to(dtype).tolist()
+        index, details, note = int(result.lambda_hat), result.details, None
+        if "lambdas" in details:
+            positions = [int(position) for position in details["lambdas"]]
+            details = details | {
+                "lambdas": [self._lambda(grid, i, cuts[i]) for i in positions],
+                "thresholds": [cuts[i] for i in positions],
+            }
+        if result.feasible and cuts[index] == self.scale.bottom and self.guarantee.searchable:
+            note = (
+                "The sets hold everything: too many true scores tie at the very bottom, or lie "
+                "below the grid. A transform that breaks ties, such as smoothing for masks, can "
+                "make them far smaller. Choose it without looking at the calibration data."
+            )
+        lambda_hat = self._lambda(grid, index, cuts[index])
+        return replace(
+            result, lambda_hat=lambda_hat, threshold=cuts[index], details=details, note=note
+        )
+
+
+class ExactEvidence(Evidence):
+    """Every step, so that the threshold is the infimum itself."""
+
+    def steps(self, view: int = 0) -> Packed:
+        return Packed.join([views[view] for views in self._kept])
+
+    def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
+        packed = [steps.packed() for steps in views]
+        return packed, (packed[0].total != 0).view(-1, views[0].classes)
+
+    def _lambda(self, grid: Grid, position: int, threshold: float) -> float:
+        return self.scale.lambda_of(threshold)
+
+    def _solve(
+        self, goal: Goal, classes: int, dtype: torch.dtype, ranks: Ranks
+    ) -> list[tuple[Calibration, Grid]]:
+        count = len(self._kept[0]) if self._kept else 1
+        views = [self.steps(view).by_class(classes) for view in range(count)]
+        return [self._solve_one(part, goal, dtype, ranks) for part in zip(*views, strict=True)]
+
+    def _solve_one(
+        self, views: Sequence[Packed], goal: Goal, dtype: torch.dtype, ranks: Ranks
+    ) -> tuple[Calibration, Grid]:
+        def solve(grid: Grid) -> Calibration:
+            worst = reduce(torch.maximum, (view.table(grid) for view in views))
+            return self._run_rule(worst, goal, ranks)
+
+        if isinstance(self.guarantee, CovariateShift):
+            grid = exact.knots(views[0], SHIFT_KNOTS, self.scale, dtype, ranks)
+            return solve(grid), grid
+        if type(self.guarantee) is not Guarantee:
+            return exact.search(solve, self.scale, dtype)
+
+        steps = views[0]
+        counted = steps.total != 0
+        n, floors = ranks.sum(torch.stack([counted.sum(), steps.floor[counted].sum()])).tolist()
+        steps, threshold = exact.narrow(steps, max(goal.budget(n) - floors, 0), dtype, ranks)
+        # The histograms only propose a threshold. The rule confirms it on whole counts.
+        while True:
+            threshold = min(max(threshold, self.scale.bottom), self.scale.top)
+            grid = Grid.at([threshold, self.scale.bottom])
+            result = self._run_rule(steps.table(grid), goal, ranks)
+            if result.lambda_hat == 0 or not result.feasible:
+                return result, grid
+            threshold = exact.next_below(steps, threshold, ranks)
+
+
+class TableEvidence(Evidence):
+    """Each example's losses on a grid: O(n · m)."""
+
+    def __init__(self, scale: Scale, guarantee: Guarantee, bound: float, grid: Grid) -> None:
+        super().__init__(scale, guarantee, bound)
+        self.grid = grid
+
+    def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
+        table = reduce(torch.maximum, (self.guarantee.losses(steps, self.grid) for steps in views))
+        return table, ~table[..., -1].isnan()
+
+    def _solve(
+        self, goal: Goal, classes: int, dtype: torch.dtype, ranks: Ranks
+    ) -> list[tuple[Calibration, Grid]]:
+        empty = torch.empty(0, classes, len(self.grid)).double()
+        table = torch.cat([empty, *(part.cpu() for part in self._kept)])
+        return [(self._run_rule(part, goal, ranks), self.grid) for part in table.unbind(1)]
+
+
+class SumEvidence(TableEvidence):
+    """The sum of the losses on a grid: O(m), however much data passes."""
+
+    def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
+        table, counted = super()._reduce(views)
+        return RunningTotals(table), counted
+
+    def _keep(self, kept: Any) -> None:
+        if self._kept:
+            self._kept[0].add(kept)
+        else:
+            self._kept.append(kept)
+
+    def _solve(
+        self, goal: Goal, classes: int, dtype: torch.dtype, ranks: Ranks
+    ) -> list[tuple[Calibration, Grid]]:
+        gathered = ranks.gather(self._kept[0].totals() if self._kept else [])
+        positions = np.arange(len(self.grid), dtype=np.float64)
+        return [
+            (conformal(reduce(Totals.plus, shares), positions, goal), self.grid)
+            for shares in zip(*filter(None, gathered), strict=True)
+        ]
+
+
+def agree(facts: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The union of what several batches or ranks found, which must not conflict."""
+    union: dict[str, Any] = {}
+    for found in facts:
+        for key, value in found.items():
+            if union.setdefault(key, value) != value:
+                raise ValueError(f"The batches differ in {key}: {union[key]}, then {value}.")
+    return union

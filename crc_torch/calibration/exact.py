@@ -1,0 +1,118 @@
+"""Thresholds with no grid, found in the bits of the scores.
+
+A float's bits can be turned into an integer key of the same order. Histograms of the keys' digits
+then select a weighted quantile with no sort, and add across processes.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .grid import Grid, Scale
+from .packed import PIECE, Packed
+from .ranks import Ranks
+from .result import Calibration
+
+_DIGIT = 11
+# Long float64 sums drift by less than this share of the budget.
+_DRIFT = 1e-10
+
+# Runs a rule on the (rows, m) losses at some descending thresholds. Its λ̂ is a position.
+Solver = Callable[[Grid], Calibration]
+
+
+def to_keys(scores: Tensor) -> Tensor:
+    """Integers in the order of ``scores``; −0.0 and 0.0 share one."""
+    bits = scores.view(torch.int32 if scores.dtype == torch.float32 else torch.int64)
+    sign = bits >> (torch.iinfo(bits.dtype).bits - 1)
+    return (bits & torch.iinfo(bits.dtype).max).bitwise_xor_(sign).sub_(sign)
+
+
+def from_keys(keys: list[int], dtype: torch.dtype) -> list[float]:
+    bits = torch.tensor(keys, dtype=torch.int32 if dtype == torch.float32 else torch.int64)
+    return (bits.abs().view(dtype) * bits.sign()).tolist()
+
+
+def weighted_quantile(steps: Packed, budget: float, dtype: torch.dtype, ranks: Ranks) -> float:
+    """The highest threshold that leaves out steps worth at most ``budget``; inf if all fit."""
+    kept = [(to_keys(scores), weights) for scores, weights in steps.weighted()]
+    shift = torch.finfo(dtype).bits - _DIGIT
+    # The first digit carries the sign, so it starts below zero.
+    prefix, bins, first = -(2 ** (_DIGIT - 1)), 2**_DIGIT, True
+    while True:
+        digits = [(keys >> shift).sub_(prefix).long() for keys, _ in kept]
+        histogram = steps.total.new_zeros(bins)
+        for digit, (_, weights) in zip(digits, kept, strict=True):
+            histogram += torch.zeros_like(histogram).scatter_add_(0, digit, weights)
+        histogram = ranks.sum(histogram)
+        below = histogram.cumsum(0)
+        chosen = int(torch.searchsorted(below, below.new_tensor(budget), right=True))
+        if chosen == bins:
+            if first:
+                return math.inf
+            chosen = int(histogram.nonzero()[-1])  # the sums of two rounds differ by rounding
+        if not shift:
+            return from_keys([prefix + chosen], dtype)[0]
+        budget -= below[chosen - 1].item() if chosen else 0
+        indices = [(digit == chosen).nonzero().squeeze(1) for digit in digits]
+        kept = [(k[at], w[at]) for (k, w), at in zip(kept, indices, strict=True)]
+        step = min(_DIGIT, shift)
+        prefix, shift, bins, first = (prefix + chosen) << step, shift - step, 2**step, False
+
+
+def narrow(steps: Packed, budget: float, dtype: torch.dtype, ranks: Ranks) -> tuple[Packed, float]:
+    """A threshold at or just above the answer, and the steps that matter up to there."""
+    budget += _DRIFT * (budget + 1)
+    if sum(ranks.gather(sum(block.scores.numel() for block in steps.blocks))) > PIECE // 2:
+        # A sample tells roughly where the answer lies, and one cheap pass drops the rest.
+        ceiling = weighted_quantile(steps.sample(23), 1.2 * budget, dtype, ranks)
+        low = steps.up_to(ceiling)
+        threshold = weighted_quantile(low, budget, dtype, ranks)
+        if threshold <= ceiling:
+            return low, threshold
+    return steps, weighted_quantile(steps, budget, dtype, ranks)
+
+
+def next_below(steps: Packed, threshold: float, ranks: Ranks) -> float:
+    """The highest score of a step below ``threshold``; −inf if there is none."""
+    tops = [p.scores.where(p.scores < threshold, -math.inf).max().item() for p in steps.pieces()]
+    return max(ranks.gather(max(tops, default=-math.inf)))
+
+
+def search(solve: Solver, scale: Scale, dtype: torch.dtype) -> tuple[Calibration, Grid]:
+    """The highest threshold that a monotone rule accepts, by ever finer grids of keys."""
+    top, bottom = to_keys(torch.tensor([scale.top, scale.bottom], dtype=dtype)).tolist()
+    refused, accepted = top + 1, bottom
+    while True:
+        span = refused - 1 - accepted
+        keys = sorted({accepted + span * i // 63 for i in range(64)} | {bottom}, reverse=True)
+        grid = Grid.at(from_keys(keys, dtype))
+        result = solve(grid)
+        index = int(result.lambda_hat or 0)
+        refused, accepted = keys[index - 1] if index else refused, keys[index]
+        if not result.feasible or refused - accepted == 1:
+            return result, grid
+
+
+def knots(steps: Packed, count: int, scale: Scale, dtype: torch.dtype, ranks: Ranks) -> Grid:
+    """Thresholds at the steps' own scores, so close that rounding down to one of them lowers the
+    risk by at most 1 / ``count`` of its whole range."""
+    pieces = [(s[s < math.inf].cpu(), w[s < math.inf].cpu()) for s, w in steps.weighted()]
+    scores = torch.cat([torch.empty(0, dtype=dtype), *(s for s, _ in pieces)])
+    keys, order = to_keys(scores).long().sort()
+    weights = torch.cat([torch.empty(0).double(), *(w for _, w in pieces)])[order]
+    below = torch.cat([weights.new_zeros(1), weights.cumsum(0)])
+    # An irrational offset keeps the levels off the sums, where rounding would decide.
+    levels = ranks.sum(below[-1]) * (torch.arange(count).double() + math.pi / 10) / count
+
+    high, low = to_keys(torch.tensor([scale.top, scale.bottom], dtype=dtype)).long()
+    high, low = high.repeat(count), low.repeat(count)
+    for _ in range(torch.finfo(dtype).bits):
+        middle = (high >> 1) + (low >> 1) + ((high | low) & 1)
+        fits = ranks.sum(below[torch.searchsorted(keys, middle)]) <= levels
+        high, low = high.where(fits, middle - 1), middle.where(fits, low)
+    found = [scale.top, *from_keys(low.tolist(), dtype), scale.bottom]
+    return Grid.at(np.unique(found)[::-1].copy())

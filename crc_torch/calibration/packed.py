@@ -1,0 +1,167 @@
+"""Steps with everything else squeezed out: what exact calibration keeps of its data."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .grid import Grid
+
+_BYTES = 0x0101010101010101
+# Blocks are worked on in pieces of about this many scores, which stay in a CPU's cache.
+PIECE = 2**19
+
+
+class Blocks(NamedTuple):
+    """Steps in runs of 8 or 1. Gaps in a run hold +inf, a score that no set leaves out."""
+
+    scores: Tensor  # (w, 8) or (w, 1)
+    rows: Tensor  # int32 (w,): the row of each run
+    drops: Tensor | None  # float64 (w, 1); None where every step drops by 1
+
+    def take(self, index: Tensor) -> "Blocks":
+        drops = None if self.drops is None else self.drops.index_select(0, index)
+        return Blocks(self.scores.index_select(0, index), self.rows.index_select(0, index), drops)
+
+    def cut(self, part: slice) -> "Blocks":
+        drops = None if self.drops is None else self.drops[part]
+        return Blocks(self.scores[part], self.rows[part], drops)
+
+
+def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Tensor]:
+    """The steps of (rows, p) ``scores``, in at most 8 bytes each, and their count in each row."""
+    n, p = scores.shape
+    scores, mask = scores.contiguous(), mask.contiguous()
+    if drops is None and p and p % 8 == 0 and mask.storage_offset() % 8 == 0:
+        # Scanning the mask eight bytes at a time is several times faster than byte by byte.
+        words = mask.view(-1).view(torch.int64)
+        at = words.nonzero().squeeze(1)
+        # A true bool can be any nonzero byte: Pillow's 1-bit images give 255.
+        flags = words.index_select(0, at).view(torch.uint8).clamp_(max=1)
+        sizes = (flags.view(torch.int64) * _BYTES) >> 56
+        rows, values = (at // (p // 8)).int(), scores.view(-1, 8).index_select(0, at)
+        if sizes.sum() >= 5 * len(at):
+            values.masked_fill_(flags.view(-1, 8) == 0, torch.inf)
+        else:
+            at = flags.nonzero().squeeze(1)
+            rows, values, sizes = rows[at >> 3], values.view(-1, 1)[at], torch.ones_like(at)
+    else:
+        at = mask.view(-1).nonzero().squeeze(1)
+        rows, values, sizes = (at // max(p, 1)).int(), scores.view(-1, 1)[at], torch.ones_like(at)
+        drops = None if drops is None else drops.reshape(-1, 1)[at.to(drops.device)]
+
+    # Rows are in order, so each one's count is a difference of running counts.
+    ends = torch.searchsorted(rows, torch.arange(n + 1, dtype=rows.dtype, device=rows.device))
+    counts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])[ends].diff()
+    if scores.device.type == "mps":  # no float64 there
+        values, rows, counts = values.cpu(), rows.cpu(), counts.cpu()
+    return Blocks(values, rows, drops), counts.double()
+
+
+def remaining(histogram: Tensor, total: Tensor, floor: Tensor) -> Tensor:
+    """(rows, m) losses, from the drops that enter at each of m λ or (last column) at none."""
+    entered = histogram.cumsum_(1).to(total.device)
+    table = torch.sub(entered[:, -1:], entered[:, :-1], out=total.new_empty(0))
+    return table.div_(total.where(total != 0, torch.nan)[:, None]).add_(floor[:, None])
+
+
+@dataclass(frozen=True)
+class Packed:
+    """The staircases of some rows: ``floor + Σ (drops of the steps left out) / total``."""
+
+    blocks: list[Blocks]
+    total: Tensor  # float64 (rows,)
+    floor: Tensor  # float64 (rows,)
+
+    @staticmethod
+    def join(parts: Sequence["Packed"]) -> "Packed":
+        """The rows of all ``parts`` in order. Large blocks are not copied."""
+        if not parts:
+            return Packed([], torch.empty(0).double(), torch.empty(0).double())
+        blocks, offset = [], 0
+        for part in parts:
+            blocks += [b._replace(rows=b.rows + offset) if offset else b for b in part.blocks]
+            offset += len(part.total)
+        large = [b for b in blocks if b.scores.numel() >= PIECE // 8]
+        small = _concatenate([b for b in blocks if b.scores.numel() < PIECE // 8])
+        total, floor = torch.cat([p.total for p in parts]), torch.cat([p.floor for p in parts])
+        return Packed(large + small, total, floor)
+
+    def by_class(self, classes: int) -> list["Packed"]:
+        """Split rows i · classes + c into one Packed for each c."""
+        if classes == 1:
+            return [self]
+        split: list[list[Blocks]] = [[] for _ in range(classes)]
+        for block in self.blocks:
+            owner = block.rows % classes
+            sizes = torch.bincount(owner, minlength=classes).tolist()
+            block = block._replace(rows=block.rows // classes)
+            for c, index in enumerate(owner.argsort(stable=True).split(sizes)):
+                split[c].append(block.take(index))
+        return [
+            Packed(_concatenate(blocks), self.total[c::classes], self.floor[c::classes])
+            for c, blocks in enumerate(split)
+        ]
+
+    def pieces(self) -> Iterator[Blocks]:
+        for block in self.blocks:
+            size = PIECE // block.scores.shape[1]
+            yield from (block.cut(slice(i, i + size)) for i in range(0, len(block.rows), size))
+
+    def weighted(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """(scores, how much each lowers the sum of the losses), piece by piece and flat."""
+        share = self.total.reciprocal().where(self.total != 0, 0)
+        for piece in self.pieces():
+            weights = share.index_select(0, piece.rows)[:, None]
+            weights = weights if piece.drops is None else weights * piece.drops
+            yield piece.scores.reshape(-1), weights.expand_as(piece.scores).reshape(-1)
+
+    def up_to(self, ceiling: float) -> "Packed":
+        """Fewer blocks, that give the same losses at every threshold up to ``ceiling``."""
+        blocks = []
+        for piece in self.pieces():
+            low = piece.scores <= ceiling
+            low = low.view(torch.int64) if low.shape[1] == 8 else low
+            blocks.append(piece.take(low.view(-1).nonzero().squeeze(1)))
+        return replace(self, blocks=_concatenate(blocks))
+
+    def sample(self, stride: int) -> "Packed":
+        """One step of every ``stride``-th block, enlarged to stand for those passed over."""
+        blocks = []
+        for block in self.blocks:
+            scores, rows, drops = block.cut(slice(None, None, stride))
+            drops = self.total.new_ones(len(rows), 1) if drops is None else drops
+            width = scores.shape[1]
+            blocks.append(Blocks(scores[:, width // 2, None], rows, drops * stride * width))
+        return replace(self, blocks=_concatenate(blocks))
+
+    def table(self, grid: Grid) -> Tensor:
+        """float64 (rows, m): each loss at each λ; NaN in rows that have none."""
+        width = len(grid) + 1
+        # Whole counts are exact in float64 up to 2**53.
+        histogram = self.total.new_zeros(len(self.total) * width)
+        for piece in self.pieces():
+            entries = grid.entries(piece.scores.reshape(1, -1)).view_as(piece.scores)
+            entries += piece.rows.long()[:, None] * width
+            drops = histogram.new_ones(1) if piece.drops is None else piece.drops.view(-1)
+            histogram.scatter_add_(0, entries.view(-1), drops.expand(entries.numel()))
+        return remaining(histogram.view(-1, width), self.total, self.floor)
+
+
+def _concatenate(blocks: list[Blocks]) -> list[Blocks]:
+    """One block for each layout."""
+    layouts: dict[tuple[int, bool], list[Blocks]] = {}
+    for block in blocks:
+        layouts.setdefault((block.scores.shape[1], block.drops is None), []).append(block)
+    return [
+        group[0]
+        if len(group) == 1
+        else Blocks(
+            torch.cat([b.scores for b in group]),
+            torch.cat([b.rows for b in group]),
+            None if plain else torch.cat([b.drops for b in group if b.drops is not None]),
+        )
+        for (_, plain), group in layouts.items()
+    ]

@@ -1,0 +1,179 @@
+"""The result of a calibration, and its JSON form."""
+
+import json
+import math
+import os
+import warnings
+from dataclasses import MISSING, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..atomic import replacing
+from ..errors import InfeasibleWarning, NearFloorWarning
+from ..tensors import as_tensor, wide
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    """A chosen λ and what it promises. ``print`` it to read that in plain words.
+
+    Attributes:
+        lambda_hat: The λ to deploy; ``None`` only where Learn-then-Test found none.
+        threshold: The same cut in the units of the compared scores; ``None`` for a loss table.
+        n: The examples that counted. ``n_skipped`` more had no loss, such as empty masks.
+        empirical_risk: Their mean loss at λ̂.
+        floor: Their mean loss at the largest λ.
+        feasible: Whether some λ met the bound. If none did, ``reason`` says why.
+        guarantee: The promise, as a sentence.
+        caution: Why a feasible result deserves doubt, if it does.
+        note: Why the sets are as large as they are, where that needs saying.
+        parts: One result for each class or risk, if there are several.
+        rule: The name of the rule, whose own numbers are in ``details``.
+        task: The kind of predictor, whose score convention is in ``settings``.
+    """
+
+    lambda_hat: float | None
+    threshold: float | None = None
+    alpha: float
+    n: int
+    n_skipped: int = 0
+    bound: float
+    empirical_risk: float
+    floor: float
+    feasible: bool
+    reason: str | None = None
+    guarantee: str
+    caution: str | None = None
+    note: str | None = None
+    parts: tuple["Calibration", ...] = ()
+    rule: str = "mean"
+    details: dict[str, Any] = field(default_factory=dict, hash=False, repr=False)
+    task: str = "losses"
+    settings: dict[str, Any] = field(default_factory=dict, hash=False, repr=False)
+
+    def __str__(self) -> str:
+        lines = [self.guarantee if self.feasible else f"Infeasible: {self.reason}"]
+        if self.lambda_hat is not None:
+            cut = f"λ̂ = {self.lambda_hat:.6g}"
+            if self.threshold is not None:
+                cut = f"Threshold {self.threshold:.8g} ({cut})"
+            if self.parts:
+                cut += f", the most cautious of {len(self.parts)} parts"
+            lines.append(
+                f"{cut}. Risk on the {self.n} calibration examples: {self.empirical_risk:.6f}."
+            )
+        if self.n_skipped:
+            lines.append(f"{self.n_skipped} more had nothing to find and were left out.")
+        return "\n".join(filter(None, [*lines, self.caution, self.note]))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of the calibration file, as strict JSON values."""
+        values = {f.name: getattr(self, f.name) for f in fields(self)}
+        values = {k: _encode(v) if k in _NUMERIC else v for k, v in values.items()}
+        values["parts"] = [part.to_dict() for part in self.parts]
+        return {"format_version": FORMAT_VERSION, "task": self.task, **values}
+
+    @staticmethod
+    def from_dict(values: Any) -> "Calibration":
+        """The inverse of :meth:`to_dict`."""
+        version = values.get("format_version") if isinstance(values, dict) else None
+        if type(version) is not int or version < 1:
+            raise ValueError("This is not a calibration: it has no valid format_version.")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"The calibration has format version {version}, and this release reads up to "
+                f"version {FORMAT_VERSION}. Upgrade crc-torch."
+            )
+        found: dict[str, Any] = {}
+        for f in fields(Calibration):
+            if f.name in values:
+                found[f.name] = _checked(f.name, f.type, values[f.name])
+            elif f.default is MISSING and f.default_factory is MISSING:
+                raise ValueError(f"The calibration lacks the field {f.name!r}.")
+        return _KINDS.get(found.get("rule", ""), Calibration)(**found)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the calibration file, atomically."""
+        text = json.dumps(self.to_dict(), indent=1, allow_nan=False, ensure_ascii=False)
+        with replacing(path) as draft:
+            draft.write_text(text + "\n", encoding="utf-8")
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Calibration":
+        """Read a calibration file."""
+        try:
+            return Calibration.from_dict(json.loads(Path(path).read_bytes()))
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not a usable calibration file. {error}") from None
+
+
+class ShiftedCalibration(Calibration):
+    """A result under covariate shift. ``lambda_hat`` is for a test point of typical weight."""
+
+    def lambda_at(self, weights: Any) -> Tensor:
+        """λ̂(x), in float64, for test points of weights w(x); λ_max where none meets the bound."""
+        weights = wide(as_tensor(weights, "weights"))
+        if not (weights >= 0).all():
+            raise ValueError("Test weights must not be negative or NaN.")
+        limits, lambdas = (weights.new_tensor(self.details[k]) for k in ("limits", "lambdas"))
+        return lambdas[torch.searchsorted(limits, weights.contiguous())]
+
+
+class LearnThenTestCalibration(Calibration):
+    """A Learn-then-Test result, which also knows every λ that passed."""
+
+    @property
+    def valid(self) -> Tensor:
+        """bool (m,): the λ that hold the guarantee, all at once."""
+        return torch.tensor(self.details["valid"], dtype=torch.bool)
+
+
+def announce(result: Calibration) -> Calibration:
+    """Warn, at the caller of a public function, of whatever weakens ``result``."""
+    if not result.feasible:
+        warnings.warn(str(result.reason), InfeasibleWarning, stacklevel=3)
+    elif result.caution:
+        warnings.warn(result.caution, NearFloorWarning, stacklevel=3)
+    return result
+
+
+_KINDS: dict[str, type[Calibration]] = {
+    "covariate-shift": ShiftedCalibration,
+    "learn-then-test": LearnThenTestCalibration,
+    "precision": LearnThenTestCalibration,
+}
+# Only these can hold an infinity; elsewhere "inf" may be the name of a class.
+_NUMERIC = ("lambda_hat", "threshold", "details")
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _encode(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _decode(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    return float(value) if value in ("inf", "-inf") else value
+
+
+def _checked(name: str, kind: Any, value: Any) -> Any:
+    if name == "parts" and isinstance(value, list):
+        return tuple(Calibration.from_dict(part) for part in value)
+    if name in _NUMERIC:
+        value = _decode(value)
+    if type(value) is int and kind in (float, float | None):
+        value = float(value)
+    if not isinstance(value, getattr(kind, "__origin__", kind)) or value != value:
+        raise ValueError(f"The calibration's field {name!r} cannot be {value!r}.")
+    return value

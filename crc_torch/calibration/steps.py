@@ -1,0 +1,131 @@
+"""A loss as a staircase: where it drops as the threshold falls, and by how much."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ..tensors import wide
+from .grid import Grid
+from .packed import Packed, pack, remaining
+
+
+def included(scores: Tensor, threshold: Tensor) -> Tensor:
+    """The one comparison that makes a set. NaN is in it: a broken model must not look healthy."""
+    return ~(scores < threshold.to(scores.dtype))
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The losses of a batch, as ``floor + Σ (drops of the steps left out of the set) / total``.
+
+    A step is left out while its score is below the threshold.
+
+    Attributes:
+        scores: (n, p), or (n, classes, p) for one threshold per class.
+        mask: bool, of the same shape: which entries are steps.
+        drops: Of the same shape and not negative. By default, each step drops by 1.
+        total: A number, or one for each row. By default the row's count of steps, which makes
+            the loss the share of steps missed. A row whose total is 0 is left out of n.
+        floor: One for each row: the loss that no set removes. 0 by default.
+        candidates: bool, broadcast to ``scores``: the entries that are either a hit (``mask``)
+            or a false discovery. Only precision control needs it.
+        faults: 0-d bool tensors that flag bad input, keyed by the message to raise.
+    """
+
+    scores: Tensor
+    mask: Tensor
+    drops: Tensor | None = field(default=None, kw_only=True)
+    total: Tensor | float | None = field(default=None, kw_only=True)
+    floor: Tensor | None = field(default=None, kw_only=True)
+    candidates: Tensor | None = field(default=None, kw_only=True)
+    faults: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
+
+    def __post_init__(self) -> None:
+        shapes = [tuple(t.shape) for t in (self.scores, self.mask, self.drops) if t is not None]
+        if self.scores.ndim not in (2, 3) or any(shape != shapes[0] for shape in shapes):
+            raise ValueError(f"Steps need one shape, (n, p) or (n, classes, p); got {shapes}.")
+        if self.mask.dtype != torch.bool:
+            raise ValueError(f"Steps.mask must be bool; got {self.mask.dtype}.")
+
+    @property
+    def classes(self) -> int:
+        return self.scores.shape[1] if self.scores.ndim == 3 else 1
+
+    def packed(self) -> Packed:
+        """Only the steps, with row i · classes + c for example i and class c. Syncs."""
+        drops = None if self.drops is None else wide(self.drops).flatten(0, -2)
+        blocks, counts = pack(self.scores.flatten(0, -2), self.mask.flatten(0, -2), drops)
+        return Packed([blocks], *self._total_and_floor(counts))
+
+    def table(self, grid: Grid) -> Tensor:
+        """float64 (n, classes, m): each loss at each λ; NaN in rows that have none."""
+        # Packing pays on the CPU; elsewhere its data-dependent shapes would force a sync.
+        on_cpu = self.scores.device.type == "cpu"
+        table = self.packed().table(grid) if on_cpu else self.static_table(grid)
+        return table.view(-1, self.classes, len(grid))
+
+    def static_table(self, grid: Grid) -> Tensor:
+        """(n · classes, m) losses, with static shapes and no host sync."""
+        counts = wide(self.mask.sum(-1)).flatten()
+        return remaining(self._histogram(grid), *self._total_and_floor(counts))
+
+    def reached(self, grid: Grid) -> Tensor:
+        """float64 (n, classes, m): ``floor + Σ (drops of the steps in the set) / total``.
+
+        Set sizes are staircases too, which rise. Here the default total is 1.
+        """
+        gained = wide(self._histogram(grid)[:, :-1].cumsum(1))
+        total, floor = self._total_and_floor(gained.new_ones(len(gained)))
+        return (gained / total[:, None] + floor[:, None]).view(-1, self.classes, len(grid))
+
+    def false_discoveries(self, grid: Grid) -> Tensor:
+        """float64 (n, classes, m): the share of each set's ``candidates`` that are not steps."""
+        if self.candidates is None:
+            raise ValueError("Precision needs binary or per-class masks, or multilabel outputs.")
+        hits = Steps(self.scores, self.mask).reached(grid)
+        size = Steps(self.scores, self.candidates.expand_as(self.mask)).reached(grid)
+        any_counted = self.candidates.expand_as(self.mask).any(-1).view(-1, self.classes, 1)
+        return ((size - hits) / size.clamp_min(1)).where(any_counted.to(size.device), torch.nan)
+
+    def cut(self, threshold: Tensor) -> "Steps":
+        """The same steps scored 1 inside the set and 0 outside, to be read on :data:`CUT`.
+
+        ``threshold`` is a scalar, (n, 1) or (classes,).
+        """
+        per_class = self.scores.ndim == 3
+        threshold = threshold[..., None] if per_class else threshold
+        if threshold.ndim:
+            threshold = threshold.to(self.scores.device)
+        return replace(self, scores=included(self.scores, threshold).float())
+
+    def checks(self, bound: float) -> dict[str, Tensor]:
+        """``faults``, and whether a staircase of a user's own making breaks the rule's terms."""
+        if self.drops is None and self.total is None and self.floor is None and bound >= 1:
+            return self.faults
+        heights = self.mask if self.drops is None else self.drops.where(self.mask, 0)
+        total, floor = self._total_and_floor(wide(self.mask.sum(-1)).flatten())
+        highest = floor + wide(heights).sum(-1).flatten() / total.where(total != 0, torch.inf)
+        return self.faults | {
+            "A step has a negative drop, so the loss would rise with λ.": (heights < 0).any(),
+            # The margin is for drops that were rounded to float32.
+            f"A loss is NaN or above bound={bound:g}.": ~(highest <= bound * (1 + 1e-6)).all(),
+        }
+
+    def _histogram(self, grid: Grid) -> Tensor:
+        entries = grid.entries(self.scores.flatten(0, -2))
+        heights = self.mask.long() if self.drops is None else wide(self.drops.where(self.mask, 0))
+        histogram = heights.new_zeros(len(entries), len(grid) + 1)
+        return histogram.scatter_add_(1, entries.to(heights.device), heights.flatten(0, -2))
+
+    def _total_and_floor(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        if isinstance(self.total, Tensor):
+            total = wide(self.total).flatten().expand_as(counts)
+        else:
+            total = counts if self.total is None else torch.full_like(counts, self.total)
+        floor = torch.zeros_like(counts) if self.floor is None else wide(self.floor).flatten()
+        return total, floor
+
+
+# Column 0 is the set that was cut, and column 1 the set of everything.
+CUT = Grid.at([1.0, 0.0])

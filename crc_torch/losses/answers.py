@@ -1,0 +1,153 @@
+"""One minus the best token F1 between a set of candidate answers and the gold answers."""
+
+import math
+import re
+import string
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..calibration.grid import SCORE, Grid
+from ..calibration.steps import Steps
+
+Tokenize = Callable[[str], Sequence[str]]
+
+_PUNCTUATION = str.maketrans("", "", string.punctuation)
+_ARTICLES = re.compile(r"\b(?:a|an|the)\b")
+
+
+class Answer(NamedTuple):
+    """A candidate answer."""
+
+    text: str
+    score: float
+
+
+class Ranked(NamedTuple):
+    """One question's candidates, best first."""
+
+    texts: Sequence[str]
+    scores: np.ndarray
+
+
+def squad_tokens(text: str) -> list[str]:
+    """SQuAD's normalisation: lower case, with no ASCII punctuation and no articles."""
+    return _ARTICLES.sub(" ", text.lower().translate(_PUNCTUATION)).split()
+
+
+def token_f1(answer: str, gold: str | Iterable[str], *, tokenize: Tokenize = squad_tokens) -> float:
+    """The best harmonic mean of token precision and recall over the ``gold`` answers.
+
+    >>> token_f1("the Denver Broncos!", ["Broncos", "Panthers"])
+    0.6666666666666666
+    """
+    return _best_f1(tokenize(answer), _bags(gold, tokenize))
+
+
+def answer_table(
+    candidates: Sequence[Any],
+    gold: Sequence[Any],
+    lambdas: Any,
+    *,
+    tokenize: Tokenize = squad_tokens,
+) -> Tensor:
+    """Lᵢ(λ) = 1 − the best F1 among the candidates of score ≥ −λ; 1 for an empty set.
+
+    ``candidates`` holds each question's (text, score) pairs, and ``gold`` its right answers.
+    """
+    steps = answer_steps([rank(question) for question in candidates], gold, tokenize)
+    return steps.table(Grid.of(lambdas, SCORE))[:, 0]
+
+
+def rank(candidates: Any, transform: Callable[[Tensor], Tensor] | None = None) -> Ranked:
+    """Sort (text, score) pairs, ``{"text", "score"}`` records or a text → score mapping."""
+    try:
+        items = list(candidates.items() if isinstance(candidates, Mapping) else candidates)
+        text, score = ("text", "score") if items and isinstance(items[0], Mapping) else (0, 1)
+        texts = list(map(itemgetter(text), items))
+        scores = np.fromiter(map(itemgetter(score), items), np.float64, len(items))
+        sound = set(map(type, texts)) <= {str} or all(isinstance(t, str) for t in texts)
+    except (TypeError, ValueError, LookupError):
+        sound = False
+    if not sound or (items and isinstance(items[0], str)):
+        raise ValueError(
+            f"A question's candidates must be (text, score) pairs; got {candidates!r:.100}."
+        )
+    if transform is not None and items:
+        scores = transform(torch.from_numpy(scores)[None])[0].double().numpy()
+    # A NaN score is in every set, so it ranks first.
+    order = np.argsort(-np.where(np.isnan(scores), np.inf, scores), kind="stable")
+    return Ranked([texts[i] for i in order.tolist()], scores[order])
+
+
+def distinct(question: Ranked, tokenize: Tokenize, threshold: float = -math.inf) -> list[Answer]:
+    """The candidates that reach ``threshold``, each normalised text once, at its best score."""
+    best: dict[tuple[str, ...], Answer] = {}
+    for text, score in zip(question.texts, question.scores.tolist(), strict=True):
+        if score < threshold:
+            break
+        best.setdefault(tuple(tokenize(text)), Answer(text, score))
+    return list(best.values())
+
+
+def answer_steps(questions: Sequence[Ranked], gold: Sequence[Any], tokenize: Tokenize) -> Steps:
+    """One step at each candidate that beats the F1 of all above it.
+
+    A question with no gold answer has no F1, and is left out.
+    """
+    if len(questions) != len(gold):
+        raise ValueError(f"There are {len(questions)} questions but {len(gold)} gold lists.")
+    scores, gains, floors, totals = [], [], [], []
+    for question, answers in zip(questions, gold, strict=True):
+        if np.isnan(question.scores).any():
+            raise ValueError("A candidate's score is NaN, so the model or the file is broken.")
+        bags, best = _bags(answers, tokenize), 0.0
+        at, gain = [], []
+        for i, text in enumerate(question.texts if bags else ()):
+            if (f1 := _best_f1(tokenize(text), bags)) > best:
+                at.append(question.scores[i])
+                gain.append(f1 - best)
+                best = f1
+                if best == 1:
+                    break
+        scores.append(at)
+        gains.append(gain)
+        floors.append(1 - best)
+        totals.append(float(bool(bags)))
+    drops, mask = padded(gains)
+    floor, total = torch.tensor([floors, totals], dtype=torch.float64)
+    return Steps(padded(scores)[0], mask, drops=drops, floor=floor, total=total)
+
+
+def padded(rows: Sequence[Sequence[float]]) -> tuple[Tensor, Tensor]:
+    """Ragged rows as a float64 matrix, and the mask of its real entries."""
+    lengths = np.array([len(row) for row in rows], dtype=np.int64)
+    mask = np.arange(lengths.max(initial=1)) < lengths[:, None]
+    values = np.zeros(mask.shape)
+    values[mask] = [value for row in rows for value in row]
+    return torch.from_numpy(values), torch.from_numpy(mask)
+
+
+def _bags(gold: Any, tokenize: Tokenize) -> list[tuple[Counter[str], int]]:
+    # Hugging Face's SQuAD rows keep the answers under "text".
+    gold = gold["text"] if isinstance(gold, Mapping) and "text" in gold else gold
+    answers = list(gold) if isinstance(gold, Iterable) and not isinstance(gold, str) else [gold]
+    if not all(isinstance(answer, str) for answer in answers):
+        raise ValueError(f"Gold answers must be strings; got {gold!r:.100}.")
+    return [(Counter(tokens), len(tokens)) for tokens in map(tokenize, answers)]
+
+
+def _best_f1(tokens: Sequence[str], bags: list[tuple[Counter[str], int]]) -> float:
+    best = 0.0
+    for bag, size in bags:
+        if not tokens or not size:
+            best = max(best, float(len(tokens) == size))
+        elif common := bag.keys() & tokens:
+            shared = sum(min(bag[token], tokens.count(token)) for token in common)
+            best = max(best, 2 * shared / (len(tokens) + size))
+    return best

@@ -1,0 +1,158 @@
+"""The share of an example's true pixels or labels that its set misses."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..calibration.grid import LOGIT, PROBABILITY, Grid
+from ..calibration.steps import Steps
+from ..tensors import as_tensor, comparable
+from .scores import check_batch, checked, index_faults, score_faults
+
+
+def false_negative_table(
+    scores: Any,
+    targets: Any,
+    lambdas: Any,
+    *,
+    from_logits: bool = False,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Lᵢ(λ) = 1 − |Yᵢ ∩ C_λ| / |Yᵢ|, where C_λ holds the entries of probability ≥ 1 − λ.
+
+    ``scores`` and binary ``targets`` are (n, labels) or (n, …, H, W).
+
+    >>> false_negative_table([[0.9, 0.4, 0.1]], [[1, 1, 0]], [0.0, 0.5, 1.0]).tolist()
+    [[1.0, 0.5, 0.0]]
+    """
+    steps, grid, faults = _prepare(scores, targets, lambdas, from_logits, ignore_index)
+    return checked(steps.table(grid)[:, 0], faults)
+
+
+def false_discovery_table(
+    scores: Any,
+    targets: Any,
+    lambdas: Any,
+    *,
+    from_logits: bool = False,
+    ignore_index: int | None = None,
+) -> Tensor:
+    """Lᵢ(λ) = |C_λ ∖ Yᵢ| / |C_λ|, and 0 for an empty set. Not monotone: use ``calibrate_ltt``."""
+    steps, grid, faults = _prepare(scores, targets, lambdas, from_logits, ignore_index)
+    return checked(steps.false_discoveries(grid)[:, 0], faults)
+
+
+def _prepare(
+    scores: Any, targets: Any, lambdas: Any, from_logits: bool, ignore_index: int | None
+) -> tuple[Steps, Grid, dict[str, Tensor]]:
+    scores = comparable(as_tensor(scores, "scores"))
+    steps = binary_steps(scores, as_tensor(targets, "targets").to(scores.device), ignore_index)
+    grid = Grid.of(lambdas, LOGIT if from_logits else PROBABILITY)
+    return steps, grid, score_faults(scores, from_logits) | steps.faults
+
+
+def binary_steps(
+    scores: Tensor, targets: Tensor, ignore_index: int | None, *, per_class: bool = False
+) -> Steps:
+    """One step at each true entry. With ``per_class``, axis 1 holds the classes."""
+    check_batch(scores, targets)
+    shapes = _shapes(scores, targets)
+    if scores.ndim == targets.ndim + 1 >= 4 and scores.shape[1] == 1:
+        targets = targets[:, None]
+    elif targets.ndim == scores.ndim + 1 >= 4 and targets.shape[1] == 1:
+        scores = scores[:, None]
+    # Axis 1 of four may hold classes or slices, so only the last two are surely spatial.
+    fixed = 1 if scores.ndim == 3 and not per_class else 2
+    if (
+        scores.ndim < 2
+        or scores.ndim != targets.ndim
+        or scores.shape[:fixed] != targets.shape[:fixed]
+    ):
+        hint = " If axis 1 holds classes and labels are their indices, pass multiclass=True."
+        raise ValueError(f"{shapes} do not match.{hint * (scores.ndim > 3)}")
+    scores = match_size(scores, targets.shape[fixed:])
+
+    flat = (*scores.shape[:2], -1) if per_class else (len(scores), -1)
+    truth, counted, faults = _binarize(targets.reshape(flat), ignore_index)
+    return Steps(scores.reshape(flat), truth, candidates=counted, faults=faults)
+
+
+def multiclass_steps(
+    scores: Tensor, targets: Tensor, ignore_index: int | None, *, per_class: bool = False
+) -> Steps:
+    """One step at each pixel's true class. ``scores``: (n, classes, …); ``targets``: (n, …)."""
+    check_batch(scores, targets)
+    if targets.ndim == scores.ndim and targets.shape[1] == 1:
+        targets = targets[:, 0]
+    if targets.ndim != scores.ndim - 1:
+        raise ValueError(
+            f"{_shapes(scores, targets)} do not match: multiclass=True needs (N, classes, H, W) "
+            "scores and (N, H, W) class indices."
+        )
+    scores, classes = match_size(scores, targets.shape[1:]).flatten(2), scores.shape[1]
+    targets = targets.flatten(1)
+    counted = _counted(targets, ignore_index).expand_as(targets)
+    faults = index_faults(targets, classes, counted)
+    labels, counted = targets.long()[:, None], counted[:, None]
+    if per_class:
+        truth = (labels == torch.arange(classes, device=labels.device)[:, None]) & counted
+        return Steps(scores, truth, candidates=counted, faults=faults)
+    own = scores.gather(1, labels.clamp(0, classes - 1))
+    return Steps(own[:, 0], counted[:, 0], faults=faults)
+
+
+def match_size(scores: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Resample the last axes to ``size`` by nearest neighbour, which commutes with any cut."""
+    have = scores.shape[scores.ndim - len(size) :]
+    if have != size and sorted(have) == sorted(size):
+        raise ValueError(
+            f"Scores of size {tuple(have)} look transposed beside labels of size {tuple(size)}."
+        )
+    return resample(scores, size)
+
+
+def resample(scores: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Each new pixel takes the old one that its centre falls in."""
+    for axis, new in enumerate(size, start=scores.ndim - len(size)):
+        if (old := scores.shape[axis]) != new:
+            centres = 2 * torch.arange(new, device=scores.device) + 1
+            scores = scores.index_select(axis, centres * old // (2 * new))
+    return scores
+
+
+def _counted(targets: Tensor, ignore_index: int | None) -> Tensor:
+    # A narrow integer type would wrap −100 around to another value.
+    integral = not targets.is_floating_point() and targets.dtype != torch.bool
+    fits = not integral or (
+        ignore_index is not None
+        and torch.iinfo(targets.dtype).min <= ignore_index <= torch.iinfo(targets.dtype).max
+    )
+    if ignore_index is None or not fits:
+        return torch.ones((), dtype=torch.bool, device=targets.device)
+    return targets != ignore_index
+
+
+def _binarize(
+    targets: Tensor, ignore_index: int | None
+) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+    """Which entries are true and which are counted, from bool, 0/1 or 0/255 labels."""
+    counted = _counted(targets, ignore_index)
+    if counted.ndim:
+        targets = targets * counted
+    if targets.dtype == torch.bool:
+        return targets, counted, {}
+    truth = targets.bool()
+    # Within one example, every true entry must carry the same one of the two values.
+    top = targets.amax(-1, keepdim=True)
+    top = torch.where(top.float() == 255, top, 1)
+    message = (
+        "Labels must be bool, 0/1 or 0/255, but an example holds other values or both 1 and 255. "
+        "Pass a void label as ignore_index, and multiclass=True for class indices."
+    )
+    low, high = (targets - truth * top).aminmax()
+    return truth, counted, {message: (low != 0) | (high != 0)}
+
+
+def _shapes(scores: Tensor, targets: Tensor) -> str:
+    return f"Scores of shape {tuple(scores.shape)} and labels of shape {tuple(targets.shape)}"

@@ -1,0 +1,35 @@
+"""A loss on pairs of examples, for U-risk control."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..calibration.checks import check_lambdas
+from ..tensors import as_tensor, wide
+
+
+def pairwise_ranking_table(scores: Any, targets: Any, lambdas: Any) -> Tensor:
+    """1 where a pair is put in the wrong order, one row for each of the C(n, 2) pairs.
+
+    A pair is ordered by its ``scores`` (n,) when they differ by more than λ, and left undecided
+    otherwise. Pairs with equal ``targets`` (n,) cannot be wrong. End the grid at ``inf``, where
+    no pair is ordered.
+
+    >>> pairwise_ranking_table([0.0, 1.0, 0.5], [0, 1, 2], [0.0, 0.5]).tolist()
+    [[0.0, 0.0], [0.0, 0.0], [1.0, 0.0]]
+    """
+    scores = wide(as_tensor(scores, "scores"))
+    targets = wide(as_tensor(targets, "targets")).to(scores.device)
+    if scores.ndim != 1 or scores.shape != targets.shape:
+        raise ValueError(
+            f"scores and targets must both have shape (n,); got {tuple(scores.shape)} and "
+            f"{tuple(targets.shape)}."
+        )
+    if not (scores.isfinite() & targets.isfinite()).all():
+        raise ValueError("scores and targets must hold no NaN or infinity.")
+    i, j = torch.triu_indices(len(scores), len(scores), 1, device=scores.device)
+    gap = scores[i] - scores[j]
+    wrong = gap.sign() * (targets[i] - targets[j]).sign() < 0
+    grid = torch.from_numpy(check_lambdas(lambdas)).to(scores.device)
+    return (wrong[:, None] & (gap.abs()[:, None] > grid)).double()

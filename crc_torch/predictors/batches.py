@@ -1,0 +1,83 @@
+"""Walking through a loader, so that each example counts once."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DistributedSampler
+
+from ..tensors import as_tensor
+
+_TARGET_KEYS = ("labels", "label", "targets", "target")
+
+
+def batches(loader: Iterable[Any], action: str) -> Iterator[tuple[Any, Any, Tensor | None]]:
+    """(inputs, targets, keep): ``keep`` marks the rows that are not a sampler's padding."""
+    from tqdm.auto import tqdm
+
+    if isinstance(loader, Tensor | np.ndarray):
+        raise ValueError("Pass an iterable of batches, such as [(inputs, targets)].")
+    left = _real_examples(loader)
+    # The bar appears only on a terminal, and only once the work has taken a while.
+    for batch in tqdm(loader, desc=action, unit="batch", delay=2, disable=None, leave=False):
+        inputs, targets = _unpack(batch)
+        keep = None
+        if left is not None:
+            if left < len(targets):
+                keep = torch.arange(len(targets)) < left
+            left -= len(targets)
+        yield inputs, targets, keep
+
+
+def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
+    for holder in (loader, getattr(loader, "batch_sampler", None)):
+        if isinstance(sampler := getattr(holder, "sampler", None), DistributedSampler):
+            return sampler
+    return None
+
+
+def kept_rows(keep: Any, n: int) -> list[int]:
+    """The positions that the bool mask ``keep`` marks."""
+    mask = as_tensor(keep, "keep")
+    if mask.dtype != torch.bool or mask.shape != (n,):
+        raise ValueError(
+            f"keep must be a bool mask of shape ({n},); got {mask.dtype} {mask.shape}."
+        )
+    return mask.nonzero().flatten().tolist()
+
+
+def take(values: Any, rows: slice | list[int]) -> Any:
+    """Some rows of a tensor, an array or a list."""
+    if values is None:
+        return None
+    if isinstance(rows, slice) or isinstance(values, Tensor | np.ndarray):
+        return values[rows]
+    return [values[i] for i in rows]
+
+
+def _real_examples(loader: Any) -> int | None:
+    """DistributedSampler evens its shards out by repeating examples at their ends."""
+    sampler: Any = distributed_sampler(loader)
+    if sampler is None:
+        return None
+    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+
+
+def _unpack(batch: Any) -> tuple[Any, Any]:
+    if isinstance(batch, Mapping):
+        for key in _TARGET_KEYS:
+            if key in batch:
+                return {name: value for name, value in batch.items() if name != key}, batch[key]
+        got = f"a dict of {list(batch)}"
+    elif isinstance(batch, tuple | list):
+        if len(batch) == 2:
+            return batch[0], batch[1]
+        got = f"{len(batch)} items"
+    else:
+        got = type(batch).__name__
+    raise ValueError(
+        f'Each batch must be (inputs, targets), or a dict with "labels"; got {got}. For one batch, '
+        "pass [(inputs, targets)]. For several inputs, yield ((a, b), targets)."
+    )

@@ -1,0 +1,142 @@
+"""Running a user's model: its mode, its device, its arguments and its outputs."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..tensors import as_tensor
+
+Select = int | str | Callable[[Any], Any] | None
+
+
+class Call(NamedTuple):
+    """The arguments of one call of a model."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+
+    def images(self) -> Any:
+        """The first array among the arguments that has spatial axes, if any."""
+        named = [self.kwargs["pixel_values"]] if "pixel_values" in self.kwargs else []
+        for value in [*named, *self.args, *self.kwargs.values()]:
+            for item in value.values() if isinstance(value, Mapping) else [value]:
+                if isinstance(item, Tensor | np.ndarray) and item.ndim >= 3:
+                    return item
+        return None
+
+
+def module_of(model: Any) -> nn.Module | None:
+    """The module that ``model`` is, or is a method of."""
+    owner = model if isinstance(model, nn.Module) else getattr(model, "__self__", None)
+    return owner if isinstance(owner, nn.Module) else None
+
+
+def device_of(model: Any) -> torch.device | None:
+    module = module_of(model)
+    if module is not None:
+        for tensor in chain(module.parameters(), module.buffers()):
+            # Offloaded weights wait on "meta", and their hooks move the inputs.
+            return None if tensor.is_meta else tensor.device
+    return None
+
+
+@contextmanager
+def evaluating(model: Any) -> Iterator[None]:
+    """Eval mode, with each submodule's own mode put back afterwards."""
+    module = module_of(model)
+    # The flags are set directly, since an overridden train() need not undo what eval() did.
+    training = [] if module is None else [part for part in module.modules() if part.training]
+    for part in training:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part in training:
+            part.training = True
+
+
+def arrange(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+    """The call as ``model`` takes it: on its device, and a lone dict as keywords if they fit."""
+    if len(args) == 1 and not kwargs and isinstance(args[0], Mapping) and _takes(model, args[0]):
+        args, kwargs = (), dict(args[0])
+    if module_of(model) is None:
+        return Call(args, kwargs)
+    device = device_of(model)
+    return Call(_placed(args, device), _placed(kwargs, device))
+
+
+def run(model: Any, call: Call) -> Any:
+    """The model's outputs. With no model, the inputs are stored outputs."""
+    if model is None:
+        return call.args[0] if len(call.args) == 1 else call.args or call.kwargs
+    # DistributedDataParallel's own forward is a collective, which unequal shards would hang.
+    model = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
+    with evaluating(model):
+        return model(*call.args, **call.kwargs)
+
+
+def pick(outputs: Any, select: Select) -> Tensor:
+    """The scores among a model's outputs."""
+    if callable(select):
+        outputs = select(outputs)
+    elif select is not None:
+        if isinstance(outputs, Tensor | np.ndarray):
+            raise ValueError(f"select={select!r} needs several outputs, but got a single tensor.")
+        try:
+            named = isinstance(select, str) and not isinstance(outputs, Mapping)
+            outputs = getattr(outputs, str(select)) if named else outputs[select]
+        except (LookupError, AttributeError, TypeError):
+            raise ValueError(f"select={select!r} is not among {_listed(outputs)}.") from None
+    if isinstance(outputs, Tensor):
+        return outputs
+    if hasattr(outputs, "logits"):
+        return pick(outputs.logits, None)
+    if isinstance(outputs, Mapping):
+        keys = [key for key in ("logits", "out") if key in outputs] or list(outputs)
+        if len(keys) == 1:
+            return pick(outputs[keys[0]], None)
+    elif not (isinstance(outputs, tuple | list) and outputs and hasattr(outputs[0], "shape")):
+        return as_tensor(outputs, "The scores")
+    elif len(outputs) == 1:
+        return pick(outputs[0], None)
+    raise ValueError(
+        f"The model gave {_listed(outputs)}, and no default is right for every model. Pass "
+        "select= an index, a key or a function (for PraNet, select=-1)."
+    )
+
+
+def _listed(outputs: Any) -> str:
+    if isinstance(outputs, Mapping):
+        return f"the outputs {list(outputs)}"
+    return f"{len(outputs)} outputs" if isinstance(outputs, tuple | list) else repr(type(outputs))
+
+
+def _takes(model: Any, keywords: Mapping[str, Any]) -> bool:
+    if model is None:
+        return False
+    try:
+        signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
+    except (TypeError, ValueError):
+        return True
+    kinds = [parameter.kind for parameter in signature.parameters.values()]
+    named = [key in signature.parameters for key in keywords]
+    # A wrapper with only (*args, **kwargs) names nothing, and hands keywords on.
+    return any(named) or inspect.Parameter.POSITIONAL_OR_KEYWORD not in kinds
+
+
+def _placed(value: Any, device: torch.device | None) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        value = as_tensor(value, "An input")
+    if isinstance(value, Tensor):
+        return value if device is None else value.to(device)
+    if isinstance(value, Mapping):
+        return {key: _placed(item, device) for key, item in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)([_placed(item, device) for item in value])
+    return value

@@ -1,0 +1,192 @@
+"""A module that holds a calibration, through casts, copies and state dicts."""
+
+import json
+import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import chain
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..calibration.result import FORMAT_VERSION, Calibration
+from ..errors import NotCalibratedError
+from .running import device_of, module_of
+
+_PAGE = 2**16
+
+
+class Calibrated(nn.Module):
+    """Holds ``model`` and the calibration that belongs to its weights."""
+
+    task = "custom"
+
+    def __init__(self, model: Any) -> None:
+        super().__init__()
+        if model is not None and not callable(model):
+            raise ValueError(f"model must be a module, a callable or None; got {type(model)}.")
+        self.model = model
+        self._calibration: Calibration | None = None
+        # Plain attributes and not buffers: .half() would round those, and weight averaging mix them.
+        self._thresholds: Tensor | None = None
+        self._limits: Tensor | None = None
+        self._weight_samples: list[Tensor] = []
+        self._encoded: dict[bool, Tensor] = {}
+        self.register_load_state_dict_post_hook(_after_loading)
+
+    def settings(self) -> dict[str, Any]:
+        """JSON values that fix what the scores mean. A calibration loads only where they match."""
+        return {}
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The calibration in force. Assign one, such as ``Calibration.load(path)``, to use it."""
+        return self._calibration
+
+    @calibration.setter
+    def calibration(self, result: Calibration | None) -> None:
+        thresholds = limits = None
+        if result is not None:
+            self._check_fits(result)
+            if "limits" in result.details:
+                thresholds, limits = result.details["thresholds"], result.details["limits"]
+            else:
+                thresholds = [part.threshold for part in result.parts] or result.threshold
+            if result.threshold is None:
+                thresholds = None
+        self._calibration, self._encoded = result, {}
+        with torch.inference_mode(False):
+            dtype = self._dtype()
+            self._thresholds = None if thresholds is None else torch.tensor(thresholds, dtype=dtype)
+            self._limits = None if limits is None else torch.tensor(limits, dtype=torch.float64)
+            self._move_thresholds(device_of(self.model))
+        self._remember_weights()
+
+    def is_current(self) -> bool:
+        """Whether there is a calibration, and the weights are still those that it was made for."""
+        if self._calibration is None:
+            return False
+        now, then = self._sample_weights(), self._weight_samples
+        return len(now) == len(then) and all(map(_same, now, then))
+
+    def get_extra_state(self) -> Tensor:
+        """The calibration as compressed JSON, in a tensor of fixed size.
+
+        A tensor passes safetensors and ``weights_only``. The size is fixed because moving averages
+        copy one state dict into another.
+        """
+        current = self.is_current()
+        if self._calibration is not None and not current:
+            warnings.warn(
+                "The weights have changed since calibration, so the predictor is saved as "
+                "uncalibrated. Calibrate it again before saving.",
+                stacklevel=2,
+            )
+        if current not in self._encoded:
+            stored = self._calibration.to_dict() if self._calibration and current else None
+            text = json.dumps({"format_version": FORMAT_VERSION, "calibration": stored})
+            data = zlib.compress(text.encode())
+            size = _PAGE + len(json.dumps(self.settings() | self._labels())) // _PAGE * _PAGE
+            data += bytes(-len(data) % size)
+            self._encoded[current] = torch.frombuffer(bytearray(data), dtype=torch.uint8)
+        return self._encoded[current].clone()
+
+    def set_extra_state(self, state: Tensor) -> None:
+        try:
+            data = state.detach().cpu().to(torch.uint8).numpy().tobytes()
+            stored = json.loads(zlib.decompressobj().decompress(data, 2**28))
+            version, values = stored["format_version"], stored["calibration"]
+        except (zlib.error, ValueError, LookupError, TypeError, AttributeError):
+            raise ValueError(
+                "The calibration in this state dict is damaged, as averaging checkpoints would "
+                "leave it. Drop the _extra_state entry, load with strict=False and calibrate."
+            ) from None
+        if version > FORMAT_VERSION:
+            Calibration.from_dict({"format_version": version})  # names the newer version
+        self.calibration = None if values is None else Calibration.from_dict(values)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        self._loaded_calibration = prefix + "_extra_state" in state
+        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        current = self.is_current()
+        super()._apply(fn, recurse)
+        if self._thresholds is not None:
+            self._move_thresholds(fn(torch.empty(0, device=self._thresholds.device)).device)
+        if current:
+            self._remember_weights()
+        return self
+
+    def _labels(self) -> dict[str, Any]:
+        """JSON values that a calibration stores for its readers, and that need not match."""
+        return {}
+
+    def _stamp(self, result: Calibration) -> Calibration:
+        settings = result.settings | self.settings() | self._labels()
+        return replace(result, task=self.task, settings=settings)
+
+    def _check_fits(self, result: Calibration) -> None:
+        if not isinstance(result, Calibration):
+            raise ValueError(f"Expected a Calibration, as from Calibration.load; got {result!r}.")
+        if result.task != self.task:
+            raise ValueError(f"The calibration is for the task {result.task}, not {self.task}.")
+        for key, mine in json.loads(json.dumps(self.settings())).items():
+            if (theirs := result.settings.get(key)) != mine:
+                raise ValueError(
+                    f"The calibration was made with {key} = {theirs!r:.80}, but this predictor "
+                    f"has {key} = {mine!r:.80}."
+                )
+        if result.settings.get("dtype") not in ("float32", "float64"):
+            raise ValueError(f"The calibration's dtype cannot be {result.settings.get('dtype')!r}.")
+
+    def _in_force(self) -> tuple[Calibration, Tensor]:
+        if self._calibration is None:
+            raise NotCalibratedError(
+                "The predictor is not calibrated: call calibrate(loader) first."
+            )
+        if self._thresholds is None:
+            raise NotCalibratedError(f"There is no threshold to use. {self._calibration.reason}")
+        return self._calibration, self._thresholds
+
+    def _dtype(self) -> torch.dtype:
+        exact = self._calibration is not None and self._calibration.settings["dtype"] == "float64"
+        return torch.float64 if exact else torch.float32
+
+    def _move_thresholds(self, device: torch.device | None) -> None:
+        # A scalar on the CPU serves every device, and "meta" would forget the values.
+        if device is None or device.type in ("meta", "mps") or self._thresholds is None:
+            return
+        if self._thresholds.ndim:
+            self._thresholds = self._thresholds.to(device)
+        if self._limits is not None:
+            self._limits = self._limits.to(device)
+
+    def _sample_weights(self) -> list[Tensor]:
+        """Some values of each weight: cheap, and enough to notice training."""
+        module = module_of(self.model)
+        tensors = [] if module is None else chain(module.parameters(), module.buffers())
+        # Reading a sharded or lazy tensor could start a collective or fail.
+        plain = [t for t in tensors if type(t) in (Tensor, nn.Parameter) and t.is_floating_point()]
+        dense = [t for t in plain if not t.is_meta and t.layout == torch.strided]
+        return [t.detach().reshape(-1)[:: t.numel() // 61 + 1] for t in dense]
+
+    def _remember_weights(self) -> None:
+        samples = [] if self._calibration is None else self._sample_weights()
+        self._weight_samples = [sample.to("cpu", copy=True) for sample in samples]
+
+
+def _after_loading(module: Calibrated, _: Any) -> None:
+    # A module's own state loads before its children's, so the weights are known only now.
+    if module._loaded_calibration:
+        module._remember_weights()
+
+
+def _same(now: Tensor, then: Tensor) -> bool:
+    """Equal, apart from a cast of the model."""
+    narrow = now.dtype if now.itemsize <= then.itemsize else then.dtype
+    return now.shape == then.shape and torch.allclose(
+        now.cpu().to(narrow), then.to(narrow), rtol=0, atol=0, equal_nan=True
+    )

@@ -1,0 +1,43 @@
+"""Users' arrays as tensors, in the dtypes that the library compares and sums in."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A detached tensor of ``values``. Python floats keep their 64 bits."""
+    if isinstance(values, Tensor):
+        return values.detach()
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold numbers; got {type(values).__name__} of {array.dtype}.")
+    # Torch has few kernels for wide unsigned integers, and takes only native byte order.
+    wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
+    dtype = np.int64 if wide_unsigned else array.dtype.newbyteorder("=")
+    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+
+
+def comparable(scores: Tensor) -> Tensor:
+    """Scores in float32, which holds every narrower float exactly, unless they are float64."""
+    return scores if scores.dtype == torch.float64 else scores.float()
+
+
+def wide(values: Tensor) -> Tensor:
+    """``values`` in float64; on the CPU where the device has no such type."""
+    return (values.cpu() if values.device.type == "mps" else values).double()
+
+
+def finite(logits: Tensor) -> Tensor:
+    """Logits with ±inf made huge, since inf − inf and 0 · inf are NaN."""
+    return logits.clamp(-1e30, 1e30)
+
+
+def move(constant: Tensor, device: torch.device) -> Tensor:
+    """A constant on ``device``, with no wait for a GPU."""
+    return constant.to(device, non_blocking=device.type == "cuda")

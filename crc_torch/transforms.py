@@ -1,0 +1,145 @@
+"""Label-free transforms of one example's scores, which can make sets smaller at the same risk.
+
+Pass one to a predictor as ``transform=``. It maps probabilities of shape (N, classes, …) to scores
+in [0, 1] of the same shape. It keeps the guarantee only if it was chosen without looking at the
+calibration data.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+__all__ = ["CumulativeShare", "Custom", "DivideByTotal", "Smooth"]
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """Gaussian smoothing over the spatial axes, which breaks ties such as a score of exactly 0.
+
+    ``sigma`` and ``radius`` (4σ by default) are in pixels. Edges repeat outward.
+    """
+
+    sigma: float = 2.0
+    _: KW_ONLY
+    radius: int | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.sigma < 1e4:
+            raise ValueError(f"sigma must be a positive number of pixels; got {self.sigma}.")
+        radius = math.ceil(4 * self.sigma) if self.radius is None else self.radius
+        if not 1 <= radius < 1e5 or radius != int(radius):
+            raise ValueError(f"radius must be a positive whole number of pixels; got {radius}.")
+        object.__setattr__(self, "sigma", float(self.sigma))
+        object.__setattr__(self, "radius", int(radius))
+
+    def __call__(self, scores: Tensor) -> Tensor:
+        if scores.ndim < 3:
+            raise ValueError("Smooth needs spatial axes, so it suits segmentation only.")
+        radius = self.radius or 0
+        taps = [math.exp(-0.5 * (i / self.sigma) ** 2) for i in range(-radius, radius + 1)]
+        for axis in range(2, scores.ndim):
+            size = scores.shape[axis]
+            around = torch.arange(-radius, size + radius, device=scores.device).clamp(0, size - 1)
+            extended, scores = scores.index_select(axis, around), torch.zeros_like(scores)
+            # Shifted sums, since a convolution rounds differently by batch size and autocast.
+            for offset, tap in enumerate(taps):
+                scores += extended.narrow(axis, offset, size) * (tap / sum(taps))
+        return scores.clamp(max=1)
+
+
+@dataclass(frozen=True)
+class DivideByTotal:
+    """Each score over its map's total, so that a faint, small finding competes with a large one."""
+
+    def __call__(self, scores: Tensor) -> Tensor:
+        flat = _maps(scores)
+        # A running sum adds in one order, whatever the batch size.
+        total = flat.cumsum(-1)[..., -1:].clamp_min(torch.finfo(flat.dtype).tiny)
+        return (flat / total).clamp(max=1).reshape(scores.shape)
+
+
+@dataclass(frozen=True)
+class CumulativeShare:
+    """The share of its map's total that lies at or below each score (Luo and Zhou 2025).
+
+    Every set then holds about the same share of the predicted mass, which evens the loss out.
+    """
+
+    def __call__(self, scores: Tensor) -> Tensor:
+        flat = _maps(scores).contiguous()
+        ascending = flat.sort(-1).values
+        running = ascending.cumsum(-1)
+        last_tie = (torch.searchsorted(ascending, flat, right=True) - 1).clamp_min(0)
+        total = running[..., -1:].clamp_min(torch.finfo(flat.dtype).tiny)
+        return (running.gather(-1, last_tie) / total).clamp(max=1).reshape(scores.shape)
+
+
+@dataclass(frozen=True)
+class Custom:
+    """Your own ``function``. Calibrations record its ``label``: change it when the function does."""
+
+    function: Callable[[Tensor], Tensor]
+    _: KW_ONLY
+    label: str
+
+    def __call__(self, scores: Tensor) -> Tensor:
+        result = self.function(scores)
+        if result.shape != scores.shape:
+            raise ValueError(
+                f"The transform {self.label!r} turned shape {tuple(scores.shape)} into "
+                f"{tuple(result.shape)}; it must keep the shape."
+            )
+        return result.to(scores.dtype)
+
+
+Transform = Smooth | DivideByTotal | CumulativeShare | Custom
+
+_BUILT_IN: dict[str, Any] = {
+    "smooth": Smooth,
+    "divide-by-total": DivideByTotal,
+    "cumulative-share": CumulativeShare,
+}
+
+
+def describe(transform: Transform | None) -> dict[str, Any] | None:
+    """What a calibration records of ``transform``."""
+    if transform is None:
+        return None
+    if isinstance(transform, Custom):
+        return {"name": "custom", "label": transform.label}
+    for name, kind in _BUILT_IN.items():
+        if type(transform) is kind:
+            return {"name": name, **asdict(transform)}
+    raise ValueError(
+        "A calibration must record its transform: wrap yours as "
+        'crc_torch.transforms.Custom(function, label="…").'
+    )
+
+
+def rebuild(description: dict[str, Any] | None) -> Transform | None:
+    """The built-in transform that ``description`` names."""
+    if description is None:
+        return None
+    options = dict(description)
+    name = options.pop("name", None)
+    if name == "custom":
+        raise ValueError(
+            f"The transform {options.get('label')!r} exists only in its author's code."
+        )
+    if name not in _BUILT_IN:
+        raise ValueError(f"The transform must be one of {', '.join(_BUILT_IN)}; got {name!r}.")
+    try:
+        transform: Transform = _BUILT_IN[name](**options)
+    except TypeError:
+        takes = "the numbers sigma and radius" if name == "smooth" else "no options"
+        raise ValueError(f"The transform {name} takes {takes}; got {options}.") from None
+    return transform
+
+
+def _maps(scores: Tensor) -> Tensor:
+    """One row for each map: an example's channel, or its vector of class scores."""
+    return scores.flatten(2) if scores.ndim > 2 else scores
