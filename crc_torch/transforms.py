@@ -80,7 +80,7 @@ class CumulativeShare:
 
 @dataclass(frozen=True)
 class Custom:
-    """Your own ``function``. Calibrations record its ``label``: change it when the function does."""
+    """Your own ``function``. Calibrations record its ``label``, so change the two together."""
 
     function: Callable[[Tensor], Tensor]
     _: KW_ONLY

@@ -87,7 +87,7 @@ class Evidence(ABC):
             self._faults.raise_any()
         census = ranks.gather((self.facts, self._seen, int(self._counted)))
         facts = agree([entry[0] for entry in census])
-        seen, n = (sum(entry[i] for entry in census) for i in (1, 2))
+        seen, n = sum(entry[1] for entry in census), sum(entry[2] for entry in census)
         if not seen:
             raise ValueError("There are no examples to calibrate on.")
         if not n:
@@ -238,7 +238,8 @@ class SumEvidence(TableEvidence):
     def _solve(
         self, goal: Goal, classes: int, dtype: torch.dtype, ranks: Ranks
     ) -> list[tuple[Calibration, Grid]]:
-        gathered = ranks.gather(self._kept[0].totals() if self._kept else [])
+        mine: list[Totals] = self._kept[0].totals() if self._kept else []
+        gathered = ranks.gather(mine)
         positions = np.arange(len(self.grid), dtype=np.float64)
         return [
             (conformal(reduce(Totals.plus, shares), positions, goal), self.grid)

@@ -54,7 +54,7 @@ class Scale:
             case "log-probability":
                 return scores.exp()
             case "logit":
-                # torch.sigmoid rounds the tail of a CPU tensor differently, so batches would differ.
+                # torch.sigmoid rounds a CPU tensor's tail differently, so batching would matter.
                 return 1 / (1 + (-scores).exp())
         return scores
 

@@ -150,7 +150,7 @@ def _learn_then_test(
     if method == "fixed-sequence":
         order, tests = np.arange(m)[:: 1 if prefer == "largest" else -1], np.ones(m)
     else:
-        order, tests = p.argsort(), np.arange(m, 0, -1) if method == "holm" else np.full(m, m)
+        order, tests = p.argsort(), m - np.arange(m) * float(method == "holm")
     valid = np.zeros(m, dtype=bool)
     valid[order] = np.logical_and.accumulate(p[order] <= delta / tests)
 

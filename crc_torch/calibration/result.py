@@ -74,7 +74,7 @@ class Calibration:
     def to_dict(self) -> dict[str, Any]:
         """The content of the calibration file, as strict JSON values."""
         values = {f.name: getattr(self, f.name) for f in fields(self)}
-        values = {k: _encode(v) if k in _NUMERIC else v for k, v in values.items()}
+        values = {k: strict_json(v) if k in _NUMERIC else v for k, v in values.items()}
         values["parts"] = [part.to_dict() for part in self.parts]
         return {"format_version": FORMAT_VERSION, "task": self.task, **values}
 
@@ -151,11 +151,12 @@ _KINDS: dict[str, type[Calibration]] = {
 _NUMERIC = ("lambda_hat", "threshold", "details")
 
 
-def _encode(value: Any) -> Any:
+def strict_json(value: Any) -> Any:
+    """``value`` with its infinities as the strings "inf" and "-inf"."""
     if isinstance(value, dict):
-        return {key: _encode(item) for key, item in value.items()}
+        return {key: strict_json(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_encode(item) for item in value]
+        return [strict_json(item) for item in value]
     return str(value) if isinstance(value, float) and math.isinf(value) else value
 
 

@@ -49,7 +49,7 @@ class AnswerSetPredictor(Predictor):
     def scale(self) -> Scale:
         return SCORE
 
-    def scores(self, outputs: Sequence[Any], inputs: Any = None) -> list[loss.Ranked]:
+    def scores(self, outputs: Sequence[Any]) -> list[loss.Ranked]:
         return [loss.rank(question, self.transform) for question in outputs]
 
     def steps(self, scores: list[loss.Ranked], targets: Sequence[Any]) -> Steps:

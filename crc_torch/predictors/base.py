@@ -111,8 +111,8 @@ class Predictor(Calibrated):
         """The unit of :meth:`scores`."""
         return LOGIT if self.from_logits and self.transform is None else PROBABILITY
 
-    def scores(self, outputs: Any, inputs: Any = None) -> Any:
-        """The values that are cut, from the model's outputs and its image input, if it has one."""
+    def scores(self, outputs: Any) -> Any:
+        """The values that are cut, from the model's outputs."""
         if self.transform is None:
             return outputs
         return self.transform(LOGIT.probabilities(outputs) if self.from_logits else outputs)
@@ -248,8 +248,12 @@ class Predictor(Calibrated):
         """What the data shows and a calibration must remember, such as the class count."""
         return {}
 
+    def _resized(self, outputs: Any, images: Any) -> Any:
+        """The outputs at the size of the model's input, where they have a size."""
+        return outputs
+
     def _deployed_scores(self, outputs: Any, images: Any) -> Any:
-        return self.scores(outputs, images)
+        return self.scores(self._resized(outputs, images))
 
     # The one path from a loader to steps, which calibrate, evaluate and the trials share.
 
@@ -293,7 +297,10 @@ class Predictor(Calibrated):
                 take(x, slice(start, start + size)) for x in (outputs, targets, weights)
             )
             faults = self._faults(part)
-            scores = (self._deployed_scores if deployed else self.scores)(part, images)
+            if deployed:
+                scores = self._deployed_scores(part, images)
+            else:
+                scores = self.scores(self._resized(part, images))
             steps = self.steps(scores, labels)
             if self.transform is not None and self.scale.bounded:
                 unsound = ~((steps.scores >= 0) & (steps.scores <= 1)).all()
@@ -320,7 +327,7 @@ class Predictor(Calibrated):
         return weights
 
     def _threshold(self, weights: Tensor | None, like: Any) -> Tensor:
-        """A scalar; (classes,); or under covariate shift (n, 1). It is on the device of ``like``."""
+        """A scalar; (classes,); or under covariate shift (n, 1). Ready to meet ``like``."""
         _, thresholds = self._in_force()
         if weights is not None and self._limits is not None:
             # A weight that makes no sense gets the set of everything.
@@ -341,7 +348,7 @@ class Predictor(Calibrated):
         expected = calibration.settings.get("classes")
         if expected is not None and facts.get("classes", expected) != expected:
             raise ValueError(
-                f"The calibration is for {expected} classes, but the scores have {facts['classes']}."
+                f"The calibration is for {expected} classes; the scores have {facts['classes']}."
             )
 
     def _check_fits(self, result: Calibration) -> None:

@@ -61,7 +61,7 @@ class HierarchicalPredictor(Predictor):
     def scale(self) -> Scale:
         return PROBABILITY
 
-    def scores(self, outputs: Tensor, inputs: Any = None) -> loss.Ancestry:
+    def scores(self, outputs: Tensor) -> loss.Ancestry:
         if self.from_logits or self.temperature != 1:
             logits = finite(outputs if self.from_logits else outputs.log())
             outputs = (logits if self.temperature == 1 else logits / self.temperature).softmax(1)

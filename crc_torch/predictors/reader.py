@@ -1,6 +1,7 @@
 """Candidate answers from an extractive question-answering model."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -35,7 +36,7 @@ def best_spans(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The k highest start[i] + end[j] with i ≤ j < i + ``max_length``, for (windows, T) logits.
 
-    Returns the scores, first tokens and last tokens, each (windows, k). Impossible spans score −inf.
+    Returns the scores, first tokens and last tokens, each (windows, k). A void span has −inf.
     """
     start = start.masked_fill(~may_start, -torch.inf)
     end = F.pad(end.masked_fill(~may_end, -torch.inf), (0, max_length - 1), value=-torch.inf)
@@ -147,7 +148,7 @@ class ExtractiveReader(nn.Module):
                 f"The question {question!r:.80} leaves {room} of {self.max_length} tokens for its "
                 "passage, too few for an answer. Shorten it, or lower max_answer_length."
             )
-        edges = [True, *(a != b for a, b in zip(words, words[1:], strict=False)), True]
+        edges = [True, *(a != b for a, b in pairwise(words)), True]
         # Windows overlap by at least a whole answer, so every span lies inside one of them.
         stride = max(1, room - max(self.max_answer_length, min(128, room // 2)))
         for a in range(0, max(len(inside) - room, 0) + stride, stride):

@@ -64,7 +64,8 @@ def evaluating(model: Any) -> Iterator[None]:
 def arrange(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     """The call as ``model`` takes it: on its device, and a lone dict as keywords if they fit."""
     if len(args) == 1 and not kwargs and isinstance(args[0], Mapping) and _takes(model, args[0]):
-        args, kwargs = (), dict(args[0])
+        kwargs = dict(args[0])
+        args = ()
     if module_of(model) is None:
         return Call(args, kwargs)
     device = device_of(model)

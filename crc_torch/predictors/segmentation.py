@@ -78,14 +78,7 @@ class SegmentationPredictor(Predictor):
             return [Predictor.forward(self, image[None], **kwargs)[0] for image in args[0]]
         return super().forward(*args, **kwargs)
 
-    def scores(self, outputs: Tensor, inputs: Any = None) -> Tensor:
-        size = self._input_size(outputs, inputs)
-        if size is not None:
-            maps = finite(outputs).reshape(outputs.shape[0], -1, *outputs.shape[-len(size) :])
-            mode = "bilinear" if len(size) == 2 else "trilinear"
-            maps = F.interpolate(maps.contiguous(), size=size, mode=mode, align_corners=False)
-            outputs = maps.reshape(*outputs.shape[: -len(size)], *size)
-            outputs = outputs if self.from_logits else outputs.clamp(0, 1)
+    def scores(self, outputs: Tensor) -> Tensor:
         if self.multiclass and self.from_logits:
             logits = finite(outputs).contiguous()
             return (
@@ -113,6 +106,16 @@ class SegmentationPredictor(Predictor):
     def _has_classes(self) -> bool:
         return self.multiclass or self.per_class
 
+    def _resized(self, outputs: Tensor, images: Any) -> Tensor:
+        size = self._input_size(outputs, images)
+        if size is None:
+            return outputs
+        maps = finite(outputs).reshape(outputs.shape[0], -1, *outputs.shape[-len(size) :])
+        mode = "bilinear" if len(size) == 2 else "trilinear"
+        maps = F.interpolate(maps.contiguous(), size=size, mode=mode, align_corners=False)
+        maps = maps.reshape(*outputs.shape[: -len(size)], *size)
+        return maps if self.from_logits else maps.clamp(0, 1)
+
     def _input_size(self, outputs: Tensor, inputs: Any) -> tuple[int, ...] | None:
         """The spatial size of the model's input, if the outputs have another."""
         if inputs is None:
@@ -130,7 +133,7 @@ class SegmentationPredictor(Predictor):
     def _deployed_scores(self, outputs: Tensor, images: Any) -> Tensor:
         # A calibration that never saw the inputs cut the outputs as they came, and so must this.
         if self._in_force()[0].settings.get("resize") != "nearest":
-            return self.scores(outputs, images)
+            return super()._deployed_scores(outputs, images)
         return resample(self.scores(outputs), self._input_size(outputs, images) or ())
 
     def _facts(self, outputs: Tensor, targets: Any, images: Any) -> dict[str, Any]:

@@ -29,11 +29,12 @@ class Calibrated(nn.Module):
             raise ValueError(f"model must be a module, a callable or None; got {type(model)}.")
         self.model = model
         self._calibration: Calibration | None = None
-        # Plain attributes and not buffers: .half() would round those, and weight averaging mix them.
+        # Not buffers: .half() would round those, and weight averaging would mix them.
         self._thresholds: Tensor | None = None
         self._limits: Tensor | None = None
         self._weight_samples: list[Tensor] = []
         self._encoded: dict[bool, Tensor] = {}
+        self._just_loaded = False
         self.register_load_state_dict_post_hook(_after_loading)
 
     def settings(self) -> dict[str, Any]:
@@ -106,10 +107,7 @@ class Calibrated(nn.Module):
         if version > FORMAT_VERSION:
             Calibration.from_dict({"format_version": version})  # names the newer version
         self.calibration = None if values is None else Calibration.from_dict(values)
-
-    def _load_from_state_dict(self, state: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        self._loaded_calibration = prefix + "_extra_state" in state
-        super()._load_from_state_dict(state, prefix, *args, **kwargs)
+        self._just_loaded = True
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         current = self.is_current()
@@ -180,7 +178,8 @@ class Calibrated(nn.Module):
 
 def _after_loading(module: Calibrated, _: Any) -> None:
     # A module's own state loads before its children's, so the weights are known only now.
-    if module._loaded_calibration:
+    if module._just_loaded:
+        module._just_loaded = False
         module._remember_weights()
 
 

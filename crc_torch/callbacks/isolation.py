@@ -1,0 +1,81 @@
+"""Calibrating in the middle of training without leaving a trace on it."""
+
+import random
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch.utils.data import DataLoader, IterableDataset
+
+from ..calibration.ranks import Ranks
+from ..predictors.batches import distributed_sampler
+from ..predictors.running import device_of, module_of
+
+
+@contextmanager
+def private_randomness(model: Any, loader: Any) -> Iterator[None]:
+    """Fixed seeds inside, the same on every rank; every random stream as it was afterwards."""
+    device = device_of(model)
+    devices = [device] if device is not None and device.type != "cpu" else []
+    holders = (loader, getattr(loader, "sampler", None))
+    generators = [
+        g for h in holders if isinstance(g := getattr(h, "generator", None), torch.Generator)
+    ]
+    python, numpy, own = (
+        random.getstate(),
+        np.random.get_state(),
+        [g.get_state() for g in generators],
+    )
+    with torch.random.fork_rng(devices, device_type=devices[0].type if devices else "cuda"):
+        random.seed(0)
+        np.random.seed(0)
+        torch.default_generator.manual_seed(0)
+        try:
+            yield
+        finally:
+            random.setstate(python)
+            np.random.set_state(numpy)
+            for generator, state in zip(generators, own, strict=True):
+                generator.set_state(state)
+
+
+@contextmanager
+def first_ranks_buffers(model: Any, ranks: Ranks) -> Iterator[None]:
+    """Batch-norm statistics differ between ranks, and a checkpoint keeps those of rank 0."""
+    module = module_of(model)
+    buffers = [] if module is None or ranks.size == 1 else list(module.buffers())
+    buffers = [buffer for buffer in buffers if buffer.is_floating_point()]
+    own = [buffer.clone() for buffer in buffers]
+    try:
+        for buffer in buffers:
+            with torch.inference_mode(False):
+                first = buffer.clone(memory_format=torch.contiguous_format)
+                dist.broadcast(first, group=ranks.group, group_src=0)
+            buffer.data.copy_(first)
+        yield
+    finally:
+        for buffer, values in zip(buffers, own, strict=True):
+            buffer.data.copy_(values)
+
+
+def shard(loader: Iterable[Any], ranks: Ranks) -> Iterable[Any]:
+    """This rank's share of a loader that every rank holds whole."""
+    if ranks.size == 1 or distributed_sampler(loader) is not None:
+        return loader
+    indexed = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
+    if not (indexed and isinstance(loader, DataLoader) and loader.batch_sampler is not None):
+        return islice(loader, ranks.rank, None, ranks.size)
+    # Rank 0's order serves all, since each rank might shuffle in its own way.
+    batches = ranks.gather(list(loader.batch_sampler) if ranks.rank == 0 else [])[0]
+    return DataLoader(
+        loader.dataset,
+        batch_sampler=batches[ranks.rank :: ranks.size],
+        collate_fn=loader.collate_fn,
+        num_workers=loader.num_workers,
+        worker_init_fn=loader.worker_init_fn,
+        pin_memory=loader.pin_memory,
+    )

@@ -1,0 +1,94 @@
+"""The adapter for Lightning's ``Trainer``."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+
+from ..calibration.result import Calibration
+from ..predictors.base import Predictor
+from .loop import CalibrationCallback
+
+KEY = "crc_calibration"
+
+
+class LightningCalibration(Callback):
+    """Calibrates during ``fit``, and stores in each checkpoint the calibration of its weights.
+
+    That is ``checkpoint["crc_calibration"]``, and also the predictor's own state if the predictor
+    is an attribute of the LightningModule. The options are those of :class:`CalibrationCallback`.
+    """
+
+    def __init__(self, predictor: Predictor, loader: Iterable[Any], **options: Any) -> None:
+        self._core = CalibrationCallback(predictor, loader, **options)
+        self._step = 0
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        # Run after the callbacks that swap weights, whatever order the user listed them in, and
+        # before those that read the metrics.
+        def turn(callback: Callback) -> int:
+            watches = isinstance(callback, Checkpoint) or hasattr(callback, "monitor")
+            return 2 if watches else int(isinstance(callback, LightningCalibration))
+
+        trainer.callbacks = sorted(trainer.callbacks, key=turn)  # type: ignore[attr-defined]
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._step = trainer.global_step
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
+    ) -> None:
+        # With gradient accumulation, several batches end at one step.
+        if trainer.global_step != self._step:
+            self._step = trainer.global_step
+            pl_module.log_dict(self._core.on_step_end(self._step), on_step=True, on_epoch=False)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        pl_module.log_dict(self._core.on_epoch_end(trainer.current_epoch + 1))
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        metrics = self._core.on_train_end()
+        for logger in trainer.loggers:  # log_dict is not allowed in this hook
+            logger.log_metrics(metrics, step=trainer.global_step)
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        predictor, saved = self._core.predictor, checkpoint["state_dict"]
+        with self._weights_of(saved, pl_module):
+            self._core.on_save()
+            checkpoint[KEY] = predictor.calibration and predictor.calibration.to_dict()
+            for name, module in pl_module.named_modules(remove_duplicate=False):
+                if module is predictor:
+                    saved[f"{name}._extra_state"] = predictor.get_extra_state()
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        # Lightning has loaded the weights by now. An averaged run resumes from other weights than
+        # those that the calibration is for.
+        stored = None if "current_model_state" in checkpoint else checkpoint.get(KEY)
+        self._core.predictor.calibration = stored and Calibration.from_dict(stored)
+
+    @contextmanager
+    def _weights_of(self, saved: dict[str, Any], pl_module: LightningModule) -> Iterator[None]:
+        """Run with the checkpoint's weights, which under averaging are not the live ones."""
+        live = dict(pl_module.named_parameters()) | dict(pl_module.named_buffers())
+        other = {
+            name: (tensor, tensor.data)
+            for name, tensor in live.items()
+            if name in saved and not saved[name].to(tensor.device).equal(tensor)
+        }
+        predictor = self._core.predictor
+        before = predictor.calibration if predictor.is_current() else None
+        try:
+            for name, (tensor, _) in other.items():
+                tensor.data = saved[name].to(tensor.device, copy=True)
+            yield
+        finally:
+            for tensor, data in other.values():
+                tensor.data = data
+            if other:
+                predictor.calibration = before

@@ -1,0 +1,64 @@
+"""The adapter for transformers' ``Trainer``."""
+
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from transformers import TrainerCallback
+
+from ..predictors.base import Predictor
+from .loop import CalibrationCallback
+
+FILE = "calibration.json"
+
+
+class TransformersCalibration(TrainerCallback):
+    """Calibrates during ``train``, and writes ``calibration.json`` beside each checkpoint.
+
+    The final weights' calibration goes to ``output_dir``. Every evaluation gains
+    ``eval_crc_set_size``, for ``metric_for_best_model``. A callback is not handed its trainer, so
+    pass it: ``trainer.add_callback(TransformersCalibration(trainer, predictor, loader))``. The
+    options are those of :class:`CalibrationCallback`.
+    """
+
+    def __init__(
+        self, trainer: Any, predictor: Predictor, loader: Iterable[Any], **options: Any
+    ) -> None:
+        self._trainer, self._core = trainer, CalibrationCallback(predictor, loader, **options)
+        self._latest: dict[str, float] = {}
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        # The checkpoint's folder is not told to callbacks, and its weights give the same result.
+        if state.global_step:
+            self._report(self._core.on_save(), control)
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._report(self._core.on_step_end(state.global_step), control)
+
+    def on_epoch_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._report(self._core.on_epoch_end(math.ceil(round(state.epoch, 6))), control)
+
+    def on_evaluate(self, args: Any, state: Any, control: Any, metrics: Any, **_: Any) -> None:
+        self._report(self._core.on_save(), control)
+        metrics.update({f"eval_{name}": value for name, value in self._latest.items()})
+
+    def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._report(self._core.on_save(), control)
+        self._write(args, Path(args.output_dir, f"checkpoint-{state.global_step}"))
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._report(self._core.on_train_end(), control)
+        self._write(args, Path(args.output_dir))
+
+    def _report(self, metrics: dict[str, float], control: Any) -> None:
+        if metrics:
+            # Logging clears the flag by which the trainer is about to log its own loss.
+            self._latest, pending = metrics, control.should_log
+            self._trainer.log(dict(metrics))
+            control.should_log = pending
+
+    def _write(self, args: Any, folder: Path) -> None:
+        calibration = self._core.predictor.calibration
+        if args.should_save and calibration is not None:
+            calibration.save(folder / FILE)

@@ -1,0 +1,48 @@
+"""The ``crc-torch`` command: exit status 0, 2 for bad input, or 3 for an infeasible calibration."""
+
+import io
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ..errors import InfeasibleWarning, MissingExtraError, NearFloorWarning, NotCalibratedError
+from . import commands
+from .arguments import parser
+
+# The library's messages name its Python arguments.
+_AS_FLAGS = {
+    r"\bmulticlass=True": "--multiclass",
+    r"\bignore_index\b": "--ignore-index",
+    r"\bper_class\b": "--per-class",
+    r'calibrate\(monotonize="losses"\)': "--monotonize losses",
+    r"\(calibrate_ltt\)": "(--delta with --method bonferroni)",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # not every console can show α
+            stream.reconfigure(errors="backslashreplace")
+    arguments = parser().parse_args(argv)
+    error = None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            status: int = getattr(commands, arguments.command)(arguments)
+        except (ValueError, OSError, MissingExtraError, NotCalibratedError, MemoryError) as failure:
+            status, error = 2, str(failure) or "The input does not fit in memory."
+        except KeyboardInterrupt:
+            status, error = 130, "Interrupted."
+
+    if error is not None:
+        for name, flag in _AS_FLAGS.items() if arguments.command != "run" else ():
+            error = re.sub(name, flag, error)
+        print(f"crc-torch: error: {error}", file=sys.stderr)
+        return status
+    # The printed result already tells of infeasibility and of a near floor.
+    told = (InfeasibleWarning, NearFloorWarning)
+    for message in dict.fromkeys(str(w.message) for w in caught if w.category not in told):
+        print(f"crc-torch: warning: {message}", file=sys.stderr)
+    return status

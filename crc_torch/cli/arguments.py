@@ -1,0 +1,93 @@
+"""The command line's grammar."""
+
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+from ..experiments.tasks import TASKS
+
+RCPS_METHODS = ("hoeffding-bentkus", "wsr")
+LTT_METHODS = ("bonferroni", "holm", "fixed-sequence")
+_SCORES = "a folder of maps, an array file, file.npz:key, a CSV, or for qa a JSON file"
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"crc-torch: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> ArgumentParser:
+    top = _Parser(
+        prog="crc-torch",
+        description="Turn a model's scores into sets that keep a promised risk.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"crc-torch {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    demo = command("demo", "Train, calibrate and report on generated images.")
+    demo.add_argument("--out", type=Path, default=Path("crc-demo"), metavar="DIR")
+
+    _calibrate(command("calibrate", "Choose a threshold from held-out scores and labels."))
+
+    predict = command("predict", "Write the sets for new scores.")
+    evaluate = command("evaluate", "Measure a calibration's risk and set size on labelled data.")
+    for user in (predict, evaluate):
+        user.add_argument("calibration", type=Path, metavar="FILE.json")
+        user.add_argument("--scores", required=True, help=_SCORES)
+    formats = "a folder for masks, or a .csv, .tsv, .json, .jsonl, .npy or .npz file"
+    predict.add_argument("--out", type=Path, required=True, metavar="PATH", help=formats)
+    evaluate.add_argument("--labels", help="the truth, in the same forms")
+    evaluate.add_argument("--json", action="store_true", help="print JSON")
+
+    run = command("run", "Check the promise over many random splits, and write a report.")
+    run.add_argument("config", type=Path, metavar="CONFIG.toml")
+    start = "where the config's paths start (default: the current folder)"
+    run.add_argument("--data", type=Path, default=Path(), metavar="DIR", help=start)
+    run.add_argument("--out", type=Path, required=True, metavar="DIR")
+    return top
+
+
+def _calibrate(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add("task", choices=(*TASKS, "losses"))
+    add("--scores", required=True, help=f"{_SCORES}; for losses, the loss table")
+    add("--labels", help="the truth, in the same forms")
+    add("--alpha", type=float, required=True, help="the risk to promise, such as 0.1")
+    add("--out", type=Path, required=True, metavar="FILE.json")
+    add(
+        "--grid",
+        type=int,
+        metavar="M",
+        help="M evenly spaced λ in constant memory (default: exact)",
+    )
+    kinds = "smooth[:sigma=2,radius=8], divide-by-total or cumulative-share"
+    add("--transform", metavar="NAME", help=kinds)
+
+    unit = command.add_mutually_exclusive_group().add_argument
+    decided = "(default: decided over the whole input)"
+    unit("--logits", action="store_const", const=True, help=f"scores are logits {decided}")
+    unit("--probabilities", dest="logits", action="store_const", const=False, help="or are not")
+
+    promise = command.add_argument_group("other guarantees")
+    other = promise.add_mutually_exclusive_group().add_argument
+    other("--quantile", type=float, metavar="BETA", help="this share of examples has loss ≤ α")
+    other("--delta", type=float, help="risk ≤ α with probability 1 − δ over the calibration set")
+    other("--monotonize", choices=("losses", "risk"), help="for a loss table whose rows may rise")
+    tests = "with --delta: an RCPS bound or, for a loss table, a Learn-then-Test correction"
+    promise.add_argument("--method", choices=RCPS_METHODS + LTT_METHODS, help=tests)
+
+    add = command.add_argument_group("options of some tasks").add_argument
+    add("--multiclass", action="store_true", help="maps are (classes, H, W); masks hold indices")
+    add("--per-class", action="store_true", help="a threshold and a guarantee for each class")
+    add("--ignore-index", type=int, metavar="LABEL", help="the void label")
+    add("--classes", metavar="FILE", help="one class on each line, in the scores' order")
+    add("--hierarchy", metavar="FILE", help="nested JSON, or lines of: parent child")
+    add("--names", metavar="FILE", help="readable names for a hierarchy, as lines of: id name")
+    add("--temperature", type=float, default=1.0, help="divides a hierarchical model's logits")
+    add("--lambdas", metavar="FILE", help="a loss table's λ (default: its header, else 0 to 1)")
+    add("--bound", type=float, help="the largest possible loss in a loss table (default: 1)")

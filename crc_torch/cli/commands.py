@@ -1,0 +1,144 @@
+"""One function for each command. Each prints its result and returns the exit status."""
+
+import json
+from argparse import Namespace
+from dataclasses import asdict, replace
+from typing import Any
+
+from ..calibration.guarantees import Guarantee, Quantile
+from ..calibration.high_probability import HighProbability
+from ..calibration.result import Calibration
+from ..experiments.demo import run_demo
+from ..experiments.replay import size_in_words, uncalibrated
+from ..experiments.report import summarize
+from ..experiments.run import run_config
+from ..experiments.tasks import Request, open_task, reopen
+from ..files.output import check_not_input
+from ..transforms import Transform, rebuild
+from . import loss_table
+from .arguments import LTT_METHODS
+from .predictions import write_predictions
+
+_TASK_OPTIONS = (
+    *("labels", "logits", "grid", "multiclass", "per_class", "ignore_index"),
+    *("temperature", "classes", "hierarchy", "names"),
+)
+
+
+def demo(arguments: Namespace) -> int:
+    run_demo(arguments.out, print)
+    return 0
+
+
+def run(arguments: Namespace) -> int:
+    trials = run_config(arguments.config, arguments.data, arguments.out)
+    for heading, text in summarize(trials):
+        print(heading, text)
+    print(f"Wrote results.json and report.html to {arguments.out}")
+    return 0
+
+
+def calibrate(arguments: Namespace) -> int:
+    files = ("scores", "labels", "classes", "hierarchy", "names", "lambdas")
+    check_not_input([arguments.out], [getattr(arguments, name) for name in files])
+    if arguments.method is not None and arguments.delta is None:
+        raise ValueError("--method needs --delta.")
+    table = arguments.task == "losses"
+    for name in (*_TASK_OPTIONS, "transform") if table else ("lambdas", "bound", "monotonize"):
+        if getattr(arguments, name) is not getattr(Request, name, None) and name != "temperature":
+            raise ValueError(f"The task {arguments.task} has no use for the option {name}.")
+
+    result, lines = (loss_table.calibrate(arguments), []) if table else _calibrate_task(arguments)
+    result.save(arguments.out)
+    print(result, *lines, f"Wrote {arguments.out}", sep="\n")
+    return 0 if result.feasible else 3
+
+
+def predict(arguments: Namespace) -> int:
+    inputs = [arguments.calibration, arguments.scores]
+    check_not_input([arguments.out], inputs)
+    calibration = Calibration.load(arguments.calibration)
+    if calibration.task == "losses":
+        raise ValueError(f"A loss table has no sets to predict. Use λ̂ = {calibration.lambda_hat}.")
+    predictor, data = reopen(calibration, arguments.scores, None, need_labels=False)
+    with data.blamed():
+        write_predictions(predictor, data, arguments.out, inputs)
+    print(f"Wrote the sets of {len(data.names)} examples to {arguments.out}")
+    if not calibration.feasible:
+        print(f"The calibration is infeasible, so some sets hold everything: {calibration.reason}")
+    return 0
+
+
+def evaluate(arguments: Namespace) -> int:
+    calibration = Calibration.load(arguments.calibration)
+    figures: dict[str, Any]
+    if calibration.task == "losses":
+        figures, size = loss_table.evaluate(calibration, arguments.scores), "none for a loss table"
+    else:
+        predictor, data = reopen(calibration, arguments.scores, arguments.labels, need_labels=True)
+        with data.blamed():
+            figures = asdict(predictor.evaluate(data))
+        size = f"{figures['set_size']:.6f} ({size_in_words(predictor, figures['set_size'])})"
+    if arguments.json:
+        print(json.dumps(figures | {"alpha": calibration.alpha}))
+        return 0
+    worst = " (the worst class)" if figures.get("parts") else ""
+    print(f"risk: {figures['risk']:.6f}{worst}\nset_size: {size}\nn: {figures['n']}")
+    if figures.get("n_skipped"):
+        print(f"{figures['n_skipped']} more had nothing to find and were left out.")
+    print(f"The promise: {calibration.guarantee}" if calibration.feasible else calibration.reason)
+    return 0
+
+
+def _calibrate_task(arguments: Namespace) -> tuple[Calibration, list[str]]:
+    request = Request(
+        task=arguments.task,
+        scores=arguments.scores,
+        alpha=arguments.alpha,
+        transform=_transform(arguments.transform),
+        guarantee=_guarantee(arguments),
+        **{name: getattr(arguments, name) for name in _TASK_OPTIONS},
+    )
+    predictor, data = open_task(request)
+    with data.blamed():
+        result = predictor.calibrate(data)
+        size = predictor.evaluate(data).set_size
+        usage, plain = uncalibrated(predictor, data)
+    lines = [
+        f"The mean set is {size_in_words(predictor, size)}. Without calibration, {usage} gives "
+        f"{size_in_words(predictor, plain.set_size)} and a risk of {plain.risk:.1%}."
+    ]
+    if arguments.task != "qa":
+        lines.append(
+            f"Scores were read as {'logits' if predictor.from_logits else 'probabilities'}."
+        )
+    if arguments.task == "multilabel" and data.class_names is not None:
+        result = replace(result, settings=result.settings | {"class_names": data.class_names})
+    return result, lines
+
+
+def _guarantee(arguments: Namespace) -> Guarantee | None:
+    if arguments.quantile is not None:
+        return Quantile(beta=arguments.quantile)
+    if arguments.method in LTT_METHODS:
+        raise ValueError(f"--method {arguments.method} is for the task losses.")
+    if arguments.delta is not None:
+        return HighProbability(
+            delta=arguments.delta, method=arguments.method or "hoeffding-bentkus"
+        )
+    return None
+
+
+def _transform(text: str | None) -> Transform | None:
+    """``name`` or ``name:key=value,key=value``."""
+    if text is None:
+        return None
+    name, _, rest = text.partition(":")
+    try:
+        pairs = [item.split("=") for item in rest.split(",") if item]
+        options = {key.strip(): float(value) for key, value in pairs}
+    except ValueError:
+        raise ValueError(
+            f"--transform must look like smooth:sigma=2,radius=8; got {text!r}."
+        ) from None
+    return rebuild({**options, "name": name})

@@ -1,0 +1,92 @@
+"""The report's figures. Each function draws on a matplotlib axis that it is given."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .replay import size_unit
+from .trials import Trials
+
+_BARS, _MEAN, _TARGET = "#7aa6d6", "#12305a", "#c0392b"
+
+
+def plot_risk(trials: Trials, ax: Any) -> None:
+    """The histogram of test risk over the splits, with α and the mean."""
+    _histogram(ax, trials.risks, "risk on the test set", "splits")
+    if trials.lower_bound is not None:
+        label = "Theorem 2: where the mean lies"
+        ax.axvspan(
+            max(trials.lower_bound, 0), trials.alpha, color="#e8b84a", alpha=0.5, label=label
+        )
+    _mark_alpha(ax, trials)
+
+
+def plot_set_size(trials: Trials, ax: Any, *, relative: bool = False) -> None:
+    """The histogram of mean set size; with ``relative``, as a multiple of the true mask."""
+    if not relative:
+        _histogram(ax, trials.set_sizes, f"mean set size ({size_unit(trials.predictor)})", "splits")
+    elif trials.relative_sizes is None:
+        raise ValueError("Only binary masks have a size relative to the true mask.")
+    else:
+        _histogram(ax, trials.relative_sizes, "mean set size (multiple of the true mask)", "splits")
+    _legend(ax)
+
+
+def plot_tradeoff(trials: Trials, ax: Any, *, size: bool = False) -> None:
+    """Mean risk against α; with ``size``, mean set size against α."""
+    alphas, risks, sizes = trials.curve.T.numpy()
+    ax.plot(alphas, sizes if size else risks, color=_MEAN, label="mean over the splits")
+    if not size:
+        ax.plot(alphas, alphas, ":", color="grey", label="risk = α")
+    elif sizes.min() > 0 and sizes.max() > 30 * sizes.min():
+        ax.set_yscale("log")
+    ax.set(xlabel="α", ylabel=f"set size ({size_unit(trials.predictor)})" if size else "risk")
+    _mark_alpha(ax, trials)
+
+
+def plot_losses(trials: Trials, ax: Any) -> None:
+    """The histogram of single examples' losses at the median threshold."""
+    _histogram(ax, trials.losses, "loss of one example", "examples (log scale)")
+    ax.set_yscale("log")
+    _mark_alpha(ax, trials)
+
+
+def plot_groups(trials: Trials, ax: Any) -> None:
+    """The risk in each group at the median threshold; of many groups, the 12 worst."""
+    if not trials.group_risks:
+        raise ValueError("These trials were run without groups.")
+    worst = sorted(trials.group_risks.items(), key=lambda item: item[1])[-12:]
+    ax.barh(range(len(worst)), [risk for _, (risk, _) in worst], color=_BARS)
+    labels = [f"{name[:24]} ({n})" for name, (_, n) in worst]
+    ax.set_yticks(range(len(worst)), labels, parse_math=False)
+    ax.set_xlabel("risk in the group (its size in brackets)")
+    _mark_alpha(ax, trials)
+
+
+def _histogram(ax: Any, values: Tensor, xlabel: str, ylabel: str) -> None:
+    mean = values.mean().item()
+    # Values that differ by rounding alone cannot be cut into bins.
+    flat = values.max() - values.min() < 1e-9
+    span = (mean - 0.05 * (abs(mean) + 0.1), mean + 0.05 * (abs(mean) + 0.1)) if flat else None
+    ax.hist(values.numpy(), bins=31, range=span, color=_BARS)
+    ax.axvline(mean, color=_MEAN, label=f"mean {mean:.4g}")
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+
+
+def _mark_alpha(ax: Any, trials: Trials) -> None:
+    ax.axvline(trials.alpha, color=_TARGET, linestyle="--", label=f"α = {trials.alpha:g}")
+    _legend(ax)
+
+
+def _legend(ax: Any) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=3,
+        frameon=False,
+        fontsize=8,
+        borderaxespad=0.2,
+        columnspacing=1,
+        handlelength=1.6,
+    )

@@ -1,0 +1,186 @@
+"""Running a config's model over a data set in its usual layout, into a cache of stored outputs."""
+
+import hashlib
+import inspect
+import json
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .. import __version__
+from ..atomic import replacing
+from ..files.answers import gold_answers, read_records
+from ..files.images import suffix_of
+from ..files.output import write_json
+from ..files.pairing import find_maps, pair
+from ..files.taxonomy import read_hierarchy
+from ..files.text import FileError, listed, naming, read_json
+from ..predictors.answers import AnswerSetPredictor
+from ..predictors.base import Predictor
+from ..predictors.segmentation import SegmentationPredictor
+from .config import Config, Data, Model
+from .models import load_model, prepare_image
+from .replay import record
+
+
+class _Images(NamedTuple):
+    """A data set of images: relative paths and, unless masks are the labels, one row for each."""
+
+    files: list[str]
+    labels: np.ndarray | None = None
+    class_names: list[str] | None = None
+
+
+class _Batches(Sequence[Any]):
+    """Batches that are read only when needed, with a length for the progress bar."""
+
+    def __init__(self, items: list[Any], size: int, read: Callable[[list[Any]], Any]) -> None:
+        self._groups, self._read = [items[i : i + size] for i in range(0, len(items), size)], read
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._read(self._groups[index]), None
+
+
+def cached_outputs(config: Config, cache: Path, home: Path) -> tuple[Data, list[str] | None]:
+    """``config.data`` with stored outputs in place of inputs, and the examples' names.
+
+    The cache's key covers the model's weights and code, its settings and the input files.
+    """
+    data, inputs = config.data, Path(config.data.inputs or "")
+    if config.model is None or (
+        data.labels is None and config.task in ("segmentation", "multilabel")
+    ):
+        raise ValueError(f"The task {config.task} needs data.labels.")
+    if not inputs.exists():
+        raise FileError(f"{inputs}: no such file or folder.")
+    images = None if config.task == "qa" else _LAYOUTS[config.task](inputs, data)
+    model, spec = load_model(config.model, config.task, home)
+    files = [inputs] if images is None else [inputs / name for name in images.files]
+    folder = cache / _key(config, model, spec, files)
+    if not folder.exists():
+        with replacing(folder) as draft:
+            draft.mkdir()
+            if images is None:
+                _store_answers(model, spec, inputs, draft)
+            else:
+                _store_scores(config, model, spec, inputs, images.files, draft)
+
+    if images is None:
+        return replace(data, scores=str(folder / "candidates.jsonl"), logits=None), None
+    data = replace(data, logits=data.logits is not False)
+    if images.labels is None:
+        return replace(data, scores=str(folder)), None
+    # Labels are cheap to read, so they are written afresh and stay out of the key.
+    np.save(folder / "labels.npy", images.labels)
+    if images.class_names is not None:
+        write_json(folder / "classes.json", images.class_names)
+        data = replace(data, classes=str(folder / "classes.json"))
+    scores, labels = str(folder / "scores.npy"), str(folder / "labels.npy")
+    return replace(data, scores=scores, labels=labels), images.files
+
+
+def _with_masks(folder: Path, data: Data) -> _Images:
+    return _Images([image for image, _ in pair(folder, Path(data.labels or ""))])
+
+
+def _coco(folder: Path, data: Data) -> _Images:
+    """Classes are the categories in the order of their ids."""
+    coco = read_json(Path(data.labels or ""))
+    try:
+        categories = sorted(coco["categories"], key=lambda category: category["id"])
+        column = {category["id"]: k for k, category in enumerate(categories)}
+        row = {image["id"]: i for i, image in enumerate(coco["images"])}
+        labels = np.zeros((len(coco["images"]), len(column)), dtype=bool)
+        for annotation in coco["annotations"]:
+            labels[row[annotation["image_id"]], column[annotation["category_id"]]] = True
+        files = [image["file_name"] for image in coco["images"]]
+        return _Images(files, labels, [category["name"] for category in categories])
+    except (KeyError, TypeError) as error:
+        raise FileError(f"{data.labels}: is not a COCO annotation file ({error!r}).") from None
+
+
+def _class_folders(folder: Path, data: Data) -> _Images:
+    """One folder for each class, named by the class's id."""
+    if data.hierarchy is None:
+        raise ValueError("The task hierarchical needs data.hierarchy.")
+    tree, files = read_hierarchy(data.hierarchy, data.classes), find_maps(folder)
+    index = {key: k for k, key in enumerate(tree.ids[: tree.n_classes])}
+    owners = [name.partition("/")[0] for name in files]
+    if unknown := sorted(set(owners) - index.keys()):
+        raise FileError(f"{folder}: these are not folders of known classes: {listed(unknown)}.")
+    return _Images(files, np.array([index[owner] for owner in owners]))
+
+
+_LAYOUTS = {"segmentation": _with_masks, "multilabel": _coco, "hierarchical": _class_folders}
+
+
+def _store_scores(
+    config: Config, model: nn.Module, spec: Model, folder: Path, files: list[str], out: Path
+) -> None:
+    def read(names: list[str]) -> Tensor:
+        return torch.stack([prepare_image(folder / name, spec) for name in names])
+
+    masks = config.task == "segmentation"
+    if masks and spec.crop is not None:
+        raise ValueError("model.crop would misalign maps and masks. Remove it.")
+    options: dict[str, Any] = {
+        "select": spec.select,
+        "from_logits": config.data.logits is not False,
+    }
+    predictor = (
+        SegmentationPredictor(model, multiclass=config.multiclass, **options)
+        if masks
+        else Predictor(model, **options)
+    )
+    batches = record(predictor, _Batches(files, spec.batch_size, read))
+    rows: Iterator[np.ndarray] = (row for outputs, _ in batches for row in outputs.numpy())
+    if not masks:
+        np.save(out / "scores.npy", np.stack(list(rows)))
+        return
+    for name, scores in zip(files, rows, strict=True):
+        path = out / (name[: -len(suffix_of(Path(name)) or "")] + ".npy")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, scores)
+
+
+def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> None:
+    """``path`` is DPR retriever output: records of ``question``, ``answers``, ``ctxs``."""
+    records = read_records(path)
+    if not all({"question", "ctxs"} <= item.keys() for item in records):
+        raise FileError(f'{path}: is not DPR retriever output, with "question" and "ctxs".')
+    with naming(path):
+        golds = [gold_answers(item) for item in records]
+
+    def read(group: list[dict[str, Any]]) -> list[Any]:
+        return [(item["question"], item["ctxs"][: spec.passages]) for item in group]
+
+    batches = record(AnswerSetPredictor(reader), _Batches(records, 4, read))
+    found = [[list(answer) for answer in answers] for batch, _ in batches for answers in batch]
+    lines = [
+        {"question": item["question"], "gold_answers": gold, "candidates": candidates}
+        for item, gold, candidates in zip(records, golds, found, strict=True)
+    ]
+    write_json(out / "candidates.jsonl", lines)
+
+
+def _key(config: Config, model: nn.Module, spec: Model, files: list[Path]) -> str:
+    stamps = [(str(file), (stat := file.stat()).st_size, stat.st_mtime_ns) for file in files]
+    made_by = [__version__, str(torch.__version__), config.task, config.multiclass, asdict(spec)]
+    digest = hashlib.sha256(json.dumps([made_by, config.data.logits, stamps], default=str).encode())
+    for tensor in model.state_dict().values():
+        if isinstance(tensor, Tensor):
+            digest.update(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
+    modules = {type(part).__module__ for part in model.modules()} | {spec.name.partition(":")[0]}
+    for name in sorted(modules & sys.modules.keys()):
+        if source := inspect.getsourcefile(sys.modules[name]):
+            digest.update(Path(source).read_bytes())
+    return digest.hexdigest()[:20]

@@ -1,0 +1,36 @@
+"""A table of losses, and its λ."""
+
+import numpy as np
+
+from .arrays import is_array
+from .tables import number, read_table
+from .text import FileError, note
+
+
+def read_losses(spec: str, lambdas: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """(n, m) losses, and the λ from the file ``lambdas`` or the table's header, if any."""
+    table = read_table(spec)
+    losses, grid = np.array(table.values), None
+    if losses.ndim != 2:
+        raise FileError(f"{spec}: has shape {losses.shape}, and not (examples, λ).")
+    given = None if lambdas is None else np.array(read_table(lambdas).values, np.float64).ravel()
+    if table.columns:
+        # "0.25" and "lambda=0.25" both name a λ, while pandas' "0,1,2" only counts columns.
+        named = [number(name.rpartition("=")[2].rpartition("_")[2]) for name in table.columns]
+        if None not in named and (given is None or named != list(range(len(named)))):
+            grid = np.array(named, np.float64)
+    elif not is_array(spec) and losses.shape[1] > 1:
+        rising = (np.diff(losses) > 0).all(1)
+        if given is None and rising[0] and rising[1:].any():
+            raise FileError(f"{spec}: its first row may be λ or losses. Pass --lambdas.")
+        if rising[0] and (given is None or _alike(given, losses[0])):
+            note(f"The first row of {spec} rises throughout, and was read as the λ.")
+            losses, grid = losses[1:], losses[0]
+    if given is not None and grid is not None and not _alike(given, grid):
+        raise FileError(f"The λ in {lambdas} differ from those in the header of {spec}.")
+    return losses, grid if given is None else given
+
+
+def _alike(a: np.ndarray, b: np.ndarray) -> bool:
+    """Equal, apart from the rounding of a header."""
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-3)

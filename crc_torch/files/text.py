@@ -1,0 +1,105 @@
+"""Text as editors and spreadsheets save it, and errors that name their file."""
+
+import codecs
+import json
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import MissingExtraError
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+class FileError(ValueError):
+    """Bad input whose message already names the file."""
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Put ``path`` in front of a ``ValueError`` that names no file yet."""
+    try:
+        yield
+    except FileError:
+        raise
+    except ValueError as error:
+        raise FileError(f"{path}: {error}") from None
+
+
+@contextmanager
+def decoding(path: Path) -> Iterator[None]:
+    """Around another library's reader, which may fail on a damaged file in any way at all."""
+    if not path.is_file():
+        raise FileError(f"{path}: {'is not a file' if path.exists() else 'no such file'}.")
+    try:
+        yield
+    except (FileError, MissingExtraError):
+        raise
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        raise FileError(f"{path}: truncated, corrupt or not of its kind ({cause}).") from None
+
+
+def note(message: str) -> None:
+    """Tell the user of a choice made in reading their files."""
+    warnings.warn(message, stacklevel=2)
+
+
+def listed(items: Sequence[object], most: int = 10) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, UTF-16 or Windows-1252, with any line ending turned into a newline."""
+    with decoding(path):
+        data = path.read_bytes()
+        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+        if encoding is None and b"\0" in data[:200]:
+            high_first = data[:200:2].count(0) > data[1:200:2].count(0)
+            encoding = "utf-16-be" if high_first else "utf-16-le"
+        try:
+            text = data.decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            if encoding:
+                raise
+            text = data.decode("cp1252")
+            note(f"{path} is not UTF-8, and was read as Windows-1252.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_lines(path: Path) -> list[tuple[int, str]]:
+    """The numbered lines that are not blank, trimmed."""
+    lines = enumerate(map(str.strip, read_text(path).split("\n")), start=1)
+    return [(number, line) for number, line in lines if line]
+
+
+def read_json(path: Path) -> Any:
+    """One JSON value, or the list of the values in a JSON Lines file."""
+    text, at = read_text(path).rstrip(), 0
+    values: list[Any] = []
+    decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
+    with decoding(path):
+        while at < len(text) or not values:
+            while text[at : at + 1].isspace():
+                at += 1
+            value, at = decoder.raw_decode(text, at)
+            values.append(value)
+    return values[0] if len(values) == 1 else values
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    record = dict(pairs)
+    if len(record) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(f"the key {next(k for k in keys if keys.count(k) > 1)!r} is repeated")
+    return record
