@@ -54,7 +54,7 @@ class Calibration:
     rule: str = "mean"
     details: dict[str, Any] = field(default_factory=dict, hash=False, repr=False)
     task: str = "losses"
-    settings: dict[str, Any] = field(default_factory=dict, hash=False, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def __str__(self) -> str:
         lines = [self.guarantee if self.feasible else f"Infeasible: {self.reason}"]

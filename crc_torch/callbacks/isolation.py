@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from ..calibration.ranks import Ranks
 from ..predictors.batches import distributed_sampler
-from ..predictors.running import device_of, module_of
+from ..predictors.running import device_of, modules_of
 
 
 @contextmanager
@@ -46,9 +46,8 @@ def private_randomness(model: Any, loader: Any) -> Iterator[None]:
 @contextmanager
 def first_ranks_buffers(model: Any, ranks: Ranks) -> Iterator[None]:
     """Batch-norm statistics differ between ranks, and a checkpoint keeps those of rank 0."""
-    module = module_of(model)
-    buffers = [] if module is None or ranks.size == 1 else list(module.buffers())
-    buffers = [buffer for buffer in buffers if buffer.is_floating_point()]
+    modules = modules_of(model) if ranks.size > 1 else []
+    buffers = [b for module in modules for b in module.buffers() if b.is_floating_point()]
     own = [buffer.clone() for buffer in buffers]
     try:
         for buffer in buffers:

@@ -18,7 +18,8 @@ class LightningCalibration(Callback):
     """Calibrates during ``fit``, and stores in each checkpoint the calibration of its weights.
 
     That is ``checkpoint["crc_calibration"]``, and also the predictor's own state if the predictor
-    is an attribute of the LightningModule. The options are those of :class:`CalibrationCallback`.
+    is an attribute of the LightningModule. Lightning tells callbacks nothing of a weights-only
+    checkpoint. The options are those of :class:`CalibrationCallback`.
     """
 
     def __init__(self, predictor: Predictor, loader: Iterable[Any], **options: Any) -> None:
@@ -42,11 +43,19 @@ class LightningCalibration(Callback):
     ) -> None:
         # With gradient accumulation, several batches end at one step.
         if trainer.global_step != self._step:
-            self._step = trainer.global_step
-            pl_module.log_dict(self._core.on_step_end(self._step), on_step=True, on_epoch=False)
+            self._step = step = trainer.global_step
+            periods = [getattr(c, "_every_n_train_steps", 0) for c in _monitors(trainer)]
+            read = any(period and step % period == 0 for period in periods)
+            metrics = self._core.on_step_end(step) or (self._core.metrics() if read else {})
+            pl_module.log_dict(metrics, on_step=True, on_epoch=False)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if _monitors(trainer) and trainer.state.fn == "fit" and not trainer.sanity_checking:
+            pl_module.log_dict(self._core.metrics())
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        pl_module.log_dict(self._core.on_epoch_end(trainer.current_epoch + 1))
+        metrics = self._core.on_epoch_end(trainer.current_epoch + 1)
+        pl_module.log_dict(metrics or (self._core.metrics() if _monitors(trainer) else {}))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         metrics = self._core.on_train_end()
@@ -92,3 +101,8 @@ class LightningCalibration(Callback):
                 tensor.data = data
             if other:
                 predictor.calibration = before
+
+
+def _monitors(trainer: Any) -> list[Callback]:
+    """The callbacks that watch one of these metrics, which must be fresh whenever they look."""
+    return [c for c in trainer.callbacks if str(getattr(c, "monitor", "")).startswith("crc_")]

@@ -6,7 +6,9 @@ from typing import Any
 import torch.distributed as dist
 
 from ..calibration.ranks import Ranks
+from ..calibration.result import Calibration
 from ..predictors.base import Predictor
+from ..predictors.running import modules_of
 from .isolation import first_ranks_buffers, private_randomness, shard
 
 
@@ -46,6 +48,8 @@ class CalibrationCallback:
         self._final_loader = loader if final_loader is None else final_loader
         self._every_n_epochs = every_n_epochs or (None if every_n_steps else 1)
         self._every_n_steps, self._log, self._sharded = every_n_steps, log, sharded
+        self._latest: dict[str, float] = {}
+        self._measured: Calibration | None = None
 
     def on_step_end(self, steps: int) -> dict[str, float]:
         """Call with the number of optimiser steps done, counted from 1."""
@@ -59,8 +63,15 @@ class CalibrationCallback:
 
     def on_save(self) -> dict[str, float]:
         """Call before saving a checkpoint: calibrates if the weights have moved since last time."""
-        current = all(_world().gather(self.predictor.is_current()))
-        return {} if current else self._calibrate(self._loader)
+        # Weights that cannot be seen may always have moved.
+        current = bool(modules_of(self.predictor.model)) and self.predictor.is_current()
+        return {} if all(_world().gather(current)) else self._calibrate(self._loader)
+
+    def metrics(self) -> dict[str, float]:
+        """The metrics of the present weights, calibrating only if they are not at hand."""
+        fresh = self.on_save()
+        known = self._latest if self._measured is self.predictor.calibration else None
+        return fresh or known or self._calibrate(self._loader)
 
     def on_train_end(self) -> dict[str, float]:
         """Call once the weights that will be kept are in place."""
@@ -82,7 +93,8 @@ class CalibrationCallback:
                 metrics["crc_lambda_hat"] = result.lambda_hat
                 metrics["crc_set_size"] = predictor.evaluate(mine(), group=ranks.group).set_size
         # This rank's own statistics are back, and are no change of the weights.
-        predictor.calibration = result
+        predictor.calibration = self._measured = result
+        self._latest = metrics
         if self._log is not None:
             self._log(metrics)
         return metrics

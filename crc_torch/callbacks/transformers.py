@@ -26,7 +26,6 @@ class TransformersCalibration(TrainerCallback):
         self, trainer: Any, predictor: Predictor, loader: Iterable[Any], **options: Any
     ) -> None:
         self._trainer, self._core = trainer, CalibrationCallback(predictor, loader, **options)
-        self._latest: dict[str, float] = {}
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         # The checkpoint's folder is not told to callbacks, and its weights give the same result.
@@ -41,7 +40,7 @@ class TransformersCalibration(TrainerCallback):
 
     def on_evaluate(self, args: Any, state: Any, control: Any, metrics: Any, **_: Any) -> None:
         self._report(self._core.on_save(), control)
-        metrics.update({f"eval_{name}": value for name, value in self._latest.items()})
+        metrics.update({f"eval_{name}": value for name, value in self._core.metrics().items()})
 
     def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._report(self._core.on_save(), control)
@@ -54,7 +53,7 @@ class TransformersCalibration(TrainerCallback):
     def _report(self, metrics: dict[str, float], control: Any) -> None:
         if metrics:
             # Logging clears the flag by which the trainer is about to log its own loss.
-            self._latest, pending = metrics, control.should_log
+            pending = control.should_log
             self._trainer.log(dict(metrics))
             control.should_log = pending
 

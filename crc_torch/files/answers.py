@@ -1,15 +1,18 @@
 """Scored candidate answers: DPR reader files, Hugging Face n-best files and JSON Lines."""
 
+import ast
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from .stored import Stored
-from .text import FileError, listed, naming, read_json
+from .text import FileError, listed, naming, note, read_json
 
 _CANDIDATES = ("candidates", "predictions")
-_GOLD = ("gold_answers", "answers", "gold")
+_GOLD = ("gold_answers", "answers", "gold", "answer")
+_IDS = ("qid", "question_id", "example_id", "_id")
 
 
 class StoredAnswers(Stored):
@@ -50,12 +53,20 @@ def read_records(path: Path) -> list[dict[str, Any]]:
         data = [{"id": key, "candidates": value} for key, value in data.items()]
     if not isinstance(data, list) or not data or not all(isinstance(item, dict) for item in data):
         raise FileError(f"{path}: holds no list of questions.")
+    for item in data:
+        for key in filter(item.__contains__, _IDS):
+            item.setdefault("id", item[key])
     return data
 
 
 def gold_answers(record: dict[str, Any]) -> list[str]:
     answers = _field(record, _GOLD)
     answers = answers.get("text") if isinstance(answers, dict) else answers
+    if isinstance(answers, str) and answers.startswith(
+        ("['", '["')
+    ):  # a list, as DPR's CSVs hold it
+        with suppress(ValueError, SyntaxError):
+            answers = ast.literal_eval(answers)
     answers = answers if isinstance(answers, list) else [answers]
     return [_text(item.get("text") if isinstance(item, dict) else item) for item in answers]
 
@@ -77,6 +88,9 @@ def _matched(scores: str, records: list[dict[str, Any]], labels: str) -> list[di
         return [by_key[value] for value in mine]
     if len(golds) != len(records):
         raise FileError(f"{scores} has {len(records)} questions, but {labels} has {len(golds)}.")
+    if all(any(key in side[0] for key in ("id", "question")) for side in (records, golds)):
+        raise FileError(f"{scores} and {labels} share neither ids nor questions to match them by.")
+    note(f"{scores} and {labels} share neither ids nor questions, so were matched by position.")
     return golds
 
 
@@ -84,7 +98,7 @@ def _field(record: dict[str, Any], keys: tuple[str, ...]) -> Any:
     for key in keys:
         if key in record:
             return record[key]
-    hint = " Pass the gold answers as --labels." if keys is _GOLD else ""
+    hint = " Gold answers may be a file of their own (--labels)." if keys is _GOLD else ""
     raise ValueError(f"has none of the keys {listed(keys)}.{hint}")
 
 

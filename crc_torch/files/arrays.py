@@ -96,7 +96,7 @@ def _check_header(path: Path, stream: IO[bytes]) -> None:
 def _choose(path: Path, key: str | None, keys: list[str]) -> str:
     if key in keys or (key is None and len(keys) == 1):
         return key or keys[0]
-    problem = "several arrays" if key is None else f"no array {key!r}"
+    problem = f"{len(keys)} arrays" if key is None else f"no array {key!r}"
     raise FileError(
         f"{path}: has {problem}. Write {path.name}:KEY with one of: {listed(keys, 30)}."
     )

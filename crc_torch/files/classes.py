@@ -1,6 +1,7 @@
 """Class scores with their labels, matched by id and class name wherever the files have them."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,17 @@ import numpy as np
 
 from .arrays import as_scores, is_array
 from .stored import Stored, Survey
-from .tables import Row, Table, number, numeric, read_rows, read_table, without_counting_header
+from .tables import (
+    Row,
+    Table,
+    counts,
+    number,
+    numeric,
+    read_rows,
+    read_table,
+    telling,
+    without_counting_header,
+)
 from .text import FileError, listed, note
 
 
@@ -53,21 +64,28 @@ class StoredClasses(Stored):
                     [truth.columns] if truth.columns and _named(truth.columns) else []
                 )
             values = np.array(truth.values)[_row_order(table, truth)]
+            if single and not wide and not is_array(labels):
+                values = _from_numeric_ids(labels, values, names)
             self._labels = _indices(labels, values, k) if single else _binary(labels, values, k)
             self.where += f" and {labels}"
         self.class_names = names[0] if names else None
 
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
-        return as_scores(self._scores[rows]), None if self._labels is None else self._labels[rows]
+        scores = self.survey.settle(as_scores(self._scores[rows]))
+        return scores, None if self._labels is None else self._labels[rows]
 
 
 def _named(columns: list[str]) -> bool:
     """Whether a header says more than each column's position."""
-    return columns != [str(j) for j in range(len(columns))]
+    positions = range(len(columns))
+    return columns not in (
+        [str(j) for j in positions],
+        [f"V{j + 1}" for j in positions],
+    )  # pandas, R
 
 
 def _in_class_order(table: Table, known: list[list[str]]) -> Table:
-    if not table.columns or not known:
+    if not table.columns or not known or (table.columns[0] == "V1" and not _named(table.columns)):
         return table
     for names in [*known, [str(j) for j in range(len(table.columns))]]:
         if table.columns == names:
@@ -87,21 +105,18 @@ def _in_class_order(table: Table, known: list[list[str]]) -> Table:
 
 def _row_order(scores: Table, labels: Table) -> list[int] | slice:
     """Where each scored example's labels are."""
-
-    def counting(table: Table) -> bool:
-        n = len(table.values)
-        return table.ids is None or table.ids in ([str(i + s) for i in range(n)] for s in (0, 1))
-
-    if scores.ids and labels.ids and not (counting(scores) and counting(labels)):
-        for table in (scores, labels):
-            seen: set[str] = set()
-            if twice := [key for key in table.ids or () if key in seen or seen.add(key)]:  # type: ignore[func-returns-value]
+    shared = [(a, b) for a in scores.keys for b in labels.keys if set(a) == set(b)]
+    shared = [(a, b) for a, b in shared if not (counts(a) and counts(b))]
+    mine, theirs = max(shared, key=lambda both: telling(both[0]), default=(scores.ids, labels.ids))
+    if mine and theirs and not (counts(mine) and counts(theirs)):
+        for table, ids in ((scores, mine), (labels, theirs)):
+            if twice := [key for key, times in Counter(ids).items() if times > 1]:
                 raise FileError(f"{table.source}: the ids {listed(twice)} are repeated.")
-        place = {key: i for i, key in enumerate(labels.ids)}
-        if place.keys() == set(scores.ids):
-            return [place[key] for key in scores.ids]
-        if place.keys() & set(scores.ids) or not (counting(scores) or counting(labels)):
-            odd = sorted(place.keys() ^ set(scores.ids))
+        place = {key: i for i, key in enumerate(theirs)}
+        if shared:
+            return [place[key] for key in mine]
+        if place.keys() & set(mine) or not (counts(mine) or counts(theirs)):
+            odd = sorted(place.keys() ^ set(mine))
             raise FileError(
                 f"These ids are in only one of {scores.source} and {labels.source}: {listed(odd)}."
             )
@@ -111,8 +126,8 @@ def _row_order(scores: Table, labels: Table) -> list[int] | slice:
             f"{len(labels.values)}."
         )
     for table in (scores, labels):
-        if not counting(table):
-            if set(table.ids or ()) == {str(i) for i in range(len(table.values))}:
+        if table.ids and not counts(table.ids):
+            if counts(sorted(table.ids, key=lambda key: (len(key), key))):
                 raise FileError(
                     f"{table.source}: its row numbers are shuffled, and the other file has none to "
                     "match them with. Sort it, or give both files ids."
@@ -131,6 +146,9 @@ def _read_labels(spec: str, known: list[list[str]]) -> Table:
             # "tench, Tinca tinca" is also known as "tench".
             for form in {name, name.partition(",")[0]} if number(name) is None else ():
                 lookup.setdefault(form.casefold(), set()).add(k)
+    if all(len(row.cells) == 1 for row in rows) and _classes_in(rows[-1].cells[0], lookup) is None:
+        spaced = [Row(row.line, row.cells[0].split(maxsplit=1)) for row in rows]  # "a.jpg cat"
+        rows = spaced if _classes_in(spaced[-1].cells[-1], lookup) else rows
     if sum(any(_classes_in(cell, lookup) for cell in row.cells) for row in rows[:200]) > 1:
         return _labels_by_name(spec, rows, lookup, len(known[0]))
     try:
@@ -160,12 +178,11 @@ def _labels_by_name(source: str, rows: list[Row], lookup: dict[str, set[int]], k
     first = next(j for j in range(3) if j == 2 or share_unknown(j) <= 0.5)
     # A title and a header come before the first known name.
     start = next(i for i, row in enumerate(rows) if any(_classes_in(c, lookup) for c in row.cells))
-    while (
-        start and first and len(cells := rows[start - 1].cells) > first and not any(cells[first:])
-    ):
-        if start == 1 and share_unknown(first) and " " in cells[0]:
+    while start and first and len(cells := rows[start - 1].cells) > first:
+        is_title = start == 1 and " " in cells[0] and " " not in rows[start].cells[0]
+        if is_title or any(_classes_in(cell, lookup) is None for cell in cells[first:]):
             break
-        start -= 1
+        start -= 1  # an example with no label
     examples: dict[str, np.ndarray] = {}
     for row in rows[start:]:
         key = row.cells[first - 1] if 0 < first <= len(row.cells) else str(row.line)
@@ -176,7 +193,23 @@ def _labels_by_name(source: str, rows: list[Row], lookup: dict[str, set[int]], k
                 problem = "is not a known class" if names is None else "names more than one class"
                 raise FileError(f"{source}, line {row.line}: {cell!r:.60} {problem}.")
             marks[[min(lookup[name]) for name in names]] = True
-    return Table(source, np.stack(list(examples.values())), list(examples) if first else None)
+    return Table(source, np.stack(list(examples.values())), [list(examples)] if first else [])
+
+
+def _from_numeric_ids(source: str, values: np.ndarray, known: list[list[str]]) -> np.ndarray:
+    """Where the classes' own ids are numbers, a label may be an id or a position."""
+    for ids in known:
+        if not (_named(ids) and all(map(str.isdecimal, ids))):
+            continue
+        place = {int(key): k for k, key in enumerate(ids)}
+        if set(values.ravel().tolist()) <= place.keys():
+            if values.max() < len(ids):
+                raise FileError(
+                    f"{source}: its numbers may be class ids or column positions, which differ. "
+                    "Save positions as .npy, or use names."
+                )
+            return np.array([place[value] for value in values.ravel().tolist()])
+    return values
 
 
 def _binary(source: str, values: np.ndarray, k: int) -> np.ndarray:

@@ -63,8 +63,10 @@ def label_map(raster: Raster, *, multiclass: bool, ignore_index: int | None) -> 
     values, indexed = _without_alpha(raster), multiclass or ignore_index is not None
     if raster.lossy and indexed:
         raise ValueError("JPEG noise ruins class indices and void labels. Save it as PNG.")
-    if raster.palette is not None and not indexed:
-        values = _palette_mask(values, raster.palette)
+    if raster.palette is not None and not multiclass:
+        values = _palette_mask(values, raster.palette, ignore_index)
+    if values.dtype.kind == "f" and np.allclose(values, values.round(), rtol=0, atol=1e-4):
+        values = values.round()  # NIfTI's scaling leaves 1 as 0.9999999998
     if raster.colour and _is_grey(values, raster.lossy):
         values = values[..., values.shape[-1] // 2]
     elif raster.colour:
@@ -142,6 +144,8 @@ def _read_picture(path: Path) -> Raster:
             raise FileError(f"{path}: has an EXIF rotation, which only some programs apply.")
         if image.mode not in ("1", "L", "LA", "P", "RGB", "RGBA", "I", "I;16", "I;16B", "F"):
             raise FileError(f"{path}: is a {image.mode} image. Save it as grey values.")
+        if image.format == "PNG" and image.mode in ("RGB", "RGBA", "LA") and _png_depth(path) > 8:
+            raise FileError(f"{path}: is 16-bit with several channels. Save it as 16-bit grey.")
         values = np.array(image)
         if image.mode == "1":
             values = values.view(np.uint8) != 0
@@ -154,6 +158,12 @@ def _read_picture(path: Path) -> Raster:
         return Raster(values, values.ndim == 3, palette, image.format in ("JPEG", "MPO"))
 
 
+def _png_depth(path: Path) -> int:
+    """Pillow would silently keep only the high byte of each channel."""
+    with path.open("rb") as stream:
+        return stream.read(25)[24]
+
+
 def _read_tiff(path: Path) -> Raster:
     with require("tifffile", "Reading TIFF").TiffFile(path) as file:
         series, page = file.series, file.pages[0]
@@ -163,6 +173,9 @@ def _read_tiff(path: Path) -> Raster:
         check_size(path, (len(series), *series[0].shape), MAX_VOXELS)
         _check_tiff_is_whole(path, file)
         values = np.stack([part.asarray() for part in series])
+        # tifffile itself tags every bool array so, and means the values as they are.
+        if page.photometric.name == "MINISWHITE" and not (values.dtype == bool and file.is_shaped):
+            raise FileError(f"{path}: shows 0 as white, so it may be inverted. Save 0 as black.")
         palette = None
         if page.photometric.name == "PALETTE":
             palette = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
@@ -208,12 +221,24 @@ def _is_grey(values: np.ndarray, lossy: bool) -> bool:
     return bool(spread.max() <= (24 if lossy else 0))
 
 
-def _palette_mask(indices: np.ndarray, palette: np.ndarray) -> np.ndarray:
-    """Indices are the labels, but an optimiser numbers black and white in any order."""
-    white, black = (palette == 255).all(1), (palette == 0).all(1)
+def _palette_mask(indices: np.ndarray, palette: np.ndarray, ignore_index: int | None) -> np.ndarray:
+    """Indices are the labels, unless an optimiser has numbered the colours in its own order."""
     used = np.flatnonzero(np.bincount(indices.ravel()))
-    if not (white | black)[used].all() or black[used].sum() > 1:
+    colours = palette[used].astype(int)
+    black = used[~colours.any(1)].tolist()
+    grey = (colours == colours[:, :1]).all()
+    void_as_grey = grey and ignore_index not in (*used, 255) and ignore_index in colours[:, 0]
+    as_labels = set(used.tolist()) <= {0, 1, 255, ignore_index} and black in (
+        [0],
+        [],
+        used.tolist(),
+    )
+    if (as_labels and not void_as_grey and black != [1]) or len(black) != 1:
+        if used.tolist() == [0] and colours.any():
+            note("A palette mask is all index 0, which is not black. It was read as empty.")
         return indices
-    if white[0] and 0 in used:
-        note("In a black-and-white palette mask, index 0 is white. White was read as true.")
-    return white[indices]
+    if 0 in used and black != [0]:
+        note("In a palette mask, index 0 is not black. Black was read as the background.")
+    if grey:
+        return palette[indices, 0]
+    return indices if len(used) > 2 else indices != black[0]

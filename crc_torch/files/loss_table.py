@@ -17,10 +17,10 @@ def read_losses(spec: str, lambdas: str | None) -> tuple[np.ndarray, np.ndarray 
     if table.columns:
         # "0.25" and "lambda=0.25" both name a λ, while pandas' "0,1,2" only counts columns.
         named = [number(name.rpartition("=")[2].rpartition("_")[2]) for name in table.columns]
-        if None not in named and (given is None or named != list(range(len(named)))):
+        if None not in named and named != list(range(len(named))):
             grid = np.array(named, np.float64)
     elif not is_array(spec) and losses.shape[1] > 1:
-        rising = (np.diff(losses) > 0).all(1)
+        rising = np.diff(losses).min(1) > 0
         if given is None and rising[0] and rising[1:].any():
             raise FileError(f"{spec}: its first row may be λ or losses. Pass --lambdas.")
         if rising[0] and (given is None or _alike(given, losses[0])):

@@ -82,7 +82,7 @@ class StoredMaps(Stored):
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
         i = rows.start
         raster, values = self._score_map(i)
-        scores = _batch_of_one(values.astype(self.survey.dtype), raster, self._has_classes)
+        scores = _batch_of_one(self.survey.settle(values), raster, self._has_classes)
         self.where = self._scores.where(i)
         if self._labels is None:
             return scores, None

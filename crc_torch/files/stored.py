@@ -63,7 +63,14 @@ class Survey:
 
     @property
     def in_unit_interval(self) -> bool:
-        return self.low >= 0 and self.high <= 1
+        """Allowing for the rounding of a file's own scaling."""
+        return self.low >= -1e-5 and self.high <= 1 + 1e-5
+
+    def settle(self, scores: np.ndarray) -> np.ndarray:
+        """``scores`` in the one dtype of the whole input, and without that rounding."""
+        scores = scores.astype(self.dtype, copy=False)
+        overshoots = self.in_unit_interval and (self.low < 0 or self.high > 1)
+        return scores.clip(0, 1) if overshoots else scores
 
     @staticmethod
     def of(parts: Iterable[tuple[str, np.ndarray]]) -> "Survey":

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -16,7 +17,7 @@ from .text import FileError, decoding, read_text
 
 _ID_NAME = re.compile(
     r"|unnamed: ?\d+|#|(row|index|idx|id|file|path|image|img|name|example|sample|case)s?"
-    r"([ _-]?(id|name|path|no))?"
+    r"([ _-]?(id|name|path|no))?|uu?id|fname|.+[ _-](id|index)"
 )
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?\s*%?")
@@ -34,8 +35,23 @@ class Table:
 
     source: str
     values: np.ndarray
-    ids: list[str] | None = None
+    keys: Sequence[list[str]] = ()  # every column of ids
     columns: list[str] | None = None
+
+    @property
+    def ids(self) -> list[str] | None:
+        """The column of ids that says most: distinct words before numbers."""
+        return max(self.keys, key=telling, default=None)
+
+
+def telling(ids: list[str]) -> tuple[bool, bool, bool]:
+    """A sort key for how surely ``ids`` identifies its rows."""
+    return len(set(ids)) == len(ids), not counts(ids), not all(map(str.isdecimal, ids))
+
+
+def counts(ids: list[str]) -> bool:
+    """Whether ``ids`` only counts the rows, from 0 or 1."""
+    return any(ids == [str(i + first) for i in range(len(ids))] for first in (0, 1))
 
 
 def read_table(spec: str) -> Table:
@@ -92,7 +108,6 @@ def numeric(source: str, rows: list[Row]) -> Table:
     header = None
     if _is_header(rows):
         header, rows = rows[0].cells, rows[1:]
-        header = [header[0].removeprefix("# "), *header[1:]]  # as numpy.savetxt writes it
     if not rows:
         raise FileError(f"{source}: has a header and no rows.")
     columns = list(zip(*(row.cells for row in rows), strict=True))
@@ -112,9 +127,8 @@ def numeric(source: str, rows: list[Row]) -> Table:
     marks = {mark for j in kept for mark in ".," if mark in "".join(columns[j])}
     if len(marks) > 1:
         raise FileError(f"{source}: mixes decimal points with commas, so 1,234 is ambiguous.")
-    # A pandas index comes first, and the real ids after it.
-    ids = list(columns[id_columns[-1]]) if id_columns else None
-    return Table(source, values, ids, header and [header[j] for j in kept])
+    keys = [list(columns[j]) for j in id_columns]
+    return Table(source, values, keys, header and [header[j] for j in kept])
 
 
 def without_counting_header(table: Table, n: int) -> Table:
@@ -150,6 +164,12 @@ def _rectangular(source: str, rows: list[Row]) -> list[Row]:
         return filled(row) < usual - 1 or (filled(row) == 1 and bool(row.cells[0]))
 
     usual = Counter(map(filled, reversed(rows))).most_common(1)[0][0]
+    if rows[0].cells[0].startswith("#"):  # a header as numpy.savetxt writes it
+        cells = [cell for cell in (rows[0].cells[0].lstrip("# "), *rows[0].cells[1:]) if cell]
+        for names in (cells, " ".join(cells).replace(",", " ").split()):
+            if len(names) == usual:
+                rows = [Row(rows[0].line, names), *rows[1:]]
+                break
     start = 0
     while start < min(len(rows) - 1, 10) and is_title(rows[start], rows[start + 1]):
         start += 1
@@ -157,13 +177,12 @@ def _rectangular(source: str, rows: list[Row]) -> list[Row]:
     used = sorted({j for row in rows for j, cell in enumerate(row.cells) if cell})
     if len(rows[0].cells) == used[-1] and all(number(cell) is None for cell in rows[0].cells):
         rows[0] = Row(rows[0].line, ["", *rows[0].cells])  # R leaves out the cell above the ids
-    for row in rows:
-        if len(row.cells) <= used[-1]:
-            longest = next(r for r in rows if len(r.cells) > used[-1])
-            raise FileError(
-                f"{source}: line {row.line} has {len(row.cells)} cells, but line {longest.line} "
-                f"has {len(longest.cells)}."
-            )
+    if any(len(row.cells) <= used[-1] for row in rows):
+        width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+        odd = next(row for row in rows if len(row.cells) != width)
+        raise FileError(
+            f"{source}: line {odd.line} has {len(odd.cells)} cells, and most have {width}."
+        )
     return [Row(row.line, [row.cells[j] for j in used]) for row in rows]
 
 
@@ -184,20 +203,22 @@ def _is_header(rows: list[Row]) -> bool:
     below = {number(cell) for cells in body for cell in cells}
     fractional = any(value is not None and value % 1 for value in below)
     ascending = all(int(a) < int(b) for a, b in pairwise(first))
+    probabilities = fractional and all(value is None or 0 <= value <= 1 for value in below)
+    if probabilities and len(set(first)) == len(first) and max(map(int, first)) > 1:
+        return True
     return ascending and (fractional or (len(first) > 2 and below <= {0, 1}))
 
 
 def _is_id(j: int, columns: list[tuple[str, ...]], header: list[str] | None) -> bool:
     cells = columns[j]
     named = header is not None and bool(_ID_NAME.fullmatch(header[j].lower()))
-    if not named and j > 0:
-        return False
     if sum(number(cell) is None for cell in cells) * 2 > len(cells):
-        return True
-    if not all(cell.isdecimal() for cell in cells):
+        return named or j == 0 or (j < len(columns) - 1 and _is_id(j - 1, columns, header))
+    if (not named and j > 0) or not all(cell.isdecimal() for cell in cells):
         return False
     if named:  # unless it is a column of labels for a class called "image"
-        return len(set(cells)) == len(cells) or not set(cells) <= {"0", "1"}
+        leads = j == 0 or _is_id(j - 1, columns, header)
+        return (leads and len(set(cells)) == len(cells)) or not set(cells) <= {"0", "1"}
     if len(columns) < 2 or len(set(cells)) < max(len(cells), 3):
         return False
     others = {number(cell) for column in columns[1:] for cell in column[:200]}

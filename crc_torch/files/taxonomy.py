@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..losses.hierarchy import Hierarchy
-from .text import FileError, naming, read_json, read_lines
+from .text import FileError, decoding, naming, read_json, read_lines
+
+_LIST_HEADERS = ("class", "classes", "class_name", "id", "id name", "id,name", "label", "name")
+_NO_PARENT = ("", "NA", "None", "null", "nan", "NaN")
 
 
 def read_hierarchy(
@@ -19,7 +22,7 @@ def read_hierarchy(
     after an id.
     """
     path = Path(path)
-    tree: Any = read_json(path) if path.suffix.lower() == ".json" else _read_edges(path)
+    tree: Any = _as_edges(read_json(path)) if path.suffix.lower() == ".json" else _read_edges(path)
     is_edges = isinstance(tree, list) and all(isinstance(e, list) and len(e) == 2 for e in tree)
     ids = _strings_in(tree)
     listing = None if classes is None else _ids_and_names(Path(classes), ids)
@@ -31,7 +34,9 @@ def read_hierarchy(
             return Hierarchy.from_nested(tree, leaves, names=readable)
         if leaves is None:
             raise ValueError("an edge list needs the list of classes too (--classes).")
-        if ids.issuperset(leaves) and not {str(child) for _, child in tree}.intersection(leaves):
+        if ids.issuperset(leaves) and not {
+            str(child) for above, child in tree if above is not None
+        }.intersection(leaves):
             raise ValueError("no class has a parent. Each line must be parent first, then child.")
         return Hierarchy.from_edges(tree, leaves, names=readable)
 
@@ -40,7 +45,10 @@ def read_class_names(path: str | Path) -> list[str]:
     """One class on each line, or a JSON list."""
     path = Path(path)
     if path.suffix.lower() != ".json":
-        return [line for _, line in read_lines(path)]
+        lines = [re.sub(r'^"([^"]*)"$', r"\1", line) for _, line in read_lines(path)]
+        if not lines:
+            raise FileError(f"{path}: is empty.")
+        return lines[1:] if lines[0].lower() in _LIST_HEADERS else lines
     listing = read_json(path)
     if isinstance(listing, dict) and listing.keys() == set(map(str, range(len(listing)))):
         listing = [listing[str(k)] for k in range(len(listing))]
@@ -59,31 +67,48 @@ def _ids_and_names(path: Path, ids: Collection[str]) -> list[tuple[str, str]]:
     return pairs
 
 
-def _read_edges(path: Path) -> list[list[str]]:
+def _as_edges(tree: Any) -> Any:
+    """JSON's flat ways to list edges, as [parent, child] pairs. Nested JSON stays as it is."""
+    if isinstance(tree, dict) and isinstance(tree.get("edges"), list):
+        tree = tree["edges"]
+    if isinstance(tree, list) and all(isinstance(item, dict) and "parent" in item for item in tree):
+        return [
+            [item["parent"], item.get("child", item.get("id", item.get("name")))] for item in tree
+        ]
+    # A map from each parent to a single child could not branch, so this one points upward.
+    if isinstance(tree, dict) and all(isinstance(item, str | int | None) for item in tree.values()):
+        return [[parent, child] for child, parent in tree.items()]
+    return tree
+
+
+def _read_edges(path: Path) -> list[list[Any]]:
     lines = [(number, line) for number, line in read_lines(path) if not line.startswith("#")]
-    if not lines:
-        raise FileError(f"{path}: is empty.")
 
     def split(line: str, delimiter: str) -> list[str]:
-        if delimiter == " ":
-            return line.split()
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        return [cell.strip() for cell in cells if cell.strip()]
+        line = " ".join(line.split()) if delimiter == " " else line.rstrip(delimiter)
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        return [cell.strip() for cell in cells]
 
-    delimiter = max("\t;, ", key=lambda d: sum(len(split(line, d)) == 2 for _, line in lines[:200]))
-    edges: list[list[str]] = []
-    for number, line in lines:
-        cells = split(line, delimiter)
-        if len(cells) == 2:
-            edges.append(cells)
-        elif cells and (edges or delimiter in line.strip(delimiter)):
+    with decoding(path):
+        delimiter = max("\t;, ", key=lambda d: sum(len(split(x, d)) > 1 for _, x in lines[:200]))
+        rows = [(number, split(line, delimiter)) for number, line in lines]
+    edges: list[list[Any]] = []
+    width, columns = 2, [0, 1]
+    for number, cells in rows:
+        header = [cell.lower() for cell in cells]
+        if not edges and {"parent", "child"} <= set(header):
+            width, columns = len(cells), [header.index("parent"), header.index("child")]
+        elif len(cells) == width:
+            parent, child = (cells[j] for j in columns)
+            edges.append([None if parent in _NO_PARENT else parent, child])
+        elif any(cells) and (edges or len(cells) > 1):
+            got = delimiter.join(cells)
             raise FileError(
-                f"{path}, line {number}: expected a parent and a child; got {line!r:.80}."
+                f"{path}, line {number}: expected a parent and a child; got {got!r:.80}."
             )
-    header = [cell.lower() for cell in edges[0]] if edges else []
-    if header == ["child", "parent"]:
-        return [edge[::-1] for edge in edges[1:]]
-    return edges[1:] if header == ["parent", "child"] else edges
+    if not edges:
+        raise FileError(f"{path}: holds no edges.")
+    return edges
 
 
 def _strings_in(tree: Any) -> set[str]:

@@ -90,6 +90,8 @@ def multiclass_steps(
             f"{_shapes(scores, targets)} do not match: multiclass=True needs (N, classes, H, W) "
             "scores and (N, H, W) class indices."
         )
+    if scores.shape[1:-1] == targets.shape[1:] != scores.shape[2:]:
+        raise ValueError(f"{_shapes(scores, targets)}: the classes must come first, and not last.")
     scores, classes = match_size(scores, targets.shape[1:]).flatten(2), scores.shape[1]
     targets = targets.flatten(1)
     counted = _counted(targets, ignore_index).expand_as(targets)
@@ -105,7 +107,8 @@ def multiclass_steps(
 def match_size(scores: Tensor, size: tuple[int, ...]) -> Tensor:
     """Resample the last axes to ``size`` by nearest neighbour, which commutes with any cut."""
     have = scores.shape[scores.ndim - len(size) :]
-    if have != size and sorted(have) == sorted(size):
+    flipped = len(size) == 2 and have[0] != have[1] and have[0] * size[0] == have[1] * size[1]
+    if flipped or (have != size and sorted(have) == sorted(size)):
         raise ValueError(
             f"Scores of size {tuple(have)} look transposed beside labels of size {tuple(size)}."
         )

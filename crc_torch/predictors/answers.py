@@ -11,6 +11,7 @@ from ..calibration.steps import Steps
 from ..losses import answers as loss
 from ..transforms import Custom
 from .base import Predictor
+from .reader import is_question
 from .running import Call, Select, arrange
 
 
@@ -70,6 +71,7 @@ class AnswerSetPredictor(Predictor):
     def _call(self, inputs: Any) -> Call:
         # A list is one batch of questions here, so only a tuple means several arguments.
         several = isinstance(inputs, tuple) and self.model is not None
+        several = several and not all(map(is_question, inputs))
         return arrange(self.model, inputs if several else (inputs,), {})
 
     def _outputs(self, raw: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """The base of every predictor: a task supplies scores, steps and sets, and this does the rest."""
 
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -20,8 +21,9 @@ from ..losses.scores import check_batch, score_faults
 from ..tensors import as_tensor, comparable, move, wide
 from ..transforms import Transform, describe
 from .batches import batches, kept_rows, take
-from .running import Call, Select, arrange, evaluating, pick, run
+from .running import Call, Select, arrange, attacking, pick, run
 from .state import Calibrated
+from .weights import Fingerprint
 
 # A large batch is scored in slices of about this many values, to bound working memory.
 _SLICE = 2**21
@@ -78,6 +80,7 @@ class Predictor(Calibrated):
     loss_name = "the loss"
     bound = 1.0
     per_class = False
+    _weights_seen: Fingerprint | None  # the weights that gave the batches so far
 
     def __init__(
         self,
@@ -100,6 +103,8 @@ class Predictor(Calibrated):
         if self.per_class and isinstance(guarantee, CovariateShift):
             raise ValueError("per_class=True cannot be combined with covariate shift.")
         if grid is None and not self.guarantee.searchable:
+            if not self.scale.bounded:
+                raise ValueError(f"{guarantee} needs a fixed grid: pass grid= a tensor of λ.")
             grid = _DEFAULT_GRID
         self._grid = None if grid is None else Grid.of(grid, self.scale, to_everything=True)
         self.reset()
@@ -147,8 +152,10 @@ class Predictor(Calibrated):
         """The sets for a batch. Takes whatever the model takes."""
         calibration, _ = self._in_force()
         call = arrange(self.model, args, kwargs)
+        # A compiler cannot look into a function's closure, so it uses what was found earlier.
+        modules = self._model_parts if torch.compiler.is_compiling() else None
         with torch.no_grad():
-            outputs = self._narrowed(self._outputs(run(self.model, call)))
+            outputs = self._narrowed(self._outputs(run(self.model, call, modules)))
             self._check_facts(self._facts(outputs, None, None), calibration)
             scores = self._deployed_scores(outputs, self._images(call))
             return self.sets(scores, self._threshold(self._weights(call, outputs), outputs))
@@ -163,7 +170,9 @@ class Predictor(Calibrated):
         with ranks.together():
             for views in self._pass(loader, "Calibrating", deployed=False):
                 evidence.absorb([self._digest(evidence, views)])
-        return announce(self._conclude(evidence, self.alpha, ranks))
+        result = self._conclude(evidence, self.alpha, ranks)
+        self._weights_seen = self._weights_then
+        return announce(result)
 
     def update(self, outputs: Any, targets: Any, *, inputs: Any = None, keep: Any = None) -> None:
         """Add one batch of the model's outputs, which must come from eval mode.
@@ -182,17 +191,27 @@ class Predictor(Calibrated):
                 for scored in self._scored(raw, labels, call, rows, deployed=False):
                     digests.append(self._digest(self._evidence, [scored]))
         self._evidence.absorb(digests)
+        self._weights_seen = self._weights_seen or Fingerprint(self.model)
 
     def compute(self, *, alpha: float | None = None, group: Any = None) -> Calibration:
         """Calibrate on the batches so far, at the predictor's α or another, with no model run."""
         if self._evidence.sharded and group is None:
             raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
         level = self.alpha if alpha is None else alpha
-        return announce(self._conclude(self._evidence, level, Ranks(group)))
+        result = self._conclude(self._evidence, level, Ranks(group))
+        self._weights_then = self._weights_seen or self._weights_then
+        if not self.is_current():
+            warnings.warn(
+                "The weights have changed since the first of these batches, so the threshold does "
+                "not hold for them. Call reset() before a new pass, or calibrate(loader).",
+                stacklevel=2,
+            )
+        return announce(result)
 
     def reset(self) -> None:
         """Forget the batches so far, and free their memory. The calibration stays."""
         self._evidence = self._new_evidence()
+        self._weights_seen = None
 
     def evaluate(self, loader: Iterable[Any], *, group: Any = None) -> Evaluation:
         """The risk and size of the sets that ``forward`` returns for ``(inputs, targets)``."""
@@ -264,10 +283,10 @@ class Predictor(Calibrated):
         changes = self.guarantee.perturbations if isinstance(self.guarantee, Adversarial) else ()
         for batch, all_targets, all_keep in batches(loader, action):
             for (inputs,), targets, keep in self._regular((batch,), all_targets, all_keep):
-                with evaluating(self.model), torch.enable_grad():
-                    calls = [
-                        self._call(x) for x in (inputs, *(f(inputs, targets) for f in changes))
-                    ]
+                calls = [self._call(inputs)]
+                for change in changes:
+                    with attacking(self.model):
+                        calls.append(self._call(change(inputs, targets)))
                 with torch.no_grad():
                     raws = [run(self.model, call) for call in calls]
                 views = [

@@ -36,7 +36,8 @@ class MultilabelPredictor(Predictor):
         per_class: bool = False,
         ignore_index: int | None = None,
     ) -> None:
-        self.per_class, self.ignore_index = bool(per_class), ignore_index
+        self.per_class = bool(per_class)
+        self.ignore_index = None if ignore_index is None else int(ignore_index)
         super().__init__(
             model,
             alpha=alpha,

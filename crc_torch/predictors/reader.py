@@ -177,7 +177,7 @@ class ExtractiveReader(nn.Module):
         }
         if not self._is_dpr and getattr(self.model.config, "type_vocab_size", 1) > 1:
             inputs["token_type_ids"] = stack([w.types for w in windows], 0)
-        with evaluating(self.model):
+        with evaluating([self.model]):
             output = self.model(**inputs)
         scores, first, last = best_spans(
             output.start_logits.float(),
@@ -198,15 +198,23 @@ def _characters(window: _Window, first: int, last: int) -> tuple[int, int]:
     return window.offsets[first][0], window.offsets[last][1]
 
 
+def is_question(item: Any) -> bool:
+    """Whether ``item`` is one question with its list of passages."""
+    if isinstance(item, Mapping):
+        return isinstance(item.get("question"), str) and "passages" in item
+    pair = isinstance(item, tuple | list) and len(item) == 2
+    return pair and isinstance(item[0], str) and isinstance(item[1], tuple | list)
+
+
 def _read_batch(questions: Sequence[Any], passages: Any) -> tuple[list[str], list[_Passage]]:
     if passages is None:
-        try:
-            pairs = [
-                (q["question"], q["passages"]) if isinstance(q, Mapping) else q for q in questions
-            ]
-            questions, passages = [q for q, _ in pairs], [p for _, p in pairs]
-        except (KeyError, ValueError, TypeError):
-            raise ValueError("Give each question its passages, as (question, passages).") from None
+        if not all(map(is_question, questions)):
+            raise ValueError(
+                "Give each question as (question, list of passages). A DataLoader's default "
+                "collation scrambles these: pass collate_fn=lambda rows: tuple(zip(*rows))."
+            )
+        pairs = [(q["question"], q["passages"]) if isinstance(q, Mapping) else q for q in questions]
+        questions, passages = [q for q, _ in pairs], [p for _, p in pairs]
     if isinstance(questions, str) or len(questions) != len(passages):
         raise ValueError("Pass a list of questions, and as many lists of passages.")
     found = []

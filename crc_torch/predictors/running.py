@@ -3,7 +3,9 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,19 +24,41 @@ class Call(NamedTuple):
     kwargs: dict[str, Any]
 
     def images(self) -> Any:
-        """The first array among the arguments that has spatial axes, if any."""
-        named = [self.kwargs["pixel_values"]] if "pixel_values" in self.kwargs else []
-        for value in [*named, *self.args, *self.kwargs.values()]:
+        """The argument with the most spatial axes and then the most pixels, if any has some."""
+        values = [*self.args, *self.kwargs.values()]
+        best, rank = None, (2, 0)
+        for value in [self.kwargs["pixel_values"]] if "pixel_values" in self.kwargs else values:
             for item in value.values() if isinstance(value, Mapping) else [value]:
                 if isinstance(item, Tensor | np.ndarray) and item.ndim >= 3:
-                    return item
-        return None
+                    mine = (item.ndim, item.shape[-2] * item.shape[-1])
+                    if (
+                        best is None
+                        or mine[0] > rank[0]
+                        or (mine[0] == rank[0] and mine[1] > rank[1])
+                    ):
+                        best, rank = item, mine
+        return best
 
 
 def module_of(model: Any) -> nn.Module | None:
-    """The module that ``model`` is, or is a method of."""
+    """The module that ``model`` is, or is a method or a partial of."""
+    if isinstance(model, partial):
+        return module_of(model.func)
     owner = model if isinstance(model, nn.Module) else getattr(model, "__self__", None)
     return owner if isinstance(owner, nn.Module) else None
+
+
+def modules_of(model: Any) -> list[nn.Module]:
+    """That module, or those that a function such as ``lambda x: net(x)`` names directly."""
+    if (module := module_of(model)) is not None:
+        return [module]
+    named: list[Any] = []
+    if isinstance(model, partial):
+        named = [*modules_of(model.func), *model.args, *model.keywords.values()]
+    elif isinstance(model, FunctionType):
+        named = [cell.cell_contents for cell in model.__closure__ or ()]
+        named += [model.__globals__.get(name) for name in model.__code__.co_names]
+    return [value for value in named if isinstance(value, nn.Module)]
 
 
 def device_of(model: Any) -> torch.device | None:
@@ -47,11 +71,12 @@ def device_of(model: Any) -> torch.device | None:
 
 
 @contextmanager
-def evaluating(model: Any) -> Iterator[None]:
+def evaluating(modules: list[nn.Module]) -> Iterator[None]:
     """Eval mode, with each submodule's own mode put back afterwards."""
-    module = module_of(model)
+    parts = [part for module in modules for part in module.modules()]
     # The flags are set directly, since an overridden train() need not undo what eval() did.
-    training = [] if module is None else [part for part in module.modules() if part.training]
+    # A frozen TorchScript module has no flag.
+    training = [part for part in parts if getattr(part, "training", False)]
     for part in training:
         part.training = False
     try:
@@ -59,6 +84,20 @@ def evaluating(model: Any) -> Iterator[None]:
     finally:
         for part in training:
             part.training = True
+
+
+@contextmanager
+def attacking(model: Any) -> Iterator[None]:
+    """Eval mode with gradients on, and the model's own gradients kept out of reach."""
+    held = [(p, p.grad) for module in modules_of(model) for p in module.parameters()]
+    for parameter, _ in held:
+        parameter.grad = None
+    try:
+        with evaluating(modules_of(model)), torch.inference_mode(False), torch.enable_grad():
+            yield
+    finally:
+        for parameter, gradient in held:
+            parameter.grad = gradient
 
 
 def arrange(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
@@ -72,13 +111,13 @@ def arrange(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     return Call(_placed(args, device), _placed(kwargs, device))
 
 
-def run(model: Any, call: Call) -> Any:
-    """The model's outputs. With no model, the inputs are stored outputs."""
+def run(model: Any, call: Call, modules: list[nn.Module] | None = None) -> Any:
+    """The model's outputs, with its ``modules`` in eval mode. With no model, the inputs."""
     if model is None:
         return call.args[0] if len(call.args) == 1 else call.args or call.kwargs
     # DistributedDataParallel's own forward is a collective, which unequal shards would hang.
     model = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
-    with evaluating(model):
+    with evaluating(modules_of(model) if modules is None else modules):
         return model(*call.args, **call.kwargs)
 
 

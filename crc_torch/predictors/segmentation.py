@@ -53,7 +53,7 @@ class SegmentationPredictor(Predictor):
         ignore_index: int | None = None,
     ) -> None:
         self.multiclass, self.per_class = bool(multiclass), bool(per_class)
-        self.ignore_index = ignore_index
+        self.ignore_index = None if ignore_index is None else int(ignore_index)
         if multiclass and not per_class:
             self.loss_name = "the share of pixels whose true class is missed"
         super().__init__(
@@ -110,7 +110,7 @@ class SegmentationPredictor(Predictor):
         size = self._input_size(outputs, images)
         if size is None:
             return outputs
-        maps = finite(outputs).reshape(outputs.shape[0], -1, *outputs.shape[-len(size) :])
+        maps = finite(outputs if outputs.ndim == len(size) + 2 else outputs[:, None])
         mode = "bilinear" if len(size) == 2 else "trilinear"
         maps = F.interpolate(maps.contiguous(), size=size, mode=mode, align_corners=False)
         maps = maps.reshape(*outputs.shape[: -len(size)], *size)
@@ -121,14 +121,15 @@ class SegmentationPredictor(Predictor):
         if inputs is None:
             return None
         size = tuple(inputs.shape[2:] if inputs.ndim > 3 else inputs.shape[1:])
+        if inputs.ndim > 3 and inputs.shape[-1] <= 4 < inputs.shape[1]:  # channels last
+            size = tuple(inputs.shape[1:-1])
         channels = outputs.ndim - 1 - len(size)
         # One channel with an axis fewer than the input is a frame from a clip, not a volume.
         no_channel = channels == 0 and not self._has_classes and outputs.shape[1] != 1
         if len(size) > 3 or not (channels == 1 or no_channel):
             return None
         have = tuple(outputs.shape[-len(size) :])
-        channels_last = inputs.ndim > 3 and have == tuple(inputs.shape[1:-1])
-        return None if have == size or channels_last else size
+        return None if have in (size, tuple(inputs.shape[2:])) else size
 
     def _deployed_scores(self, outputs: Tensor, images: Any) -> Tensor:
         # A calibration that never saw the inputs cut the outputs as they came, and so must this.
@@ -137,13 +138,14 @@ class SegmentationPredictor(Predictor):
         return resample(self.scores(outputs), self._input_size(outputs, images) or ())
 
     def _facts(self, outputs: Tensor, targets: Any, images: Any) -> dict[str, Any]:
-        if outputs.ndim < 3 or (self.multiclass and outputs.shape[1] < 2):
+        if outputs.ndim < 3 + self._has_classes or (self.multiclass and outputs.shape[1] < 2):
             expected = "(N, classes, H, W)" if self._has_classes else "(N, H, W) or (N, 1, H, W)"
             raise ValueError(f"Segmentation scores must be {expected}; got {tuple(outputs.shape)}.")
         facts: dict[str, Any] = {"ignore_index": self.ignore_index}
         if self._has_classes:
             facts["classes"] = outputs.shape[1]
-        if images is None and targets is not None and outputs.shape[-2:] != targets.shape[-2:]:
+        unequal = targets is not None and outputs.shape[-2:] != targets.shape[-2:]
+        if images is None and (unequal or self.model is not None):
             facts["resize"] = "nearest"
         elif self._input_size(outputs, images) is not None:
             facts["resize"] = "linear"

@@ -5,7 +5,6 @@ import warnings
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain
 from typing import Any, Self
 
 import torch
@@ -13,7 +12,8 @@ from torch import Tensor, nn
 
 from ..calibration.result import FORMAT_VERSION, Calibration
 from ..errors import NotCalibratedError
-from .running import device_of, module_of
+from .running import device_of, modules_of
+from .weights import Fingerprint
 
 _PAGE = 2**16
 
@@ -32,9 +32,10 @@ class Calibrated(nn.Module):
         # Not buffers: .half() would round those, and weight averaging would mix them.
         self._thresholds: Tensor | None = None
         self._limits: Tensor | None = None
-        self._weight_samples: list[Tensor] = []
+        self._weights_then: Fingerprint | None = None
         self._encoded: dict[bool, Tensor] = {}
         self._just_loaded = False
+        self._model_parts: list[nn.Module] = []
         self.register_load_state_dict_post_hook(_after_loading)
 
     def settings(self) -> dict[str, Any]:
@@ -58,6 +59,7 @@ class Calibrated(nn.Module):
             if result.threshold is None:
                 thresholds = None
         self._calibration, self._encoded = result, {}
+        self._model_parts = modules_of(self.model)
         with torch.inference_mode(False):
             dtype = self._dtype()
             self._thresholds = None if thresholds is None else torch.tensor(thresholds, dtype=dtype)
@@ -67,10 +69,7 @@ class Calibrated(nn.Module):
 
     def is_current(self) -> bool:
         """Whether there is a calibration, and the weights are still those that it was made for."""
-        if self._calibration is None:
-            return False
-        now, then = self._sample_weights(), self._weight_samples
-        return len(now) == len(then) and all(map(_same, now, then))
+        return self._weights_then is not None and self._weights_then.matches(self.model)
 
     def get_extra_state(self) -> Tensor:
         """The calibration as compressed JSON, in a tensor of fixed size.
@@ -162,18 +161,8 @@ class Calibrated(nn.Module):
         if self._limits is not None:
             self._limits = self._limits.to(device)
 
-    def _sample_weights(self) -> list[Tensor]:
-        """Some values of each weight: cheap, and enough to notice training."""
-        module = module_of(self.model)
-        tensors = [] if module is None else chain(module.parameters(), module.buffers())
-        # Reading a sharded or lazy tensor could start a collective or fail.
-        plain = [t for t in tensors if type(t) in (Tensor, nn.Parameter) and t.is_floating_point()]
-        dense = [t for t in plain if not t.is_meta and t.layout == torch.strided]
-        return [t.detach().reshape(-1)[:: t.numel() // 61 + 1] for t in dense]
-
     def _remember_weights(self) -> None:
-        samples = [] if self._calibration is None else self._sample_weights()
-        self._weight_samples = [sample.to("cpu", copy=True) for sample in samples]
+        self._weights_then = None if self._calibration is None else Fingerprint(self.model)
 
 
 def _after_loading(module: Calibrated, _: Any) -> None:
@@ -181,11 +170,3 @@ def _after_loading(module: Calibrated, _: Any) -> None:
     if module._just_loaded:
         module._just_loaded = False
         module._remember_weights()
-
-
-def _same(now: Tensor, then: Tensor) -> bool:
-    """Equal, apart from a cast of the model."""
-    narrow = now.dtype if now.itemsize <= then.itemsize else then.dtype
-    return now.shape == then.shape and torch.allclose(
-        now.cpu().to(narrow), then.to(narrow), rtol=0, atol=0, equal_nan=True
-    )

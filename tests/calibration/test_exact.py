@@ -1,0 +1,115 @@
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import crc_torch as crc
+from crc_torch.calibration.grid import LOG_PROBABILITY, LOGIT, PROBABILITY, Grid
+from tests.reference import ALPHAS, exact_threshold, missed_share, true_scores
+
+pytestmark = pytest.mark.filterwarnings("ignore::crc_torch.InfeasibleWarning")
+ODD = [0.0, -0.0, 1e-45, -1e-45, 1e-9, 40.0, -40.0, float("inf"), -float("inf"), 0.5, 0.5, 1.0]
+
+
+@st.composite
+def batches(draw):
+    """Logits with ties and extremes, in widths that do and do not pack by eight."""
+    n, width = draw(st.integers(1, 25)), draw(st.sampled_from([1, 3, 8, 16, 40]))
+    rng = np.random.default_rng(draw(st.integers(0, 2**20)))
+    scores = rng.normal(size=(n, width)) * 3
+    scores = np.where(
+        rng.random((n, width)) < draw(st.sampled_from([0, 0.3, 1])),
+        rng.choice(ODD, (n, width)),
+        scores,
+    )
+    truth = rng.random((n, width)) < draw(st.sampled_from([0.2, 0.9, 1]))
+    truth[0, 0] = True
+    dtype = draw(st.sampled_from([torch.float32, torch.float64, torch.float16, torch.bfloat16]))
+    return torch.tensor(scores).to(dtype), torch.tensor(truth)
+
+
+@given(batches(), ALPHAS)
+def test_exact_threshold_matches_fractions(batch, alpha):
+    threshold, risk = exact_threshold(true_scores(*batch), alpha, bottom=-np.inf)
+    predictor = crc.MultilabelPredictor(alpha=float(alpha))
+    result = predictor.calibrate([batch])
+    assert (result.threshold, result.empirical_risk) == (threshold, pytest.approx(float(risk)))
+    assert torch.equal(predictor(batch[0]), batch[0].double() >= threshold)
+
+
+@given(batches(), ALPHAS, st.integers(2, 300))
+def test_a_grid_is_never_less_cautious_than_exact(batch, alpha, m):
+    exact = crc.MultilabelPredictor(alpha=float(alpha)).calibrate([batch])
+    grid = crc.MultilabelPredictor(alpha=float(alpha), grid=m).calibrate([batch])
+    assert grid.threshold <= exact.threshold
+    assert grid.feasible == exact.feasible
+    examples = [scores for scores in true_scores(*batch) if scores]
+    risk = sum(missed_share(scores, grid.threshold) for scores in examples) / len(examples)
+    assert grid.empirical_risk == pytest.approx(float(risk))
+
+
+@given(batches(), st.sampled_from([LOGIT, PROBABILITY, LOG_PROBABILITY]), st.integers(2, 50))
+def test_every_binning_path_agrees_with_direct_comparison(batch, scale, m):
+    grid, (scores, truth) = Grid.of(m, scale), batch
+    scores = scores if scores.dtype == torch.float64 else scores.float()
+    scores = {LOGIT: scores, PROBABILITY: scores.sigmoid(), LOG_PROBABILITY: -scores.abs()}[scale]
+    cuts = torch.from_numpy(grid.thresholds).to(scores.dtype)
+    scores = scores.where(torch.rand(scores.shape) < 0.5, cuts[torch.randint(m, scores.shape)])
+    expected = ((scores[..., None] < cuts) & truth[..., None]).sum(1).double() / truth.sum(1, True)
+    steps = crc.Steps(scores, truth)
+    for way in (grid, Grid.at(grid.thresholds)):
+        torch.testing.assert_close(steps.table(way)[:, 0], expected, equal_nan=True)
+        torch.testing.assert_close(steps.static_table(way), expected, equal_nan=True)
+
+
+@pytest.mark.parametrize("alpha", [0.02, 0.1, 0.9])
+@pytest.mark.parametrize("misleading", [False, True])
+def test_large_inputs_match_a_full_sort(alpha, misleading, device):
+    scores, truth = torch.rand(60, 128, 128), torch.rand(60, 128, 128) < 0.9
+    if misleading:  # the one column that the first guess samples is far too low
+        scores[..., 4::8] *= 1e-3
+    weights = (truth / truth.sum((1, 2), keepdim=True).double())[truth]
+    ordered, order = scores[truth].sort()
+    expected = ordered[(weights[order].cumsum(0) <= alpha * 61 - 1).sum()]
+    predictor = crc.SegmentationPredictor(alpha=alpha, from_logits=False)
+    assert predictor.calibrate([(scores.to(device), truth.to(device))]).threshold == expected
+
+
+@pytest.mark.parametrize(("alpha", "missed"), [(0.1, 0), (0.1 - 1e-12, 1)])
+def test_equality_is_decided_on_whole_counts(alpha, missed):
+    pixels = 351 * 352
+    scores = torch.randperm(19 * pixels).view(19, 351, 352).float()
+    masks = torch.ones(19, 351, 352, dtype=torch.float16)
+    assert (
+        crc.SegmentationPredictor(alpha=alpha).calibrate([(scores, masks)]).threshold
+        == pixels - missed
+    )
+
+
+@pytest.mark.parametrize("grid", [None, 3])
+def test_counts_stay_exact_beyond_what_float32_can_count(grid):
+    pixels = 4100 * 4100
+    scores = torch.full((1, 4100, 4100), 0.5)
+    scores[0, 0, :3] = 0.25
+    predictor = crc.SegmentationPredictor(alpha=0.6, from_logits=False, grid=grid)
+    result = predictor.calibrate([(scores, torch.ones_like(scores, dtype=torch.bool))])
+    assert pixels > 2**24
+    assert (result.threshold, result.empirical_risk) == (0.5, float(Fraction(3, pixels)))
+
+
+@pytest.mark.parametrize("density", [0.02, 0.3, 0.65, 1.0])
+def test_exact_state_takes_at_most_eight_bytes_for_each_step(density):
+    truth = torch.rand(4, 4096) < density
+    (blocks,) = crc.Steps(torch.rand(4, 4096), truth).packed().blocks
+    held = blocks.scores.untyped_storage().nbytes() + blocks.rows.untyped_storage().nbytes()
+    assert held <= 8 * truth.sum()
+
+
+def test_bool_masks_whose_true_byte_is_255_count_once():
+    truth = torch.rand(30, 16) < 0.8
+    odd = torch.from_numpy((truth.numpy() * np.uint8(255)).view(bool))
+    scores, predictor = torch.randn(30, 16), crc.MultilabelPredictor(alpha=0.2)
+    assert predictor.calibrate([(scores, odd)]) == predictor.calibrate([(scores, truth)])

@@ -1,0 +1,99 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from crc_torch import Calibration
+from crc_torch.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+
+
+def absent(reason):
+    """Skip on a user's machine; fail in CI, where nothing may be missing."""
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("CRC_TORCH_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / "polyps").is_dir():
+        absent("the real data is absent: set CRC_TORCH_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def download():
+    def attempt(load, *args, **kwargs):
+        try:
+            return load(*args, **kwargs)
+        except Exception as error:
+            absent(f"the model {args[0]} could not be downloaded: {error}")
+
+    return attempt
+
+
+@pytest.fixture(
+    params=["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
+)
+def device(request):
+    return request.param
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line, checks its exit status, and returns all that it printed."""
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert code == status, out + err
+        if status == 2:
+            assert err.count("\n") == 1, err
+        return out + err
+
+    return run
+
+
+@pytest.fixture
+def tiny_dpr():
+    """The real DPR reader on random weights, with one token for each letter."""
+    import transformers
+
+    letters = "abcdefghijklmnopqrstuvwxyz"
+    tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "-", "?", *letters]
+    vocabulary = {token: i for i, token in enumerate(tokens + [f"##{c}" for c in letters])}
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.DPRConfig(vocab_size=len(vocabulary), intermediate_size=16, **sizes)
+    return transformers.DPRReader(config), transformers.DPRReaderTokenizerFast(vocab=vocabulary)
+
+
+@pytest.fixture
+def calibrate(cli, tmp_path):
+    """``crc-torch calibrate`` into c.json. Returns the result, or the message of a refusal."""
+
+    def run(task, *arguments, alpha=0.2, status=0):
+        out = tmp_path / "c.json"
+        printed = cli("calibrate", task, *arguments, "--alpha", alpha, "--out", out, status=status)
+        run.printed = printed
+        return printed if status == 2 else Calibration.load(out)
+
+    return run
