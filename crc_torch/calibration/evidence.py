@@ -192,15 +192,12 @@ class ExactEvidence(Evidence):
         steps = views[0]
         counted = steps.total != 0
         n, floors = ranks.sum(torch.stack([counted.sum(), steps.floor[counted].sum()])).tolist()
-        steps, threshold = exact.narrow(steps, max(goal.budget(n) - floors, 0), dtype, ranks)
-        # The histograms only propose a threshold. The rule confirms it on whole counts.
-        while True:
-            threshold = min(max(threshold, self.scale.bottom), self.scale.top)
-            grid = Grid.at([threshold, self.scale.bottom])
-            result = self._run_rule(steps.table(grid), goal, ranks)
-            if result.lambda_hat == 0 or not result.feasible:
-                return result, grid
-            threshold = exact.next_below(steps, threshold, ranks)
+
+        def confirm(some: Packed, grid: Grid) -> Calibration:
+            return self._run_rule(some.table(grid), goal, ranks)
+
+        budget = max(goal.budget(n) - floors, 0)
+        return exact.lowest_lambda(steps, budget, confirm, self.scale, dtype, ranks)
 
 
 class TableEvidence(Evidence):

@@ -63,20 +63,35 @@ def weighted_quantile(steps: Packed, budget: float, dtype: torch.dtype, ranks: R
         prefix, shift, bins, first = (prefix + chosen) << step, shift - step, 2**step, False
 
 
-def narrow(steps: Packed, budget: float, dtype: torch.dtype, ranks: Ranks) -> tuple[Packed, float]:
-    """A threshold at or just above the answer, and the steps that matter up to there."""
+def lowest_lambda(
+    steps: Packed,
+    budget: float,
+    solve: Callable[[Packed, Grid], Calibration],
+    scale: Scale,
+    dtype: torch.dtype,
+    ranks: Ranks,
+) -> tuple[Calibration, Grid]:
+    """The plain rule, whose steps left out may be worth ``budget``."""
     budget += _DRIFT * (budget + 1)
+    attempts = [(steps, scale.bottom, scale.top)]
     if sum(ranks.gather(sum(block.scores.numel() for block in steps.blocks))) > PIECE // 2:
-        # A sample tells roughly where the answer lies, and one cheap pass drops the rest.
-        ceiling = weighted_quantile(steps.sample(23), 1.2 * budget, dtype, ranks)
-        low = steps.up_to(ceiling)
-        threshold = weighted_quantile(low, budget, dtype, ranks)
-        if threshold <= ceiling:
-            return low, threshold
-    return steps, weighted_quantile(steps, budget, dtype, ranks)
+        # A sample tells roughly where the answer lies, and one cheap pass sheds the rest.
+        sample = steps.sample(41)
+        low, high = (weighted_quantile(sample, s * budget, dtype, ranks) for s in (0.87, 1.13))
+        attempts.insert(0, (steps.between(low, high, scale.bottom), low, high))
+    for some, low, high in attempts:
+        threshold = weighted_quantile(some, budget, dtype, ranks)
+        # The histograms only propose a threshold. The rule confirms it on whole counts.
+        while low <= (threshold := min(max(threshold, scale.bottom), scale.top)) <= high:
+            grid = Grid.at([threshold, scale.bottom])
+            result = solve(some, grid)
+            if result.lambda_hat == 0 or not result.feasible:
+                return result, grid
+            threshold = _next_below(some, threshold, ranks)
+    raise AssertionError("The last attempt covers every threshold.")
 
 
-def next_below(steps: Packed, threshold: float, ranks: Ranks) -> float:
+def _next_below(steps: Packed, threshold: float, ranks: Ranks) -> float:
     """The highest score of a step below ``threshold``; −inf if there is none."""
     tops = [p.scores.where(p.scores < threshold, -math.inf).max().item() for p in steps.pieces()]
     return max(ranks.gather(max(tops, default=-math.inf)))

@@ -116,6 +116,7 @@ class Grid:
         # with its threshold makes the answer exact.
         last = len(self) - 1
         position = torch.rsub(self.uniform_on.probabilities(scores), last + 0.5, alpha=last)
-        nearest = position.nan_to_num_(0).clamp_(0, last).long()
-        cut = cuts.expand(*scores.shape[:-1], -1).gather(-1, nearest)
-        return nearest.add_(scores < cut)
+        nearest = position.nan_to_num_(0).clamp_(0, last).floor_()
+        cut = cuts.expand(*scores.shape[:-1], -1).gather(-1, nearest.long())
+        # A comparison into floats is vectorised on the CPU, and one into bools is not.
+        return nearest.add_(cut.gt_(scores)).long()

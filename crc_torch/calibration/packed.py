@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from ..tensors import wide
 from .grid import Grid
 
 _BYTES = 0x0101010101010101
@@ -34,36 +36,41 @@ def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Te
     """The steps of (rows, p) ``scores``, in at most 8 bytes each, and their count in each row."""
     n, p = scores.shape
     scores, mask = scores.contiguous(), mask.contiguous()
+    rows = torch.arange(n + 1, device=scores.device)
     if drops is None and p and p % 8 == 0 and mask.storage_offset() % 8 == 0:
         # Scanning the mask eight bytes at a time is several times faster than byte by byte.
         words = mask.view(-1).view(torch.int64)
         at = words.nonzero().squeeze(1)
+        ends = torch.searchsorted(at, rows * (p // 8))
         # A true bool can be any nonzero byte: Pillow's 1-bit images give 255.
-        flags = words.index_select(0, at).view(torch.uint8).clamp_(max=1)
-        sizes = (flags.view(torch.int64) * _BYTES) >> 56
-        rows, values = (at // (p // 8)).int(), scores.view(-1, 8).index_select(0, at)
-        if sizes.sum() >= 5 * len(at):
-            values.masked_fill_(flags.view(-1, 8) == 0, torch.inf)
+        flags = words.index_select(0, at).view(torch.uint8).clamp_(max=1).view(torch.int64)
+        counts = F.pad(_count_true(flags).cumsum(0), (1, 0))[ends].diff()
+        values = scores.view(-1, 8).index_select(0, at)
+        if counts.sum() >= 5 * len(at):
+            values.masked_fill_(flags.bitwise_xor_(_BYTES).view(torch.bool).view(-1, 8), torch.inf)
+            sizes = ends.diff()
         else:
-            at = flags.nonzero().squeeze(1)
-            rows, values, sizes = rows[at >> 3], values.view(-1, 1)[at], torch.ones_like(at)
+            values, sizes = values.view(-1).masked_select(flags.view(torch.bool))[:, None], counts
     else:
         at = mask.view(-1).nonzero().squeeze(1)
-        rows, values, sizes = (at // max(p, 1)).int(), scores.view(-1, 1)[at], torch.ones_like(at)
+        values = scores.view(-1).index_select(0, at)[:, None]
+        sizes = counts = torch.searchsorted(at, rows * p).diff()
         drops = None if drops is None else drops.reshape(-1, 1)[at.to(drops.device)]
-
-    # Rows are in order, so each one's count is a difference of running counts.
-    ends = torch.searchsorted(rows, torch.arange(n + 1, dtype=rows.dtype, device=rows.device))
-    counts = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])[ends].diff()
+    owners = torch.repeat_interleave(sizes.int(), output_size=len(values))
     if scores.device.type == "mps":  # no float64 there
-        values, rows, counts = values.cpu(), rows.cpu(), counts.cpu()
-    return Blocks(values, rows, drops), counts.double()
+        values, owners, counts = values.cpu(), owners.cpu(), counts.cpu()
+    return Blocks(values, owners, drops), counts.double()
+
+
+def _count_true(words: Tensor) -> Tensor:
+    """The sum of each word's eight 0/1 bytes, which a multiplication gathers in its top byte."""
+    return (words * _BYTES).bitwise_right_shift_(56)
 
 
 def remaining(histogram: Tensor, total: Tensor, floor: Tensor) -> Tensor:
     """(rows, m) losses, from the drops that enter at each of m λ or (last column) at none."""
-    entered = histogram.cumsum_(1).to(total.device)
-    table = torch.sub(entered[:, -1:], entered[:, :-1], out=total.new_empty(0))
+    entered = wide(histogram.cumsum_(1))
+    table = entered[:, -1:] - entered[:, :-1]
     return table.div_(total.where(total != 0, torch.nan)[:, None]).add_(floor[:, None])
 
 
@@ -118,13 +125,30 @@ class Packed:
             weights = weights if piece.drops is None else weights * piece.drops
             yield piece.scores.reshape(-1), weights.expand_as(piece.scores).reshape(-1)
 
-    def up_to(self, ceiling: float) -> "Packed":
-        """Fewer blocks, that give the same losses at every threshold up to ``ceiling``."""
-        blocks = []
+    def between(self, low: float, high: float, bottom: float) -> "Packed":
+        """Few steps, with the same losses at ``bottom`` and at thresholds from ``low`` to ``high``.
+
+        Steps above that range are dropped, and each row's steps below it become one.
+        """
+        blocks, lumped = [], torch.zeros_like(self.total)
         for piece in self.pieces():
-            low = piece.scores <= ceiling
-            low = low.view(torch.int64) if low.shape[1] == 8 else low
-            blocks.append(piece.take(low.view(-1).nonzero().squeeze(1)))
+            runs = piece.scores.shape[1] == 8
+            reach = piece.scores <= high
+            piece = piece.take(
+                (reach.view(torch.int64) if runs else reach).view(-1).nonzero()[:, 0]
+            )
+            below = piece.scores < low
+            drops = (_count_true(below.view(torch.int64)) if runs else below).double()
+            drops = drops if piece.drops is None else drops * piece.drops
+            lumped.scatter_add_(0, piece.rows.long(), drops.view(-1))
+            at = (piece.scores <= high).logical_xor_(below).view(-1).nonzero()[:, 0]
+            within = piece.take(at >> 3 if runs else at)
+            blocks.append(within._replace(scores=piece.scores.view(-1, 1)[at]))
+        if blocks:
+            rows = torch.arange(len(lumped), dtype=torch.int32, device=lumped.device)
+            blocks.append(
+                Blocks(blocks[0].scores.new_full((len(rows), 1), bottom), rows, lumped[:, None])
+            )
         return replace(self, blocks=_concatenate(blocks))
 
     def sample(self, stride: int) -> "Packed":
@@ -144,7 +168,7 @@ class Packed:
         histogram = self.total.new_zeros(len(self.total) * width)
         for piece in self.pieces():
             entries = grid.entries(piece.scores.reshape(1, -1)).view_as(piece.scores)
-            entries += piece.rows.long()[:, None] * width
+            entries.add_(piece.rows.long()[:, None], alpha=width)
             drops = histogram.new_ones(1) if piece.drops is None else piece.drops.view(-1)
             histogram.scatter_add_(0, entries.view(-1), drops.expand(entries.numel()))
         return remaining(histogram.view(-1, width), self.total, self.floor)

@@ -175,7 +175,8 @@ def _rectangular(source: str, rows: list[Row]) -> list[Row]:
         start += 1
     rows = rows[start:]
     used = sorted({j for row in rows for j, cell in enumerate(row.cells) if cell})
-    if len(rows[0].cells) == used[-1] and all(number(cell) is None for cell in rows[0].cells):
+    one_short = {len(row.cells) for row in rows[1:]} == {len(rows[0].cells) + 1} == {used[-1] + 1}
+    if one_short and all(number(cell) is None for cell in rows[0].cells):
         rows[0] = Row(rows[0].line, ["", *rows[0].cells])  # R leaves out the cell above the ids
     if any(len(row.cells) <= used[-1] for row in rows):
         width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]

@@ -72,8 +72,8 @@ def ancestry(probabilities: Tensor, hierarchy: Hierarchy) -> Ancestry:
     spans = move(hierarchy.spans, device)[nodes]
     start, end = spans[:, :-1].unbind(2)
     ordered = probabilities.gather(1, move(hierarchy.order, device).expand_as(probabilities))
-    after = ordered.flip(1).cumsum(1).gather(1, (k - 1 - end).clamp_min(0)).where(end < k, 0)
-    running = ordered.cumsum(1)
+    after = ordered.flip(1).cumsum_(1).gather(1, (k - 1 - end).clamp_min(0)).where(end < k, 0)
+    running = ordered.cumsum_(1)
     before = running.gather(1, (start - 1).clamp_min(0)).where(start > 0, 0)
     return Ancestry(nodes, spans, (before + after) / running[:, -1:])
 

@@ -26,7 +26,7 @@ from .state import Calibrated
 from .weights import Fingerprint
 
 # A large batch is scored in slices of about this many values, to bound working memory.
-_SLICE = 2**21
+_SLICE = 2**24
 # The grid of a guarantee that cannot do without one.
 _DEFAULT_GRID = 1001
 
@@ -331,10 +331,9 @@ class Predictor(Calibrated):
         width = outputs.shape[1:].numel() if isinstance(outputs, Tensor) else 1
         if images is not None and isinstance(outputs, Tensor) and outputs.ndim > 2:
             width = max(width, outputs.shape[1] * torch.Size(images.shape[2:]).numel())
-        if self._grid is not None:
-            width += len(self._grid) * (outputs.shape[1] if self.per_class else 1)
-        on_gpu = isinstance(outputs, Tensor) and outputs.device.type != "cpu"
-        return max(1, _SLICE * (16 if on_gpu else 1) // max(width, 1))
+        if self._grid is not None:  # a table cell takes several float64 on its way
+            width += 8 * len(self._grid) * (outputs.shape[1] if self.per_class else 1)
+        return max(1, _SLICE // max(width, 1))
 
     def _weights(self, call: Call, outputs: Any) -> Tensor | None:
         if not isinstance(self.guarantee, CovariateShift):

@@ -62,6 +62,13 @@ class HierarchicalPredictor(Predictor):
         return PROBABILITY
 
     def scores(self, outputs: Tensor) -> loss.Ancestry:
+        if torch.compiler.is_compiling() or not outputs.is_cpu:
+            return self._ancestry(outputs)
+        # The CPU is much faster on pieces whose temporaries stay in its cache.
+        pieces = map(self._ancestry, outputs.split(max(1, 2**19 // outputs.shape[1])))
+        return loss.Ancestry(*map(torch.cat, zip(*pieces, strict=True)))
+
+    def _ancestry(self, outputs: Tensor) -> loss.Ancestry:
         if self.from_logits or self.temperature != 1:
             logits = finite(outputs if self.from_logits else outputs.log())
             outputs = (logits if self.temperature == 1 else logits / self.temperature).softmax(1)

@@ -1,0 +1,72 @@
+"""Run the benchmarks, and write their JSON and their table."""
+
+import json
+import os
+import re
+import sys
+from argparse import ArgumentParser
+from pathlib import Path
+
+import torch
+
+from .cases import CASES
+from .measure import Row, Timer, hardware
+
+ROOT = Path(__file__).parents[1]
+
+
+def line(row: Row) -> str:
+    ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
+    times = "" if row.against.startswith("bytes") else "×"
+    target = ""
+    if row.target is not None:
+        target = f"{'≤' if row.most else '≥'} {row.target:,g}{'' if row.met else ', **missed**'}"
+    return f"| {row.work} | {row.measured} | {ratio}{times} {row.against} | {target} |"
+
+
+def main() -> None:
+    default = Path(os.environ.get("CRC_TORCH_DATA", ROOT.parent / "shared" / "data"))
+    parser = ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("--device", choices=("cpu", "cuda", "mps"), default="cpu")
+    add("--dtype", choices=("float32", "float16", "bfloat16"), default="float32")
+    add("--images", type=int, default=1000, help="how many segmentation maps")
+    add("--size", type=int, default=352, help="their side")
+    add("--rows", type=int, default=30000, help="how many hierarchical examples")
+    add("--repeats", type=int, default=11)
+    add("--only", nargs="+", choices=CASES, default=list(CASES))
+    add("--data", type=Path, default=default, help="the real data; without it, data is generated")
+    add("--out", type=Path, default=ROOT / "benchmarks" / "out")
+    add("--docs", action="store_true", help="also put the table into docs/speed.md")
+    options = parser.parse_args()
+    name, options.dtype = f"{options.device}-{options.dtype}", getattr(torch, options.dtype)
+    options.data = options.data if options.data.is_dir() else None
+
+    timer, rows = Timer(torch.device(options.device), options.repeats), []
+    source = "real data" if options.data else "generated data"
+    machine = f"{hardware(timer.device)}; {name}; {source}"
+    lines = [f"Measured on {machine}.", "", "| work | cost | ratio | target |", "|---|---|---|---|"]
+    print(*lines, sep="\n")
+    for case in options.only:
+        torch.manual_seed(0)
+        for row in CASES[case](timer, options):
+            rows.append(row._asdict() | {"met": row.met})
+            lines.append(line(row))
+            print(lines[-1], flush=True)
+
+    table = "\n".join(lines) + "\n"
+    results = {"format_version": 1, "machine": machine, "arguments": sys.argv[1:], "rows": rows}
+    options.out.mkdir(parents=True, exist_ok=True)
+    (options.out / f"{name}.md").write_text(table, "utf-8")
+    (options.out / f"{name}.json").write_text(
+        json.dumps(results | {"seconds": timer.samples}, indent=1)
+    )
+    if options.docs:
+        page, start, end = ROOT / "docs" / "speed.md", f"<!-- {name} -->\n", f"<!-- /{name} -->\n"
+        text = page.read_text("utf-8")
+        text += "" if start in text else f"\n## {name}\n\n{start}{end}"
+        page.write_text(re.sub(f"(?s){start}.*{end}", lambda _: start + table + end, text), "utf-8")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,307 @@
+"""Each case races its contenders, checks that they agree, and yields rows for the table."""
+
+import subprocess
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import crc_torch as crc
+from crc_torch.calibration.rule import Goal
+from crc_torch.experiments.trials import split_means
+from crc_torch.predictors.reader import best_spans
+
+from . import data
+from .measure import Row, Timer, agree, ms
+
+FASTER = "faster than "
+
+
+def _mapie(kind: str, scores: Tensor, truth: Tensor, alpha: float) -> Callable[[], float]:
+    """MAPIE's recall control with its default grid, on the CPU."""
+    from mapie import risk_control
+
+    x, y = scores.float().cpu().numpy(), truth.cpu().numpy()
+    x, y = (x[:, None], y[:, None]) if x.ndim == 3 else (x, y)
+
+    def run() -> float:
+        controller = getattr(risk_control, kind)(lambda x: x, method="crc", target_level=1 - alpha)
+        return float(controller.calibrate(x, y).best_predict_param[0])
+
+    return run
+
+
+def _threshold(kind: Any, batches: list[Any], alpha: float = 0.1, **options: Any) -> float:
+    return kind(alpha=alpha, from_logits=False, **options).calibrate(batches).threshold
+
+
+def segmentation(timer: Timer, options: Namespace) -> Iterator[Row]:
+    from torchmetrics.functional.classification import binary_precision_recall_curve
+
+    n, size = options.images, options.size
+    scores, masks = data.maps(options.data, n, size)
+    scores, masks = scores.to(timer.device, options.dtype), masks.to(timer.device)
+    words = masks.view(-1)[: masks.numel() // 8 * 8].view(torch.int64)
+    few = torch.linspace(0, n - 1, min(n, 20)).long()
+    some, truth, scale = scores[few], masks[few], n / len(few)
+    lambdas, kind = np.linspace(0, 1, 1000), crc.SegmentationPredictor
+
+    def loop() -> float:
+        sizes = truth.sum((1, 2))
+        losses = [1 - ((some.float() >= 1 - lam) & truth).sum((1, 2)) / sizes for lam in lambdas]
+        return 1 - crc.calibrate(torch.stack(losses, 1), lambdas, alpha=0.3).lambda_hat
+
+    t, found = timer.race(
+        "segmentation",
+        {
+            "limit": lambda: (scores.sum(), words.sum()),
+            "exact": lambda: _threshold(kind, [(scores, masks)]),
+            "batches": lambda: _threshold(
+                kind, list(zip(scores.split(32), masks.split(32), strict=True))
+            ),
+            "grid": lambda: _threshold(kind, [(scores, masks)], grid=1000),
+            "fine": lambda: _threshold(kind, [(scores, masks)], grid=10000),
+            "table": lambda: crc.losses.false_negative_table(scores, masks, 1000),
+        },
+    )
+    slow, theirs = timer.race(
+        f"{len(few)} maps",
+        {
+            "mapie": _mapie("SemanticSegmentationController", some, truth, 0.3),
+            "loop": loop,
+            "binned": lambda: binary_precision_recall_curve(some.float(), truth, thresholds=1000),
+        },
+        repeats=2,
+    )
+    agree("batching", found["exact"], found["batches"], 0)
+    agree("the grid", found["exact"], found["grid"], 1 / 999)
+    agree(
+        "the table",
+        1 - crc.calibrate(found["table"], lambdas, alpha=0.1).lambda_hat,
+        found["grid"],
+        1e-6,
+    )
+    agree("MAPIE", theirs["mapie"], _threshold(kind, [(some, truth)], 0.3), 0.0101)
+    agree("the loop", theirs["loop"], _threshold(kind, [(some, truth)], 0.3, grid=1000), 1e-6)
+    pooled = crc.losses.false_negative_table(some.view(1, -1), truth.view(1, -1), 1000)
+    agree("binning", theirs["binned"][1][500].item(), 1 - pooled[0, 499].item(), 1e-3)
+
+    limit, work = f"the limit ({ms(t['limit'])})", f"{n:,} maps of {size} × {size}, exact"
+    yield Row(work, ms(t["exact"]), t["exact"] / t["limit"], limit, 6)
+    yield Row("the same in batches of 32", ms(t["batches"]), t["batches"] / t["limit"], limit)
+    for name, label, ours, target in (
+        ("mapie", "MAPIE, grid of 100", "exact", 500),
+        ("loop", "a loop over 1,000 λ", "grid", None),
+        ("binned", "torchmetrics' 1,000 bins", "grid", None),
+    ):
+        against = f"{FASTER}{label} ({ms(slow[name] * scale)}, scaled from {len(few)} maps)"
+        work = "the same, exact" if ours == "exact" else "on a grid of 1,000"
+        yield Row(work, ms(t[ours]), slow[name] * scale / t[ours], against, target, most=False)
+    yield Row("on a grid of 1,000", ms(t["grid"]), t["grid"] / t["limit"], limit, 12)
+    yield Row("its per-example table", ms(t["table"]), t["table"] / t["limit"], limit, 12)
+    yield Row("on a grid of 10,000", ms(t["fine"]), t["fine"] / t["grid"], "the grid of 1,000", 1.5)
+
+    tenth = [(scores[::10].contiguous(), masks[::10].contiguous())]
+    t, _ = timer.race("scaling", {k: lambda k=k: _threshold(kind, tenth * k) for k in (1, 10)})
+    yield Row("ten times the examples, exact", ms(t[10]), t[10] / t[1], "the time", 12)
+    if timer.device.type != "mps":  # which reports no peak
+        yield from _memory(timer, *tenth[0])
+
+
+def _memory(timer: Timer, scores: Tensor, masks: Tensor) -> Iterator[Row]:
+    def fed(grid: int | None, times: int) -> tuple[int, int]:
+        def run() -> crc.Predictor:
+            predictor = crc.SegmentationPredictor(from_logits=False, grid=grid)
+            predictor.calibrate([(scores, masks)] * times)
+            return predictor
+
+        return timer.memory(run)
+
+    (exact_peak, state), (grid_peak, _), (long_peak, _) = fed(None, 1), fed(1000, 1), fed(1000, 10)
+    for name, peak in (("exact", exact_peak), ("grid", grid_peak)):
+        work = f"peak memory for a batch of {len(scores)}, {name}"
+        yield Row(work, f"{peak / 1e6:.1f} MB", peak / scores.nbytes, "the batch's scores", 3)
+    work = "peak memory for ten such batches, grid"
+    yield Row(work, f"{long_peak / 1e6:.1f} MB", long_peak / grid_peak, "one batch's", 1.05)
+    yield Row(
+        "exact state", f"{state / 1e6:.1f} MB", state / int(masks.sum()), "bytes per true pixel", 8
+    )
+
+
+def multilabel(timer: Timer, options: Namespace) -> Iterator[Row]:
+    scores, truth = data.labels(options.data)
+    scores, truth = scores.to(timer.device, options.dtype), truth.to(timer.device)
+    contenders = {
+        "mapie": _mapie("MultiLabelClassificationController", scores, truth, 0.1),
+        "exact": lambda: _threshold(crc.MultilabelPredictor, [(scores, truth)]),
+    }
+    t, found = timer.race("multilabel", contenders, repeats=5)
+    agree("MAPIE", found["mapie"], found["exact"], 0.0101)
+    against = f"{FASTER}MAPIE, grid of 100 ({ms(t['mapie'])})"
+    yield Row(
+        "COCO, 4,000 × 80, exact", ms(t["exact"]), t["mapie"] / t["exact"], against, 1000, False
+    )
+
+
+def hierarchical(timer: Timer, options: Namespace) -> Iterator[Row]:
+    logits, labels, tree = data.classes(options.data, options.rows)
+    logits, labels = logits.to(timer.device, options.dtype), labels.to(timer.device)
+    predictor = crc.HierarchicalPredictor(None, tree.to(timer.device), alpha=0.01)
+    contenders = {
+        "softmax": lambda: logits.softmax(1).shape,
+        "exact": lambda: predictor.calibrate([(logits, labels)]).lambda_hat,
+    }
+    t, found = timer.race("hierarchical", contenders)
+    table = crc.losses.hierarchical_table(logits, labels, tree, 501, from_logits=True)
+    agree(
+        "the table",
+        crc.calibrate(table, np.linspace(0, 1, 501), alpha=0.01).lambda_hat,
+        found["exact"],
+        0.0021,
+    )
+    work, against = (
+        f"hierarchical, {options.rows:,} × 1,000",
+        f"one softmax pass ({ms(t['softmax'])})",
+    )
+    yield Row(work, ms(t["exact"]), t["exact"] / t["softmax"], against, 3)
+
+
+def answers(timer: Timer, options: Namespace) -> Iterator[Row]:
+    questions, golds = data.answers(options.data)
+
+    def pairs() -> float:
+        rows = zip(questions, golds, strict=True)
+        best = [max(crc.losses.token_f1(a, g) for a, _ in q for g in gold) for q, gold in rows]
+        return 1 - float(np.mean(best))
+
+    predictor = crc.AnswerSetPredictor(alpha=0.1)
+    t, found = timer.race(
+        "qa", {"pairs": pairs, "exact": lambda: predictor.calibrate([(questions, golds)]).floor}
+    )
+    agree("the lowest risk", found["pairs"], found["exact"], 1e-9)
+    against = f"{FASTER}F1 pair by pair ({ms(t['pairs'])})"
+    yield Row(
+        "QA, 1,190 × 90 candidates", ms(t["exact"]), t["pairs"] / t["exact"], against, 3, False
+    )
+
+
+def spans(timer: Timer, options: Namespace) -> Iterator[Row]:
+    from transformers import DPRReaderTokenizerFast
+
+    tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "word"]
+    tokenizer = DPRReaderTokenizerFast(vocab={token: i for i, token in enumerate(tokens)})
+    ids = [[2, *[5] * 10, 3, 5, 5, 3, *[5] * 241]] * 100
+    start, end = torch.randn(2, 100, 256, device=timer.device)
+    allowed = (torch.arange(256, device=timer.device) >= 15).expand(100, -1)
+    output = (start.cpu(), end.cpu(), torch.zeros(100))
+    contenders = {
+        "theirs": lambda: tokenizer.decode_best_spans({"input_ids": ids}, output, 1000, 10, 10),
+        "ours": lambda: best_spans(start, end, allowed, allowed, 10, 10),
+    }
+    t, found = timer.race("spans", contenders, repeats=3)
+    agree(
+        "the best span",
+        max(float(s.span_score) for s in found["theirs"]),
+        found["ours"][0].max().item(),
+        1e-5,
+    )
+    against = f"{FASTER}`decode_best_spans` ({ms(t['theirs'])})"
+    yield Row(
+        "span search, 100 passages of 256 tokens",
+        ms(t["ours"]),
+        t["theirs"] / t["ours"],
+        against,
+        100,
+        False,
+    )
+
+
+def trials(timer: Timer, options: Namespace) -> Iterator[Row]:
+    table = crc.losses.false_negative_table(*data.labels(options.data), 1000)
+    array, goal = table.numpy(), Goal(0.1)
+
+    def loop() -> float:
+        generator, risks = torch.Generator().manual_seed(0), []
+        for _ in range(1000):
+            rows = array[torch.randperm(len(array), generator=generator).argsort().numpy()]
+            column = np.argmax(rows[:3000].sum(0) <= goal.budget(3000))
+            risks.append(rows[3000:, column].mean())
+        return float(np.mean(risks))
+
+    contenders = {
+        "loop": loop,
+        "batched": lambda: split_means([table], [goal], 3000, 1000, 0).means[0].mean().item(),
+    }
+    t, found = timer.race("trials", contenders, repeats=2)
+    agree("the mean risk", found["loop"], found["batched"], 1e-9)
+    against = f"{FASTER}a NumPy loop ({ms(t['loop'])})"
+    yield Row(
+        "1,000 splits of a 4,000 × 1,000 table (CPU)",
+        ms(t["batched"]),
+        t["loop"] / t["batched"],
+        against,
+        10,
+        False,
+    )
+
+
+@torch.no_grad()
+def wrapper(timer: Timer, options: Namespace) -> Iterator[Row]:
+    from torchvision.models import resnet50
+
+    model = resnet50().to(timer.device, options.dtype).eval()
+    images = torch.randn(8, 3, 224, 224, device=timer.device, dtype=options.dtype)
+    logits, truth = model(images), torch.ones(8, 1000, dtype=torch.bool)
+    predictor = crc.MultilabelPredictor(model, alpha=0.3)
+    threshold = predictor.calibrate([(images, truth)]).threshold
+    t, found = timer.race(
+        "wrapper",
+        {"model": lambda: model(images), "wrapped": lambda: predictor(images)},
+        3 * timer.repeats,
+    )
+    agree(
+        "the sets", int((found["model"].float() >= threshold).sum()), int(found["wrapped"].sum()), 0
+    )
+    against = f"the bare forward pass ({ms(t['model'])})"
+    yield Row(
+        "wrapped ResNet-50, 8 images", ms(t["wrapped"]), t["wrapped"] / t["model"], against, 1.02
+    )
+
+    # The model's own noise hides the wrapper's cost, so time that again with the layers cut out.
+    model.forward = lambda _: logits
+    own, _ = timer.race(
+        "wrapper alone",
+        {
+            "forward": lambda: predictor(images),
+            "calibrate": lambda: predictor.calibrate([(images, truth)]),
+        },
+    )
+    yield Row(
+        "the wrapper's own work in that",
+        ms(own["forward"]),
+        own["forward"] / t["model"],
+        against,
+        0.02,
+    )
+    yield Row(
+        "calibrating on those outputs", ms(own["calibrate"]), own["calibrate"] / t["model"], against
+    )
+
+
+def importing(timer: Timer, options: Namespace) -> Iterator[Row]:
+    def fresh(module: str) -> Callable[[], Any]:
+        return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
+
+    t, _ = timer.race("import", {name: fresh(name) for name in ("torch", "crc_torch")})
+    against = f"`import torch` ({ms(t['torch'])})"
+    yield Row("`import crc_torch`", ms(t["crc_torch"]), t["crc_torch"] / t["torch"], against, 1.1)
+
+
+CASES = {
+    case.__name__: case
+    for case in (segmentation, multilabel, hierarchical, answers, spans, trials, wrapper, importing)
+}

@@ -1,0 +1,67 @@
+"""The benchmarks' inputs: real ones from a data folder, or generated ones of the same shape."""
+
+import random
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Tensor
+
+from crc_torch import Hierarchy
+from crc_torch.experiments.demo import lesions
+from crc_torch.files.answers import StoredAnswers
+from crc_torch.files.taxonomy import read_hierarchy
+
+
+def maps(folder: Path | None, n: int, size: int) -> tuple[Tensor, Tensor]:
+    """The polyp maps resized and repeated, with their 8-bit steps dithered."""
+    if folder is None:
+        images, masks = (F.interpolate(x.float(), size=size)[:, 0] for x in lesions(min(n, 510)))
+        levels, masks = (255 * torch.sigmoid(8 * images - 3)).byte(), masks > 0
+    else:
+        files = sorted((folder / "polyps/masks").glob("*/*.png"))
+
+        def read(kind: str) -> Tensor:
+            paths = (folder / "polyps" / kind / f.parent.name / f.name for f in files)
+            resized = [Image.open(p).resize((size, size), Image.Resampling.NEAREST) for p in paths]
+            return torch.from_numpy(np.stack(resized))
+
+        levels, masks = read("predictions"), read("masks") > 127
+    rows = torch.arange(n) % len(masks)
+    return torch.rand(n, size, size).add_(levels[rows]).div_(256), masks[rows]
+
+
+def labels(folder: Path | None) -> tuple[Tensor, Tensor]:
+    if folder is None:
+        truth = (torch.rand(4000, 80) < 0.025).scatter_(1, torch.randint(80, (4000, 1)), True)
+        return torch.sigmoid(torch.randn(4000, 80) + 4 * truth - 2), truth
+    coco = np.load(folder / "coco/coco-tresnetxl.npz")
+    return torch.tensor(coco["sgmd"][:4000]), torch.tensor(coco["labels"][:4000] > 0)
+
+
+def classes(folder: Path | None, n: int) -> tuple[Tensor, Tensor, Hierarchy]:
+    if folder is None:
+        tree = Hierarchy.from_edges([((i - 1) // 2, i) for i in range(1, 1999)], range(999, 1999))
+        truth = torch.randint(1000, (n,))
+        return (
+            torch.randn(n, 1000).scatter_add_(1, truth[:, None], torch.full((n, 1), 4.0)),
+            truth,
+            tree,
+        )
+    folder /= "imagenet"
+    stored, rows = np.load(folder / "resnet50_val.npz"), np.arange(n) % 1300
+    tree = read_hierarchy(folder / "wordnet_tree.txt", folder / "synset_words.txt")
+    return torch.tensor(stored["logits"][rows]), torch.tensor(stored["labels"][rows]), tree
+
+
+def answers(folder: Path | None) -> tuple[Any, Any]:
+    if folder is not None:
+        return StoredAnswers(str(folder / "qa/xquad_reader.json"), None, need_gold=True).read(
+            slice(None)
+        )
+    draw = random.Random(0)
+    wrong = [[(f"word {draw.randrange(99)}", draw.gauss()) for _ in range(89)] for _ in range(1190)]
+    return [[("right", draw.gauss(3)), *found] for found in wrong], [["right"]] * 1190

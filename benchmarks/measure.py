@@ -1,0 +1,91 @@
+"""Timing and memory, the same way for every contender."""
+
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+
+class Row(NamedTuple):
+    """One line of the table: ``ratio`` should be at ``most``, or else at least, ``target``."""
+
+    work: str
+    measured: str
+    ratio: float
+    against: str
+    target: float | None = None
+    most: bool = True
+
+    @property
+    def met(self) -> bool | None:
+        if self.target is None:
+            return None
+        return self.ratio <= self.target if self.most else self.ratio >= self.target
+
+
+class Timer:
+    def __init__(self, device: torch.device, repeats: int) -> None:
+        self.device, self.repeats = device, repeats
+        self.samples: dict[str, list[float]] = {}
+
+    def race(
+        self, label: str, contenders: dict[str, Callable[[], Any]], repeats: int | None = None
+    ) -> tuple[dict[str, float], dict[str, Any]]:
+        """Each contender's median seconds and its answer. They warm up once, then take turns."""
+        answers = {name: run() for name, run in contenders.items()}
+        seconds: dict[str, list[float]] = {name: [] for name in contenders}
+        for _ in range(repeats or self.repeats):
+            for name, run in contenders.items():
+                self._synchronize()
+                start = time.perf_counter()
+                run()
+                self._synchronize()
+                seconds[name].append(time.perf_counter() - start)
+        self.samples |= {f"{label}: {name}": values for name, values in seconds.items()}
+        return {name: statistics.median(values) for name, values in seconds.items()}, answers
+
+    def memory(self, run: Callable[[], Any]) -> tuple[int, int]:
+        """The peak of the bytes that ``run`` allocates in tensors, and those its result holds."""
+        if self.device.type == "cuda":
+            before = torch.cuda.memory_allocated()
+            torch.cuda.reset_peak_memory_stats()
+            _result = run()
+            return (
+                torch.cuda.max_memory_allocated() - before,
+                torch.cuda.memory_allocated() - before,
+            )
+        with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as trace:
+            _result = run()
+        events = [e for e in trace.profiler.kineto_results.events() if e.name() == "[memory]"]
+        held = peak = 0
+        for event in sorted(events, key=lambda event: event.start_ns()):
+            held += event.nbytes()
+            peak = max(peak, held)
+        return peak, held
+
+    def _synchronize(self) -> None:
+        if self.device.type != "cpu":
+            getattr(torch, self.device.type).synchronize()
+
+
+def agree(what: str, a: float, b: float, tolerance: float) -> None:
+    if not abs(a - b) <= tolerance:
+        raise SystemExit(f"The contenders disagree on {what}: {a} and {b}.")
+
+
+def ms(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+
+
+def hardware(device: torch.device) -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    cpu = f"{names[0] if names else platform.processor()}, {torch.get_num_threads()} threads"
+    gpu = f"{torch.cuda.get_device_name(device)}; " if device.type == "cuda" else ""
+    return f"{gpu}{cpu}, {platform.system()} {platform.machine()}, torch {torch.__version__}"
