@@ -71,6 +71,7 @@ def _histogram(ax: Any, values: Tensor, xlabel: str, ylabel: str) -> None:
     ax.hist(values.numpy(), bins=31, range=span, color=_BARS)
     ax.axvline(mean, color=_MEAN, label=f"mean {mean:.4g}")
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.locator_params(axis="x", nbins=6)  # labels such as 0.0125 would overlap
 
 
 def _mark_alpha(ax: Any, trials: Trials) -> None:

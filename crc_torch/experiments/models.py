@@ -127,8 +127,12 @@ def _load_weights(model: nn.Module, path: Path) -> None:
     try:
         if all(key.startswith("module.") for key in state):  # saved from DataParallel
             state = {key.removeprefix("module."): value for key, value in state.items()}
+        # timm keeps beside each model a converter for its authors' own checkpoints.
+        convert = getattr(inspect.getmodule(type(model)), "checkpoint_filter_fn", None)
+        if convert is not None and state.keys() != model.state_dict().keys():
+            state = convert(state, model)
         model.load_state_dict(state)
-    except (RuntimeError, TypeError, AttributeError) as error:
+    except (RuntimeError, TypeError, AttributeError, LookupError) as error:
         raise FileError(
             f"{path}: does not fit the model. {' '.join(str(error).split()):.300}"
         ) from None

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..calibration.guarantees import Guarantee
 from ..calibration.result import Calibration
-from ..predictors.base import Evaluation, Predictor
+from ..predictors.base import Predictor
 from ..predictors.batches import batches
-from ..predictors.running import run
+from ..predictors.evaluation import Evaluation
+from ..predictors.running import explained, run
 from ..transforms import Custom
 
 
@@ -20,7 +21,7 @@ def record(predictor: Predictor, loader: Iterable[Any]) -> Iterator[tuple[Any, A
     for batch, all_targets, _ in batches(loader, "Running the model"):
         for (inputs,), targets, _ in predictor._regular((batch,), all_targets, None):
             call = predictor._call(inputs)
-            with torch.no_grad():
+            with torch.no_grad(), explained(call):
                 outputs = predictor._outputs(run(predictor.model, call))
                 outputs = predictor._resized(outputs, predictor._images(call))
             yield outputs.cpu() if isinstance(outputs, Tensor) else outputs, targets
@@ -68,7 +69,10 @@ def size_in_words(predictor: Predictor, size: float) -> str:
     """A mean set size with its unit."""
     if in_share_of_frame(predictor):
         return f"{size:.1%} of a frame"
-    return f"{size:.4g} {size_unit(predictor)}"
+    number, unit = f"{size:.4g}", size_unit(predictor)
+    if number == "1":
+        unit = unit.replace("classes", "class") if "classes" in unit else unit.removesuffix("s")
+    return f"{number} {unit}"
 
 
 def size_unit(predictor: Predictor) -> str:

@@ -94,6 +94,11 @@ def summarize(trials: Trials) -> list[tuple[str, str]]:
         f"On new examples like these, {predictor.loss_name} is at most {alpha:g} on average. "
         "Nothing is promised for one example, one group or one test set."
     )
+    if trials.floor > 0:
+        promise += (
+            f" Even the largest sets have a risk of {trials.floor:.4f}, and the promise needs α to "
+            "lie well above that."
+        )
     return [("The promise.", promise), ("Do the trials bear it out?", verdict), ("The cost.", cost)]
 
 

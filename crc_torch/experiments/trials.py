@@ -14,8 +14,9 @@ from ..calibration.grid import Grid
 from ..calibration.guarantees import Guarantee
 from ..calibration.ranks import Ranks
 from ..calibration.rule import Goal
-from ..predictors.base import Evaluation, Predictor
+from ..predictors.base import Predictor
 from ..predictors.batches import take
+from ..predictors.evaluation import Evaluation
 from .replay import in_share_of_frame, record, uncalibrated, without_model
 
 # Between two thresholds of the trials' grid, the risk changes by at most 1 / KNOTS.
@@ -47,6 +48,7 @@ class Trials:
         relative_sizes: For binary masks, the set's size over the true mask's.
         curve: (alphas, 3): other values of α, each with its mean risk and set size.
         losses: (examples,) at the median threshold, for the examples at ``indices``.
+        floor: The mean loss of the largest sets.
         lower_bound: Theorem 2's bound on the mean risk; ``None`` where ties or a floor void it.
         baseline: How the model is used without calibration, and what that gives.
     """
@@ -65,6 +67,7 @@ class Trials:
     losses: Tensor
     indices: Tensor
     group_risks: dict[str, tuple[float, int]]
+    floor: float
     lower_bound: float | None
     baseline: tuple[str, Evaluation]
     examples: list[Example] = field(repr=False)
@@ -167,6 +170,7 @@ def run_trials(
         losses=losses,
         indices=indices,
         group_risks={g: (losses[rows].mean().item(), len(rows)) for g, rows in members.items()},
+        floor=tables[0][:, -1].mean().item(),
         lower_bound=alpha - 2 * bound / (n_calibration + 1) if tight else None,
         baseline=uncalibrated(twin, data),
         examples=_examples(twin, data, indices, losses, thresholds[median]),

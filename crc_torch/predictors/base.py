@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +21,8 @@ from ..losses.scores import check_batch, score_faults
 from ..tensors import as_tensor, comparable, move, wide
 from ..transforms import Transform, describe
 from .batches import batches, kept_rows, take
-from .running import Call, Select, arrange, attacking, pick, run
+from .evaluation import Evaluation, summarize
+from .running import Call, Select, arrange, attacking, explained, pick, run
 from .state import Calibrated
 from .weights import Fingerprint
 
@@ -29,27 +30,6 @@ from .weights import Fingerprint
 _SLICE = 2**24
 # The grid of a guarantee that cannot do without one.
 _DEFAULT_GRID = 1001
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """The mean loss of the ``n`` examples that have one, and the mean set size of all.
-
-    With a threshold for each class, ``parts`` has each class's own figures, ``risk`` is the worst
-    class's, and ``set_size`` sums over the classes.
-    """
-
-    risk: float
-    set_size: float
-    n: int
-    n_skipped: int = 0
-    parts: tuple["Evaluation", ...] = ()
-
-    def __str__(self) -> str:
-        return (
-            f"Risk {self.risk:.6f} and mean set size {self.set_size:.4g} on {self.n} examples. "
-            "The promise is an average over calibration and test sets, so one may exceed α."
-        )
 
 
 class Scored(NamedTuple):
@@ -229,7 +209,7 @@ class Predictor(Calibrated):
                 rows.append(torch.stack([torch.stack(losses).amax(0), sizes], dim=-1))
             faults.raise_any()
         found = ranks.gather(torch.cat(rows).cpu() if rows else None)
-        return _summarize([part for part in found if part is not None], self.per_class)
+        return summarize([part for part in found if part is not None], self.per_class)
 
     def extra_repr(self) -> str:
         if self.calibration is None:
@@ -287,7 +267,7 @@ class Predictor(Calibrated):
                 for change in changes:
                     with attacking(self.model):
                         calls.append(self._call(change(inputs, targets)))
-                with torch.no_grad():
+                with torch.no_grad(), explained(calls[0]):
                     raws = [run(self.model, call) for call in calls]
                 views = [
                     self._scored(raw, targets, call, keep, deployed=deployed)
@@ -390,18 +370,3 @@ class Predictor(Calibrated):
         evidence.sharded = ranks.size > 1
         self.calibration, self._evidence = result, evidence
         return result
-
-
-def _summarize(rows: list[Tensor], per_class: bool) -> Evaluation:
-    """``rows``: pieces of an (n, classes, 2) table of loss and size."""
-    losses, sizes = torch.cat(rows).unbind(-1) if rows else torch.empty(2, 0, 1)
-    counted, seen = ~losses.isnan(), len(losses)
-    if not counted.any():
-        raise ValueError("There are no examples with anything to find, so there is no risk.")
-    risks = losses.nansum(0) / counted.sum(0).clamp_min(1)
-    columns = zip(risks.tolist(), sizes.mean(0).tolist(), counted.sum(0).tolist(), strict=True)
-    parts = tuple(Evaluation(risk, size, n, seen - n) for risk, size, n in columns)
-    if not per_class:
-        return parts[0]
-    n = int(counted.any(1).sum())
-    return Evaluation(risks.max().item(), sizes.mean(0).sum().item(), n, seen - n, parts)

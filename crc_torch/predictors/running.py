@@ -121,6 +121,25 @@ def run(model: Any, call: Call, modules: list[nn.Module] | None = None) -> Any:
         return model(*call.args, **call.kwargs)
 
 
+@contextmanager
+def explained(call: Call) -> Iterator[None]:
+    """Add to a model's own error how a loader's batch became its arguments."""
+
+    def kind(value: Any) -> str:
+        return f"a dict of {list(value)}" if isinstance(value, Mapping) else type(value).__name__
+
+    try:
+        yield
+    except (TypeError, AttributeError) as error:
+        given = [*map(kind, call.args), *(f"{k}={kind(v)}" for k, v in call.kwargs.items())]
+        error.add_note(
+            f"The model was called with ({', '.join(given):.200}). A tuple or list of inputs is "
+            "several arguments, and a dict is keywords if the model names its keys. To pass one "
+            "tensor, let the loader yield (tensor, targets)."
+        )
+        raise
+
+
 def pick(outputs: Any, select: Select) -> Tensor:
     """The scores among a model's outputs."""
     if callable(select):

@@ -66,11 +66,13 @@ def test_every_binning_path_agrees_with_direct_comparison(batch, scale, m):
 
 
 @pytest.mark.parametrize("alpha", [0.02, 0.1, 0.9])
-@pytest.mark.parametrize("misleading", [False, True])
-def test_large_inputs_match_a_full_sort(alpha, misleading, device):
+@pytest.mark.parametrize("kind", ["plain", "misleading", "8-bit", "mostly zero", "two values"])
+def test_large_inputs_match_a_full_sort(alpha, kind, device):
     scores, truth = torch.rand(60, 128, 128), torch.rand(60, 128, 128) < 0.9
-    if misleading:  # the one column that the first guess samples is far too low
+    if kind == "misleading":  # the one column that the first guess samples is far too low
         scores[..., 4::8] *= 1e-3
+    ties = {"8-bit": (scores * 255).round() / 255, "mostly zero": scores * (scores > 0.6)}
+    scores = (ties | {"two values": scores.round()}).get(kind, scores)
     weights = (truth / truth.sum((1, 2), keepdim=True).double())[truth]
     ordered, order = scores[truth].sort()
     expected = ordered[(weights[order].cumsum(0) <= alpha * 61 - 1).sum()]

@@ -1,5 +1,6 @@
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -144,7 +145,15 @@ def cached(tmp_path):
     return np.load(scores), np.load(scores.with_name("labels.npy"))
 
 
-def test_timm_on_coco_annotations(run, root, tmp_path):
+def as_published(key):
+    """TResNet's authors number the layers that timm names."""
+    return re.sub(
+        r"(conv\d|downsample\.\d)\.(conv|bn)", lambda m: f"{m[1]}.{int(m[2] == 'bn')}", key
+    )
+
+
+@pytest.mark.parametrize("rename", [str, as_published])
+def test_timm_on_coco_annotations(run, root, rename, tmp_path):
     photos(tmp_path / "coco/val2017", [f"{i}.jpg" for i in range(12)])
     coco = {
         "images": [{"id": 100 + i, "file_name": f"{i}.jpg"} for i in range(12)],
@@ -153,9 +162,9 @@ def test_timm_on_coco_annotations(run, root, tmp_path):
     }
     (tmp_path / "coco/annotations").mkdir()
     (tmp_path / "coco/annotations/instances_val2017.json").write_text(json.dumps(coco))
+    state = timm.create_model("tresnet_m", num_classes=3).state_dict()
     torch.save(
-        {"model": timm.create_model("tresnet_m", num_classes=3).state_dict()},
-        tmp_path / "tresnet_xl_coco.pth",
+        {"model": {rename(k): v for k, v in state.items()}}, tmp_path / "tresnet_xl_coco.pth"
     )
     results = run(
         paper(

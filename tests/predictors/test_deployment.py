@@ -185,7 +185,7 @@ def test_autocast_inference_mode_and_determinism(task, grid, device):
     sets = type(sets)(*(x.cpu() for x in sets)) if isinstance(sets, tuple) else sets.cpu()
     assert sum(task.losses(sets, task.targets)) / 40 == pytest.approx(result.empirical_risk)
     predictor.load_state_dict(predictor.state_dict())
-    predictor.model(inputs).sum().backward()
+    predictor.model.eval()(inputs).sum().backward()
     assert predictor.compute() == result
 
 

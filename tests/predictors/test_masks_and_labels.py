@@ -186,3 +186,9 @@ def test_precision_deploys_the_largest_valid_sets():
         predictor.calibrate([(scores[:3], truth[:3])])
     with pytest.raises(crc.NotCalibratedError):
         predictor(scores)
+
+
+def test_a_batch_that_does_not_fit_the_model_is_explained():
+    batch = {"image": torch.rand(2, 1, 4, 4), "label": torch.ones(2, 4, 4)}
+    with pytest.raises(TypeError, match=r"called with \(a dict of \['image'\]\)"):
+        crc.SegmentationPredictor(torch.nn.Conv2d(1, 1, 1)).calibrate([batch])
