@@ -14,12 +14,14 @@ from .tables import (
     Row,
     Table,
     counts,
+    is_id_name,
     number,
     numeric,
     read_rows,
     read_table,
     telling,
     without_counting_header,
+    without_remarks,
 )
 from .text import FileError, listed, note
 
@@ -150,7 +152,7 @@ def _read_labels(spec: str, known: list[list[str]]) -> Table:
         spaced = [Row(row.line, row.cells[0].split(maxsplit=1)) for row in rows]  # "a.jpg cat"
         rows = spaced if _classes_in(spaced[-1].cells[-1], lookup) else rows
     if sum(any(_classes_in(cell, lookup) for cell in row.cells) for row in rows[:200]) > 1:
-        return _labels_by_name(spec, rows, lookup, len(known[0]))
+        return _labels_by_name(spec, _id_then_labels(spec, rows, lookup), lookup, len(known[0]))
     try:
         return numeric(spec, rows)
     except FileError as error:
@@ -166,6 +168,23 @@ def _classes_in(cell: str, lookup: dict[str, set[int]]) -> list[str] | None:
         if all(name in lookup for name in names if name):
             return [name for name in names if name]
     return None
+
+
+def _id_then_labels(source: str, rows: list[Row], lookup: dict[str, set[int]]) -> list[Row]:
+    """Under a header, the ids may follow the labels, and so may remarks."""
+    header = rows[0].cells
+    if any(len(row.cells) != len(header) for row in rows) or any(
+        _classes_in(name, lookup) for name in header
+    ):
+        return rows
+    columns = list(zip(*(row.cells for row in rows[1:]), strict=True))
+    named = [any(_classes_in(cell, lookup) for cell in column) for column in columns]
+    first = named.index(True)
+    others = [j for j in range(first, len(header)) if any(columns[j]) and not named[j]]
+    ids = list(range(first)) or [j for j in others if is_id_name(header[j])][:1]
+    rest = [j for j in range(len(header)) if j not in ids]
+    order = ids + without_remarks(source, header, rest, [j for j in others if j not in ids])
+    return [Row(row.line, [row.cells[j] for j in order]) for row in rows]
 
 
 def _labels_by_name(source: str, rows: list[Row], lookup: dict[str, set[int]], k: int) -> Table:

@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .arrays import is_array, read_array
-from .text import FileError, decoding, read_text
+from .text import FileError, decoding, listed, note, read_names
 
 _ID_NAME = re.compile(
     r"|unnamed: ?\d+|#|(row|index|idx|id|file|path|image|img|name|example|sample|case)s?"
     r"([ _-]?(id|name|path|no))?|uu?id|fname|.+[ _-](id|index)"
 )
+_LABEL_NAME = re.compile(r"(label|class|target|category|tag)(e?s)?([ _-]?(names?|\d+))?")
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 _WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?\s*%?")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -63,7 +65,7 @@ def read_rows(path: Path) -> list[Row]:
     """The rows that are not blank, with trimmed cells."""
     if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".pkl", ".json"):
         raise FileError(f"{path}: is not a format for tables here. Save it as CSV or .npy.")
-    text = read_text(path)
+    text = read_names(path)
     declared = re.match(r'"?sep=(.)"?\n', text)
     text = "\n" + text[declared.end() :] if declared else text
 
@@ -110,9 +112,14 @@ def numeric(source: str, rows: list[Row]) -> Table:
         header, rows = rows[0].cells, rows[1:]
     if not rows:
         raise FileError(f"{source}: has a header and no rows.")
+    if rows[-1].cells[0].lower() in _SUMMARIES:
+        raise FileError(f"{source}, line {rows[-1].line}: a summary is no example. Remove it.")
     columns = list(zip(*(row.cells for row in rows), strict=True))
     id_columns = [j for j in range(len(columns)) if _is_id(j, columns, header)]
     kept = [j for j in range(len(columns)) if j not in id_columns] or [id_columns.pop()]
+    if header is not None:
+        words = [j for j in kept if all(number(cell) is None for cell in columns[j])]
+        kept = without_remarks(source, header, kept, [j for j in words if any(columns[j])])
 
     values = np.empty((len(rows), len(kept)))
     for i, row in enumerate(rows):
@@ -129,6 +136,21 @@ def numeric(source: str, rows: list[Row]) -> Table:
         raise FileError(f"{source}: mixes decimal points with commas, so 1,234 is ambiguous.")
     keys = [list(columns[j]) for j in id_columns]
     return Table(source, values, keys, header and [header[j] for j in kept])
+
+
+def is_id_name(name: str) -> bool:
+    return bool(_ID_NAME.fullmatch(name.lower()))
+
+
+def without_remarks(
+    source: str, header: list[str], columns: list[int], unreadable: list[int]
+) -> list[int]:
+    """``columns`` without those that hold nothing of use and whose names do not promise labels."""
+    remarks = [j for j in unreadable if not _LABEL_NAME.fullmatch(header[j].lower())]
+    if not remarks or len(remarks) == len(columns):
+        return columns
+    note(f"In {source}, these columns were ignored: {listed([header[j] for j in remarks])}.")
+    return [j for j in columns if j not in remarks]
 
 
 def without_counting_header(table: Table, n: int) -> Table:
@@ -195,7 +217,7 @@ def _is_header(rows: list[Row]) -> bool:
     if words[0]:
         ids_below = any(number(cells[0]) is None for cells in body)
         # One bad cell in the first row of numbers is an error, and not a header.
-        if _ID_NAME.fullmatch(first[0].lower()) or (len(first) == 1 and not ids_below):
+        if is_id_name(first[0]) or (len(first) == 1 and not ids_below):
             return True
         first, body = first[1:], [cells[1:] for cells in body]
     # Class numbers: whole and ascending, above values that are not like that.
@@ -212,7 +234,9 @@ def _is_header(rows: list[Row]) -> bool:
 
 def _is_id(j: int, columns: list[tuple[str, ...]], header: list[str] | None) -> bool:
     cells = columns[j]
-    named = header is not None and bool(_ID_NAME.fullmatch(header[j].lower()))
+    named = header is not None and is_id_name(header[j])
+    if header is not None and _LABEL_NAME.fullmatch(header[j].lower()):
+        return False
     if sum(number(cell) is None for cell in cells) * 2 > len(cells):
         return named or j == 0 or (j < len(columns) - 1 and _is_id(j - 1, columns, header))
     if (not named and j > 0) or not all(cell.isdecimal() for cell in cells):

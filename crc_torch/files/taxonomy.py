@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..losses.hierarchy import Hierarchy
-from .text import FileError, decoding, naming, read_json, read_lines
+from .text import FileError, decoding, listed, naming, note, read_json, read_lines, read_names
 
 _LIST_HEADERS = ("class", "classes", "class_name", "id", "id name", "id,name", "label", "name")
 _NO_PARENT = ("", "NA", "None", "null", "nan", "NaN")
@@ -22,23 +22,32 @@ def read_hierarchy(
     after an id.
     """
     path = Path(path)
-    tree: Any = _as_edges(read_json(path)) if path.suffix.lower() == ".json" else _read_edges(path)
-    is_edges = isinstance(tree, list) and all(isinstance(e, list) and len(e) == 2 for e in tree)
+    is_json = path.suffix.lower() == ".json"
+    tree: Any = _as_edges(read_json(path, read_names)) if is_json else _read_edges(path)
     ids = _strings_in(tree)
     listing = None if classes is None else _ids_and_names(Path(classes), ids)
     pairs = (listing or []) + ([] if names is None else _ids_and_names(Path(names), ids))
     readable = {key: name for key, name in pairs if name}
     leaves = None if listing is None else [key for key, _ in listing]
     with naming(path):
-        if not is_edges:
-            return Hierarchy.from_nested(tree, leaves, names=readable)
-        if leaves is None:
-            raise ValueError("an edge list needs the list of classes too (--classes).")
-        if ids.issuperset(leaves) and not {
-            str(child) for above, child in tree if above is not None
-        }.intersection(leaves):
-            raise ValueError("no class has a parent. Each line must be parent first, then child.")
-        return Hierarchy.from_edges(tree, leaves, names=readable)
+        hierarchy = _build(tree, ids, leaves, readable)
+    # One misspelt parent splits a tree in two, and changes every distance across the split.
+    paths = [hierarchy.path(k) for k in range(hierarchy.n_classes)]
+    if hierarchy.ids[paths[0][0]] not in ids:
+        roots = sorted({hierarchy.ids[nodes[1]] for nodes in paths})
+        note(f"{path} has {len(roots)} roots, which got a common parent: {listed(roots)}.")
+    return hierarchy
+
+
+def _build(tree: Any, ids: set[str], leaves: list[str] | None, names: dict[str, str]) -> Hierarchy:
+    if not (isinstance(tree, list) and all(isinstance(e, list) and len(e) == 2 for e in tree)):
+        return Hierarchy.from_nested(tree, leaves, names=names)
+    if leaves is None:
+        raise ValueError("an edge list needs the list of classes too (--classes).")
+    children = {str(child) for above, child in tree if above is not None}
+    if ids.issuperset(leaves) and children.isdisjoint(leaves):
+        raise ValueError("no class has a parent. Each line must be parent first, then child.")
+    return Hierarchy.from_edges(tree, leaves, names=names)
 
 
 def read_class_names(path: str | Path) -> list[str]:
@@ -49,7 +58,7 @@ def read_class_names(path: str | Path) -> list[str]:
         if not lines:
             raise FileError(f"{path}: is empty.")
         return lines[1:] if lines[0].lower() in _LIST_HEADERS else lines
-    listing = read_json(path)
+    listing = read_json(path, read_names)
     if isinstance(listing, dict) and listing.keys() == set(map(str, range(len(listing)))):
         listing = [listing[str(k)] for k in range(len(listing))]
     if not isinstance(listing, list):

@@ -2,8 +2,9 @@
 
 import codecs
 import json
+import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -77,15 +78,20 @@ def read_text(path: Path) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def read_names(path: Path) -> str:
+    """Text whose words are matched across files. macOS stores accents as separate characters."""
+    return unicodedata.normalize("NFC", read_text(path))
+
+
 def read_lines(path: Path) -> list[tuple[int, str]]:
     """The numbered lines that are not blank, trimmed."""
-    lines = enumerate(map(str.strip, read_text(path).split("\n")), start=1)
+    lines = enumerate(map(str.strip, read_names(path).split("\n")), start=1)
     return [(number, line) for number, line in lines if line]
 
 
-def read_json(path: Path) -> Any:
+def read_json(path: Path, read: Callable[[Path], str] = read_text) -> Any:
     """One JSON value, or the list of the values in a JSON Lines file."""
-    text, at = read_text(path).rstrip(), 0
+    text, at = read(path).rstrip(), 0
     values: list[Any] = []
     decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
     with decoding(path):

@@ -65,6 +65,7 @@ def test_labels_as_class_names(calibrate, header, row, tmp_path):
         ("l.csv", "img7.jpg", "img77.jpg", "img77.jpg"),
         ("l.csv", "img7.jpg", "img8.jpg", "repeated"),
         ("l.csv", "cat", "dog", "dog"),
+        ("s.csv", "img19.jpg", "Mean", "line 21: a summary"),
     ],
 )
 def test_ambiguous_tables_are_named(calibrate, file, old, new, message, tmp_path):
@@ -213,12 +214,15 @@ def test_hierarchy_files_and_a_self_sufficient_calibration(
         ("id,cat,dog/z,0.1,0.1/a,0.9,0.1/b,0.2,0.8", "id,labels/z,[]/b,['dog']/a,['cat']"),
         ("id,cat,dog/a,0.9,0.1/b,0.2,0.8", "b dog/a cat"),
         ("18,3/0.9,0.1/0.2,0.8", "0,1/1,0/0,1"),
+        ("id,cat,dog,notes/a,0.9,0.1,ok/b,0.2,0.8,", "id,cat,dog,by/b,0,1,me/a,1,0,me"),
+        ("id,cat,dog/a,0.9,0.1/b,0.2,0.8", "labels,id,split/dog,b,val/cat,a,val"),
+        ("id,caf\u00e9,dog/a,0.9,0.1/b,0.2,0.8", "id,label,by/b,dog,me/a,cafe\u0301,me"),
         ("1.0000001,0.1/0.2,0.8", "1,0/0,1"),
     ],
 )
 def test_a_perfect_model_is_seen_as_one(calibrate, scores, labels, tmp_path):
     for name, text in (("s.csv", scores), ("l.csv", labels)):
-        (tmp_path / name).write_text(text.replace("/", "\n"))
+        (tmp_path / name).write_text(text.replace("/", "\n"), "utf-8")
     result = calibrate(
         "multilabel", "--scores", tmp_path / "s.csv", "--labels", tmp_path / "l.csv", alpha=0.4
     )
@@ -256,3 +260,24 @@ def test_numeric_class_ids_are_not_mistaken_for_positions(calibrate, tmp_path):
 
     assert attempt(["7", "3"], 0).lambda_hat == 0
     assert "ids or column positions" in attempt(["1", "0"], 2)
+
+
+def test_a_misspelt_parent_is_noted(tmp_path):
+    (tmp_path / "t.txt").write_text("all pet\npet cat\nPet dog\n")
+    (tmp_path / "c.txt").write_text("cat\ndog\n")
+    with pytest.warns(UserWarning, match="2 roots.*Pet, all"):
+        read_hierarchy(tmp_path / "t.txt", tmp_path / "c.txt")
+
+
+def test_unknown_label_names_are_not_passed_over_for_a_column_of_numbers(calibrate, tmp_path):
+    texts = {
+        "t": "r a\nr b",
+        "c": "a\nb",
+        "s": "0.9,0.1\n0.2,0.8",
+        "l": "id,label,fold\nx,A1,0\ny,B1,1",
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    flags = {"--hierarchy": "t", "--classes": "c", "--scores": "s", "--labels": "l"}
+    arguments = [x for flag, name in flags.items() for x in (flag, tmp_path / name)]
+    assert "'A1'" in calibrate("hierarchical", *arguments, alpha=0.4, status=2)
