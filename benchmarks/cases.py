@@ -254,21 +254,22 @@ def wrapper(timer: Timer, options: Namespace) -> Iterator[Row]:
     from torchvision.models import resnet50
 
     model = resnet50().to(timer.device, options.dtype).eval()
-    images = torch.randn(8, 3, 224, 224, device=timer.device, dtype=options.dtype)
-    logits, truth = model(images), torch.ones(8, 1000, dtype=torch.bool)
-    predictor = crc.MultilabelPredictor(model, alpha=0.3)
+    # Many short passes average the machine's noise out better than a few long ones.
+    images = torch.randn(2, 3, 224, 224, device=timer.device, dtype=options.dtype)
+    logits, truth = model(images), torch.ones(2, 1000, dtype=torch.bool)
+    predictor = crc.MultilabelPredictor(model, alpha=0.5)
     threshold = predictor.calibrate([(images, truth)]).threshold
     t, found = timer.race(
         "wrapper",
         {"model": lambda: model(images), "wrapped": lambda: predictor(images)},
-        3 * timer.repeats,
+        15 * timer.repeats,
     )
     agree(
         "the sets", int((found["model"].float() >= threshold).sum()), int(found["wrapped"].sum()), 0
     )
     against = f"the bare forward pass ({ms(t['model'])})"
     yield Row(
-        "wrapped ResNet-50, 8 images", ms(t["wrapped"]), t["wrapped"] / t["model"], against, 1.02
+        "wrapped ResNet-50, 2 images", ms(t["wrapped"]), t["wrapped"] / t["model"], against, 1.02
     )
 
     # The model's own noise hides the wrapper's cost, so time that again with the layers cut out.

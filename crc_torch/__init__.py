@@ -17,6 +17,7 @@ from .calibration.tables import (
     calibrate_weighted,
 )
 from .errors import InfeasibleWarning, NearFloorWarning, NotCalibratedError
+from .files.taxonomy import read_hierarchy
 from .losses.hierarchy import Hierarchy
 from .predictors.answers import AnswerSetPredictor
 from .predictors.base import Predictor
@@ -58,6 +59,7 @@ __all__ = [
     "drift_bounds",
     "estimate_weights",
     "losses",
+    "read_hierarchy",
     "risk_bounds",
     "transforms",
 ]

@@ -1,4 +1,7 @@
 import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -69,6 +72,29 @@ def cli(capsys):
         if status == 2:
             assert err.count("\n") == 1, err
         return out + err
+
+    return run
+
+
+@pytest.fixture
+def torchrun():
+    """Runs ``torchrun`` on loopback, checks that it succeeds, and returns what it printed."""
+
+    def run(*arguments, cwd=None):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        launch = ["-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={port}"]
+        done = subprocess.run(
+            [sys.executable, *launch, *arguments],
+            cwd=cwd,
+            env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+        assert done.returncode == 0, done.stderr[-6000:]
+        return done.stdout
 
     return run
 

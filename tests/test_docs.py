@@ -1,0 +1,85 @@
+"""The manual's examples run as written, and its links lead somewhere."""
+
+import re
+import shlex
+import sys
+import types
+from pathlib import Path
+
+import numpy as np
+import pytest
+import transformers
+
+from tests.forms import MASK_FORMS, SCORE_FORMS, lines, save_maps, save_table
+from tests.tasks import PARENT, TASKS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"(?ms)^```(\w+)\n(.*?)^```$", page.read_text("utf-8"))
+
+
+@pytest.fixture
+def users_folder(tmp_path, monkeypatch):
+    """The files that the manual's commands name."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    maps = {f"{i}": rng.integers(256, size=(8, 8), dtype=np.uint8) for i in range(30)}
+    masks = {name: (values > 99) * np.uint8(255) for name, values in maps.items()}
+    save_maps(tmp_path / "maps", maps, SCORE_FORMS["png"])
+    save_maps(tmp_path / "masks", masks, MASK_FORMS["png"])
+    scores = rng.random((30, 4))
+    save_table(tmp_path / "scores.csv", scores, "abcd")
+    save_table(tmp_path / "labels.csv", scores > 0.3, "abcd")
+    save_table(tmp_path / "losses.csv", scores[:, :1] * [1, 0.5, 0], ["0", "0.5", "1"])
+    tree, qa = TASKS["hierarchical"](30), TASKS["qa"](30)
+    np.savez("val.npz", logits=tree.outputs.numpy(), labels=tree.targets.numpy())
+    Path("tree.txt").write_text("".join(f"{p} {c}\n" for c, p in PARENT.items()))
+    Path("classes.txt").write_text("\n".join("abcde"))
+    questions = [("?", gold, found) for found, gold in zip(qa.outputs, qa.targets, strict=True)]
+    lines(tmp_path, questions)[1].rename("reader.jsonl")
+
+
+@pytest.mark.usefixtures("users_folder")
+@pytest.mark.parametrize("page", [p for p in PAGES if p.stem != "speed"], ids=lambda p: p.stem)
+def test_the_examples_run(page, cli, torchrun, download):
+    names, ran = {"__name__": __name__}, 0
+    for language, code in blocks(page):
+        if file := re.match(r"# (\w+\.\w+)\n", code):
+            Path(file[1]).write_text(code, "utf-8")
+        elif language == "python":
+            if model := re.search(r'name = "(distilbert/.+)"', code):
+                download(transformers.AutoModelForQuestionAnswering.from_pretrained, model[1])
+            exec(compile(code, page.name, "exec"), names)
+            ran += 1
+        else:
+            for line in filter(None, code.replace("\\\n", "").splitlines()):
+                program, *arguments = shlex.split(line, comments=True)
+                if program != "make":
+                    {"crc-torch": cli, "torchrun": torchrun}[program](*arguments)
+                    ran += 1
+    assert ran
+
+
+def test_the_pranet_recipe_builds_without_backbone_weights(monkeypatch):
+    (recipe,) = (c for _, c in blocks(ROOT / "docs/experiments.md") if "my_pranet" in c)
+    backbone = types.SimpleNamespace(res2net50_v1b_26w_4s=lambda pretrained: [pretrained])
+    net = types.SimpleNamespace(**vars(backbone))
+    net.PraNet = lambda: net.res2net50_v1b_26w_4s(pretrained=True)
+    lib = types.SimpleNamespace(PraNet_Res2Net=net, Res2Net_v1b=backbone)
+    monkeypatch.setitem(sys.modules, "lib", lib)
+    exec(recipe, names := {})
+    assert names["build"]() == [False]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for link in re.findall(r'(?:\]\(|src=")(?!https:)([^)"]+)', page.read_text("utf-8")):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.+)", target.read_text("utf-8"))
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link

@@ -1,0 +1,37 @@
+import ast
+import subprocess
+import sys
+
+# Each part may import only those of a lower level.
+LEVELS = {
+    "calibration": 1,
+    "losses": 2,
+    "predictors": 3,
+    "files": 4,
+    "callbacks": 4,
+    "experiments": 5,
+    "cli": 6,
+}
+
+
+def test_imports_run_one_way(root):
+    crossings = set()
+    for path in (root / "crc_torch").rglob("*.py"):
+        *folder, name = path.relative_to(root / "crc_torch").parts
+        if not folder and name.startswith("__"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(folder) + 1:
+                modules = [node.module] if node.module else [alias.name for alias in node.names]
+                crossings |= {("".join(folder), module.split(".")[0]) for module in modules}
+    assert ("predictors", "losses") in crossings
+    assert not {(a, b) for a, b in crossings if b in LEVELS and LEVELS[b] >= LEVELS.get(a, 0)}
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, crc_torch, crc_torch.callbacks; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    heavy = {"torchvision", "timm", "transformers", "lightning", "matplotlib", "PIL", "scipy"}
+    assert heavy.isdisjoint(loaded.stdout.split())
