@@ -11,6 +11,7 @@ from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 __all__ = ["CumulativeShare", "Custom", "DivideByTotal", "Smooth"]
@@ -70,12 +71,14 @@ class CumulativeShare:
     """
 
     def __call__(self, scores: Tensor) -> Tensor:
-        flat = _maps(scores).contiguous()
-        ascending = flat.sort(-1).values
+        ascending, order = _maps(scores).sort(-1)
         running = ascending.cumsum(-1)
-        last_tie = (torch.searchsorted(ascending, flat, right=True) - 1).clamp_min(0)
-        total = running[..., -1:].clamp_min(torch.finfo(flat.dtype).tiny)
-        return (running.gather(-1, last_tie) / total).clamp(max=1).reshape(scores.shape)
+        total = running[..., -1:].clamp_min(torch.finfo(running.dtype).tiny)
+        # Tied scores all take the sum at the end of their run. ONNX has no searchsorted for this.
+        ends = ascending != F.pad(ascending[..., 1:], (0, 1), value=-1.0)
+        run = ends.long().cumsum(-1) - ends.long()
+        sums = torch.zeros_like(running).scatter_add(-1, run, running * ends).gather(-1, run)
+        return (sums.scatter(-1, order, sums) / total).clamp(max=1).reshape(scores.shape)
 
 
 @dataclass(frozen=True)

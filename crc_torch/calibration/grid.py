@@ -40,6 +40,14 @@ class Scale:
         return -lambdas
 
     def lambda_of(self, threshold: float) -> float:
+        """The λ of ``threshold``, rounded toward larger sets."""
+        value = self._nearest_lambda(threshold)
+        step = math.ulp(value)
+        while self.thresholds(np.array(value)) > threshold and math.isfinite(value):
+            value, step = min(value + step, 1.0 if self.bounded else math.inf), 2 * step
+        return value
+
+    def _nearest_lambda(self, threshold: float) -> float:
         match self.unit:
             case "probability":
                 return 1 - threshold

@@ -63,7 +63,7 @@ class Calibration:
             if self.threshold is not None:
                 cut = f"Threshold {self.threshold:.8g} ({cut})"
             if self.parts:
-                cut += f", the most cautious of {len(self.parts)} parts"
+                cut += f", the largest λ̂ of {len(self.parts)} parts"
             lines.append(
                 f"{cut}. Risk on the {self.n} calibration examples: {self.empirical_risk:.6f}."
             )

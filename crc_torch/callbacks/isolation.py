@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from ..calibration.ranks import Ranks
 from ..predictors.batches import distributed_sampler
-from ..predictors.running import device_of, modules_of
+from ..predictors.modules import device_of, modules_of
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from ..calibration.ranks import Ranks
 from ..calibration.result import Calibration
 from ..predictors.base import Predictor
-from ..predictors.running import modules_of
+from ..predictors.modules import modules_of
 from .isolation import first_ranks_buffers, private_randomness, shard
 
 

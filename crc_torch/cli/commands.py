@@ -84,6 +84,8 @@ def evaluate(arguments: Namespace) -> int:
         return 0
     worst = " (the worst class)" if figures.get("parts") else ""
     print(f"risk: {figures['risk']:.6f}{worst}\nset_size: {size}\nn: {figures['n']}")
+    if calibration.rule == Quantile.rule:
+        print(f"within_alpha: {figures['within_alpha']:.6f}{worst}")
     if figures.get("n_skipped"):
         print(f"{figures['n_skipped']} more had nothing to find and were left out.")
     print(f"The promise: {calibration.guarantee}" if calibration.feasible else calibration.reason)
@@ -122,6 +124,8 @@ def _guarantee(arguments: Namespace) -> Guarantee | None:
         return Quantile(beta=arguments.quantile)
     if arguments.method in LTT_METHODS:
         raise ValueError(f"--method {arguments.method} is for the task losses.")
+    if arguments.method == "wsr" and arguments.task == "qa":
+        raise ValueError("For qa, --method wsr needs a grid that only Python takes. Leave it out.")
     if arguments.delta is not None:
         return HighProbability(
             delta=arguments.delta, method=arguments.method or "hoeffding-bentkus"

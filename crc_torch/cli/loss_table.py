@@ -11,6 +11,7 @@ from ..calibration.checks import check_table
 from ..calibration.result import Calibration, strict_json
 from ..files.loss_table import read_losses
 from ..files.text import naming, note
+from ..predictors.evaluation import within
 from .arguments import LTT_METHODS
 
 
@@ -45,4 +46,5 @@ def evaluate(calibration: Calibration, source: str) -> dict[str, Any]:
             raise ValueError(f"no column is known to be for λ̂ = {calibration.lambda_hat}.")
         table, grid = check_table(losses, lambdas, calibration.bound, monotone=False)
     column = table[:, grid.tolist().index(calibration.lambda_hat)]
-    return {"risk": column.mean().item(), "set_size": None, "n": len(column)}
+    share = within(column, calibration.alpha).item()
+    return {"risk": column.mean().item(), "set_size": None, "within_alpha": share, "n": len(column)}

@@ -127,7 +127,7 @@ def _hierarchical(request: Request) -> tuple[Predictor, Stored]:
         raise ValueError("The task hierarchical needs a hierarchy (--hierarchy and --classes).")
     if not isinstance(tree, Hierarchy):
         classes = request.classes if isinstance(request.classes, str) else None
-        tree = read_hierarchy(tree, classes, request.names)
+        tree = read_hierarchy(tree, classes, names=request.names)
     known = [[tree.name(k) for k in range(tree.n_classes)], tree.ids[: tree.n_classes]]
     data = StoredClasses(request.scores, request.labels, single=True, known=known)
     options = _shared(request, data.survey)

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +14,27 @@ _NO_PARENT = ("", "NA", "None", "null", "nan", "NaN")
 
 
 def read_hierarchy(
-    path: str | Path, classes: str | Path | None = None, names: str | Path | None = None
+    path: str | Path,
+    classes: str | Path | Sequence[Any] | None = None,
+    *,
+    names: str | Path | None = None,
 ) -> Hierarchy:
     """From nested JSON, or from a file of ``parent child`` lines.
 
-    Line k of ``classes`` starts with the id of class k. It and ``names`` may give a readable name
-    after an id.
+    ``classes`` is the list of the classes' ids, or a file whose line k starts with that of class k.
+    That file and ``names`` may give a readable name after an id.
     """
     path = Path(path)
     is_json = path.suffix.lower() == ".json"
     tree: Any = _as_edges(read_json(path, read_names)) if is_json else _read_edges(path)
     ids = _strings_in(tree)
-    listing = None if classes is None else _ids_and_names(Path(classes), ids)
-    pairs = (listing or []) + ([] if names is None else _ids_and_names(Path(names), ids))
+    if isinstance(classes, str | Path):
+        listing = _ids_and_names(Path(classes), ids)
+    else:
+        listing = [] if classes is None else [(str(key), "") for key in classes]
+    pairs = listing + ([] if names is None else _ids_and_names(Path(names), ids))
     readable = {key: name for key, name in pairs if name}
-    leaves = None if listing is None else [key for key, _ in listing]
+    leaves = None if classes is None else [key for key, _ in listing]
     with naming(path):
         hierarchy = _build(tree, ids, leaves, readable)
     # One misspelt parent splits a tree in two, and changes every distance across the split.

@@ -22,7 +22,7 @@ from ..tensors import as_tensor, comparable, move, wide
 from ..transforms import Transform, describe
 from .batches import batches, kept_rows, take
 from .evaluation import Evaluation, summarize
-from .running import Call, Select, arrange, attacking, explained, pick, run
+from .running import Call, Select, arrange, attacking, explained, own_copy, pick, run
 from .state import Calibrated
 from .weights import Fingerprint
 
@@ -195,7 +195,7 @@ class Predictor(Calibrated):
 
     def evaluate(self, loader: Iterable[Any], *, group: Any = None) -> Evaluation:
         """The risk and size of the sets that ``forward`` returns for ``(inputs, targets)``."""
-        self._in_force()
+        alpha = self._in_force()[0].alpha
         ranks, faults, rows = Ranks(group), Faults(), []
         with ranks.together():
             for views in self._pass(loader, "Evaluating", deployed=True):
@@ -209,7 +209,7 @@ class Predictor(Calibrated):
                 rows.append(torch.stack([torch.stack(losses).amax(0), sizes], dim=-1))
             faults.raise_any()
         found = ranks.gather(torch.cat(rows).cpu() if rows else None)
-        return summarize([part for part in found if part is not None], self.per_class)
+        return summarize([part for part in found if part is not None], alpha, self.per_class)
 
     def extra_repr(self) -> str:
         if self.calibration is None:
@@ -266,7 +266,7 @@ class Predictor(Calibrated):
                 calls = [self._call(inputs)]
                 for change in changes:
                     with attacking(self.model):
-                        calls.append(self._call(change(inputs, targets)))
+                        calls.append(self._call(change(*own_copy(self.model, (inputs, targets)))))
                 with torch.no_grad(), explained(calls[0]):
                     raws = [run(self.model, call) for call in calls]
                 views = [
@@ -330,7 +330,11 @@ class Predictor(Calibrated):
         if weights is not None and self._limits is not None:
             # A weight that makes no sense gets the set of everything.
             weights = weights.where(weights >= 0, torch.inf).contiguous()
-            index = torch.searchsorted(move(self._limits, weights.device), weights)
+            limits = move(self._limits, weights.device)
+            if torch.compiler.is_compiling():  # ONNX has no searchsorted
+                index = (limits < weights[:, None]).sum(1)
+            else:
+                index = torch.searchsorted(limits, weights)
             thresholds = move(thresholds, weights.device)[index, None]
         if not isinstance(like, Tensor):
             return thresholds

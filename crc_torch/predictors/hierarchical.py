@@ -15,7 +15,8 @@ from ..losses.hierarchy import Hierarchy
 from ..tensors import finite
 from ..transforms import Transform
 from .base import Predictor
-from .running import Select, device_of
+from .modules import device_of
+from .running import Select
 
 
 class HierarchicalPredictor(Predictor):

@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..losses.answers import Answer
-from .running import device_of, evaluating
+from .modules import device_of
+from .running import evaluating
 
 
 class _Window(NamedTuple):

@@ -3,9 +3,6 @@
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
-from itertools import chain
-from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..tensors import as_tensor
+from .modules import device_of, module_of, modules_of
 
 Select = int | str | Callable[[Any], Any] | None
 
@@ -38,36 +36,6 @@ class Call(NamedTuple):
                     ):
                         best, rank = item, mine
         return best
-
-
-def module_of(model: Any) -> nn.Module | None:
-    """The module that ``model`` is, or is a method or a partial of."""
-    if isinstance(model, partial):
-        return module_of(model.func)
-    owner = model if isinstance(model, nn.Module) else getattr(model, "__self__", None)
-    return owner if isinstance(owner, nn.Module) else None
-
-
-def modules_of(model: Any) -> list[nn.Module]:
-    """That module, or those that a function such as ``lambda x: net(x)`` names directly."""
-    if (module := module_of(model)) is not None:
-        return [module]
-    named: list[Any] = []
-    if isinstance(model, partial):
-        named = [*modules_of(model.func), *model.args, *model.keywords.values()]
-    elif isinstance(model, FunctionType):
-        named = [cell.cell_contents for cell in model.__closure__ or ()]
-        named += [model.__globals__.get(name) for name in model.__code__.co_names]
-    return [value for value in named if isinstance(value, nn.Module)]
-
-
-def device_of(model: Any) -> torch.device | None:
-    module = module_of(model)
-    if module is not None:
-        for tensor in chain(module.parameters(), module.buffers()):
-            # Offloaded weights wait on "meta", and their hooks move the inputs.
-            return None if tensor.is_meta else tensor.device
-    return None
 
 
 @contextmanager
@@ -100,15 +68,19 @@ def attacking(model: Any) -> Iterator[None]:
             parameter.grad = gradient
 
 
+def own_copy(model: Any, value: Any) -> Any:
+    """A batch on the model's device that its receiver may change, or take gradients of."""
+    return _mapped(
+        _placed(model, value), lambda x: x.detach().clone() if isinstance(x, Tensor) else x.copy()
+    )
+
+
 def arrange(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     """The call as ``model`` takes it: on its device, and a lone dict as keywords if they fit."""
     if len(args) == 1 and not kwargs and isinstance(args[0], Mapping) and _takes(model, args[0]):
         kwargs = dict(args[0])
         args = ()
-    if module_of(model) is None:
-        return Call(args, kwargs)
-    device = device_of(model)
-    return Call(_placed(args, device), _placed(kwargs, device))
+    return Call(_placed(model, args), _placed(model, kwargs))
 
 
 def run(model: Any, call: Call, modules: list[nn.Module] | None = None) -> Any:
@@ -189,13 +161,22 @@ def _takes(model: Any, keywords: Mapping[str, Any]) -> bool:
     return any(named) or inspect.Parameter.POSITIONAL_OR_KEYWORD not in kinds
 
 
-def _placed(value: Any, device: torch.device | None) -> Any:
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        value = as_tensor(value, "An input")
-    if isinstance(value, Tensor):
-        return value if device is None else value.to(device)
+def _placed(model: Any, value: Any) -> Any:
+    """``value`` as tensors on a module's device. Any other callable gets it as it is."""
+    if module_of(model) is None:
+        return value
+    device = device_of(model)
+    return _mapped(
+        value, lambda x: (x if isinstance(x, Tensor) else as_tensor(x, "An input")).to(device)
+    )
+
+
+def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+    """``value`` with ``change`` applied to each tensor and each array of numbers in it."""
+    if isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
+        return change(value)
     if isinstance(value, Mapping):
-        return {key: _placed(item, device) for key, item in value.items()}
+        return {key: _mapped(item, change) for key, item in value.items()}
     if type(value) in (tuple, list):
-        return type(value)([_placed(item, device) for item in value])
+        return type(value)([_mapped(item, change) for item in value])
     return value

@@ -1,15 +1,18 @@
 """Masks."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantees import Guarantee
+from ..calibration.result import Calibration
 from ..calibration.steps import Steps
 from ..losses.false_negative import binary_steps, multiclass_steps, resample
 from ..tensors import finite
@@ -129,13 +132,29 @@ class SegmentationPredictor(Predictor):
         if len(size) > 3 or not (channels == 1 or no_channel):
             return None
         have = tuple(outputs.shape[-len(size) :])
-        return None if have in (size, tuple(inputs.shape[2:])) else size
+        return None if have in (size, tuple(inputs.shape[2:]), tuple(inputs.shape[1:-1])) else size
 
     def _deployed_scores(self, outputs: Tensor, images: Any) -> Tensor:
         # A calibration that never saw the inputs cut the outputs as they came, and so must this.
         if self._in_force()[0].settings.get("resize") != "nearest":
             return super()._deployed_scores(outputs, images)
-        return resample(self.scores(outputs), self._input_size(outputs, images) or ())
+        size = self._input_size(outputs, images)
+        if size is not None and not torch.compiler.is_compiling():
+            warnings.warn(
+                "The calibration saw outputs without their inputs, so masks are resized by nearest "
+                "neighbour. If those outputs had been resized, calibrate with the model instead.",
+                stacklevel=2,
+            )
+        return resample(self.scores(outputs), size or ())
+
+    def _check_fits(self, result: Calibration) -> None:
+        super()._check_fits(result)
+        if self.model is None and result.settings.get("resize") == "linear":
+            warnings.warn(
+                "The calibration is for scores resized linearly to the model's input size. It "
+                "holds for stored outputs only if they were resized in the same way.",
+                stacklevel=3,
+            )
 
     def _facts(self, outputs: Tensor, targets: Any, images: Any) -> dict[str, Any]:
         if outputs.ndim < 3 + self._has_classes or (self.multiclass and outputs.shape[1] < 2):
@@ -144,8 +163,7 @@ class SegmentationPredictor(Predictor):
         facts: dict[str, Any] = {"ignore_index": self.ignore_index}
         if self._has_classes:
             facts["classes"] = outputs.shape[1]
-        unequal = targets is not None and outputs.shape[-2:] != targets.shape[-2:]
-        if images is None and (unequal or self.model is not None):
+        if images is None:
             facts["resize"] = "nearest"
         elif self._input_size(outputs, images) is not None:
             facts["resize"] = "linear"

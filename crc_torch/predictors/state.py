@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..calibration.result import FORMAT_VERSION, Calibration
 from ..errors import NotCalibratedError
-from .running import device_of, modules_of
+from .modules import device_of, modules_of
 from .weights import Fingerprint
 
 _PAGE = 2**16

@@ -264,9 +264,8 @@ def test_numeric_class_ids_are_not_mistaken_for_positions(calibrate, tmp_path):
 
 def test_a_misspelt_parent_is_noted(tmp_path):
     (tmp_path / "t.txt").write_text("all pet\npet cat\nPet dog\n")
-    (tmp_path / "c.txt").write_text("cat\ndog\n")
     with pytest.warns(UserWarning, match="2 roots.*Pet, all"):
-        read_hierarchy(tmp_path / "t.txt", tmp_path / "c.txt")
+        crc.read_hierarchy(tmp_path / "t.txt", ["cat", "dog"])
 
 
 def test_unknown_label_names_are_not_passed_over_for_a_column_of_numbers(calibrate, tmp_path):

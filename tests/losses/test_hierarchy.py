@@ -138,6 +138,6 @@ def test_twenty_one_thousand_classes():
 )
 def test_the_real_hierarchies_load(data, file, depth):
     folder = data / "imagenet"
-    tree = read_hierarchy(folder / file, folder / "synset_words.txt", folder / "words.txt")
+    tree = read_hierarchy(folder / file, folder / "synset_words.txt", names=folder / "words.txt")
     assert (tree.n_classes, tree.depth) == (1000, depth)
     assert "terrier" in names_on_path(tree, 187)

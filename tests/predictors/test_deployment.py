@@ -159,6 +159,27 @@ def test_a_compiled_predictor_follows_a_new_calibration(task, predictor):
 
 @pytest.mark.filterwarnings("ignore")
 def test_export_and_onnx_give_the_same_sets_at_any_batch_size(task, predictor, tmp_path):
+    check_export(task, predictor, tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"transform": crc.transforms.CumulativeShare()},
+        {"guarantee": crc.CovariateShift(lambda x: x[:, 0].clamp(-2, 2).exp())},
+    ],
+)
+def test_ranked_scores_and_a_threshold_for_each_input_export_too(options, tmp_path):
+    task = TASKS["multilabel"](40)
+    predictor = task.make(network(task), alpha=0.2, **options)
+    predictor.calibrate(task.batches())
+    compiled = torch.compile(predictor, fullgraph=True, backend="aot_eager")
+    assert same(compiled(task.outputs * 1.37), predictor(task.outputs * 1.37))
+    check_export(task, predictor, tmp_path)
+
+
+def check_export(task, predictor, tmp_path):
     shapes = {"args": ({0: torch.export.Dim("batch")},)}
     program = torch.export.export(predictor, (task.outputs[:4],), dynamic_shapes=shapes)
     torch.onnx.export(program, f=tmp_path / "p.onnx", verbose=False)

@@ -192,3 +192,40 @@ def test_a_batch_that_does_not_fit_the_model_is_explained():
     batch = {"image": torch.rand(2, 1, 4, 4), "label": torch.ones(2, 4, 4)}
     with pytest.raises(TypeError, match=r"called with \(a dict of \['image'\]\)"):
         crc.SegmentationPredictor(torch.nn.Conv2d(1, 1, 1)).calibrate([batch])
+
+
+def test_evaluation_gives_the_share_that_a_quantile_guarantee_is_about():
+    scores, truth = torch.randn(200, 10), torch.rand(200, 10) < 0.3
+    predictor = crc.MultilabelPredictor(alpha=0.25, guarantee=crc.Quantile(beta=0.8))
+    predictor.calibrate([(scores[:100], truth[:100])])
+    missed, true = (truth & ~predictor(scores)).sum(1), truth.sum(1)
+    expected = (4 * missed <= true)[true > 0].double().mean().item()
+    assert predictor.evaluate([(scores, truth)]).within_alpha == pytest.approx(expected)
+
+
+def test_moving_a_calibration_between_live_and_stored_outputs_is_never_silent():
+    net, x = nn.AvgPool2d(4), torch.randn(30, 1, 16, 16)
+    live, stored, masks = crc.SegmentationPredictor(net), crc.SegmentationPredictor(), net(x) > 0
+    with pytest.warns(UserWarning, match="resized linearly"):
+        stored.calibration = live.calibrate([(x, masks)])
+    for labels in (masks, F.interpolate(masks.float(), scale_factor=4)):
+        live.calibration = stored.calibrate([(net(x), labels)])
+        with pytest.warns(UserWarning, match="nearest"):
+            assert torch.equal(live(x), F.interpolate(stored(net(x)).float(), scale_factor=4) > 0)
+
+
+@pytest.mark.parametrize("channels", [3, 13])
+def test_inputs_with_channels_last_keep_their_frame(channels):
+    x = torch.randn(20, 8, 8, channels)
+    predictor = crc.SegmentationPredictor(lambda x: x[..., 0])
+    threshold = predictor.calibrate([(x, x[..., 0] > 0)]).threshold
+    assert torch.equal(predictor(x), x[..., 0] >= threshold)
+
+
+@pytest.mark.parametrize("from_logits", [False, True])
+def test_lambda_hat_never_rounds_toward_smaller_sets(from_logits):
+    for score in torch.rand(50, dtype=torch.float64) ** 3:
+        scores, truth = (score.logit() if from_logits else score).expand(20, 1), torch.ones(20, 1)
+        result = crc.MultilabelPredictor(from_logits=from_logits).calibrate([(scores, truth)])
+        at = [result.lambda_hat]
+        assert not crc.losses.false_negative_table(scores, truth, at, from_logits=from_logits).any()

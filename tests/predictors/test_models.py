@@ -75,6 +75,7 @@ def test_low_resolution_logits_are_resized_to_the_input(labels):
 
 
 @pytest.mark.parametrize("told", [False, True])
+@pytest.mark.filterwarnings("ignore:The calibration saw outputs")
 def test_update_and_forward_cut_the_same_scores(told):
     model, images, truth = (
         segformer(1).eval(),
@@ -165,7 +166,7 @@ def test_pretrained_resnet18_on_imagenet(data, download):
     images = normalize(torch.tensor(pixels).permute(0, 3, 1, 2) / 255)
     labels = torch.tensor([int(row["label"]) for row in rows])
     tree = read_hierarchy(
-        folder / "wordnet_tree.txt", folder / "synset_words.txt", folder / "words.txt"
+        folder / "wordnet_tree.txt", folder / "synset_words.txt", names=folder / "words.txt"
     )
     predictor = crc.HierarchicalPredictor(model, tree, alpha=0.03)
     result, sets = predictor.calibrate([(images, labels)]), predictor(images)
@@ -213,6 +214,7 @@ def test_the_image_is_found_among_other_inputs_and_channels_last():
     assert predictor(**inputs | {"image": torch.randn(12, 16, 16, 3)}).shape == (12, 1, 16, 16)
 
 
+@pytest.mark.filterwarnings("ignore:The calibration saw outputs")
 def test_update_with_labels_at_the_outputs_size():
     model, images, truth = nn.AvgPool2d(4), torch.randn(20, 1, 16, 16), torch.rand(20, 4, 4) < 0.7
     predictor = crc.SegmentationPredictor(model, alpha=0.3)
@@ -247,3 +249,52 @@ def test_an_attack_leaves_the_models_gradients_alone():
         )
     assert robust.threshold < crc.MultilabelPredictor(model).calibrate(batch).threshold
     assert model.weight.grad is None
+
+
+class Holder:
+    def __init__(self):
+        self.net = nn.Sequential(nn.BatchNorm1d(8), nn.Dropout())
+        self.ensemble, self.unrelated = [self.net], nn.Linear(1, 1)
+
+    def __call__(self, x):
+        return self.direct(x)
+
+    def direct(self, x):
+        return self.net(x)
+
+
+@pytest.mark.parametrize(
+    "reach",
+    [
+        lambda holder: holder,
+        lambda holder: holder.direct,
+        lambda holder: lambda x: holder.net(x),
+        lambda holder: lambda x: sum(net(x) for net in holder.ensemble),
+    ],
+)
+def test_a_network_inside_a_plain_object_runs_in_eval_mode(reach):
+    holder, x = Holder(), torch.randn(50, 8)
+    predictor = crc.MultilabelPredictor(reach(holder))
+    result = predictor.calibrate([(x, x > 0)])
+    assert holder.net.training and holder.net[0].num_batches_tracked == 0
+    assert result == crc.MultilabelPredictor(holder.net).calibrate([(x, x > 0)])
+    holder.unrelated.weight.data += 1
+    assert predictor.is_current()
+    holder.net[0].weight.data += 1
+    assert not predictor.is_current()
+
+
+def test_a_perturbation_gets_its_own_batch_and_gradients(device):
+    net, x = nn.Linear(8, 8).to(device), torch.randn(50, 8)
+
+    def in_place(inputs, targets):
+        (slope,) = torch.autograd.grad((net(inputs.requires_grad_()) * targets).sum(), inputs)
+        return inputs.detach().add_(slope.sign())  # helps, so the clean batch is often the worst
+
+    def threshold(change):
+        guarantee = crc.Adversarial([change])
+        with torch.inference_mode():
+            batch = (x.clone(), x > 0)
+            return crc.MultilabelPredictor(net, guarantee=guarantee).calibrate([batch]).threshold
+
+    assert threshold(in_place) == threshold(lambda inputs, y: in_place(inputs.clone(), y))
