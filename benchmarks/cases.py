@@ -16,9 +16,7 @@ from crc_torch.experiments.trials import split_means
 from crc_torch.predictors.reader import best_spans
 
 from . import data
-from .measure import Row, Timer, agree, ms
-
-FASTER = "faster than "
+from .measure import Row, Timer, agree, faster, ms, slower
 
 
 def _mapie(kind: str, scores: Tensor, truth: Tensor, alpha: float) -> Callable[[], float]:
@@ -90,19 +88,19 @@ def segmentation(timer: Timer, options: Namespace) -> Iterator[Row]:
     pooled = crc.losses.false_negative_table(some.view(1, -1), truth.view(1, -1), 1000)
     agree("binning", theirs["binned"][1][500].item(), 1 - pooled[0, 499].item(), 1e-3)
 
-    limit, work = f"the limit ({ms(t['limit'])})", f"{n:,} maps of {size} × {size}, exact"
-    yield Row(work, ms(t["exact"]), t["exact"] / t["limit"], limit, 6)
-    yield Row("the same in batches of 32", ms(t["batches"]), t["batches"] / t["limit"], limit)
+    limit = "the limit", t["limit"]
+    yield slower(f"{n:,} maps of {size} × {size}, exact", t["exact"], *limit, 6)
+    yield slower("the same in batches of 32", t["batches"], *limit)
+    scaled = f", scaled from {len(few)} maps"
     for name, label, ours, target in (
         ("mapie", "MAPIE, grid of 100", "exact", 500),
         ("loop", "a loop over 1,000 λ", "grid", None),
         ("binned", "torchmetrics' 1,000 bins", "grid", None),
     ):
-        against = f"{FASTER}{label} ({ms(slow[name] * scale)}, scaled from {len(few)} maps)"
         work = "the same, exact" if ours == "exact" else "on a grid of 1,000"
-        yield Row(work, ms(t[ours]), slow[name] * scale / t[ours], against, target, most=False)
-    yield Row("on a grid of 1,000", ms(t["grid"]), t["grid"] / t["limit"], limit, 12)
-    yield Row("its per-example table", ms(t["table"]), t["table"] / t["limit"], limit, 12)
+        yield faster(work, t[ours], label, slow[name] * scale, target, scaled)
+    yield slower("on a grid of 1,000", t["grid"], *limit, 12)
+    yield slower("its per-example table", t["table"], *limit, 12)
     yield Row("on a grid of 10,000", ms(t["fine"]), t["fine"] / t["grid"], "the grid of 1,000", 1.5)
 
     tenth = [(scores[::10].contiguous(), masks[::10].contiguous())]
@@ -141,10 +139,7 @@ def multilabel(timer: Timer, options: Namespace) -> Iterator[Row]:
     }
     t, found = timer.race("multilabel", contenders, repeats=5)
     agree("MAPIE", found["mapie"], found["exact"], 0.0101)
-    against = f"{FASTER}MAPIE, grid of 100 ({ms(t['mapie'])})"
-    yield Row(
-        "COCO, 4,000 × 80, exact", ms(t["exact"]), t["mapie"] / t["exact"], against, 1000, False
-    )
+    yield faster("COCO, 4,000 × 80, exact", t["exact"], "MAPIE, grid of 100", t["mapie"], 1000)
 
 
 def hierarchical(timer: Timer, options: Namespace) -> Iterator[Row]:
@@ -163,11 +158,8 @@ def hierarchical(timer: Timer, options: Namespace) -> Iterator[Row]:
         found["exact"],
         0.0021,
     )
-    work, against = (
-        f"hierarchical, {options.rows:,} × 1,000",
-        f"one softmax pass ({ms(t['softmax'])})",
-    )
-    yield Row(work, ms(t["exact"]), t["exact"] / t["softmax"], against, 3)
+    work = f"hierarchical, {options.rows:,} × 1,000"
+    yield slower(work, t["exact"], "one softmax pass", t["softmax"], 3)
 
 
 def answers(timer: Timer, options: Namespace) -> Iterator[Row]:
@@ -183,10 +175,7 @@ def answers(timer: Timer, options: Namespace) -> Iterator[Row]:
         "qa", {"pairs": pairs, "exact": lambda: predictor.calibrate([(questions, golds)]).floor}
     )
     agree("the lowest risk", found["pairs"], found["exact"], 1e-9)
-    against = f"{FASTER}F1 pair by pair ({ms(t['pairs'])})"
-    yield Row(
-        "QA, 1,190 × 90 candidates", ms(t["exact"]), t["pairs"] / t["exact"], against, 3, False
-    )
+    yield faster("QA, 1,190 × 90 candidates", t["exact"], "F1 pair by pair", t["pairs"], 3)
 
 
 def spans(timer: Timer, options: Namespace) -> Iterator[Row]:
@@ -209,15 +198,8 @@ def spans(timer: Timer, options: Namespace) -> Iterator[Row]:
         found["ours"][0].max().item(),
         1e-5,
     )
-    against = f"{FASTER}`decode_best_spans` ({ms(t['theirs'])})"
-    yield Row(
-        "span search, 100 passages of 256 tokens",
-        ms(t["ours"]),
-        t["theirs"] / t["ours"],
-        against,
-        100,
-        False,
-    )
+    work = "span search, 100 passages of 256 tokens"
+    yield faster(work, t["ours"], "`decode_best_spans`", t["theirs"], 100)
 
 
 def trials(timer: Timer, options: Namespace) -> Iterator[Row]:
@@ -238,15 +220,8 @@ def trials(timer: Timer, options: Namespace) -> Iterator[Row]:
     }
     t, found = timer.race("trials", contenders, repeats=2)
     agree("the mean risk", found["loop"], found["batched"], 1e-9)
-    against = f"{FASTER}a NumPy loop ({ms(t['loop'])})"
-    yield Row(
-        "1,000 splits of a 4,000 × 1,000 table (CPU)",
-        ms(t["batched"]),
-        t["loop"] / t["batched"],
-        against,
-        10,
-        False,
-    )
+    work = "1,000 splits of a 4,000 × 1,000 table (CPU)"
+    yield faster(work, t["batched"], "a NumPy loop", t["loop"], 10)
 
 
 @torch.no_grad()
@@ -267,10 +242,8 @@ def wrapper(timer: Timer, options: Namespace) -> Iterator[Row]:
     agree(
         "the sets", int((found["model"].float() >= threshold).sum()), int(found["wrapped"].sum()), 0
     )
-    against = f"the bare forward pass ({ms(t['model'])})"
-    yield Row(
-        "wrapped ResNet-50, 2 images", ms(t["wrapped"]), t["wrapped"] / t["model"], against, 1.02
-    )
+    bare = "the bare forward pass", t["model"]
+    yield slower("wrapped ResNet-50, 2 images", t["wrapped"], *bare, 1.02)
 
     # The model's own noise hides the wrapper's cost, so time that again with the layers cut out.
     model.forward = lambda _: logits
@@ -281,16 +254,8 @@ def wrapper(timer: Timer, options: Namespace) -> Iterator[Row]:
             "calibrate": lambda: predictor.calibrate([(images, truth)]),
         },
     )
-    yield Row(
-        "the wrapper's own work in that",
-        ms(own["forward"]),
-        own["forward"] / t["model"],
-        against,
-        0.02,
-    )
-    yield Row(
-        "calibrating on those outputs", ms(own["calibrate"]), own["calibrate"] / t["model"], against
-    )
+    yield slower("the wrapper's own work in that", own["forward"], *bare, 0.02)
+    yield slower("calibrating on those outputs", own["calibrate"], *bare)
 
 
 def importing(timer: Timer, options: Namespace) -> Iterator[Row]:
@@ -298,8 +263,7 @@ def importing(timer: Timer, options: Namespace) -> Iterator[Row]:
         return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
 
     t, _ = timer.race("import", {name: fresh(name) for name in ("torch", "crc_torch")})
-    against = f"`import torch` ({ms(t['torch'])})"
-    yield Row("`import crc_torch`", ms(t["crc_torch"]), t["crc_torch"] / t["torch"], against, 1.1)
+    yield slower("`import crc_torch`", t["crc_torch"], "`import torch`", t["torch"], 1.1)
 
 
 CASES = {

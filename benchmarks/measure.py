@@ -28,6 +28,19 @@ class Row(NamedTuple):
         return self.ratio <= self.target if self.most else self.ratio >= self.target
 
 
+def slower(work: str, ours: float, what: str, theirs: float, target: float | None = None) -> Row:
+    """Our seconds as a multiple of those of ``what``, which should be at most ``target``."""
+    return Row(work, ms(ours), ours / theirs, f"{what} ({ms(theirs)})", target)
+
+
+def faster(
+    work: str, ours: float, what: str, theirs: float, target: float | None = None, note: str = ""
+) -> Row:
+    """How many times faster than ``what`` we are, which should be at least ``target``."""
+    against = f"faster than {what} ({ms(theirs)}{note})"
+    return Row(work, ms(ours), theirs / ours, against, target, most=False)
+
+
 class Timer:
     def __init__(self, device: torch.device, repeats: int) -> None:
         self.device, self.repeats = device, repeats

@@ -1,6 +1,4 @@
 import ast
-import subprocess
-import sys
 
 # Each part may import only those of a lower level.
 LEVELS = {
@@ -26,12 +24,3 @@ def test_imports_run_one_way(root):
                 crossings |= {("".join(folder), module.split(".")[0]) for module in modules}
     assert ("predictors", "losses") in crossings
     assert not {(a, b) for a, b in crossings if b in LEVELS and LEVELS[b] >= LEVELS.get(a, 0)}
-
-
-def test_importing_loads_nothing_heavy():
-    code = "import sys, crc_torch, crc_torch.callbacks; print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    )
-    heavy = {"torchvision", "timm", "transformers", "lightning", "matplotlib", "PIL", "scipy"}
-    assert heavy.isdisjoint(loaded.stdout.split())

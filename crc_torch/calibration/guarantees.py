@@ -35,6 +35,11 @@ class Guarantee:
         return conformal(Totals.of(table), lambdas, goal)
 
 
+def exceeds(losses: Tensor, alpha: float) -> Tensor:
+    """Which losses lie above ``alpha`` by more than rounding."""
+    return losses > alpha * (1 + ROUNDING)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Quantile(Guarantee):
     """At least the share ``beta`` of new examples have a loss of at most α."""
@@ -48,7 +53,7 @@ class Quantile(Guarantee):
     def solve(
         self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
     ) -> Calibration:
-        above = Totals.of((table > goal.alpha * (1 + ROUNDING)).double())
+        above = Totals.of(exceeds(table, goal.alpha).double())
         # 1 − β inherits the rounding of β, which is large beside a small difference.
         inner = conformal(above, lambdas, Goal(min(1 - self.beta + 2**-53, 1 - 2**-53)))
         totals, n = Totals.of(table), len(table)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from .steps import Steps
 
 Bound = Literal["hoeffding-bentkus", "wsr"]
 Correction = Literal["bonferroni", "holm", "fixed-sequence"]
+RCPS_METHODS, LTT_METHODS = get_args(Bound), get_args(Correction)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +36,7 @@ class HighProbability(Guarantee):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "delta", check_number("delta", self.delta))
-        check_choice("method", self.method, ("hoeffding-bentkus", "wsr"))
+        check_choice("method", self.method, RCPS_METHODS)
         object.__setattr__(self, "searchable", self.method != "wsr")
 
     def solve(
@@ -85,7 +86,7 @@ class Precision(Guarantee):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "delta", check_number("delta", self.delta))
-        check_choice("method", self.method, ("bonferroni", "holm", "fixed-sequence"))
+        check_choice("method", self.method, LTT_METHODS)
 
     def losses(self, steps: Steps, grid: Grid) -> Tensor:
         return steps.false_discoveries(grid)
@@ -133,7 +134,7 @@ def calibrate_ltt(
     the grid and stops at its first failure.
     """
     goal, delta = Goal(alpha, bound), check_number("delta", delta)
-    check_choice("method", method, ("bonferroni", "holm", "fixed-sequence"))
+    check_choice("method", method, LTT_METHODS)
     check_choice("prefer", prefer, ("smallest", "largest"))
     table, grid = check_table(losses, lambdas, goal.bound, monotone=False)
     result = _learn_then_test(table, grid, goal, delta, method, prefer)
@@ -149,8 +150,10 @@ def _learn_then_test(
     # Each method walks through the λ in some order, and stops at the first above its level.
     if method == "fixed-sequence":
         order, tests = np.arange(m)[:: 1 if prefer == "largest" else -1], np.ones(m)
+    elif method == "holm":
+        order, tests = p.argsort(), np.arange(float(m), 0, -1)
     else:
-        order, tests = p.argsort(), m - np.arange(m) * float(method == "holm")
+        order, tests = p.argsort(), np.full(m, float(m))
     valid = np.zeros(m, dtype=bool)
     valid[order] = np.logical_and.accumulate(p[order] <= delta / tests)
 

@@ -65,8 +65,11 @@ def shard(loader: Iterable[Any], ranks: Ranks) -> Iterable[Any]:
     """This rank's share of a loader that every rank holds whole."""
     if ranks.size == 1 or distributed_sampler(loader) is not None:
         return loader
-    indexed = isinstance(loader, DataLoader) and not isinstance(loader.dataset, IterableDataset)
-    if not (indexed and isinstance(loader, DataLoader) and loader.batch_sampler is not None):
+    if (
+        not isinstance(loader, DataLoader)
+        or isinstance(loader.dataset, IterableDataset)
+        or loader.batch_sampler is None
+    ):
         return islice(loader, ranks.rank, None, ranks.size)
     # Rank 0's order serves all, since each rank might shuffle in its own way.
     batches = ranks.gather(list(loader.batch_sampler) if ranks.rank == 0 else [])[0]

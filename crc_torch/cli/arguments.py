@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
+from ..calibration.high_probability import LTT_METHODS, RCPS_METHODS
 from ..experiments.tasks import TASKS
 
-RCPS_METHODS = ("hoeffding-bentkus", "wsr")
-LTT_METHODS = ("bonferroni", "holm", "fixed-sequence")
 _SCORES = "a folder of maps, an array file, file.npz:key, a CSV, or for qa a JSON file"
 
 

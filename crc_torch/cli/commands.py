@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from ..calibration.guarantees import Guarantee, Quantile
-from ..calibration.high_probability import HighProbability
+from ..calibration.high_probability import LTT_METHODS, HighProbability
 from ..calibration.result import Calibration
 from ..experiments.demo import run_demo
 from ..experiments.replay import size_in_words, uncalibrated
@@ -16,7 +16,6 @@ from ..experiments.tasks import Request, open_task, reopen
 from ..files.output import check_not_input
 from ..transforms import Transform, rebuild
 from . import loss_table
-from .arguments import LTT_METHODS
 from .predictions import write_predictions
 
 _TASK_OPTIONS = (

@@ -12,7 +12,6 @@ from ..calibration.result import Calibration, strict_json
 from ..files.loss_table import read_losses
 from ..files.text import naming, note
 from ..predictors.evaluation import within
-from .arguments import LTT_METHODS
 
 
 def calibrate(arguments: Namespace) -> Calibration:
@@ -30,7 +29,7 @@ def calibrate(arguments: Namespace) -> Calibration:
         elif arguments.delta is None:
             result = tables.calibrate(losses, lambdas, monotonize=arguments.monotonize, **options)
         else:
-            testing = arguments.method in LTT_METHODS
+            testing = arguments.method in high_probability.LTT_METHODS
             rule = high_probability.calibrate_ltt if testing else high_probability.calibrate_rcps
             options |= {} if arguments.method is None else {"method": arguments.method}
             result = rule(losses, lambdas, delta=arguments.delta, **options)

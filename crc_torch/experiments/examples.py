@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from ..losses.answers import token_f1
+from ..losses.answers import gold_texts, token_f1
 from ..losses.false_negative import resample
 from ..tensors import as_tensor
 from .trials import Example
@@ -129,8 +129,7 @@ def _node(example: Example, predictor: Any, _: Any) -> str:
 
 
 def _answers(example: Example, predictor: Any, _: Any) -> str:
-    gold = example.target["text"] if isinstance(example.target, dict) else example.target
-    gold, chips = [gold] if isinstance(gold, str) else gold, []
+    gold, chips = gold_texts(example.target), []
     for answer in example.prediction[0]:
         f1 = token_f1(answer.text, gold, tokenize=predictor.tokenize)
         style = "right" if f1 == 1 else "extra" if f1 else "wrong"

@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import json
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from .. import __version__
 from ..atomic import replacing
 from ..files.answers import gold_answers, read_records
-from ..files.images import suffix_of
+from ..files.images import stem_of
 from ..files.output import write_json
 from ..files.pairing import find_maps, pair
 from ..files.taxonomy import read_hierarchy
@@ -35,19 +36,6 @@ class _Images(NamedTuple):
     files: list[str]
     labels: np.ndarray | None = None
     class_names: list[str] | None = None
-
-
-class _Batches(Sequence[Any]):
-    """Batches that are read only when needed, with a length for the progress bar."""
-
-    def __init__(self, items: list[Any], size: int, read: Callable[[list[Any]], Any]) -> None:
-        self._groups, self._read = [items[i : i + size] for i in range(0, len(items), size)], read
-
-    def __len__(self) -> int:
-        return len(self._groups)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._read(self._groups[index]), None
 
 
 def cached_outputs(config: Config, cache: Path, home: Path) -> tuple[Data, list[str] | None]:
@@ -123,6 +111,10 @@ def _class_folders(folder: Path, data: Data) -> _Images:
 _LAYOUTS = {"segmentation": _with_masks, "multilabel": _coco, "hierarchical": _class_folders}
 
 
+def _unlabelled(items: Any, size: int, read: Callable[[list[Any]], Any]) -> DataLoader[Any]:
+    return DataLoader(items, size, collate_fn=lambda group: (read(group), None))
+
+
 def _store_scores(
     config: Config, model: nn.Module, spec: Model, folder: Path, files: list[str], out: Path
 ) -> None:
@@ -141,13 +133,13 @@ def _store_scores(
         if masks
         else Predictor(model, **options)
     )
-    batches = record(predictor, _Batches(files, spec.batch_size, read))
+    batches = record(predictor, _unlabelled(files, spec.batch_size, read))
     rows: Iterator[np.ndarray] = (row for outputs, _ in batches for row in outputs.numpy())
     if not masks:
         np.save(out / "scores.npy", np.stack(list(rows)))
         return
     for name, scores in zip(files, rows, strict=True):
-        path = out / (name[: -len(suffix_of(Path(name)) or "")] + ".npy")
+        path = out / (stem_of(name) + ".npy")
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, scores)
 
@@ -163,7 +155,7 @@ def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> Non
     def read(group: list[dict[str, Any]]) -> list[Any]:
         return [(item["question"], item["ctxs"][: spec.passages]) for item in group]
 
-    batches = record(AnswerSetPredictor(reader), _Batches(records, 4, read))
+    batches = record(AnswerSetPredictor(reader), _unlabelled(records, 4, read))
     found = [[list(answer) for answer in answers] for batch, _ in batches for answers in batch]
     lines = [
         {"question": item["question"], "gold_answers": gold, "candidates": candidates}

@@ -78,8 +78,13 @@ def size_in_words(predictor: Predictor, size: float) -> str:
 def size_unit(predictor: Predictor) -> str:
     if in_share_of_frame(predictor):
         return "share of the frame"
-    units = {"segmentation": "classes per pixel", "multilabel": "labels", "qa": "answers"}
-    return (units | {"hierarchical": "classes"}).get(predictor.task, "items")
+    units = {
+        "segmentation": "classes per pixel",
+        "multilabel": "labels",
+        "hierarchical": "classes",
+        "qa": "answers",
+    }
+    return units.get(predictor.task, "items")
 
 
 def in_share_of_frame(predictor: Predictor) -> bool:

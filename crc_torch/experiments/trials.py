@@ -153,8 +153,9 @@ def run_trials(
     tight = tight and jumps.max() <= bound * (1 + n / KNOTS)
 
     members: dict[str, list[int]] = {}
-    for row, index in enumerate(indices.tolist() if groups is not None else ()):
-        members.setdefault(str((groups or ())[index]), []).append(row)
+    if groups is not None:
+        for row, index in enumerate(indices.tolist()):
+            members.setdefault(str(groups[index]), []).append(row)
     return Trials(
         alpha=alpha,
         n_calibration=n_calibration,

@@ -34,6 +34,11 @@ def suffix_of(path: Path) -> str | None:
     return next((end for end in (*PICTURE_SUFFIXES, *ARRAY_SUFFIXES) if name.endswith(end)), None)
 
 
+def stem_of(name: str) -> str:
+    """``name`` without that ending."""
+    return name[: len(name) - len(suffix_of(Path(name)) or "")]
+
+
 def read_raster(path: Path) -> Raster:
     suffix = suffix_of(path)
     if suffix in ARRAY_SUFFIXES:
@@ -118,8 +123,7 @@ def write_mask(path: Path, mask: np.ndarray, like: Raster) -> None:
 
 def mask_name(name: str) -> str:
     """The source's own name, unless its format is lossy or an archive."""
-    suffix = suffix_of(Path(name)) or ""
-    stem = name[: len(name) - len(suffix)]
+    stem, suffix = stem_of(name), suffix_of(Path(name))
     if suffix in (".jpg", ".jpeg"):
         return stem + ".png"
     return stem + ".npy" if suffix in ARRAY_SUFFIXES else name

@@ -5,7 +5,7 @@ import unicodedata
 from itertools import product
 from pathlib import Path
 
-from .images import suffix_of
+from .images import stem_of, suffix_of
 from .text import FileError, listed, note
 
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")
@@ -57,9 +57,8 @@ def pair(scores: Path, labels: Path) -> list[tuple[str, str]]:
 def _by_stem(folder: Path) -> dict[str, str]:
     stems: dict[str, str] = {}
     for name in find_maps(folder):
-        stem = name[: -len(suffix_of(Path(name)) or "")]
         # macOS stores accents decomposed, and other systems composed.
-        other = stems.setdefault(unicodedata.normalize("NFC", stem).casefold(), name)
+        other = stems.setdefault(unicodedata.normalize("NFC", stem_of(name)).casefold(), name)
         if other != name:
             raise FileError(f"{folder}: {other} and {name} would pair with the same file.")
     return stems

@@ -38,9 +38,8 @@ def read_hierarchy(
     with naming(path):
         hierarchy = _build(tree, ids, leaves, readable)
     # One misspelt parent splits a tree in two, and changes every distance across the split.
-    paths = [hierarchy.path(k) for k in range(hierarchy.n_classes)]
-    if hierarchy.ids[paths[0][0]] not in ids:
-        roots = sorted({hierarchy.ids[nodes[1]] for nodes in paths})
+    if hierarchy.ids[hierarchy.path(0)[0]] not in ids:
+        roots = sorted({hierarchy.ids[hierarchy.path(k)[1]] for k in range(hierarchy.n_classes)})
         note(f"{path} has {len(roots)} roots, which got a common parent: {listed(roots)}.")
     return hierarchy
 

@@ -133,13 +133,18 @@ def padded(rows: Sequence[Sequence[float]]) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(values), torch.from_numpy(mask)
 
 
-def _bags(gold: Any, tokenize: Tokenize) -> list[tuple[Counter[str], int]]:
+def gold_texts(gold: Any) -> list[str]:
+    """One question's gold answers, however they were given."""
     # Hugging Face's SQuAD rows keep the answers under "text".
     gold = gold["text"] if isinstance(gold, Mapping) and "text" in gold else gold
     answers = list(gold) if isinstance(gold, Iterable) and not isinstance(gold, str) else [gold]
     if not all(isinstance(answer, str) for answer in answers):
         raise ValueError(f"Gold answers must be strings; got {gold!r:.100}.")
-    return [(Counter(tokens), len(tokens)) for tokens in map(tokenize, answers)]
+    return answers
+
+
+def _bags(gold: Any, tokenize: Tokenize) -> list[tuple[Counter[str], int]]:
+    return [(Counter(tokens), len(tokens)) for tokens in map(tokenize, gold_texts(gold))]
 
 
 def _best_f1(tokens: Sequence[str], bags: list[tuple[Counter[str], int]]) -> float:

@@ -136,7 +136,7 @@ class Predictor(Calibrated):
         modules = self._model_parts if torch.compiler.is_compiling() else None
         with torch.no_grad():
             outputs = self._narrowed(self._outputs(run(self.model, call, modules)))
-            self._check_facts(self._facts(outputs, None, None), calibration)
+            self._check_facts(self._facts(outputs, None), calibration)
             scores = self._deployed_scores(outputs, self._images(call))
             return self.sets(scores, self._threshold(self._weights(call, outputs), outputs))
 
@@ -243,7 +243,7 @@ class Predictor(Calibrated):
     def _faults(self, outputs: Any) -> dict[str, Tensor]:
         return score_faults(outputs, self.from_logits)
 
-    def _facts(self, outputs: Any, targets: Any, images: Any) -> dict[str, Any]:
+    def _facts(self, outputs: Any, images: Any) -> dict[str, Any]:
         """What the data shows and a calibration must remember, such as the class count."""
         return {}
 
@@ -282,7 +282,7 @@ class Predictor(Calibrated):
         outputs, images = self._outputs(raw), self._images(call)
         targets = self._targets(targets, outputs)
         weights = None if call is None else self._weights(call, outputs)
-        facts = self._facts(outputs, targets, images)
+        facts = self._facts(outputs, images)
         if deployed:
             outputs = self._narrowed(outputs)
             self._check_facts(facts, self._in_force()[0])

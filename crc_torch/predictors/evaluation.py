@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..calibration.checks import ROUNDING
+from ..calibration.guarantees import exceeds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +34,7 @@ class Evaluation:
 
 def within(losses: Tensor, alpha: float) -> Tensor:
     """The share of each column's losses that are at most ``alpha``. NaN is no loss."""
-    above = (losses > alpha * (1 + ROUNDING)).sum(0).double()
+    above = exceeds(losses, alpha).sum(0).double()
     return 1 - above / (~losses.isnan()).sum(0).clamp_min(1)
 
 

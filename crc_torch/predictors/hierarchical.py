@@ -102,6 +102,6 @@ class HierarchicalPredictor(Predictor):
     def _faults(self, outputs: Tensor) -> dict[str, Tensor]:
         return loss.distribution_faults(outputs, self.from_logits)
 
-    def _facts(self, outputs: Tensor, targets: Any, images: Any) -> dict[str, Any]:
+    def _facts(self, outputs: Tensor, images: Any) -> dict[str, Any]:
         loss.check_width(outputs, self.hierarchy)
         return {}

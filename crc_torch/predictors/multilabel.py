@@ -51,7 +51,7 @@ class MultilabelPredictor(Predictor):
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
         return binary_steps(scores, targets, self.ignore_index, per_class=self.per_class)
 
-    def _facts(self, outputs: Tensor, targets: Any, images: Any) -> dict[str, Any]:
+    def _facts(self, outputs: Tensor, images: Any) -> dict[str, Any]:
         if outputs.ndim != 2:
             raise ValueError(
                 f"Multilabel scores must have shape (N, K); got {tuple(outputs.shape)}."

@@ -57,11 +57,12 @@ def evaluating(modules: list[nn.Module]) -> Iterator[None]:
 @contextmanager
 def attacking(model: Any) -> Iterator[None]:
     """Eval mode with gradients on, and the model's own gradients kept out of reach."""
-    held = [(p, p.grad) for module in modules_of(model) for p in module.parameters()]
+    modules = modules_of(model)
+    held = [(p, p.grad) for module in modules for p in module.parameters()]
     for parameter, _ in held:
         parameter.grad = None
     try:
-        with evaluating(modules_of(model)), torch.inference_mode(False), torch.enable_grad():
+        with evaluating(modules), torch.inference_mode(False), torch.enable_grad():
             yield
     finally:
         for parameter, gradient in held:
@@ -80,7 +81,7 @@ def arrange(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     if len(args) == 1 and not kwargs and isinstance(args[0], Mapping) and _takes(model, args[0]):
         kwargs = dict(args[0])
         args = ()
-    return Call(_placed(model, args), _placed(model, kwargs))
+    return Call(*_placed(model, (args, kwargs)))
 
 
 def run(model: Any, call: Call, modules: list[nn.Module] | None = None) -> Any:

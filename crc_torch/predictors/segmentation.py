@@ -156,7 +156,7 @@ class SegmentationPredictor(Predictor):
                 stacklevel=3,
             )
 
-    def _facts(self, outputs: Tensor, targets: Any, images: Any) -> dict[str, Any]:
+    def _facts(self, outputs: Tensor, images: Any) -> dict[str, Any]:
         if outputs.ndim < 3 + self._has_classes or (self.multiclass and outputs.shape[1] < 2):
             expected = "(N, classes, H, W)" if self._has_classes else "(N, H, W) or (N, 1, H, W)"
             raise ValueError(f"Segmentation scores must be {expected}; got {tuple(outputs.shape)}.")
