@@ -1,23 +1,20 @@
 """Conformal Risk Control for PyTorch: prediction sets that keep a promised risk."""
 
 from . import losses, transforms
-from .calibration.bounds import drift_bounds, risk_bounds
-from .calibration.guarantees import Adversarial, Quantile
-from .calibration.high_probability import HighProbability, Precision, calibrate_ltt, calibrate_rcps
 from .calibration.result import Calibration
-from .calibration.shift import CovariateShift, calibrate_shifted, estimate_weights
 from .calibration.steps import Steps
-from .calibration.tables import (
-    Calibrator,
-    calibrate,
-    calibrate_adversarial,
-    calibrate_multiple,
-    calibrate_quantile,
-    calibrate_u_risk,
-    calibrate_weighted,
-)
 from .errors import InfeasibleWarning, NearFloorWarning, NotCalibratedError
 from .files.taxonomy import read_hierarchy
+from .guarantees.adversarial import Adversarial, calibrate_adversarial
+from .guarantees.bounds import drift_bounds, risk_bounds
+from .guarantees.high_probability import HighProbability, calibrate_rcps
+from .guarantees.learn_then_test import Precision, calibrate_ltt
+from .guarantees.mean import Calibrator, calibrate
+from .guarantees.multiple import calibrate_multiple
+from .guarantees.quantile import Quantile, calibrate_quantile
+from .guarantees.shift import CovariateShift, calibrate_shifted, calibrate_weighted
+from .guarantees.u_risk import calibrate_u_risk
+from .guarantees.weights import estimate_weights
 from .losses.hierarchy import Hierarchy
 from .predictors.answers import AnswerSetPredictor
 from .predictors.base import Predictor

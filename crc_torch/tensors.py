@@ -1,10 +1,14 @@
 """Users' arrays as tensors, in the dtypes that the library compares and sums in."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+# Numbers as users hold them: also nested lists.
+Array = Tensor | np.ndarray | Sequence[Any]
 
 
 def as_tensor(values: Any, name: str) -> Tensor:

@@ -3,6 +3,7 @@ import ast
 # Each part may import only those of a lower level.
 LEVELS = {
     "calibration": 1,
+    "guarantees": 2,
     "losses": 2,
     "predictors": 3,
     "files": 4,

@@ -151,3 +151,8 @@ def check_weights(weights: Any, n: int) -> Tensor:
 
 def _rises(table: Tensor, bound: float) -> Tensor:
     return table.diff(dim=-1) > ROUNDING * bound
+
+
+def exceeds(losses: Tensor, alpha: float) -> Tensor:
+    """Which losses lie above ``alpha`` by more than rounding."""
+    return losses > alpha * (1 + ROUNDING)

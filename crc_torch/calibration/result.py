@@ -4,16 +4,13 @@ import json
 import math
 import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from ..atomic import replacing
 from ..errors import InfeasibleWarning, NearFloorWarning
-from ..tensors import as_tensor, wide
 
 FORMAT_VERSION = 1
 
@@ -56,6 +53,10 @@ class Calibration:
     task: str = "losses"
     settings: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
+    def __init_subclass__(cls, rules: Iterable[str] = ()) -> None:
+        """A subclass names the ``rules`` whose stored results open as it."""
+        _KINDS.update(dict.fromkeys(rules, cls))
+
     def __str__(self) -> str:
         lines = [self.guarantee if self.feasible else f"Infeasible: {self.reason}"]
         if self.lambda_hat is not None:
@@ -79,7 +80,7 @@ class Calibration:
         return {"format_version": FORMAT_VERSION, "task": self.task, **values}
 
     @staticmethod
-    def from_dict(values: Any) -> "Calibration":
+    def from_dict(values: dict[str, Any]) -> "Calibration":
         """The inverse of :meth:`to_dict`."""
         version = values.get("format_version") if isinstance(values, dict) else None
         if type(version) is not int or version < 1:
@@ -112,27 +113,6 @@ class Calibration:
             raise ValueError(f"{path} is not a usable calibration file. {error}") from None
 
 
-class ShiftedCalibration(Calibration):
-    """A result under covariate shift. ``lambda_hat`` is for a test point of typical weight."""
-
-    def lambda_at(self, weights: Any) -> Tensor:
-        """λ̂(x), in float64, for test points of weights w(x); λ_max where none meets the bound."""
-        weights = wide(as_tensor(weights, "weights"))
-        if not (weights >= 0).all():
-            raise ValueError("Test weights must not be negative or NaN.")
-        limits, lambdas = (weights.new_tensor(self.details[k]) for k in ("limits", "lambdas"))
-        return lambdas[torch.searchsorted(limits, weights.contiguous())]
-
-
-class LearnThenTestCalibration(Calibration):
-    """A Learn-then-Test result, which also knows every λ that passed."""
-
-    @property
-    def valid(self) -> Tensor:
-        """bool (m,): the λ that hold the guarantee, all at once."""
-        return torch.tensor(self.details["valid"], dtype=torch.bool)
-
-
 def announce(result: Calibration) -> Calibration:
     """Warn, at the caller of a public function, of whatever weakens ``result``."""
     if not result.feasible:
@@ -142,11 +122,7 @@ def announce(result: Calibration) -> Calibration:
     return result
 
 
-_KINDS: dict[str, type[Calibration]] = {
-    "covariate-shift": ShiftedCalibration,
-    "learn-then-test": LearnThenTestCalibration,
-    "precision": LearnThenTestCalibration,
-}
+_KINDS: dict[str, type[Calibration]] = {}
 # Only these can hold an infinity; elsewhere "inf" may be the name of a class.
 _NUMERIC = ("lambda_hat", "threshold", "details")
 

@@ -1,4 +1,7 @@
-"""The one inequality behind most rules: (Σ wᵢ Lᵢ(λ) + u·B) / (Σ wᵢ + u) ≤ α."""
+"""The one inequality behind most rules: (Σ wᵢ Lᵢ(λ) + u·B) / (Σ wᵢ + u) ≤ α.
+
+With all weights and u equal to 1, it is the paper's λ̂ (Section 1.1, Theorem 1).
+"""
 
 import math
 from collections.abc import Callable, Sequence

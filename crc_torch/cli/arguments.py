@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from ..calibration.high_probability import LTT_METHODS, RCPS_METHODS
 from ..experiments.tasks import TASKS
+from ..guarantees.high_probability import RCPS_METHODS
+from ..guarantees.learn_then_test import LTT_METHODS
 
 _SCORES = "a folder of maps, an array file, file.npz:key, a CSV, or for qa a JSON file"
 

@@ -5,8 +5,7 @@ from argparse import Namespace
 from dataclasses import asdict, replace
 from typing import Any
 
-from ..calibration.guarantees import Guarantee, Quantile
-from ..calibration.high_probability import LTT_METHODS, HighProbability
+from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..experiments.demo import run_demo
 from ..experiments.replay import size_in_words, uncalibrated
@@ -14,6 +13,9 @@ from ..experiments.report import summarize
 from ..experiments.run import run_config
 from ..experiments.tasks import Request, open_task, reopen
 from ..files.output import check_not_input
+from ..guarantees.high_probability import HighProbability
+from ..guarantees.learn_then_test import LTT_METHODS
+from ..guarantees.quantile import Quantile
 from ..transforms import Transform, rebuild
 from . import loss_table
 from .predictions import write_predictions

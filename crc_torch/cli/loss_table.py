@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration import high_probability, tables
 from ..calibration.checks import check_table
 from ..calibration.result import Calibration, strict_json
 from ..files.loss_table import read_losses
 from ..files.text import naming, note
+from ..guarantees import mean
+from ..guarantees.high_probability import calibrate_rcps
+from ..guarantees.learn_then_test import LTT_METHODS, calibrate_ltt
+from ..guarantees.quantile import calibrate_quantile
 from ..predictors.evaluation import within
 
 
@@ -19,18 +22,18 @@ def calibrate(arguments: Namespace) -> Calibration:
     if lambdas is None:
         note(f"{arguments.scores} gives no λ, so they are taken as evenly spaced from 0 to 1.")
         lambdas = np.linspace(0, 1, losses.shape[1])
-    options = {
+    options: dict[str, Any] = {
         "alpha": arguments.alpha,
         "bound": 1.0 if arguments.bound is None else arguments.bound,
     }
     with naming(arguments.scores):
         if arguments.quantile is not None:
-            result = tables.calibrate_quantile(losses, lambdas, beta=arguments.quantile, **options)
+            result = calibrate_quantile(losses, lambdas, beta=arguments.quantile, **options)
         elif arguments.delta is None:
-            result = tables.calibrate(losses, lambdas, monotonize=arguments.monotonize, **options)
+            result = mean.calibrate(losses, lambdas, monotonize=arguments.monotonize, **options)
         else:
-            testing = arguments.method in high_probability.LTT_METHODS
-            rule = high_probability.calibrate_ltt if testing else high_probability.calibrate_rcps
+            testing = arguments.method in LTT_METHODS
+            rule = calibrate_ltt if testing else calibrate_rcps
             options |= {} if arguments.method is None else {"method": arguments.method}
             result = rule(losses, lambdas, delta=arguments.delta, **options)
     return replace(result, settings={"lambdas": strict_json(lambdas.tolist())})

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calibration.guarantees import Guarantee
 from ..calibration.result import Calibration
+from ..guarantees.mean import Mean
 from ..predictors.base import Predictor
 from ..predictors.batches import batches
 from ..predictors.evaluation import Evaluation
@@ -32,7 +32,7 @@ def without_model(predictor: Predictor) -> Predictor:
     twin = copy.copy(predictor)
     twin._modules = {key: module for key, module in twin._modules.items() if key != "model"}
     twin.model, twin.select, twin.calibration = None, None, None
-    twin.guarantee, twin._grid = Guarantee(), None
+    twin.guarantee, twin._grid = Mean(), None
     twin.reset()
     return twin
 

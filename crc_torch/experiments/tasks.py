@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..calibration.guarantees import Guarantee
-from ..calibration.high_probability import Precision
+from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..files.answers import StoredAnswers
 from ..files.classes import StoredClasses
@@ -13,6 +12,7 @@ from ..files.maps import StoredMaps
 from ..files.stored import Stored, Survey
 from ..files.taxonomy import read_class_names, read_hierarchy
 from ..files.text import FileError, note
+from ..guarantees.learn_then_test import Precision
 from ..losses.hierarchy import Hierarchy
 from ..predictors.answers import AnswerSetPredictor
 from ..predictors.base import Predictor

@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from ..calibration import exact
-from ..calibration.evidence import ExactEvidence
 from ..calibration.grid import Grid
-from ..calibration.guarantees import Guarantee
 from ..calibration.ranks import Ranks
 from ..calibration.rule import Goal
+from ..calibration.tally import ExactTally
 from ..predictors.base import Predictor
 from ..predictors.batches import take
 from ..predictors.evaluation import Evaluation
@@ -117,7 +116,7 @@ def run_trials(
     The model runs once, and its outputs are kept in memory. ``groups`` names each example's group,
     in the loader's order. The predictor itself is left as it was.
     """
-    if predictor.per_class or type(predictor.guarantee) is not Guarantee:
+    if predictor.per_class or not predictor.guarantee.additive:
         raise ValueError("Trials check the expected loss, with no per_class and no guarantee=.")
     if trials < 2:
         raise ValueError(f"trials must be at least 2; got {trials}.")
@@ -207,9 +206,9 @@ def split_means(
 
 def _grid(twin: Predictor, data: Iterable[Any]) -> Grid:
     """Thresholds where the risk changes, which an even grid misses for an overconfident model."""
-    evidence = ExactEvidence(twin.scale, twin.guarantee, twin.bound)
+    evidence = ExactTally(twin.scale, twin.guarantee, twin.bound)
     for views in twin._pass(data, "Finding thresholds", deployed=False):
-        evidence.absorb([twin._digest(evidence, views)])
+        evidence.add([twin._digest(evidence, views)])
     if not evidence.facts:
         raise ValueError("There are no examples.")
     dtype = getattr(torch, evidence.facts["dtype"])

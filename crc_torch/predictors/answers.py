@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..calibration.grid import SCORE, Scale
-from ..calibration.guarantees import Guarantee
+from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..losses import answers as loss
 from ..transforms import Custom

@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from ..calibration.checks import Faults
-from ..calibration.evidence import Digest, Evidence
 from ..calibration.grid import LOGIT, PROBABILITY, Grid, Scale
-from ..calibration.guarantees import Adversarial, Guarantee
+from ..calibration.guarantee import Guarantee
 from ..calibration.ranks import Ranks
 from ..calibration.result import Calibration, announce
+from ..calibration.rows import Rows
 from ..calibration.rule import Goal
-from ..calibration.shift import CovariateShift
 from ..calibration.steps import CUT, Steps, included
+from ..calibration.tally import Reduced, Tally
+from ..guarantees.mean import Mean
 from ..losses.scores import check_batch, score_faults
-from ..tensors import as_tensor, comparable, move, wide
+from ..tensors import as_tensor, comparable, move
 from ..transforms import Transform, describe
 from .batches import batches, kept_rows, take
 from .evaluation import Evaluation, summarize
@@ -28,8 +29,6 @@ from .weights import Fingerprint
 
 # A large batch is scored in slices of about this many values, to bound working memory.
 _SLICE = 2**24
-# The grid of a guarantee that cannot do without one.
-_DEFAULT_GRID = 1001
 
 
 class Scored(NamedTuple):
@@ -77,15 +76,15 @@ class Predictor(Calibrated):
         self.alpha = Goal(alpha, self.bound).alpha
         self.from_logits, self.select, self.transform = bool(from_logits), select, transform
         describe(transform)
-        self.guarantee = Guarantee() if guarantee is None else guarantee
+        self.guarantee = Mean() if guarantee is None else guarantee
         if not isinstance(self.guarantee, Guarantee):
             raise ValueError(f"guarantee must be an object such as Quantile; got {guarantee!r}.")
-        if self.per_class and isinstance(guarantee, CovariateShift):
+        if self.per_class and self.guarantee.per_example:
             raise ValueError("per_class=True cannot be combined with covariate shift.")
         if grid is None and not self.guarantee.searchable:
             if not self.scale.bounded:
                 raise ValueError(f"{guarantee} needs a fixed grid: pass grid= a tensor of λ.")
-            grid = _DEFAULT_GRID
+            grid = self.guarantee.default_grid(self.scale)
         self._grid = None if grid is None else Grid.of(grid, self.scale, to_everything=True)
         self.reset()
 
@@ -149,7 +148,7 @@ class Predictor(Calibrated):
         evidence, ranks = self._new_evidence(), Ranks(group)
         with ranks.together():
             for views in self._pass(loader, "Calibrating", deployed=False):
-                evidence.absorb([self._digest(evidence, views)])
+                evidence.add([self._digest(evidence, views)])
         result = self._conclude(evidence, self.alpha, ranks)
         self._weights_seen = self._weights_then
         return announce(result)
@@ -160,9 +159,9 @@ class Predictor(Calibrated):
         ``inputs`` is what the model was given: covariate shift needs it, and segmentation resizes
         to it. ``keep`` is a bool mask of the rows that count.
         """
-        if isinstance(self.guarantee, Adversarial):
+        if self.guarantee.variants():
             raise ValueError("Adversarial must run the model itself: use calibrate(loader).")
-        if inputs is None and isinstance(self.guarantee, CovariateShift):
+        if inputs is None and self.guarantee.per_example:
             raise ValueError("Covariate shift needs each example's weight: pass inputs= too.")
         digests = []
         with torch.no_grad():
@@ -170,7 +169,7 @@ class Predictor(Calibrated):
                 call = None if given is None else self._call(given)
                 for scored in self._scored(raw, labels, call, rows, deployed=False):
                     digests.append(self._digest(self._evidence, [scored]))
-        self._evidence.absorb(digests)
+        self._evidence.add(digests)
         self._weights_seen = self._weights_seen or Fingerprint(self.model)
 
     def compute(self, *, alpha: float | None = None, group: Any = None) -> Calibration:
@@ -260,7 +259,7 @@ class Predictor(Calibrated):
         self, loader: Iterable[Any], action: str, *, deployed: bool
     ) -> Iterator[list[Scored]]:
         """Slices of examples, each scored as given and under every perturbation."""
-        changes = self.guarantee.perturbations if isinstance(self.guarantee, Adversarial) else ()
+        changes = self.guarantee.variants()
         for batch, all_targets, all_keep in batches(loader, action):
             for (inputs,), targets, keep in self._regular((batch,), all_targets, all_keep):
                 calls = [self._call(inputs)]
@@ -316,9 +315,9 @@ class Predictor(Calibrated):
         return max(1, _SLICE // max(width, 1))
 
     def _weights(self, call: Call, outputs: Any) -> Tensor | None:
-        if not isinstance(self.guarantee, CovariateShift):
+        weights = self.guarantee.weigh(lambda function: run(function, call))
+        if weights is None:
             return None
-        weights = wide(as_tensor(run(self.guarantee.weights, call), "The weights")).reshape(-1)
         n = outputs.shape[0] if isinstance(outputs, Tensor) else len(outputs)
         if weights.shape[0] != n:
             raise ValueError(f"The weight function gave {len(weights)} values for {n} examples.")
@@ -355,20 +354,17 @@ class Predictor(Calibrated):
 
     def _check_fits(self, result: Calibration) -> None:
         super()._check_fits(result)
-        special = {kind.rule for kind in Guarantee.__subclasses__() if kind.needed_in_use}
-        if result.rule != self.guarantee.rule and {result.rule, self.guarantee.rule} & special:
-            raise ValueError(
-                f"The calibration's guarantee is {result.rule} and this predictor's is "
-                f"{self.guarantee.rule}. Build the predictor with the same guarantee=."
-            )
+        self.guarantee.check(result)
 
-    def _new_evidence(self) -> Evidence:
-        return Evidence.start(self.scale, self._grid, self.guarantee, self.bound)
+    def _new_evidence(self) -> Tally:
+        return Tally.start(self.scale, self._grid, self.guarantee, self.bound)
 
-    def _digest(self, evidence: Evidence, views: list[Scored]) -> Digest:
-        return evidence.digest([view.steps for view in views], views[0].weights, views[0].facts)
+    def _digest(self, evidence: Tally, views: list[Scored]) -> Reduced:
+        return evidence.reduce(
+            [view.steps for view in views], Rows(views[0].weights), views[0].facts
+        )
 
-    def _conclude(self, evidence: Evidence, alpha: float, ranks: Ranks) -> Calibration:
+    def _conclude(self, evidence: Tally, alpha: float, ranks: Ranks) -> Calibration:
         goal = Goal(alpha, self.bound, self.loss_name)
         result = self._stamp(evidence.solve(goal, ranks, per_class=self.per_class))
         evidence.sharded = ranks.size > 1

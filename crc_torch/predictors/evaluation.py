@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..calibration.guarantees import exceeds
+from ..calibration.checks import exceeds
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..calibration.checks import check_number
 from ..calibration.grid import PROBABILITY, Scale
-from ..calibration.guarantees import Guarantee
+from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..losses import hierarchical as loss
 from ..losses.hierarchy import Hierarchy

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..calibration.guarantees import Guarantee
+from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..losses.false_negative import binary_steps
 from ..transforms import Transform

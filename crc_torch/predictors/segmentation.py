@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
-from ..calibration.guarantees import Guarantee
+from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..calibration.steps import Steps
 from ..losses.false_negative import binary_steps, multiclass_steps, resample

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import reduce as fold
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,31 +13,31 @@ from torch import Tensor
 from . import exact
 from .checks import Faults
 from .grid import Grid, Scale
-from .guarantees import Guarantee
+from .guarantee import Guarantee
 from .packed import Packed
 from .ranks import Ranks
 from .result import Calibration
+from .rows import Rows
 from .rule import Goal, RunningTotals, Totals, combine, conformal
-from .shift import CovariateShift
 from .steps import Steps
 
-# Under covariate shift each test point has its own threshold, chosen among this many.
-SHIFT_KNOTS = 1024
+# Where each test point has its own threshold, that is chosen among this many.
+KNOTS = 1024
 
 
-class Digest(NamedTuple):
-    """One batch, reduced to what its kind of evidence keeps."""
+class Reduced(NamedTuple):
+    """One batch, reduced to what its kind of tally keeps."""
 
     kept: Any
-    weights: Tensor | None
+    rows: Rows
     seen: int
     counted: Tensor
     facts: dict[str, Any]
     faults: dict[str, Tensor]
 
 
-class Evidence(ABC):
-    """Batches go through ``digest``, which changes nothing and may raise, and then ``absorb``."""
+class Tally(ABC):
+    """Batches go through ``reduce``, which changes nothing and may raise, and then ``add``."""
 
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float) -> None:
         self.scale, self.guarantee, self.bound = scale, guarantee, bound
@@ -45,21 +45,19 @@ class Evidence(ABC):
         self.sharded = False
         self._faults = Faults()
         self._kept: list[Any] = []
-        self._weights: list[Tensor] = []
+        self._rows: list[Rows] = []
         self._seen = 0
         self._counted: Tensor | int = 0
 
     @staticmethod
-    def start(scale: Scale, grid: Grid | None, guarantee: Guarantee, bound: float) -> "Evidence":
-        """The least evidence that serves ``guarantee``."""
+    def start(scale: Scale, grid: Grid | None, guarantee: Guarantee, bound: float) -> "Tally":
+        """The least tally that serves ``guarantee``."""
         if grid is None:
-            return ExactEvidence(scale, guarantee, bound)
-        kind = SumEvidence if type(guarantee) is Guarantee else TableEvidence
+            return ExactTally(scale, guarantee, bound)
+        kind = SumTally if guarantee.additive else TableTally
         return kind(scale, guarantee, bound, grid)
 
-    def digest(
-        self, views: Sequence[Steps], weights: Tensor | None, facts: dict[str, Any]
-    ) -> Digest:
+    def reduce(self, views: Sequence[Steps], rows: Rows, facts: dict[str, Any]) -> Reduced:
         """``views``: the steps of the same examples, of which each example's worst loss counts."""
         faults: dict[str, Tensor] = {}
         for steps in views:
@@ -69,17 +67,17 @@ class Evidence(ABC):
         kept, counted = self._reduce(views)
         dtype = str(views[0].scores.dtype).removeprefix("torch.")
         facts = facts | {"dtype": dtype, "thresholds": views[0].classes}
-        return Digest(kept, weights, len(counted), counted.any(1).sum(), facts, faults)
+        return Reduced(kept, rows, len(counted), counted.any(1).sum(), facts, faults)
 
-    def absorb(self, digests: Sequence[Digest]) -> None:
-        """Add all of ``digests``, or raise and add none."""
-        self.facts = agree([self.facts, *(digest.facts for digest in digests)])
-        for digest in digests:
-            self._faults.add(digest.faults)
-            self._keep(digest.kept)
-            self._weights += [] if digest.weights is None else [digest.weights]
-            self._seen += digest.seen
-            self._counted = self._counted + digest.counted
+    def add(self, batches: Sequence[Reduced]) -> None:
+        """Add all of ``batches``, or raise and add none."""
+        self.facts = agree([self.facts, *(batch.facts for batch in batches)])
+        for batch in batches:
+            self._faults.add(batch.faults)
+            self._keep(batch.kept)
+            self._rows += [] if all(column is None for column in batch.rows) else [batch.rows]
+            self._seen += batch.seen
+            self._counted = self._counted + batch.counted
 
     def solve(self, goal: Goal, ranks: Ranks, *, per_class: bool) -> Calibration:
         """The calibration of every rank's examples, with the facts of the data as ``settings``."""
@@ -126,9 +124,9 @@ class Evidence(ABC):
         table = ranks.rows(table)
         counted = ~table[:, -1].isnan()
         weights = None
-        if isinstance(self.guarantee, CovariateShift):
-            mine = [torch.empty(0).double(), *(part.cpu() for part in self._weights)]
-            weights = ranks.rows(torch.cat(mine))[counted]
+        if self.guarantee.per_example:
+            mine = Rows.join(self._rows).weights
+            weights = ranks.rows(torch.empty(0).double() if mine is None else mine)[counted]
         positions = np.arange(table.shape[1], dtype=np.float64)
         return self.guarantee.solve(table[counted], positions, goal, weights)
 
@@ -156,7 +154,7 @@ class Evidence(ABC):
         )
 
 
-class ExactEvidence(Evidence):
+class ExactTally(Tally):
     """Every step, so that the threshold is the infimum itself."""
 
     def steps(self, view: int = 0) -> Packed:
@@ -180,13 +178,13 @@ class ExactEvidence(Evidence):
         self, views: Sequence[Packed], goal: Goal, dtype: torch.dtype, ranks: Ranks
     ) -> tuple[Calibration, Grid]:
         def solve(grid: Grid) -> Calibration:
-            worst = reduce(torch.maximum, (view.table(grid) for view in views))
+            worst = fold(torch.maximum, (view.table(grid) for view in views))
             return self._run_rule(worst, goal, ranks)
 
-        if isinstance(self.guarantee, CovariateShift):
-            grid = exact.knots(views[0], SHIFT_KNOTS, self.scale, dtype, ranks)
+        if self.guarantee.per_example:
+            grid = exact.knots(views[0], KNOTS, self.scale, dtype, ranks)
             return solve(grid), grid
-        if type(self.guarantee) is not Guarantee:
+        if not self.guarantee.additive:
             return exact.search(solve, self.scale, dtype)
 
         steps = views[0]
@@ -200,7 +198,7 @@ class ExactEvidence(Evidence):
         return exact.lowest_lambda(steps, budget, confirm, self.scale, dtype, ranks)
 
 
-class TableEvidence(Evidence):
+class TableTally(Tally):
     """Each example's losses on a grid: O(n · m)."""
 
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float, grid: Grid) -> None:
@@ -208,7 +206,7 @@ class TableEvidence(Evidence):
         self.grid = grid
 
     def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
-        table = reduce(torch.maximum, (self.guarantee.losses(steps, self.grid) for steps in views))
+        table = fold(torch.maximum, (self.guarantee.losses(steps, self.grid) for steps in views))
         return table, ~table[..., -1].isnan()
 
     def _solve(
@@ -219,7 +217,7 @@ class TableEvidence(Evidence):
         return [(self._run_rule(part, goal, ranks), self.grid) for part in table.unbind(1)]
 
 
-class SumEvidence(TableEvidence):
+class SumTally(TableTally):
     """The sum of the losses on a grid: O(m), however much data passes."""
 
     def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
@@ -239,7 +237,7 @@ class SumEvidence(TableEvidence):
         gathered = ranks.gather(mine)
         positions = np.arange(len(self.grid), dtype=np.float64)
         return [
-            (conformal(reduce(Totals.plus, shares), positions, goal), self.grid)
+            (conformal(fold(Totals.plus, shares), positions, goal), self.grid)
             for shares in zip(*filter(None, gathered), strict=True)
         ]
 

@@ -1,12 +1,12 @@
 """How far the expected risk of λ̂ can lie from α, as numbers with their conditions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
-from ..tensors import as_tensor
-from .checks import check_number, check_weights
-from .rule import Goal
+from ..calibration.checks import check_number, check_weights
+from ..calibration.rule import Goal
+from ..tensors import Array, as_tensor
 
 _TIGHT = (
     "The lower bound also needs exact calibration (no grid), no tied scores, and a first λ that "
@@ -32,11 +32,11 @@ def risk_bounds(*, alpha: float, n: int, bound: float = 1.0) -> RiskBounds:
 
 
 def drift_bounds(
-    distances: Any,
+    distances: Array,
     *,
     alpha: float,
     bound: float = 1.0,
-    weights: Any = None,
+    weights: Array | None = None,
     max_weight: float = 1.0,
 ) -> RiskBounds:
     """The bounds when example i lies at total-variation distance ``distances[i]`` from the test.

@@ -6,10 +6,13 @@ risk-controlling prediction sets".
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .checks import ROUNDING
+from ..calibration.checks import ROUNDING
+from ..calibration.result import Calibration
+from ..calibration.rule import Goal, Totals
 
 
 def hoeffding_bentkus(sums: Tensor, n: int, alpha: float) -> Tensor:
@@ -43,3 +46,36 @@ def waudby_smith_ramdas(table: Tensor, alpha: float, delta: float) -> Tensor:
         bets = (2 * math.log(1 / delta) / (n * before)).sqrt().clamp(max=1)
         peaks.append(torch.log1p(bets * (alpha - losses)).cumsum(0).amax(0))
     return (-torch.cat(peaks)).exp().clamp(max=1)
+
+
+def in_unit_interval(table: Tensor, goal: Goal) -> Tensor:
+    """The losses as shares of their bound."""
+    if (table < 0).any():
+        row = int((table < 0).any(1).nonzero()[0])
+        raise ValueError(
+            f"losses[{row}] is negative ({table[row].min():g}). High-probability bounds need "
+            "losses in [0, bound]."
+        )
+    return (table / goal.bound).clamp(max=1)
+
+
+def probable(
+    table: Tensor, lambdas: np.ndarray, index: int, goal: Goal, delta: float, reason: str | None
+) -> Calibration:
+    """The result at column ``index``, which is infeasible if there is a ``reason``."""
+    totals = Totals.of(table)
+    return Calibration(
+        lambda_hat=float(lambdas[index]),
+        alpha=goal.alpha,
+        n=totals.n,
+        bound=goal.bound,
+        empirical_risk=totals.risk(index),
+        floor=totals.risk(-1),
+        feasible=reason is None,
+        reason=reason,
+        guarantee=(
+            f"With probability at least {(1 - delta) * 100:g}% over the draw of the calibration "
+            f"set, {goal.loss} is at most {goal.alpha:g} on average over new examples like these. "
+            f"One test set may still come out above {goal.alpha:g}."
+        ),
+    )

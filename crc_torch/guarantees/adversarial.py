@@ -1,0 +1,61 @@
+"""The worst loss over perturbations (Section 4.4, Proposition 6)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..calibration.checks import (
+    check_table,
+)
+from ..calibration.guarantee import Guarantee
+from ..calibration.result import Calibration, announce
+from ..calibration.rule import (
+    Goal,
+    Totals,
+    conformal,
+)
+from ..tensors import Array
+
+
+@dataclass(frozen=True)
+class Adversarial(Guarantee):
+    """The expected worst loss over an input and each of its ``perturbations`` is at most α.
+
+    A perturbation maps a batch's ``(inputs, targets)`` to new inputs, and may use gradients.
+    """
+
+    perturbations: Sequence[Callable[[Any, Any], Any]]
+    rule = "adversarial"
+
+    def __post_init__(self) -> None:
+        if callable(self.perturbations) or not self.perturbations:
+            raise ValueError("perturbations must be a non-empty list of functions.")
+
+    def variants(self) -> Sequence[Callable[[Any, Any], Any]]:
+        return self.perturbations
+
+    def solve(
+        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
+    ) -> Calibration:
+        return _worst_case(table, lambdas, goal)
+
+
+def calibrate_adversarial(
+    losses: Array, lambdas: Array, *, alpha: float, bound: float = 1.0
+) -> Calibration:
+    """Control E[max over perturbations of L], with ``losses`` of shape (n, perturbations, m)."""
+    goal = Goal(alpha, bound)
+    table, grid = check_table(losses, lambdas, goal.bound, axes=("n", "perturbations"))
+    return announce(_worst_case(table.amax(1), grid, goal))
+
+
+def _worst_case(table: Tensor, lambdas: np.ndarray, goal: Goal) -> Calibration:
+    """The plain rule on a table that already holds each example's worst loss."""
+    guarantee = goal.promise("new examples, each under the worst of the given perturbations") + (
+        " A search that only approximates the worst case gives no guarantee against the true one."
+    )
+    result = conformal(Totals.of(table), lambdas, goal, guarantee=guarantee)
+    return replace(result, rule=Adversarial.rule)

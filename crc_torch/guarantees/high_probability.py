@@ -1,0 +1,97 @@
+"""P(risk ≤ α) ≥ 1 − δ over the calibration set: RCPS (Bates et al. 2021)."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..calibration.checks import (
+    check_choice,
+    check_number,
+    check_table,
+)
+from ..calibration.guarantee import Guarantee
+from ..calibration.result import Calibration, announce
+from ..calibration.rule import (
+    Goal,
+    first_within,
+    round_up,
+)
+from ..tensors import Array
+from .concentration import hoeffding_bentkus, in_unit_interval, probable, waudby_smith_ramdas
+
+Bound = Literal["hoeffding-bentkus", "wsr"]
+RCPS_METHODS = get_args(Bound)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HighProbability(Guarantee):
+    """With probability 1 − ``delta`` over the calibration set, the risk is at most α (RCPS).
+
+    ``method="wsr"`` is tighter for losses of low variance. It shuffles the examples by ``seed``,
+    and needs a grid.
+    """
+
+    delta: float
+    method: Bound = "hoeffding-bentkus"
+    seed: int = 0
+    rule = "rcps"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "delta", check_number("delta", self.delta))
+        check_choice("method", self.method, RCPS_METHODS)
+        object.__setattr__(self, "searchable", self.method != "wsr")
+
+    def terms(self) -> dict[str, float]:
+        return {"delta": self.delta}
+
+    def solve(
+        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
+    ) -> Calibration:
+        unit = in_unit_interval(table, goal)
+        if self.method == "wsr":
+            order = torch.randperm(len(unit), generator=torch.Generator().manual_seed(self.seed))
+            unit = unit[order.to(unit.device)]
+        index = first_within(self._p_values(unit, goal.alpha / goal.bound), self.delta)
+        reason = self._reason(unit[:, -1:], goal) if index == len(lambdas) else None
+        result = probable(table, lambdas, min(index, len(lambdas) - 1), goal, self.delta, reason)
+        return replace(result, rule=self.rule, details={"delta": self.delta, "method": self.method})
+
+    def _p_values(self, unit: Tensor, level: float) -> Tensor:
+        if self.method == "wsr":
+            return waudby_smith_ramdas(unit, level, self.delta)
+        return hoeffding_bentkus(unit.sum(0), len(unit), level)
+
+    def _reason(self, last: Tensor, goal: Goal) -> str:
+        low, high = goal.alpha / goal.bound, 1.0
+        fewest = math.ceil(math.log(self.delta) / math.log1p(-low))
+        for _ in range(30):
+            middle = (low + high) / 2
+            passes = self._p_values(last, middle) <= self.delta
+            low, high = (low, middle) if passes else (middle, high)
+        needs = f": it needs at least n = {fewest} examples" if len(last) < fewest else ""
+        return (
+            f"α = {goal.alpha:g} at δ = {self.delta:g} is out of reach with n = {len(last)}"
+            f"{needs}. The lowest α that these examples can reach is {round_up(high * goal.bound)}."
+        )
+
+
+def calibrate_rcps(
+    losses: Array,
+    lambdas: Array,
+    *,
+    alpha: float,
+    delta: float,
+    method: Bound = "hoeffding-bentkus",
+    seed: int = 0,
+    bound: float = 1.0,
+) -> Calibration:
+    """The smallest λ from which an upper confidence bound on the risk stays at or below α.
+
+    ``losses`` (n, m) lie in [0, ``bound``] and never rise with λ. See :class:`HighProbability`.
+    """
+    goal, rule = Goal(alpha, bound), HighProbability(delta=delta, method=method, seed=seed)
+    return announce(rule.solve(*check_table(losses, lambdas, goal.bound), goal))

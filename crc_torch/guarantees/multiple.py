@@ -1,0 +1,45 @@
+"""Several risks at once (Section 4.3, Proposition 5)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..calibration.checks import (
+    as_table,
+    check_lambdas,
+    check_table,
+)
+from ..calibration.result import Calibration, announce
+from ..calibration.rule import (
+    Goal,
+    Totals,
+    combine,
+    conformal,
+)
+from ..tensors import Array, as_tensor
+
+
+def calibrate_multiple(
+    losses: Array, lambdas: Array, *, alphas: Sequence[float], bounds: Sequence[float] | None = None
+) -> Calibration:
+    """Control several risks at once, by the largest of their own λ̂.
+
+    ``losses`` is (n, risks, m). Each risk has its own α and B (1 by default), and its own entry
+    in the result's ``parts``.
+    """
+    grid = check_lambdas(lambdas)
+    table = as_table(losses, len(grid), ("n", "risks"))
+    risks = table.shape[1]
+    bounds = [1.0] * risks if bounds is None else bounds
+    for name, values in (("alphas", alphas), ("bounds", bounds)):
+        if not risks or as_tensor(values, name).shape != (risks,):
+            raise ValueError(f"{name} needs one value for each of the {risks} risks; got {values}.")
+    parts = []
+    for risk, (alpha, bound) in enumerate(zip(alphas, bounds, strict=True)):
+        try:
+            goal = Goal(alpha, bound, f"loss {risk}")
+            rows, _ = check_table(table[:, risk], grid, goal.bound)
+        except ValueError as error:
+            raise ValueError(f"In risk {risk}: {error}") from None
+        parts.append(conformal(Totals.of(rows), grid, goal))
+    guarantee = "All of these hold at once. " + " ".join(part.guarantee for part in parts)
+    return announce(replace(combine(parts, "risk", guarantee), rule="multiple"))

@@ -1,0 +1,86 @@
+"""Quantile risk control (Section 4.2, Proposition 4)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from ..calibration.checks import (
+    check_number,
+    check_table,
+    exceeds,
+)
+from ..calibration.guarantee import Guarantee
+from ..calibration.result import Calibration, announce
+from ..calibration.rule import (
+    Goal,
+    Totals,
+    conformal,
+)
+from ..tensors import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantile(Guarantee):
+    """At least the share ``beta`` of new examples have a loss of at most α."""
+
+    beta: float
+    rule = "quantile"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "beta", check_number("beta", self.beta))
+
+    def terms(self) -> dict[str, float]:
+        return {"beta": self.beta}
+
+    def solve(
+        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
+    ) -> Calibration:
+        above = Totals.of(exceeds(table, goal.alpha).double())
+        # 1 − β inherits the rounding of β, which is large beside a small difference.
+        inner = conformal(above, lambdas, Goal(min(1 - self.beta + 2**-53, 1 - 2**-53)))
+        totals, n = Totals.of(table), len(table)
+        guarantee = (
+            f"On at least {self.beta * 100:g}% of new examples like the calibration ones, "
+            f"{goal.loss} is at most {goal.alpha:g}. That share is an average over calibration "
+            "sets, so one test set may come out below it."
+        )
+        stuck = f"even the largest sets leave {above.risk(-1):.2%} of examples above α"
+        reason = caution = None
+        if not inner.feasible:
+            room = 1 - self.beta - above.risk(-1)
+            needed = np.ceil(self.beta / room * (1 - 1e-12)) if room > 1e-12 else None
+            cause = stuck if needed is None else f"it needs at least n = {needed:.0f} examples"
+            reason = (
+                f"β = {self.beta:g} at α = {goal.alpha:g} is out of reach with n = {n}: {cause}. "
+                f"The highest β that these examples can reach is "
+                f"{(1 - above.risk(-1)) * n / (n + 1):.6f}."
+            )
+        elif above.last_max:
+            guarantee += (
+                f" It holds only where calibration is all but sure to be feasible: {stuck}."
+            )
+            caution = inner.caution and (
+                f"β = {self.beta:g} is within three standard errors of the highest reachable β: "
+                f"{stuck}. Lower β, raise α or add examples."
+            )
+        return replace(
+            inner,
+            alpha=goal.alpha,
+            bound=goal.bound,
+            empirical_risk=totals.risk(int(np.searchsorted(lambdas, inner.lambda_hat or 0.0))),
+            floor=totals.risk(-1),
+            reason=reason,
+            caution=caution,
+            guarantee=guarantee,
+            rule=self.rule,
+            details={"beta": self.beta, "share_above": inner.empirical_risk},
+        )
+
+
+def calibrate_quantile(
+    losses: Array, lambdas: Array, *, alpha: float, beta: float, bound: float = 1.0
+) -> Calibration:
+    """Control the β-quantile: P(L(λ̂) ≤ α) ≥ β, by the plain rule on 1{L > α} at level 1 − β."""
+    goal = Goal(alpha, bound)
+    return announce(Quantile(beta=beta).solve(*check_table(losses, lambdas, goal.bound), goal))
