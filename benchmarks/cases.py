@@ -13,7 +13,7 @@ from torch import Tensor
 import crc_torch as crc
 from crc_torch.calibration.rule import Goal
 from crc_torch.experiments.trials import split_means
-from crc_torch.predictors.reader import best_spans
+from crc_torch.tasks.reader import best_spans
 
 from . import data
 from .measure import Row, Timer, agree, faster, ms, slower

@@ -15,13 +15,13 @@ from .guarantees.quantile import Quantile, calibrate_quantile
 from .guarantees.shift import CovariateShift, calibrate_shifted, calibrate_weighted
 from .guarantees.u_risk import calibrate_u_risk
 from .guarantees.weights import estimate_weights
-from .losses.hierarchy import Hierarchy
-from .predictors.answers import AnswerSetPredictor
 from .predictors.base import Predictor
-from .predictors.hierarchical import HierarchicalPredictor
-from .predictors.multilabel import MultilabelPredictor
-from .predictors.reader import ExtractiveReader
-from .predictors.segmentation import SegmentationPredictor
+from .tasks.answers import AnswerSetPredictor
+from .tasks.hierarchical import HierarchicalPredictor
+from .tasks.hierarchy import Hierarchy
+from .tasks.multilabel import MultilabelPredictor
+from .tasks.reader import ExtractiveReader
+from .tasks.segmentation import SegmentationPredictor
 
 __version__ = "0.1.0"
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 # Numbers as users hold them: also nested lists.
 Array = Tensor | np.ndarray | Sequence[Any]
+Shape = tuple[int, ...]
 
 
 def as_tensor(values: Any, name: str) -> Tensor:

@@ -143,6 +143,14 @@ def rebuild(description: dict[str, Any] | None) -> Transform | None:
     return transform
 
 
+def _top_only(scores: Tensor) -> Tensor:
+    return torch.zeros_like(scores).scatter_(1, scores.argmax(1, keepdim=True), 1.0)
+
+
+# Scores the best entry of axis 1 as 1 and the others as 0, which is how most models are used.
+TOP_ONLY = Custom(_top_only, label="top")
+
+
 def _maps(scores: Tensor) -> Tensor:
     """One row for each map: an example's channel, or its vector of class scores."""
     return scores.flatten(2) if scores.ndim > 2 else scores

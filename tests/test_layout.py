@@ -4,12 +4,13 @@ import ast
 LEVELS = {
     "calibration": 1,
     "guarantees": 2,
-    "losses": 2,
     "predictors": 3,
-    "files": 4,
-    "callbacks": 4,
-    "experiments": 5,
-    "cli": 6,
+    "tasks": 4,
+    "losses": 5,
+    "files": 5,
+    "callbacks": 5,
+    "experiments": 6,
+    "cli": 7,
 }
 
 
@@ -23,5 +24,5 @@ def test_imports_run_one_way(root):
             if isinstance(node, ast.ImportFrom) and node.level == len(folder) + 1:
                 modules = [node.module] if node.module else [alias.name for alias in node.names]
                 crossings |= {("".join(folder), module.split(".")[0]) for module in modules}
-    assert ("predictors", "losses") in crossings
+    assert ("tasks", "predictors") in crossings
     assert not {(a, b) for a, b in crossings if b in LEVELS and LEVELS[b] >= LEVELS.get(a, 0)}

@@ -33,6 +33,15 @@ class Faults:
                 raise ValueError(message)
 
 
+def either(*faults: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Each message's flag, set if it is set in any of ``faults``."""
+    joined: dict[str, Tensor] = {}
+    for flags in faults:
+        for message, flag in flags.items():
+            joined[message] = joined[message] | flag if message in joined else flag
+    return joined
+
+
 def check_number(name: str, value: Any, below: float = 1.0) -> float:
     """``value`` as a float strictly between 0 and ``below``."""
     try:

@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
+Group: TypeAlias = "dist.ProcessGroup | None"
 
 
 class Ranks:
     """The processes of ``group``. All of them must make the same calls in the same order."""
 
-    def __init__(self, group: Any = None) -> None:
+    def __init__(self, group: Group = None) -> None:
         self.group = group
         self.size = 1 if group is None else dist.get_world_size(group)
         self.rank = 0 if group is None else dist.get_rank(group)

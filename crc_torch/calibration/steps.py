@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..tensors import wide
+from ..tensors import comparable, move, wide
 from .grid import Grid
 from .packed import Packed, pack, remaining
 
@@ -47,6 +47,11 @@ class Steps:
             raise ValueError(f"Steps need one shape, (n, p) or (n, classes, p); got {shapes}.")
         if self.mask.dtype != torch.bool:
             raise ValueError(f"Steps.mask must be bool; got {self.mask.dtype}.")
+        object.__setattr__(self, "scores", comparable(self.scores))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.scores.dtype
 
     @property
     def classes(self) -> int:
@@ -96,7 +101,7 @@ class Steps:
         per_class = self.scores.ndim == 3
         threshold = threshold[..., None] if per_class else threshold
         if threshold.ndim:
-            threshold = threshold.to(self.scores.device)
+            threshold = move(threshold.to(self.dtype), self.scores.device)
         return replace(self, scores=included(self.scores, threshold).float())
 
     def checks(self, bound: float) -> dict[str, Tensor]:
@@ -127,5 +132,5 @@ class Steps:
         return total, floor
 
 
-# Column 0 is the set that was cut, and column 1 the set of everything.
-CUT = Grid.at([1.0, 0.0])
+# Its one column is the set that was cut.
+CUT = Grid.at([1.0])

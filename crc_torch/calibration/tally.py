@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from . import exact
-from .checks import Faults
+from .checks import Faults, either
 from .grid import Grid, Scale
 from .guarantee import Guarantee
 from .packed import Packed
@@ -39,10 +39,11 @@ class Reduced(NamedTuple):
 class Tally(ABC):
     """Batches go through ``reduce``, which changes nothing and may raise, and then ``add``."""
 
+    grid: Grid | None = None
+
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float) -> None:
         self.scale, self.guarantee, self.bound = scale, guarantee, bound
         self.facts: dict[str, Any] = {}
-        self.sharded = False
         self._faults = Faults()
         self._kept: list[Any] = []
         self._rows: list[Rows] = []
@@ -57,15 +58,15 @@ class Tally(ABC):
         kind = SumTally if guarantee.additive else TableTally
         return kind(scale, guarantee, bound, grid)
 
-    def reduce(self, views: Sequence[Steps], rows: Rows, facts: dict[str, Any]) -> Reduced:
+    def reduce(
+        self, views: Sequence[Steps], rows: Rows, facts: dict[str, Any], faults: dict[str, Tensor]
+    ) -> Reduced:
         """``views``: the steps of the same examples, of which each example's worst loss counts."""
-        faults: dict[str, Tensor] = {}
-        for steps in views:
-            for message, flag in steps.checks(self.bound).items():
-                faults[message] = faults[message] | flag if message in faults else flag
         Faults().add(faults)
         kept, counted = self._reduce(views)
-        dtype = str(views[0].scores.dtype).removeprefix("torch.")
+        faults = either(faults, *(steps.checks(self.bound) for steps in views))
+        Faults().add(faults)
+        dtype = str(views[0].dtype).removeprefix("torch.")
         facts = facts | {"dtype": dtype, "thresholds": views[0].classes}
         return Reduced(kept, rows, len(counted), counted.any(1).sum(), facts, faults)
 
@@ -200,6 +201,8 @@ class ExactTally(Tally):
 
 class TableTally(Tally):
     """Each example's losses on a grid: O(n · m)."""
+
+    grid: Grid
 
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float, grid: Grid) -> None:
         super().__init__(scale, guarantee, bound)

@@ -8,7 +8,6 @@ from typing import Any
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..experiments.demo import run_demo
-from ..experiments.replay import size_in_words, uncalibrated
 from ..experiments.report import summarize
 from ..experiments.run import run_config
 from ..experiments.tasks import Request, open_task, reopen
@@ -79,7 +78,7 @@ def evaluate(arguments: Namespace) -> int:
         predictor, data = reopen(calibration, arguments.scores, arguments.labels, need_labels=True)
         with data.blamed():
             figures = asdict(predictor.evaluate(data))
-        size = f"{figures['set_size']:.6f} ({size_in_words(predictor, figures['set_size'])})"
+        size = f"{figures['set_size']:.6f} ({predictor.size_in_words(figures['set_size'])})"
     if arguments.json:
         print(json.dumps(figures | {"alpha": calibration.alpha}))
         return 0
@@ -106,11 +105,14 @@ def _calibrate_task(arguments: Namespace) -> tuple[Calibration, list[str]]:
     with data.blamed():
         result = predictor.calibrate(data)
         size = predictor.evaluate(data).set_size
-        usage, plain = uncalibrated(predictor, data)
-    lines = [
-        f"The mean set is {size_in_words(predictor, size)}. Without calibration, {usage} gives "
-        f"{size_in_words(predictor, plain.set_size)} and a risk of {plain.risk:.1%}."
-    ]
+        baseline = predictor.uncalibrated(data)
+    lines = [f"The mean set is {predictor.size_in_words(size)}."]
+    if baseline is not None:
+        usage, plain = baseline
+        lines[0] += (
+            f" Without calibration, {usage} gives {predictor.size_in_words(plain.set_size)} and a "
+            f"risk of {plain.risk:.1%}."
+        )
     if arguments.task != "qa":
         lines.append(
             f"Scores were read as {'logits' if predictor.from_logits else 'probabilities'}."

@@ -9,10 +9,9 @@ from PIL import Image, ImageDraw
 from torch import Tensor, nn
 
 from ..atomic import replacing
-from ..predictors.segmentation import SegmentationPredictor
-from .examples import mask_picture
+from ..tasks.segmentation import SegmentationPredictor, mask_picture
 from .report import summarize, write_report
-from .trials import Example, run_trials
+from .trials import run_trials
 
 _SIZE = 64
 
@@ -94,7 +93,7 @@ def _contact_sheet(predictor: SegmentationPredictor, images: Tensor, masks: Tens
         (f"Calibrated to miss at most {predictor.alpha:.0%} on average", predictor(images)),
     ):
         pairs = zip(sets.split(1), masks, strict=True)
-        rows[title] = [mask_picture(Example(0, 0.0, *pair), predictor) for pair in pairs]
+        rows[title] = [mask_picture(*pair) for pair in pairs]
 
     tile, gap, caption = 2 * _SIZE, 6, 26
     size = (len(images) * (tile + gap) + gap, len(rows) * (tile + caption) + gap)

@@ -1,16 +1,18 @@
 """The report's figures. Each function draws on a matplotlib axis that it is given."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from .replay import size_unit
 from .trials import Trials
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _BARS, _MEAN, _TARGET = "#7aa6d6", "#12305a", "#c0392b"
 
 
-def plot_risk(trials: Trials, ax: Any) -> None:
+def plot_risk(trials: Trials, ax: "Axes") -> None:
     """The histogram of test risk over the splits, with α and the mean."""
     _histogram(ax, trials.risks, "risk on the test set", "splits")
     if trials.lower_bound is not None:
@@ -21,10 +23,10 @@ def plot_risk(trials: Trials, ax: Any) -> None:
     _mark_alpha(ax, trials)
 
 
-def plot_set_size(trials: Trials, ax: Any, *, relative: bool = False) -> None:
+def plot_set_size(trials: Trials, ax: "Axes", *, relative: bool = False) -> None:
     """The histogram of mean set size; with ``relative``, as a multiple of the true mask."""
     if not relative:
-        _histogram(ax, trials.set_sizes, f"mean set size ({size_unit(trials.predictor)})", "splits")
+        _histogram(ax, trials.set_sizes, f"mean set size ({trials.predictor.size_unit})", "splits")
     elif trials.relative_sizes is None:
         raise ValueError("Only binary masks have a size relative to the true mask.")
     else:
@@ -32,7 +34,7 @@ def plot_set_size(trials: Trials, ax: Any, *, relative: bool = False) -> None:
     _legend(ax)
 
 
-def plot_tradeoff(trials: Trials, ax: Any, *, size: bool = False) -> None:
+def plot_tradeoff(trials: Trials, ax: "Axes", *, size: bool = False) -> None:
     """Mean risk against α; with ``size``, mean set size against α."""
     alphas, risks, sizes = trials.curve.T.numpy()
     ax.plot(alphas, sizes if size else risks, color=_MEAN, label="mean over the splits")
@@ -40,18 +42,18 @@ def plot_tradeoff(trials: Trials, ax: Any, *, size: bool = False) -> None:
         ax.plot(alphas, alphas, ":", color="grey", label="risk = α")
     elif sizes.min() > 0 and sizes.max() > 30 * sizes.min():
         ax.set_yscale("log")
-    ax.set(xlabel="α", ylabel=f"set size ({size_unit(trials.predictor)})" if size else "risk")
+    ax.set(xlabel="α", ylabel=f"set size ({trials.predictor.size_unit})" if size else "risk")
     _mark_alpha(ax, trials)
 
 
-def plot_losses(trials: Trials, ax: Any) -> None:
+def plot_losses(trials: Trials, ax: "Axes") -> None:
     """The histogram of single examples' losses at the median threshold."""
     _histogram(ax, trials.losses, "loss of one example", "examples (log scale)")
     ax.set_yscale("log")
     _mark_alpha(ax, trials)
 
 
-def plot_groups(trials: Trials, ax: Any) -> None:
+def plot_groups(trials: Trials, ax: "Axes") -> None:
     """The risk in each group at the median threshold; of many groups, the 12 worst."""
     if not trials.group_risks:
         raise ValueError("These trials were run without groups.")
@@ -63,7 +65,7 @@ def plot_groups(trials: Trials, ax: Any) -> None:
     _mark_alpha(ax, trials)
 
 
-def _histogram(ax: Any, values: Tensor, xlabel: str, ylabel: str) -> None:
+def _histogram(ax: "Axes", values: Tensor, xlabel: str, ylabel: str) -> None:
     mean = values.mean().item()
     # Values that differ by rounding alone cannot be cut into bins.
     flat = values.max() - values.min() < 1e-9
@@ -74,12 +76,12 @@ def _histogram(ax: Any, values: Tensor, xlabel: str, ylabel: str) -> None:
     ax.locator_params(axis="x", nbins=6)  # labels such as 0.0125 would overlap
 
 
-def _mark_alpha(ax: Any, trials: Trials) -> None:
+def _mark_alpha(ax: "Axes", trials: Trials) -> None:
     ax.axvline(trials.alpha, color=_TARGET, linestyle="--", label=f"α = {trials.alpha:g}")
     _legend(ax)
 
 
-def _legend(ax: Any) -> None:
+def _legend(ax: "Axes") -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(
         loc="lower left",

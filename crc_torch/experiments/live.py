@@ -21,13 +21,12 @@ from ..files.images import stem_of
 from ..files.output import write_json
 from ..files.pairing import find_maps, pair
 from ..files.taxonomy import read_hierarchy
-from ..files.text import FileError, listed, naming, read_json
-from ..predictors.answers import AnswerSetPredictor
+from ..files.text import FileError, listed, naming, note, read_json
 from ..predictors.base import Predictor
-from ..predictors.segmentation import SegmentationPredictor
+from ..tasks.answers import AnswerSetPredictor
+from ..tasks.segmentation import SegmentationPredictor
 from .config import Config, Data, Model
 from .models import load_model, prepare_image
-from .replay import record
 
 
 class _Images(NamedTuple):
@@ -115,6 +114,16 @@ def _unlabelled(items: Any, size: int, read: Callable[[list[Any]], Any]) -> Data
     return DataLoader(items, size, collate_fn=lambda group: (read(group), None))
 
 
+def _outputs(predictor: Predictor, loader: DataLoader[Any]) -> Iterator[Any]:
+    """Each batch's outputs, at the size at which the predictor would cut them."""
+    for batch in predictor.record(loader):
+        ((outputs, frame),) = batch.views
+        layout = predictor.read_layout(outputs, None, frame, None)
+        for doubt in layout.doubts.values():
+            note(doubt)
+        yield layout.scores(layout.outputs, lambda resized: resized)
+
+
 def _store_scores(
     config: Config, model: nn.Module, spec: Model, folder: Path, files: list[str], out: Path
 ) -> None:
@@ -133,8 +142,8 @@ def _store_scores(
         if masks
         else Predictor(model, **options)
     )
-    batches = record(predictor, _unlabelled(files, spec.batch_size, read))
-    rows: Iterator[np.ndarray] = (row for outputs, _ in batches for row in outputs.numpy())
+    batches = _outputs(predictor, _unlabelled(files, spec.batch_size, read))
+    rows: Iterator[np.ndarray] = (row for outputs in batches for row in outputs.numpy())
     if not masks:
         np.save(out / "scores.npy", np.stack(list(rows)))
         return
@@ -155,8 +164,8 @@ def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> Non
     def read(group: list[dict[str, Any]]) -> list[Any]:
         return [(item["question"], item["ctxs"][: spec.passages]) for item in group]
 
-    batches = record(AnswerSetPredictor(reader), _unlabelled(records, 4, read))
-    found = [[list(answer) for answer in answers] for batch, _ in batches for answers in batch]
+    batches = _outputs(AnswerSetPredictor(reader), _unlabelled(records, 4, read))
+    found = [[list(answer) for answer in answers] for batch in batches for answers in batch]
     lines = [
         {"question": item["question"], "gold_answers": gold, "candidates": candidates}
         for item, gold, candidates in zip(records, golds, found, strict=True)

@@ -18,7 +18,7 @@ from ..extras import require
 from ..files.arrays import load_weights
 from ..files.images import open_picture
 from ..files.text import FileError, decoding
-from ..predictors.reader import ExtractiveReader
+from ..tasks.reader import ExtractiveReader
 from .config import Model
 
 _IMAGENET: dict[str, Any] = {

@@ -18,8 +18,8 @@ from ..errors import MissingExtraError
 from ..extras import require
 from ..files.output import write_json
 from ..files.text import note
-from . import examples, figures
-from .replay import size_in_words
+from ..markup import embedded
+from . import figures
 from .trials import Trials
 
 RESULTS_VERSION = 1
@@ -56,7 +56,7 @@ def write_report(
             f"<title>{escape(title)}</title><style>{style}</style></head><body>"
             f'<h1>{escape(title)}</h1><section class="summary{" failed" * (not trials.holds)}">'
             f"{summary}</section>{charts}"
-            f"{examples.render(trials.examples, trials.predictor, names, class_names)}"
+            f"{_examples(trials, names, class_names)}"
             f"<footer>crc_torch {__version__}, seed {trials.seed}.</footer></body></html>"
         )
         (draft / "report.html").write_text(page, encoding="utf-8", errors="replace")
@@ -77,14 +77,16 @@ def summarize(trials: Trials) -> list[tuple[str, str]]:
         verdict += f" In {infeasible:,} splits α was out of reach, and the sets held everything."
     if trials.n_skipped:
         verdict += f" {trials.n_skipped:,} examples had nothing to find and were left out."
-    usage, plain = trials.baseline
-    cost = f"The mean set is {size_in_words(predictor, trials.set_size_mean)}"
+    cost = f"The mean set is {predictor.size_in_words(trials.set_size_mean)}"
     if trials.relative_sizes is not None:
         cost += f", or {trials.relative_sizes.mean():.3g} times the true mask"
-    cost += (
-        f". Without calibration, {usage} gives {size_in_words(predictor, plain.set_size)} and a "
-        f"risk of {plain.risk:.4f}."
-    )
+    cost += "."
+    if trials.baseline is not None:
+        usage, plain = trials.baseline
+        cost += (
+            f" Without calibration, {usage} gives {predictor.size_in_words(plain.set_size)} and a "
+            f"risk of {plain.risk:.4f}."
+        )
     if (trials.feasible & (trials.thresholds == predictor.scale.bottom)).double().mean() > 0.5:
         cost += (
             " The sets hold everything because many true scores tie at the very bottom. A "
@@ -103,8 +105,10 @@ def summarize(trials: Trials) -> list[tuple[str, str]]:
 
 
 def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
-    usage, plain = trials.baseline
-    relative = trials.relative_sizes
+    relative, usual = trials.relative_sizes, None
+    if trials.baseline is not None:
+        usage, plain = trials.baseline
+        usual = {"usage": usage, "risk": plain.risk, "set_size": plain.set_size}
     return {
         "format_version": RESULTS_VERSION,
         "task": trials.predictor.task,
@@ -120,7 +124,7 @@ def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
         "n_test": trials.n_test,
         "n_skipped": trials.n_skipped,
         "seed": trials.seed,
-        "uncalibrated": {"usage": usage, "risk": plain.risk, "set_size": plain.set_size},
+        "uncalibrated": usual,
         "groups": {name: {"risk": risk, "n": n} for name, (risk, n) in trials.group_risks.items()},
         "settings": settings,
         "versions": {
@@ -143,7 +147,7 @@ def _charts(trials: Trials, folder: Path) -> str:
         plot(trials, figure.subplots())
         figure.savefig(stream, format="png")
         (folder / f"{name}.png").write_bytes(stream.getvalue())
-        image = examples.embedded(stream.getvalue(), caption)
+        image = embedded(stream.getvalue(), caption)
         return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
 
     splits = [
@@ -169,4 +173,23 @@ def _charts(trials: Trials, folder: Path) -> str:
     return "".join(
         f'<h2>{heading}</h2><div class="figures">{"".join(charts)}</div>'
         for heading, charts in sections.items()
+    )
+
+
+def _examples(
+    trials: Trials, names: Sequence[str] | None, class_names: Sequence[str] | None
+) -> str:
+    """A legend and one card for each example; nothing for a task that has no picture."""
+    cards = []
+    for example in trials.examples:
+        name = str(example.index) if names is None else str(names[example.index])
+        title = escape(f"Example {name}" if name.isdecimal() else name)
+        if body := trials.predictor.picture(example.prediction, example.target, class_names):
+            cards.append(
+                f'<article><h3>{title}</h3><p class="loss">loss {example.loss:.3f}</p>'
+                f"{body}</article>"
+            )
+    return bool(cards) * (
+        f"<h2>Examples, worst first</h2><p>At the median threshold. {trials.predictor.legend}</p>"
+        f'<div class="cards">{"".join(cards)}</div>'
     )

@@ -13,12 +13,12 @@ from ..files.stored import Stored, Survey
 from ..files.taxonomy import read_class_names, read_hierarchy
 from ..files.text import FileError, note
 from ..guarantees.learn_then_test import Precision
-from ..losses.hierarchy import Hierarchy
-from ..predictors.answers import AnswerSetPredictor
 from ..predictors.base import Predictor
-from ..predictors.hierarchical import HierarchicalPredictor
-from ..predictors.multilabel import MultilabelPredictor
-from ..predictors.segmentation import SegmentationPredictor
+from ..tasks.answers import AnswerSetPredictor
+from ..tasks.hierarchical import HierarchicalPredictor
+from ..tasks.hierarchy import Hierarchy
+from ..tasks.multilabel import MultilabelPredictor
+from ..tasks.segmentation import SegmentationPredictor
 from ..transforms import Transform, rebuild
 
 

@@ -10,13 +10,11 @@ from torch import Tensor
 
 from ..calibration import exact
 from ..calibration.grid import Grid
+from ..calibration.packed import Packed
 from ..calibration.ranks import Ranks
 from ..calibration.rule import Goal
-from ..calibration.tally import ExactTally
 from ..predictors.base import Predictor
-from ..predictors.batches import take
 from ..predictors.evaluation import Evaluation
-from .replay import in_share_of_frame, record, uncalibrated, without_model
 
 # Between two thresholds of the trials' grid, the risk changes by at most 1 / KNOTS.
 KNOTS = 2000
@@ -68,7 +66,7 @@ class Trials:
     group_risks: dict[str, tuple[float, int]]
     floor: float
     lower_bound: float | None
-    baseline: tuple[str, Evaluation]
+    baseline: tuple[str, Evaluation] | None
     examples: list[Example] = field(repr=False)
     predictor: Predictor = field(repr=False)
 
@@ -120,13 +118,10 @@ def run_trials(
         raise ValueError("Trials check the expected loss, with no per_class and no guarantee=.")
     if trials < 2:
         raise ValueError(f"trials must be at least 2; got {trials}.")
-    replayable = (
-        predictor.model is None and predictor.select is None and isinstance(loader, Sequence)
-    )
-    data = loader if replayable else list(record(predictor, loader))
-    twin = without_model(predictor)
-    grid = _grid(twin, data)
-    tables = _tables(twin, data, grid)
+    replayable = predictor.model is None and isinstance(loader, Sequence)
+    data = loader if replayable else list(predictor.record(loader))
+    grid = _grid(predictor, data)
+    tables = _tables(predictor, data, grid)
     seen = len(tables[0])
     if groups is not None and len(groups) != seen:
         raise ValueError(f"groups has {len(groups)} entries for {seen} examples.")
@@ -138,7 +133,7 @@ def run_trials(
             f"and some must be left to test on; got {n_calibration}."
         )
 
-    alpha, bound = twin.alpha, twin.bound
+    alpha, bound = predictor.alpha, predictor.bound
     others = [alpha * k / 10 for k in range(1, 31) if alpha * k / 10 < bound]
     goals = [Goal(level, bound) for level in (alpha, *others)]
     columns, feasible, means = split_means(tables, goals, n_calibration, trials, seed)
@@ -172,9 +167,9 @@ def run_trials(
         group_risks={g: (losses[rows].mean().item(), len(rows)) for g, rows in members.items()},
         floor=tables[0][:, -1].mean().item(),
         lower_bound=alpha - 2 * bound / (n_calibration + 1) if tight else None,
-        baseline=uncalibrated(twin, data),
-        examples=_examples(twin, data, indices, losses, thresholds[median]),
-        predictor=twin,
+        baseline=predictor.uncalibrated(data),
+        examples=_examples(predictor, data, indices, losses, thresholds[median]),
+        predictor=predictor.variant(model=None, select=None),
     )
 
 
@@ -204,41 +199,39 @@ def split_means(
     return Splits(column.clamp(max=m - 1), column < m, tests)
 
 
-def _grid(twin: Predictor, data: Iterable[Any]) -> Grid:
+def _grid(predictor: Predictor, data: Iterable[Any]) -> Grid:
     """Thresholds where the risk changes, which an even grid misses for an overconfident model."""
-    evidence = ExactTally(twin.scale, twin.guarantee, twin.bound)
-    for views in twin._pass(data, "Finding thresholds", deployed=False):
-        evidence.add([twin._digest(evidence, views)])
-    if not evidence.facts:
-        raise ValueError("There are no examples.")
-    dtype = getattr(torch, evidence.facts["dtype"])
-    return exact.knots(evidence.steps(), KNOTS, twin.scale, dtype, Ranks())
+    parts, dtype = [], torch.float32
+    for (view,) in predictor.scored(data):
+        parts.append(view.steps.packed())
+        dtype = view.steps.dtype
+    return exact.knots(Packed.join(parts), KNOTS, predictor.scale, dtype, Ranks())
 
 
-def _tables(twin: Predictor, data: Iterable[Any], grid: Grid) -> list[Tensor]:
-    """(n, m) losses and set sizes, and for binary masks the size over the true mask's."""
+def _tables(predictor: Predictor, data: Iterable[Any], grid: Grid) -> list[Tensor]:
+    """(n, m) losses and set sizes, and the size over the truth's where the task measures that."""
     parts = []
-    for (view,) in twin._pass(data, "Building tables", deployed=False):
-        sizes = twin.size_steps(view.scores).reached(grid)[:, 0].cpu()
+    for (view,) in predictor.scored(data):
+        sizes = predictor.size_steps(view.scores).reached(grid)[:, 0].cpu()
         parts.append([view.steps.table(grid)[:, 0].cpu(), sizes])
-        if in_share_of_frame(twin):
-            true_share = view.steps.mask.sum(1, keepdim=True).cpu() / view.steps.mask.shape[1]
-            parts[-1].append(sizes / true_share)
+        if (true := predictor.true_sizes(view.steps)) is not None:
+            parts[-1].append(sizes / true.cpu()[:, None])
+    if not parts:
+        raise ValueError("There are no examples.")
     return [torch.cat(tables) for tables in zip(*parts, strict=True)]
 
 
 def _examples(
-    twin: Predictor, data: Iterable[Any], indices: Tensor, losses: Tensor, threshold: Tensor
+    predictor: Predictor, data: Iterable[Any], indices: Tensor, losses: Tensor, threshold: Tensor
 ) -> list[Example]:
     """The two worst, and four more spread evenly over the ranking by loss."""
     ranking = losses.argsort(descending=True, stable=True)
     places = sorted({0, 1, *(int((len(ranking) - 1) * q) for q in (0.1, 0.3, 0.6, 0.9))})
     wanted = {int(indices[ranking[p]]): losses[ranking[p]].item() for p in places}
     found, start = [], 0
-    for outputs, targets in record(twin, data):
-        for index in (i for i in wanted if start <= i < start + len(outputs)):
-            row = slice(index - start, index - start + 1)
-            sets = twin.sets(twin.scores(take(outputs, row)), threshold)
-            found.append(Example(index, wanted[index], sets, targets[index - start]))
-        start += len(outputs)
+    for (view,) in predictor.scored(data):
+        for row in (i - start for i in wanted if start <= i < start + len(view.targets)):
+            sets = predictor.sets(view.scores_of(slice(row, row + 1)), threshold)
+            found.append(Example(start + row, wanted[start + row], sets, view.targets[row]))
+        start += len(view.targets)
     return sorted(found, key=lambda example: -example.loss)

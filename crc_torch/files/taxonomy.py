@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..losses.hierarchy import Hierarchy
+from ..tasks.hierarchy import Hierarchy
 from .text import FileError, decoding, listed, naming, note, read_json, read_lines, read_names
 
 _LIST_HEADERS = ("class", "classes", "class_name", "id", "id name", "id,name", "label", "name")

@@ -4,9 +4,9 @@ Each table is float64 (n, m), on the inputs' device. ``lambdas`` is an ascending
 m for ``linspace(0, 1, m)``. An example that has no loss, such as an empty mask, gives a row of NaN.
 """
 
-from .answers import answer_table, squad_tokens, token_f1
-from .false_negative import false_discovery_table, false_negative_table
-from .hierarchical import hierarchical_table
+from ..tasks.answers import answer_table, squad_tokens, token_f1
+from ..tasks.false_negative import false_discovery_table, false_negative_table
+from ..tasks.hierarchical import hierarchical_table
 from .ranking import pairwise_ranking_table
 
 __all__ = [

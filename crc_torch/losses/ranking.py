@@ -1,15 +1,13 @@
 """A loss on pairs of examples, for U-risk control."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..calibration.checks import check_lambdas
-from ..tensors import as_tensor, wide
+from ..tensors import Array, as_tensor, wide
 
 
-def pairwise_ranking_table(scores: Any, targets: Any, lambdas: Any) -> Tensor:
+def pairwise_ranking_table(scores: Array, targets: Array, lambdas: Array) -> Tensor:
     """1 where a pair is put in the wrong order, one row for each of the C(n, 2) pairs.
 
     A pair is ordered by its ``scores`` (n,) when they differ by more than λ, and left undecided

@@ -1,1 +1,1 @@
-"""The modules that run a model and hold a threshold. They know nothing of files or trainers."""
+"""Running a model, passing its batches to a task and the engine, and holding the result."""

@@ -1,49 +1,38 @@
-"""The base of every predictor: a task supplies scores, steps and sets, and this does the rest."""
+"""The predictor: it runs the model, and passes batches to the task and the engine."""
 
+import copy
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..calibration.checks import Faults
-from ..calibration.grid import LOGIT, PROBABILITY, Grid, Scale
+from ..calibration.checks import Faults, either
+from ..calibration.grid import Grid
 from ..calibration.guarantee import Guarantee
-from ..calibration.ranks import Ranks
+from ..calibration.ranks import Group, Ranks
 from ..calibration.result import Calibration, announce
-from ..calibration.rows import Rows
 from ..calibration.rule import Goal
-from ..calibration.steps import CUT, Steps, included
+from ..calibration.steps import CUT
 from ..calibration.tally import Reduced, Tally
 from ..guarantees.mean import Mean
-from ..losses.scores import check_batch, score_faults
-from ..tensors import as_tensor, comparable, move
+from ..tensors import Array, Shape, move
 from ..transforms import Transform, describe
-from .batches import batches, kept_rows, take
+from .batches import Batch, Recorded, batches
 from .evaluation import Evaluation, summarize
-from .running import Call, Select, arrange, attacking, explained, own_copy, pick, run
+from .modules import Model, modules_of
+from .outputs import Select
+from .running import Call, arrange, attacking, explained, on_cpu, own_copy, run
+from .scoring import Scored, Scoring
 from .state import Calibrated
 from .weights import Fingerprint
-
-# A large batch is scored in slices of about this many values, to bound working memory.
-_SLICE = 2**24
-
-
-class Scored(NamedTuple):
-    """Some examples after the model has run."""
-
-    scores: Any
-    steps: Steps
-    weights: Tensor | None
-    facts: dict[str, Any]
 
 
 class Predictor(Calibrated):
     """Wraps a model so that it returns sets whose expected loss is at most ``alpha``.
 
-    For a loss of your own, subclass this and write :meth:`steps`.
+    For a task of your own, subclass this and write :meth:`steps`.
 
     Args:
         model: A module, any callable, or ``None`` where the inputs are stored outputs.
@@ -56,18 +45,15 @@ class Predictor(Calibrated):
         guarantee: What to promise, if not the expected loss.
     """
 
-    loss_name = "the loss"
-    bound = 1.0
-    per_class = False
     _weights_seen: Fingerprint | None  # the weights that gave the batches so far
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model = None,
         *,
         alpha: float = 0.1,
         from_logits: bool = True,
-        grid: Any = None,
+        grid: int | Array | None = None,
         select: Select = None,
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
@@ -75,85 +61,42 @@ class Predictor(Calibrated):
         super().__init__(model)
         self.alpha = Goal(alpha, self.bound).alpha
         self.from_logits, self.select, self.transform = bool(from_logits), select, transform
-        describe(transform)
-        self.guarantee = Mean() if guarantee is None else guarantee
-        if not isinstance(self.guarantee, Guarantee):
-            raise ValueError(f"guarantee must be an object such as Quantile; got {guarantee!r}.")
-        if self.per_class and self.guarantee.per_example:
-            raise ValueError("per_class=True cannot be combined with covariate shift.")
-        if grid is None and not self.guarantee.searchable:
-            if not self.scale.bounded:
-                raise ValueError(f"{guarantee} needs a fixed grid: pass grid= a tensor of λ.")
-            grid = self.guarantee.default_grid(self.scale)
-        self._grid = None if grid is None else Grid.of(grid, self.scale, to_everything=True)
+        self._grid, self.guarantee = grid, Mean() if guarantee is None else guarantee
         self.reset()
-
-    # What a task defines.
-
-    @property
-    def scale(self) -> Scale:
-        """The unit of :meth:`scores`."""
-        return LOGIT if self.from_logits and self.transform is None else PROBABILITY
-
-    def scores(self, outputs: Any) -> Any:
-        """The values that are cut, from the model's outputs."""
-        if self.transform is None:
-            return outputs
-        return self.transform(LOGIT.probabilities(outputs) if self.from_logits else outputs)
-
-    def steps(self, scores: Any, targets: Any) -> Steps:
-        """Each example's loss, as a staircase over the threshold."""
-        raise NotImplementedError(f"{type(self).__name__} must define steps(scores, targets).")
-
-    def sets(self, scores: Any, threshold: Tensor) -> Any:
-        """What ``forward`` returns. ``threshold`` is a scalar, (n, 1) or (classes,)."""
-        if threshold.ndim:
-            leading = threshold if threshold.ndim == 2 else threshold[None]
-            threshold = leading.reshape(*leading.shape, *[1] * (scores.ndim - 2))
-        return included(scores, threshold)
-
-    def size_steps(self, scores: Any) -> Steps:
-        """Each example's set size, as the steps that its set reaches."""
-        flat = scores.reshape(*scores.shape[: 2 if self.per_class else 1], -1)
-        return Steps(flat, flat.new_ones((), dtype=torch.bool).expand(flat.shape), total=1)
-
-    def settings(self) -> dict[str, Any]:
-        return {
-            "from_logits": self.from_logits,
-            "unit": self.scale.unit,
-            "transform": describe(self.transform),
-            "per_class": self.per_class,
-        }
-
-    # What a user calls.
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The sets for a batch. Takes whatever the model takes."""
-        calibration, _ = self._in_force()
+        scoring = self._scoring(deployed=True)
         call = arrange(self.model, args, kwargs)
         # A compiler cannot look into a function's closure, so it uses what was found earlier.
         modules = self._model_parts if torch.compiler.is_compiling() else None
         with torch.no_grad():
-            outputs = self._narrowed(self._outputs(run(self.model, call, modules)))
-            self._check_facts(self._facts(outputs, None), calibration)
-            scores = self._deployed_scores(outputs, self._images(call))
-            return self.sets(scores, self._threshold(self._weights(call, outputs), outputs))
+            outputs = self.read_outputs(run(self.model, call, modules))
+            layout = scoring.layout(outputs, None, self._frame(call))
+            threshold, like = self._threshold(self._weights(call, outputs)), layout.outputs
+            if isinstance(like, Tensor):
+                threshold = threshold.to(like.dtype)
+                threshold = move(threshold, like.device) if threshold.ndim else threshold
+            return layout.restore(self.sets(scoring.scores(layout, layout.outputs), threshold))
 
-    def calibrate(self, loader: Iterable[Any], *, group: Any = None) -> Calibration:
+    def calibrate(self, loader: Iterable[Any], *, group: Group = None) -> Calibration:
         """Choose the threshold from held-out ``(inputs, targets)`` batches.
 
         With a process ``group``, each rank passes its own shard and all get the same result. If
         anything fails, the earlier calibration stands.
         """
-        evidence, ranks = self._new_evidence(), Ranks(group)
+        tally, ranks = self._new_tally(), Ranks(group)
+        self._warned.clear()
         with ranks.together():
-            for views in self._pass(loader, "Calibrating", deployed=False):
-                evidence.add([self._digest(evidence, views)])
-        result = self._conclude(evidence, self.alpha, ranks)
-        self._weights_seen = self._weights_then
+            for views in self._pass(loader, "Calibrating", self._scoring(grid=tally.grid)):
+                tally.add([_reduced(tally, views)])
+        self.calibration = result = self._solve(tally, self.alpha, ranks)
+        self._tally, self._sharded, self._weights_seen = tally, ranks.size > 1, self._weights_then
         return announce(result)
 
-    def update(self, outputs: Any, targets: Any, *, inputs: Any = None, keep: Any = None) -> None:
+    def update(
+        self, outputs: Any, targets: Any, *, inputs: Any = None, keep: Array | None = None
+    ) -> None:
         """Add one batch of the model's outputs, which must come from eval mode.
 
         ``inputs`` is what the model was given: covariate shift needs it, and segmentation resizes
@@ -161,23 +104,15 @@ class Predictor(Calibrated):
         """
         if self.guarantee.variants():
             raise ValueError("Adversarial must run the model itself: use calibrate(loader).")
-        if inputs is None and self.guarantee.per_example:
-            raise ValueError("Covariate shift needs each example's weight: pass inputs= too.")
-        digests = []
-        with torch.no_grad():
-            for (given, raw), labels, rows in self._regular((inputs, outputs), targets, keep):
-                call = None if given is None else self._call(given)
-                for scored in self._scored(raw, labels, call, rows, deployed=False):
-                    digests.append(self._digest(self._evidence, [scored]))
-        self._evidence.add(digests)
+        batch, tally = Batch(inputs, targets, keep=keep, outputs=outputs), self._tally
+        scored = self._given(batch, self._scoring(grid=tally.grid))
+        tally.add([_reduced(tally, views) for views in scored])
         self._weights_seen = self._weights_seen or Fingerprint(self.model)
 
-    def compute(self, *, alpha: float | None = None, group: Any = None) -> Calibration:
+    def compute(self, *, alpha: float | None = None, group: Group = None) -> Calibration:
         """Calibrate on the batches so far, at the predictor's α or another, with no model run."""
-        if self._evidence.sharded and group is None:
-            raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
-        level = self.alpha if alpha is None else alpha
-        result = self._conclude(self._evidence, level, Ranks(group))
+        self.calibration = result = self._solve_so_far(alpha, group)
+        self._sharded = Ranks(group).size > 1
         self._weights_then = self._weights_seen or self._weights_then
         if not self.is_current():
             warnings.warn(
@@ -187,186 +122,195 @@ class Predictor(Calibrated):
             )
         return announce(result)
 
+    def calibration_at(self, alpha: float, *, group: Group = None) -> Calibration:
+        """What ``compute(alpha=alpha)`` would deploy. It changes nothing."""
+        return announce(self._solve_so_far(alpha, group))
+
     def reset(self) -> None:
         """Forget the batches so far, and free their memory. The calibration stays."""
-        self._evidence = self._new_evidence()
+        self._tally, self._sharded = self._new_tally(), False
         self._weights_seen = None
 
-    def evaluate(self, loader: Iterable[Any], *, group: Any = None) -> Evaluation:
+    def losses(self, outputs: Any, targets: Any, *, inputs: Any = None) -> Tensor:
+        """float64 (n,): the loss of each deployed set, NaN where there is none. Changes nothing.
+
+        With ``per_class`` it is (n, classes). The arguments are those of :meth:`update`.
+        """
+        faults = Faults()
+        scored = self._given(Batch(inputs, targets, outputs=outputs), self._scoring(deployed=True))
+        parts = [self._losses(views, faults) for views in scored]
+        faults.raise_any()
+        losses = torch.cat(parts) if parts else torch.empty(0, 1, dtype=torch.float64)
+        return losses if self.per_class else losses[:, 0]
+
+    def evaluate(self, loader: Iterable[Any], *, group: Group = None) -> Evaluation:
         """The risk and size of the sets that ``forward`` returns for ``(inputs, targets)``."""
-        alpha = self._in_force()[0].alpha
+        scoring = self._scoring(deployed=True)
         ranks, faults, rows = Ranks(group), Faults(), []
         with ranks.together():
-            for views in self._pass(loader, "Evaluating", deployed=True):
-                losses = []
-                for view in views:
-                    faults.add(view.steps.checks(self.bound))
-                    cut = view.steps.cut(self._threshold(view.weights, view.steps.scores))
-                    losses.append(self.guarantee.losses(cut, CUT)[..., 0])
-                threshold = self._threshold(views[0].weights, views[0].steps.scores)
-                sizes = self.size_steps(views[0].scores).cut(threshold).reached(CUT)[..., 0]
-                rows.append(torch.stack([torch.stack(losses).amax(0), sizes], dim=-1))
+            for views in self._pass(loader, "Evaluating", scoring):
+                sizes = self.size_steps(views[0].scores).cut(self._threshold(views[0].rows.weights))
+                rows.append(
+                    torch.stack([self._losses(views, faults), sizes.reached(CUT)[..., 0]], -1)
+                )
             faults.raise_any()
-        found = ranks.gather(torch.cat(rows).cpu() if rows else None)
-        return summarize([part for part in found if part is not None], alpha, self.per_class)
+        found = [t for t in ranks.gather(torch.cat(rows).cpu() if rows else None) if t is not None]
+        return summarize(found, self._in_force().alpha, self.per_class)
 
     def extra_repr(self) -> str:
         if self.calibration is None:
             return f"alpha={self.alpha:g}, not calibrated"
         return f"alpha={self.calibration.alpha:g}, threshold={self.calibration.threshold}"
 
-    # How a task reads its batches. The defaults suit tensors.
+    # For tools such as the trials.
 
-    def _regular(self, values: tuple[Any, ...], targets: Any, keep: Any) -> Iterator[Any]:
-        """The batch as one or more ``(values, targets, keep)`` that a model can take whole."""
-        yield values, targets, keep
+    def record(self, loader: Iterable[Any]) -> Iterator[Recorded]:
+        """Run the model once. A list of the results, which are on the CPU, replaces the loader."""
+        for batch in self._run(loader, "Running the model"):
+            yield batch._replace(views=[(on_cpu(outputs), frame) for outputs, frame in batch.views])
 
-    def _call(self, inputs: Any) -> Call:
-        several = isinstance(inputs, tuple | list) and self.model is not None
-        return arrange(self.model, tuple(inputs) if several else (inputs,), {})
+    def scored(self, loader: Iterable[Any]) -> Iterator[list[Scored]]:
+        """Slices of examples as calibration sees them: as given, and under each perturbation."""
+        faults = Faults()
+        for views in self._pass(loader, "Scoring", self._scoring(grid=self.fixed_grid())):
+            for view in views:
+                faults.add(view.faults)
+            yield views
+            for view in views:
+                faults.add(view.steps.checks(self.bound))
+        faults.raise_any()
 
-    def _images(self, call: Call | None) -> Any:
-        return None if call is None or self.model is None else call.images()
+    def fixed_grid(self) -> Grid | None:
+        """The λ that calibration chooses among; None where it is exact."""
+        grid = self._grid
+        if grid is None and not self.guarantee.searchable:
+            if not self.scale.bounded:
+                raise ValueError(f"{self.guarantee} needs a fixed grid: pass grid= a tensor of λ.")
+            grid = self.guarantee.default_grid(self.scale)
+        return None if grid is None else Grid.of(grid, self.scale, to_everything=True)
 
-    def _outputs(self, raw: Any) -> Any:
-        outputs = comparable(pick(raw, self.select).detach())
-        if outputs.ndim < 1:
-            raise ValueError("The scores need a batch axis.")
-        return outputs
+    def variant(self, threshold: float | None = None, **options: object) -> Self:
+        """An uncalibrated twin with other ``options``, cut at ``threshold`` with no promise."""
+        twin = copy.copy(self)
+        twin._modules, twin.calibration = dict(self._modules), None
+        for name, value in options.items():
+            setattr(twin, name, value)
+        twin.reset()
+        if threshold is not None:
+            cut = Calibration(
+                lambda_hat=twin.scale.lambda_of(threshold),
+                threshold=threshold,
+                alpha=twin.alpha,
+                n=0,
+                bound=twin.bound,
+                empirical_risk=0.0,
+                floor=0.0,
+                feasible=False,
+                guarantee="None.",
+                settings={"dtype": "float64"},
+            )
+            twin.calibration = twin._stamp(cut)
+        twin._warned = self._warned
+        return twin
 
-    def _targets(self, targets: Any, outputs: Any) -> Any:
-        labels = as_tensor(targets, "The labels").to(outputs.device)
-        check_batch(outputs, labels)
-        return labels
+    def uncalibrated(self, loader: Iterable[Any]) -> tuple[str, Evaluation] | None:
+        """The task's :meth:`baseline` in words, and what it gives on ``loader``."""
+        if (usual := self.baseline()) is None:
+            return None
+        twin = self.variant(usual.threshold, transform=usual.transform, guarantee=Mean())
+        return usual.usage, twin.evaluate(loader)
 
-    def _faults(self, outputs: Any) -> dict[str, Tensor]:
-        return score_faults(outputs, self.from_logits)
+    # From a loader to steps.
 
-    def _facts(self, outputs: Any, images: Any) -> dict[str, Any]:
-        """What the data shows and a calibration must remember, such as the class count."""
-        return {}
-
-    def _resized(self, outputs: Any, images: Any) -> Any:
-        """The outputs at the size of the model's input, where they have a size."""
-        return outputs
-
-    def _deployed_scores(self, outputs: Any, images: Any) -> Any:
-        return self.scores(self._resized(outputs, images))
-
-    # The one path from a loader to steps, which calibrate, evaluate and the trials share.
-
-    def _pass(
-        self, loader: Iterable[Any], action: str, *, deployed: bool
-    ) -> Iterator[list[Scored]]:
-        """Slices of examples, each scored as given and under every perturbation."""
-        changes = self.guarantee.variants()
-        for batch, all_targets, all_keep in batches(loader, action):
-            for (inputs,), targets, keep in self._regular((batch,), all_targets, all_keep):
-                calls = [self._call(inputs)]
-                for change in changes:
-                    with attacking(self.model):
-                        calls.append(self._call(change(*own_copy(self.model, (inputs, targets)))))
+    def _run(self, loader: Iterable[Any], action: str) -> Iterator[Recorded]:
+        for whole in batches(loader, action):
+            if isinstance(whole, Recorded):
+                yield whole._replace(views=whole.views[: 1 + len(self.guarantee.variants())])
+                continue
+            for batch in self.split_batch(whole):
+                calls = [self._call(batch.inputs)]
+                for change in self.guarantee.variants():
+                    with attacking(modules_of(self.model)):
+                        calls.append(self._call(change(*own_copy(self.model, batch[:2]))))
                 with torch.no_grad(), explained(calls[0]):
-                    raws = [run(self.model, call) for call in calls]
-                views = [
-                    self._scored(raw, targets, call, keep, deployed=deployed)
-                    for raw, call in zip(raws, calls, strict=True)
-                ]
-                yield from map(list, zip(*views, strict=True))
+                    returned = [run(self.model, call) for call in calls]
+                yield self._recorded(batch, list(zip(returned, calls, strict=True)))
+
+    def _pass(self, loader: Iterable[Any], action: str, scoring: Scoring) -> Iterator[list[Scored]]:
+        for batch in self._run(loader, action):
+            yield from scoring.slices(batch)
+
+    def _given(self, whole: Batch, scoring: Scoring) -> Iterator[list[Scored]]:
+        """The same for a batch that the user has run the model on."""
+        if whole.inputs is None and self.guarantee.per_example:
+            raise ValueError("Covariate shift needs each example's weight: pass inputs= too.")
+        for batch in self.split_batch(whole):
+            call = None if batch.inputs is None else self._call(batch.inputs)
+            yield from scoring.slices(self._recorded(batch, [(batch.outputs, call)]))
 
     @torch.no_grad()
-    def _scored(
-        self, raw: Any, targets: Any, call: Call | None, keep: Any, *, deployed: bool
-    ) -> Iterator[Scored]:
-        outputs, images = self._outputs(raw), self._images(call)
-        targets = self._targets(targets, outputs)
-        weights = None if call is None else self._weights(call, outputs)
-        facts = self._facts(outputs, images)
-        if deployed:
-            outputs = self._narrowed(outputs)
-            self._check_facts(facts, self._in_force()[0])
-        if keep is not None:
-            rows = kept_rows(keep, len(outputs))
-            outputs, targets, weights = (take(x, rows) for x in (outputs, targets, weights))
+    def _recorded(self, batch: Batch, runs: list[tuple[Any, Call | None]]) -> Recorded:
+        views = [(self.read_outputs(returned), self._frame(call)) for returned, call in runs]
+        rows = batch.rows._replace(weights=self._weights(runs[0][1], views[0][0]))
+        return Recorded(views, batch.targets, rows, batch.keep)
 
-        size = self._rows_per_slice(outputs, images)
-        for start in range(0, len(outputs), size):
-            part, labels, w = (
-                take(x, slice(start, start + size)) for x in (outputs, targets, weights)
-            )
-            faults = self._faults(part)
-            if deployed:
-                scores = self._deployed_scores(part, images)
-            else:
-                scores = self.scores(self._resized(part, images))
-            steps = self.steps(scores, labels)
-            if self.transform is not None and self.scale.bounded:
-                unsound = ~((steps.scores >= 0) & (steps.scores <= 1)).all()
-                faults["The transform gave NaN or a score outside [0, 1]."] = unsound
-            steps = replace(steps, scores=comparable(steps.scores), faults=faults | steps.faults)
-            yield Scored(scores, steps, w, facts)
-
-    def _rows_per_slice(self, outputs: Any, images: Any) -> int:
-        width = outputs.shape[1:].numel() if isinstance(outputs, Tensor) else 1
-        if images is not None and isinstance(outputs, Tensor) and outputs.ndim > 2:
-            width = max(width, outputs.shape[1] * torch.Size(images.shape[2:]).numel())
-        if self._grid is not None:  # a table cell takes several float64 on its way
-            width += 8 * len(self._grid) * (outputs.shape[1] if self.per_class else 1)
-        return max(1, _SLICE // max(width, 1))
-
-    def _weights(self, call: Call, outputs: Any) -> Tensor | None:
-        weights = self.guarantee.weigh(lambda function: run(function, call))
-        if weights is None:
-            return None
-        n = outputs.shape[0] if isinstance(outputs, Tensor) else len(outputs)
-        if weights.shape[0] != n:
-            raise ValueError(f"The weight function gave {len(weights)} values for {n} examples.")
-        return weights
-
-    def _threshold(self, weights: Tensor | None, like: Any) -> Tensor:
-        """A scalar; (classes,); or under covariate shift (n, 1). Ready to meet ``like``."""
-        _, thresholds = self._in_force()
-        if weights is not None and self._limits is not None:
-            # A weight that makes no sense gets the set of everything.
-            weights = weights.where(weights >= 0, torch.inf).contiguous()
-            limits = move(self._limits, weights.device)
-            if torch.compiler.is_compiling():  # ONNX has no searchsorted
-                index = (limits < weights[:, None]).sum(1)
-            else:
-                index = torch.searchsorted(limits, weights)
-            thresholds = move(thresholds, weights.device)[index, None]
-        if not isinstance(like, Tensor):
-            return thresholds
-        thresholds = thresholds.to(like.dtype)
-        return move(thresholds, like.device) if thresholds.ndim else thresholds
-
-    def _narrowed(self, outputs: Any) -> Any:
-        """Comparing in the narrower of two dtypes keeps ties, and so can only enlarge a set."""
-        narrow = isinstance(outputs, Tensor) and self._dtype() == torch.float32
-        return outputs.float() if narrow else outputs
-
-    def _check_facts(self, facts: dict[str, Any], calibration: Calibration) -> None:
-        expected = calibration.settings.get("classes")
-        if expected is not None and facts.get("classes", expected) != expected:
-            raise ValueError(
-                f"The calibration is for {expected} classes; the scores have {facts['classes']}."
-            )
-
-    def _check_fits(self, result: Calibration) -> None:
-        super()._check_fits(result)
-        self.guarantee.check(result)
-
-    def _new_evidence(self) -> Tally:
-        return Tally.start(self.scale, self._grid, self.guarantee, self.bound)
-
-    def _digest(self, evidence: Tally, views: list[Scored]) -> Reduced:
-        return evidence.reduce(
-            [view.steps for view in views], Rows(views[0].weights), views[0].facts
+    def _call(self, inputs: Any) -> Call:
+        return arrange(
+            self.model, (inputs,) if self.model is None else self.model_arguments(inputs), {}
         )
 
-    def _conclude(self, evidence: Tally, alpha: float, ranks: Ranks) -> Calibration:
+    def _frame(self, call: Call | None) -> Shape | None:
+        return None if call is None or self.model is None else call.frame()
+
+    def _weights(self, call: Call | None, outputs: Any) -> Tensor | None:
+        weights = None if call is None else self.guarantee.weigh(lambda weigh: run(weigh, call))
+        if weights is not None and isinstance(outputs, Tensor | list):
+            n = outputs.shape[0] if isinstance(outputs, Tensor) else len(outputs)
+            if weights.shape[0] != n:
+                raise ValueError(
+                    f"The weight function gave {len(weights)} values for {n} examples."
+                )
+        return weights
+
+    def _scoring(self, *, deployed: bool = False, grid: Grid | None = None) -> Scoring:
+        known = self._in_force().settings if deployed else None
+        return Scoring(self, known, 0 if grid is None else len(grid), self._warned)
+
+    # From steps to a calibration, and back.
+
+    def _new_tally(self) -> Tally:
+        describe(self.transform)
+        if not isinstance(self.guarantee, Guarantee):
+            raise ValueError(
+                f"guarantee must be an object such as Quantile; got {self.guarantee!r}."
+            )
+        if self.per_class and self.guarantee.per_example:
+            raise ValueError("per_class=True cannot be combined with covariate shift.")
+        return Tally.start(self.scale, self.fixed_grid(), self.guarantee, self.bound)
+
+    def _solve(self, tally: Tally, alpha: float, ranks: Ranks) -> Calibration:
         goal = Goal(alpha, self.bound, self.loss_name)
-        result = self._stamp(evidence.solve(goal, ranks, per_class=self.per_class))
-        evidence.sharded = ranks.size > 1
-        self.calibration, self._evidence = result, evidence
-        return result
+        return self._stamp(tally.solve(goal, ranks, per_class=self.per_class))
+
+    def _solve_so_far(self, alpha: float | None, group: Group) -> Calibration:
+        if self._sharded and group is None:
+            raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
+        return self._solve(self._tally, self.alpha if alpha is None else alpha, Ranks(group))
+
+    def _threshold(self, weights: Tensor | None) -> Tensor:
+        return self.guarantee.threshold(self._cuts, weights)
+
+    def _losses(self, views: list[Scored], faults: Faults) -> Tensor:
+        """(n, classes): each example's worst loss over its ``views``, under the deployed sets."""
+        losses = []
+        for view in views:
+            faults.add(view.faults)
+            cut = view.steps.cut(self._threshold(view.rows.weights))
+            losses.append(self.guarantee.losses(cut, CUT)[..., 0])
+            faults.add(cut.checks(self.bound))
+        return torch.stack(losses).amax(0)
+
+
+def _reduced(tally: Tally, views: list[Scored]) -> Reduced:
+    faults = either(*(view.faults for view in views))
+    return tally.reduce([view.steps for view in views], views[0].rows, views[0].facts, faults)

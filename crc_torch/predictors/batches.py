@@ -1,20 +1,40 @@
 """Walking through a loader, so that each example counts once."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from ..tensors import as_tensor
+from ..calibration.rows import Rows
+from ..tensors import Array, Shape, as_tensor
 
 _TARGET_KEYS = ("labels", "label", "targets", "target")
 
 
-def batches(loader: Iterable[Any], action: str) -> Iterator[tuple[Any, Any, Tensor | None]]:
-    """(inputs, targets, keep): ``keep`` marks the rows that are not a sampler's padding."""
+class Batch(NamedTuple):
+    """Some examples. ``keep`` is a bool mask of those that count."""
+
+    inputs: Any
+    targets: Any
+    rows: Rows = Rows()
+    keep: Array | None = None
+    outputs: Any = None  # where the user has run the model
+
+
+class Recorded(NamedTuple):
+    """A batch that the model has run on. Wherever a loader is taken, these can stand in for it."""
+
+    views: list[tuple[Any, Shape | None]]  # outputs and the input's shape, for each variant
+    targets: Any
+    rows: Rows
+    keep: Array | None
+
+
+def batches(loader: Iterable[Any], action: str) -> Iterator[Batch | Recorded]:
+    """A loader's batches, without the examples that a sampler repeats."""
     from tqdm.auto import tqdm
 
     if isinstance(loader, Tensor | np.ndarray):
@@ -22,13 +42,16 @@ def batches(loader: Iterable[Any], action: str) -> Iterator[tuple[Any, Any, Tens
     left = _real_examples(loader)
     # The bar appears only on a terminal, and only once the work has taken a while.
     for batch in tqdm(loader, desc=action, unit="batch", delay=2, disable=None, leave=False):
+        if isinstance(batch, Recorded):
+            yield batch
+            continue
         inputs, targets = _unpack(batch)
         keep = None
         if left is not None:
             if left < len(targets):
                 keep = torch.arange(len(targets)) < left
             left -= len(targets)
-        yield inputs, targets, keep
+        yield Batch(inputs, targets, keep=keep)
 
 
 def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:

@@ -1,6 +1,6 @@
 """Finding the modules behind a user's model, which may be any callable."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -9,6 +9,9 @@ from typing import Any
 
 import torch
 from torch import nn
+
+# None stands where the inputs are stored outputs.
+Model = Callable[..., Any] | None
 
 
 def module_of(model: Any) -> nn.Module | None:

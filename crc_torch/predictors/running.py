@@ -1,4 +1,4 @@
-"""Running a user's model: its mode, its device, its arguments and its outputs."""
+"""Running a user's model: its mode, its device and its arguments."""
 
 import inspect
 from collections.abc import Callable, Iterator, Mapping
@@ -9,10 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..tensors import as_tensor
+from ..tensors import Shape, as_tensor
 from .modules import device_of, module_of, modules_of
-
-Select = int | str | Callable[[Any], Any] | None
 
 
 class Call(NamedTuple):
@@ -21,20 +19,16 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
-    def images(self) -> Any:
-        """The argument with the most spatial axes and then the most pixels, if any has some."""
+    def frame(self) -> Shape | None:
+        """The shape of the argument with the most spatial axes, and then the most pixels."""
         values = [*self.args, *self.kwargs.values()]
-        best, rank = None, (2, 0)
+        best: Shape | None = None
         for value in [self.kwargs["pixel_values"]] if "pixel_values" in self.kwargs else values:
             for item in value.values() if isinstance(value, Mapping) else [value]:
-                if isinstance(item, Tensor | np.ndarray) and item.ndim >= 3:
-                    mine = (item.ndim, item.shape[-2] * item.shape[-1])
-                    if (
-                        best is None
-                        or mine[0] > rank[0]
-                        or (mine[0] == rank[0] and mine[1] > rank[1])
-                    ):
-                        best, rank = item, mine
+                if not isinstance(item, Tensor | np.ndarray) or item.ndim < max(3, len(best or ())):
+                    continue
+                if best is None or item.ndim > len(best) or _pixels(item.shape) > _pixels(best):
+                    best = tuple(item.shape)
         return best
 
 
@@ -55,9 +49,8 @@ def evaluating(modules: list[nn.Module]) -> Iterator[None]:
 
 
 @contextmanager
-def attacking(model: Any) -> Iterator[None]:
+def attacking(modules: list[nn.Module]) -> Iterator[None]:
     """Eval mode with gradients on, and the model's own gradients kept out of reach."""
-    modules = modules_of(model)
     held = [(p, p.grad) for module in modules for p in module.parameters()]
     for parameter, _ in held:
         parameter.grad = None
@@ -74,6 +67,10 @@ def own_copy(model: Any, value: Any) -> Any:
     return _mapped(
         _placed(model, value), lambda x: x.detach().clone() if isinstance(x, Tensor) else x.copy()
     )
+
+
+def on_cpu(value: Any) -> Any:
+    return _mapped(value, lambda x: x.cpu() if isinstance(x, Tensor) else x)
 
 
 def arrange(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
@@ -113,42 +110,6 @@ def explained(call: Call) -> Iterator[None]:
         raise
 
 
-def pick(outputs: Any, select: Select) -> Tensor:
-    """The scores among a model's outputs."""
-    if callable(select):
-        outputs = select(outputs)
-    elif select is not None:
-        if isinstance(outputs, Tensor | np.ndarray):
-            raise ValueError(f"select={select!r} needs several outputs, but got a single tensor.")
-        try:
-            named = isinstance(select, str) and not isinstance(outputs, Mapping)
-            outputs = getattr(outputs, str(select)) if named else outputs[select]
-        except (LookupError, AttributeError, TypeError):
-            raise ValueError(f"select={select!r} is not among {_listed(outputs)}.") from None
-    if isinstance(outputs, Tensor):
-        return outputs
-    if hasattr(outputs, "logits"):
-        return pick(outputs.logits, None)
-    if isinstance(outputs, Mapping):
-        keys = [key for key in ("logits", "out") if key in outputs] or list(outputs)
-        if len(keys) == 1:
-            return pick(outputs[keys[0]], None)
-    elif not (isinstance(outputs, tuple | list) and outputs and hasattr(outputs[0], "shape")):
-        return as_tensor(outputs, "The scores")
-    elif len(outputs) == 1:
-        return pick(outputs[0], None)
-    raise ValueError(
-        f"The model gave {_listed(outputs)}, and no default is right for every model. Pass "
-        "select= an index, a key or a function (for PraNet, select=-1)."
-    )
-
-
-def _listed(outputs: Any) -> str:
-    if isinstance(outputs, Mapping):
-        return f"the outputs {list(outputs)}"
-    return f"{len(outputs)} outputs" if isinstance(outputs, tuple | list) else repr(type(outputs))
-
-
 def _takes(model: Any, keywords: Mapping[str, Any]) -> bool:
     if model is None:
         return False
@@ -181,3 +142,7 @@ def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
     if type(value) in (tuple, list):
         return type(value)([_mapped(item, change) for item in value])
     return value
+
+
+def _pixels(shape: Shape) -> int:
+    return shape[-2] * shape[-1]

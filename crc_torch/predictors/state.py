@@ -10,37 +10,35 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..calibration.guarantee import Guarantee
 from ..calibration.result import FORMAT_VERSION, Calibration
 from ..errors import NotCalibratedError
-from .modules import device_of, modules_of
+from .modules import Model, device_of, modules_of
+from .task import Task
 from .weights import Fingerprint
 
 _PAGE = 2**16
 
 
-class Calibrated(nn.Module):
+class Calibrated(Task, nn.Module):
     """Holds ``model`` and the calibration that belongs to its weights."""
 
-    task = "custom"
+    guarantee: Guarantee
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         if model is not None and not callable(model):
             raise ValueError(f"model must be a module, a callable or None; got {type(model)}.")
         self.model = model
         self._calibration: Calibration | None = None
         # Not buffers: .half() would round those, and weight averaging would mix them.
-        self._thresholds: Tensor | None = None
-        self._limits: Tensor | None = None
+        self._cuts: list[Tensor] = []
         self._weights_then: Fingerprint | None = None
         self._encoded: dict[bool, Tensor] = {}
+        self._warned: set[str] = set()  # the options whose absence has had its warning
         self._just_loaded = False
         self._model_parts: list[nn.Module] = []
         self.register_load_state_dict_post_hook(_after_loading)
-
-    def settings(self) -> dict[str, Any]:
-        """JSON values that fix what the scores mean. A calibration loads only where they match."""
-        return {}
 
     @property
     def calibration(self) -> Calibration | None:
@@ -49,22 +47,16 @@ class Calibrated(nn.Module):
 
     @calibration.setter
     def calibration(self, result: Calibration | None) -> None:
-        thresholds = limits = None
         if result is not None:
             self._check_fits(result)
-            if "limits" in result.details:
-                thresholds, limits = result.details["thresholds"], result.details["limits"]
-            else:
-                thresholds = [part.threshold for part in result.parts] or result.threshold
-            if result.threshold is None:
-                thresholds = None
-        self._calibration, self._encoded = result, {}
-        self._model_parts = modules_of(self.model)
         with torch.inference_mode(False):
-            dtype = self._dtype()
-            self._thresholds = None if thresholds is None else torch.tensor(thresholds, dtype=dtype)
-            self._limits = None if limits is None else torch.tensor(limits, dtype=torch.float64)
-            self._move_thresholds(device_of(self.model))
+            cuts = [] if result is None or result.threshold is None else self.guarantee.cuts(result)
+            self._calibration, self._encoded = result, {}
+            self._cuts = [cuts[0].to(self._dtype()), *cuts[1:]] if cuts else []
+            self._move_cuts(device_of(self.model))
+        self._model_parts = modules_of(self.model)
+        if result is not None:
+            self._warned = set()
         self._remember_weights()
 
     def is_current(self) -> bool:
@@ -88,7 +80,7 @@ class Calibrated(nn.Module):
             stored = self._calibration.to_dict() if self._calibration and current else None
             text = json.dumps({"format_version": FORMAT_VERSION, "calibration": stored})
             data = zlib.compress(text.encode())
-            size = _PAGE + len(json.dumps(self.settings() | self._labels())) // _PAGE * _PAGE
+            size = _PAGE + len(json.dumps(self.settings() | self.remarks())) // _PAGE * _PAGE
             data += bytes(-len(data) % size)
             self._encoded[current] = torch.frombuffer(bytearray(data), dtype=torch.uint8)
         return self._encoded[current].clone()
@@ -111,18 +103,14 @@ class Calibrated(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         current = self.is_current()
         super()._apply(fn, recurse)
-        if self._thresholds is not None:
-            self._move_thresholds(fn(torch.empty(0, device=self._thresholds.device)).device)
+        if self._cuts:
+            self._move_cuts(fn(torch.empty(0, device=self._cuts[0].device)).device)
         if current:
             self._remember_weights()
         return self
 
-    def _labels(self) -> dict[str, Any]:
-        """JSON values that a calibration stores for its readers, and that need not match."""
-        return {}
-
     def _stamp(self, result: Calibration) -> Calibration:
-        settings = result.settings | self.settings() | self._labels()
+        settings = result.settings | self.settings() | self.remarks()
         return replace(result, task=self.task, settings=settings)
 
     def _check_fits(self, result: Calibration) -> None:
@@ -138,28 +126,26 @@ class Calibrated(nn.Module):
                 )
         if result.settings.get("dtype") not in ("float32", "float64"):
             raise ValueError(f"The calibration's dtype cannot be {result.settings.get('dtype')!r}.")
+        self.guarantee.check(result)
+        self.check_calibration(result)
 
-    def _in_force(self) -> tuple[Calibration, Tensor]:
+    def _in_force(self) -> Calibration:
         if self._calibration is None:
             raise NotCalibratedError(
                 "The predictor is not calibrated: call calibrate(loader) first."
             )
-        if self._thresholds is None:
+        if not self._cuts:
             raise NotCalibratedError(f"There is no threshold to use. {self._calibration.reason}")
-        return self._calibration, self._thresholds
+        return self._calibration
 
     def _dtype(self) -> torch.dtype:
         exact = self._calibration is not None and self._calibration.settings["dtype"] == "float64"
         return torch.float64 if exact else torch.float32
 
-    def _move_thresholds(self, device: torch.device | None) -> None:
+    def _move_cuts(self, device: torch.device | None) -> None:
         # A scalar on the CPU serves every device, and "meta" would forget the values.
-        if device is None or device.type in ("meta", "mps") or self._thresholds is None:
-            return
-        if self._thresholds.ndim:
-            self._thresholds = self._thresholds.to(device)
-        if self._limits is not None:
-            self._limits = self._limits.to(device)
+        if device is not None and device.type not in ("meta", "mps"):
+            self._cuts = [cut.to(device) if cut.ndim else cut for cut in self._cuts]
 
     def _remember_weights(self) -> None:
         self._weights_then = None if self._calibration is None else Fingerprint(self.model)

@@ -6,7 +6,7 @@ import torch
 import transformers
 
 import crc_torch as crc
-from crc_torch.predictors.reader import best_spans
+from crc_torch.tasks.reader import best_spans
 from tests.reference import f1
 
 

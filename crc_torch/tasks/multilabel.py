@@ -1,15 +1,20 @@
-"""Sets of labels."""
+"""Sets of labels (Section 3.2)."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
-from ..losses.false_negative import binary_steps
+from ..markup import chips
+from ..predictors.base import Predictor
+from ..predictors.modules import Model
+from ..predictors.outputs import Select
+from ..predictors.task import Layout
+from ..tensors import Array, Shape
 from ..transforms import Transform
-from .base import Predictor
-from .running import Select
+from .false_negative import binary_steps
 
 
 class MultilabelPredictor(Predictor):
@@ -22,14 +27,16 @@ class MultilabelPredictor(Predictor):
 
     task = "multilabel"
     loss_name = "the share of true labels missed"
+    size_unit = "labels"
+    legend = "Hits are black, false positives blue, and misses red and struck out."
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model = None,
         *,
         alpha: float = 0.1,
         from_logits: bool = True,
-        grid: Any = None,
+        grid: int | Array | None = None,
         select: Select = None,
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
@@ -51,9 +58,27 @@ class MultilabelPredictor(Predictor):
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
         return binary_steps(scores, targets, self.ignore_index, per_class=self.per_class)
 
-    def _facts(self, outputs: Tensor, images: Any) -> dict[str, Any]:
+    def read_layout(
+        self, outputs: Tensor, targets: Any, frame: Shape | None, known: dict[str, Any] | None
+    ) -> Layout:
         if outputs.ndim != 2:
             raise ValueError(
                 f"Multilabel scores must have shape (N, K); got {tuple(outputs.shape)}."
             )
-        return {"classes": outputs.shape[1], "ignore_index": self.ignore_index}
+        return Layout(outputs, targets, classes=outputs.shape[1])
+
+    def remarks(self) -> dict[str, Any]:
+        return {"ignore_index": self.ignore_index}
+
+    def picture(self, sets: Tensor, target: Tensor, class_names: Sequence[str] | None) -> str:
+        kinds = {(True, False): "miss", (True, True): "hit", (False, True): "extra"}
+        pairs = zip(target.tolist(), sets[0].tolist(), strict=True)
+        found = [None if t == self.ignore_index else kinds.get((t != 0, p)) for t, p in pairs]
+        return chips(
+            [
+                (style, f"class {k}" if class_names is None else class_names[k])
+                for style in kinds.values()
+                for k, kind in enumerate(found)
+                if kind == style
+            ]
+        )

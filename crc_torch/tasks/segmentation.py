@@ -1,25 +1,35 @@
-"""Masks."""
+"""Masks (Section 3.1)."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..calibration.steps import Steps
-from ..losses.false_negative import binary_steps, multiclass_steps, resample
-from ..tensors import finite
-from ..transforms import Transform
-from .base import Predictor
-from .batches import kept_rows
-from .running import Select
+from ..markup import embedded
+from ..predictors.base import Predictor
+from ..predictors.batches import Batch, kept_rows
+from ..predictors.modules import Model
+from ..predictors.outputs import Select
+from ..predictors.task import Baseline, Layout
+from ..tensors import Array, Shape, finite
+from ..transforms import TOP_ONLY, Transform
+from .false_negative import binary_steps, multiclass_steps, resample
+from .geometry import Geometry
+
+if TYPE_CHECKING:
+    from PIL import Image
+
+# Indexed by 2 · true + predicted: neither, false positive, miss, hit.
+_COLOURS = np.array([[16, 16, 20], [52, 110, 235], [228, 46, 46], [255, 255, 255]], np.uint8)
 
 
 class SegmentationPredictor(Predictor):
@@ -40,14 +50,16 @@ class SegmentationPredictor(Predictor):
 
     task = "segmentation"
     loss_name = "the share of true pixels missed"
+    size_unit = "share of the frame"
+    legend = "Hits are white, false positives blue and misses red."
 
     def __init__(
         self,
-        model: Any = None,
+        model: Model = None,
         *,
         alpha: float = 0.1,
         from_logits: bool = True,
-        grid: Any = None,
+        grid: int | Array | None = None,
         select: Select = None,
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
@@ -59,6 +71,10 @@ class SegmentationPredictor(Predictor):
         self.ignore_index = None if ignore_index is None else int(ignore_index)
         if multiclass and not per_class:
             self.loss_name = "the share of pixels whose true class is missed"
+        if multiclass:
+            self.legend = "White: the true class alone. Blue: with other classes. Red: missed."
+        if self._has_classes:
+            self.size_unit = "classes per pixel"
         super().__init__(
             model,
             alpha=alpha,
@@ -109,77 +125,57 @@ class SegmentationPredictor(Predictor):
     def _has_classes(self) -> bool:
         return self.multiclass or self.per_class
 
-    def _resized(self, outputs: Tensor, images: Any) -> Tensor:
-        size = self._input_size(outputs, images)
-        if size is None:
-            return outputs
-        maps = finite(outputs if outputs.ndim == len(size) + 2 else outputs[:, None])
-        mode = "bilinear" if len(size) == 2 else "trilinear"
-        maps = F.interpolate(maps.contiguous(), size=size, mode=mode, align_corners=False)
-        maps = maps.reshape(*outputs.shape[: -len(size)], *size)
-        return maps if self.from_logits else maps.clamp(0, 1)
+    def remarks(self) -> dict[str, Any]:
+        return {"ignore_index": self.ignore_index}
 
-    def _input_size(self, outputs: Tensor, inputs: Any) -> tuple[int, ...] | None:
-        """The spatial size of the model's input, if the outputs have another."""
-        if inputs is None:
-            return None
-        size = tuple(inputs.shape[2:] if inputs.ndim > 3 else inputs.shape[1:])
-        if inputs.ndim > 3 and inputs.shape[-1] <= 4 < inputs.shape[1]:  # channels last
-            size = tuple(inputs.shape[1:-1])
-        channels = outputs.ndim - 1 - len(size)
-        # One channel with an axis fewer than the input is a frame from a clip, not a volume.
-        no_channel = channels == 0 and not self._has_classes and outputs.shape[1] != 1
-        if len(size) > 3 or not (channels == 1 or no_channel):
-            return None
-        have = tuple(outputs.shape[-len(size) :])
-        return None if have in (size, tuple(inputs.shape[2:]), tuple(inputs.shape[1:-1])) else size
-
-    def _deployed_scores(self, outputs: Tensor, images: Any) -> Tensor:
-        # A calibration that never saw the inputs cut the outputs as they came, and so must this.
-        if self._in_force()[0].settings.get("resize") != "nearest":
-            return super()._deployed_scores(outputs, images)
-        size = self._input_size(outputs, images)
-        if size is not None and not torch.compiler.is_compiling():
-            warnings.warn(
-                "The calibration saw outputs without their inputs, so masks are resized by nearest "
-                "neighbour. If those outputs had been resized, calibrate with the model instead.",
-                stacklevel=2,
-            )
-        return resample(self.scores(outputs), size or ())
-
-    def _check_fits(self, result: Calibration) -> None:
-        super()._check_fits(result)
+    def check_calibration(self, result: Calibration) -> None:
         if self.model is None and result.settings.get("resize") == "linear":
             warnings.warn(
                 "The calibration is for scores resized linearly to the model's input size. It "
                 "holds for stored outputs only if they were resized in the same way.",
-                stacklevel=3,
+                stacklevel=2,
             )
 
-    def _facts(self, outputs: Tensor, images: Any) -> dict[str, Any]:
+    def split_batch(self, batch: Batch) -> Iterator[Batch]:
+        if not _ragged(batch.targets):
+            yield batch
+            return
+        n = len(batch.targets)
+
+        def one(values: Any, i: int) -> Any:
+            if values is not None and (len(values) != n or isinstance(values, dict)):
+                raise ValueError(f"A list of {n} masks needs a list of {n} images or score maps.")
+            return None if values is None else values[i][None]
+
+        for i in range(n) if batch.keep is None else kept_rows(batch.keep, n):
+            inputs, targets, outputs = (one(x, i) for x in (*batch[:2], batch.outputs))
+            yield Batch(inputs, targets, batch.rows.take([i]), outputs=outputs)
+
+    def read_layout(
+        self, outputs: Tensor, targets: Any, frame: Shape | None, known: dict[str, Any] | None
+    ) -> Layout:
         if outputs.ndim < 3 + self._has_classes or (self.multiclass and outputs.shape[1] < 2):
             expected = "(N, classes, H, W)" if self._has_classes else "(N, H, W) or (N, 1, H, W)"
             raise ValueError(f"Segmentation scores must be {expected}; got {tuple(outputs.shape)}.")
-        facts: dict[str, Any] = {"ignore_index": self.ignore_index}
-        if self._has_classes:
-            facts["classes"] = outputs.shape[1]
-        if images is None:
-            facts["resize"] = "nearest"
-        elif self._input_size(outputs, images) is not None:
-            facts["resize"] = "linear"
-        return facts
+        return Geometry(outputs, targets, frame, known, self._has_classes, self.from_logits)
 
-    def _regular(self, values: tuple[Any, ...], targets: Any, keep: Any) -> Iterator[Any]:
-        if not _ragged(targets):
-            yield values, targets, keep
-            return
-        n = len(targets)
-        for value in values:
-            if value is not None and (len(value) != n or isinstance(value, dict)):
-                raise ValueError(f"A list of {n} masks needs a list of {n} images or score maps.")
-        for i in range(n) if keep is None else kept_rows(keep, n):
-            one = tuple(None if value is None else value[i][None] for value in values)
-            yield one, targets[i][None], None
+    def baseline(self) -> Baseline | None:
+        top = Baseline("each pixel's top class alone", 0.5, TOP_ONLY)
+        return top if self.multiclass else super().baseline()
+
+    def size_in_words(self, size: float) -> str:
+        return super().size_in_words(size) if self._has_classes else f"{size:.1%} of a frame"
+
+    def true_sizes(self, steps: Steps) -> Tensor | None:
+        return None if self._has_classes else steps.mask.sum(1) / steps.mask.shape[1]
+
+    def picture(self, sets: Tensor, target: Tensor, class_names: object) -> str:
+        stream = io.BytesIO()
+        image = mask_picture(
+            sets, target, multiclass=self.multiclass, ignore_index=self.ignore_index
+        )
+        image.save(stream, "PNG")
+        return embedded(stream.getvalue(), "The predicted mask against the true one")
 
 
 def _ragged(values: Any) -> bool:
@@ -189,3 +185,33 @@ def _ragged(values: Any) -> bool:
         and len(values) > 0
         and all(isinstance(value, Tensor | np.ndarray) and value.ndim > 1 for value in values)
     )
+
+
+def mask_picture(
+    sets: Tensor, target: Tensor, *, multiclass: bool = False, ignore_index: int | None = None
+) -> "Image.Image":
+    """Hits white, false positives blue, misses red. Of a volume, the slice with the most truth."""
+    from PIL import Image
+
+    truth, predicted = target.cpu(), sets[0].cpu()
+    void = torch.zeros_like(truth, dtype=torch.bool)
+    if ignore_index is not None:
+        void = truth.double() == ignore_index
+    if multiclass:
+        # A pixel is a hit where its set holds the true class, and blue where it holds others too.
+        shape = truth.shape[1 - predicted.ndim :]
+        truth, void, predicted = (
+            truth.reshape(shape),
+            void.reshape(shape),
+            resample(predicted, shape),
+        )
+        found = predicted.gather(0, truth.long().clamp(0, len(predicted) - 1)[None])[0]
+        kinds = torch.where(found, torch.where(predicted.sum(0) > 1, 1, 3), 2)
+    else:
+        predicted = resample(predicted, truth.shape[-min(truth.ndim, predicted.ndim) :])
+        kinds = 2 * (truth != 0) + predicted.reshape(truth.shape)
+    slices = kinds.masked_fill(void, 0).reshape(-1, *kinds.shape[-2:])
+    image = Image.fromarray(_COLOURS[slices[(slices >= 2).sum((1, 2)).argmax()].numpy()])
+    scale = 320 / max(image.size)
+    size = (max(1, round(image.width * scale)), max(1, round(image.height * scale)))
+    return image.resize(size, Image.Resampling.NEAREST)

@@ -1,20 +1,18 @@
-"""The share of an example's true pixels or labels that its set misses."""
-
-from typing import Any
+"""The share of an example's true pixels or labels that its set misses (Sections 3.1, 3.2)."""
 
 import torch
 from torch import Tensor
 
 from ..calibration.grid import LOGIT, PROBABILITY, Grid
 from ..calibration.steps import Steps
-from ..tensors import as_tensor, comparable
-from .scores import check_batch, checked, index_faults, score_faults
+from ..predictors.outputs import check_batch, checked, index_faults, score_faults
+from ..tensors import Array, as_tensor, comparable
 
 
 def false_negative_table(
-    scores: Any,
-    targets: Any,
-    lambdas: Any,
+    scores: Array,
+    targets: Array,
+    lambdas: int | Array,
     *,
     from_logits: bool = False,
     ignore_index: int | None = None,
@@ -31,9 +29,9 @@ def false_negative_table(
 
 
 def false_discovery_table(
-    scores: Any,
-    targets: Any,
-    lambdas: Any,
+    scores: Array,
+    targets: Array,
+    lambdas: int | Array,
     *,
     from_logits: bool = False,
     ignore_index: int | None = None,
@@ -44,7 +42,7 @@ def false_discovery_table(
 
 
 def _prepare(
-    scores: Any, targets: Any, lambdas: Any, from_logits: bool, ignore_index: int | None
+    scores: Array, targets: Array, lambdas: int | Array, from_logits: bool, ignore_index: int | None
 ) -> tuple[Steps, Grid, dict[str, Tensor]]:
     scores = comparable(as_tensor(scores, "scores"))
     steps = binary_steps(scores, as_tensor(targets, "targets").to(scores.device), ignore_index)

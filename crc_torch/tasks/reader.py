@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..losses.answers import Answer
-from .modules import device_of
-from .running import evaluating
+from ..predictors.modules import device_of
+from ..predictors.running import evaluating
+from .answers import Answer, is_question
 
 
 class _Window(NamedTuple):
@@ -197,14 +197,6 @@ def _characters(window: _Window, first: int, last: int) -> tuple[int, int]:
     # With NaN logits a span can fall anywhere. It is kept, so that calibration sees the NaN.
     first, last = (min(max(i - window.first, 0), len(window.offsets) - 1) for i in (first, last))
     return window.offsets[first][0], window.offsets[last][1]
-
-
-def is_question(item: Any) -> bool:
-    """Whether ``item`` is one question with its list of passages."""
-    if isinstance(item, Mapping):
-        return isinstance(item.get("question"), str) and "passages" in item
-    pair = isinstance(item, tuple | list) and len(item) == 2
-    return pair and isinstance(item[0], str) and isinstance(item[1], tuple | list)
 
 
 def _read_batch(questions: Sequence[Any], passages: Any) -> tuple[list[str], list[_Passage]]:

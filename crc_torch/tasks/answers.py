@@ -1,10 +1,11 @@
-"""One minus the best token F1 between a set of candidate answers and the gold answers."""
+"""Sets of answers (Section 3.4). The loss is one minus the best token F1 in the set."""
 
 import math
 import re
 import string
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from html import escape
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -12,8 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration.grid import SCORE, Grid
+from ..calibration.grid import SCORE, Grid, Scale
+from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
+from ..markup import chips
+from ..predictors.base import Predictor
+from ..predictors.modules import Model
+from ..predictors.outputs import Select
+from ..predictors.task import Baseline
+from ..tensors import Array
+from ..transforms import TOP_ONLY, Custom
 
 Tokenize = Callable[[str], Sequence[str]]
 
@@ -40,6 +49,93 @@ def squad_tokens(text: str) -> list[str]:
     return _ARTICLES.sub(" ", text.lower().translate(_PUNCTUATION)).split()
 
 
+class AnswerSetPredictor(Predictor):
+    """The candidates of score ≥ −λ̂, whose best token F1 is at least 1 − α on average.
+
+    The model, such as an :class:`ExtractiveReader`, gives each question a list of (text, score)
+    pairs. Targets hold each question's gold answers; a question with none is left out of n.
+    ``forward`` returns each question's ``Answer`` list, best first, with answers that ``tokenize``
+    makes equal kept once. A ``transform`` gets one question's scores, (1, candidates). For the
+    other arguments, see :class:`Predictor`.
+    """
+
+    task = "qa"
+    loss_name = "one minus the best token F1 in the answer set"
+    size_unit = "answers"
+    legend = "Right answers are green, partly right ones blue and wrong ones grey."
+
+    def __init__(
+        self,
+        model: Model = None,
+        *,
+        alpha: float = 0.1,
+        grid: int | Array | None = None,
+        select: Select = None,
+        transform: Custom | None = None,
+        guarantee: Guarantee | None = None,
+        tokenize: Tokenize = squad_tokens,
+    ) -> None:
+        if transform is not None and not isinstance(transform, Custom):
+            raise ValueError("Answer scores are not probabilities: transform must be a Custom.")
+        super().__init__(
+            model, alpha=alpha, grid=grid, select=select, transform=transform, guarantee=guarantee
+        )
+        self.tokenize = tokenize
+
+    @property
+    def scale(self) -> Scale:
+        return SCORE
+
+    def scores(self, outputs: Sequence[Any]) -> list[Ranked]:
+        return [rank(question, self.transform) for question in outputs]
+
+    def steps(self, scores: list[Ranked], targets: Sequence[Any]) -> Steps:
+        return answer_steps(scores, targets, self.tokenize)
+
+    def sets(self, scores: list[Ranked], threshold: Tensor) -> list[list[Answer]]:
+        cuts = threshold.flatten().expand(len(scores)).tolist()
+        return [distinct(q, self.tokenize, cut) for q, cut in zip(scores, cuts, strict=True)]
+
+    def size_steps(self, scores: list[Ranked]) -> Steps:
+        """The number of distinct answers."""
+        rows = [[answer.score for answer in distinct(q, self.tokenize)] for q in scores]
+        return Steps(*padded(rows), total=1)
+
+    def remarks(self) -> dict[str, Any]:
+        return {"tokenizer": "squad" if self.tokenize is squad_tokens else "custom"}
+
+    def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
+        # A list is one batch of questions here, so only a tuple means several arguments.
+        several = isinstance(inputs, tuple) and not all(map(is_question, inputs))
+        return inputs if several else (inputs,)
+
+    def read_outputs(self, raw: Any) -> list[Any]:
+        if self.select is not None:
+            raw = self.select(raw) if callable(self.select) else raw[self.select]
+        if isinstance(raw, str | Mapping | Tensor) or not hasattr(raw, "__iter__"):
+            raise ValueError(f"Expected a list of candidates for each question; got {raw!r:.100}.")
+        return list(raw)
+
+    def read_pair(self, outputs: list[Any], targets: Any) -> tuple[list[Any], list[Any]]:
+        if isinstance(targets, str | Mapping) or len(targets) != len(outputs):
+            raise ValueError(f"{len(outputs)} questions need a list of as many gold answer lists.")
+        return outputs, list(targets)
+
+    def output_faults(self, outputs: Any) -> dict[str, Tensor]:
+        return {}
+
+    def baseline(self) -> Baseline:
+        return Baseline("the top answer alone", 0.5, TOP_ONLY)
+
+    def picture(self, sets: list[list[Answer]], target: Any, class_names: object) -> str:
+        gold, found = gold_texts(target), []
+        for answer in sets[0]:
+            f1 = token_f1(answer.text, gold, tokenize=self.tokenize)
+            style = "right" if f1 == 1 else "extra" if f1 else "wrong"
+            found.append((style, f"{answer.text} (F1 {f1:.2f})"))
+        return f"<p>Gold: <b>{escape(' | '.join(gold))}</b></p>{chips(found)}"
+
+
 def token_f1(answer: str, gold: str | Iterable[str], *, tokenize: Tokenize = squad_tokens) -> float:
     """The best harmonic mean of token precision and recall over the ``gold`` answers.
 
@@ -52,7 +148,7 @@ def token_f1(answer: str, gold: str | Iterable[str], *, tokenize: Tokenize = squ
 def answer_table(
     candidates: Sequence[Any],
     gold: Sequence[Any],
-    lambdas: Any,
+    lambdas: Array,
     *,
     tokenize: Tokenize = squad_tokens,
 ) -> Tensor:
@@ -156,3 +252,11 @@ def _best_f1(tokens: Sequence[str], bags: list[tuple[Counter[str], int]]) -> flo
             shared = sum(min(bag[token], tokens.count(token)) for token in common)
             best = max(best, 2 * shared / (len(tokens) + size))
     return best
+
+
+def is_question(item: Any) -> bool:
+    """Whether ``item`` is one question with its list of passages."""
+    if isinstance(item, Mapping):
+        return isinstance(item.get("question"), str) and "passages" in item
+    pair = isinstance(item, tuple | list) and len(item) == 2
+    return pair and isinstance(item[0], str) and isinstance(item[1], tuple | list)

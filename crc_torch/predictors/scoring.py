@@ -1,0 +1,90 @@
+"""The one way from a model's outputs to scores, which calibration and prediction share."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..calibration.rows import Rows
+from ..calibration.steps import Steps
+from ..tensors import Shape
+from .batches import Recorded, kept_rows, take
+from .task import Layout, Task
+
+# A large batch is scored in slices of about this many values, to bound working memory.
+_SLICE = 2**24
+
+
+class Scored(NamedTuple):
+    """Some examples after the model has run."""
+
+    scores: Any
+    targets: Any
+    steps: Steps
+    rows: Rows
+    facts: dict[str, Any]
+    faults: dict[str, Tensor]
+    scores_of: Callable[[slice], Any]  # the scores of some of them alone
+
+
+class Scoring:
+    """``known`` holds the settings of the calibration in force, and is None while calibrating.
+
+    ``columns`` is the size of the grid, and ``warned`` the doubts that need no second warning.
+    """
+
+    def __init__(
+        self, task: Task, known: dict[str, Any] | None, columns: int, warned: set[str]
+    ) -> None:
+        self._task, self._known, self._columns, self._warned = task, known, columns, warned
+
+    def layout(self, outputs: Any, targets: Any, frame: Shape | None) -> Layout:
+        known = self._known or {}
+        # Comparing in the narrower of two dtypes keeps ties, and so can only enlarge a set.
+        if isinstance(outputs, Tensor) and known.get("dtype") == "float32":
+            outputs = outputs.float()
+        layout = self._task.read_layout(outputs, targets, frame, self._known)
+        expected, found = known.get("classes"), layout.facts.get("classes")
+        if expected is not None and found is not None and expected != found:
+            raise ValueError(f"The calibration is for {expected} classes; the scores have {found}.")
+        if not torch.compiler.is_compiling():
+            for option in sorted(layout.doubts.keys() - self._warned):
+                warnings.warn(layout.doubts[option], stacklevel=2)
+                self._warned.add(option)
+        return layout
+
+    def scores(self, layout: Layout, outputs: Any) -> Any:
+        return layout.scores(outputs, self._task.scores)
+
+    def slices(self, batch: Recorded) -> Iterator[list[Scored]]:
+        """The batch in slices, each with one entry for each of its views."""
+        layouts = [
+            self.layout(*self._task.read_pair(outputs, batch.targets), frame)
+            for outputs, frame in batch.views
+        ]
+        outputs = layouts[0].outputs
+        n = len(outputs)
+        kept = None if batch.keep is None else kept_rows(batch.keep, n)
+        # A cell of a loss table takes several float64 on its way.
+        cells = 8 * self._columns * (outputs.shape[1] if self._task.per_class else 1)
+        size = max(1, _SLICE // max(1, layouts[0].width + cells))
+        for start in range(0, n if kept is None else len(kept), size):
+            rows = slice(start, start + size) if kept is None else kept[start : start + size]
+            yield [self._scored(layout, rows, batch.rows.take(rows)) for layout in layouts]
+
+    @torch.no_grad()
+    def _scored(self, layout: Layout, at: slice | list[int], rows: Rows) -> Scored:
+        task, outputs, targets = self._task, take(layout.outputs, at), take(layout.targets, at)
+        faults = task.output_faults(outputs)
+        scores = self.scores(layout, outputs)
+        steps = task.steps(scores, targets)
+        if task.transform is not None and task.scale.bounded:
+            unsound = ~((steps.scores >= 0) & (steps.scores <= 1)).all()
+            faults["The transform gave NaN or a score outside [0, 1]."] = unsound
+
+        def scores_of(some: slice) -> Any:
+            return self.scores(layout, take(outputs, some))
+
+        return Scored(scores, targets, steps, rows, layout.facts, faults, scores_of)

@@ -1,0 +1,174 @@
+"""What a task defines. The defaults suit a tensor of scores that is cut entry by entry."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..calibration.grid import LOGIT, PROBABILITY, Scale
+from ..calibration.result import Calibration
+from ..calibration.steps import Steps, included
+from ..tensors import Shape, as_tensor, comparable
+from ..transforms import Transform, describe
+from .batches import Batch
+from .outputs import Select, check_batch, pick, score_faults
+
+
+class Baseline(NamedTuple):
+    """How a model is used without calibration: in words, and as a cut on transformed scores."""
+
+    usage: str
+    threshold: float
+    transform: Transform | None = None
+
+
+class Layout:
+    """One batch with its axes as the task's methods take them, and the way back for its sets.
+
+    Attributes:
+        facts: What the data shows and the calibration stores, such as the number of classes.
+        doubts: A warning for each option that was not stated, where two readings differ.
+        width: How many values one example has while it is scored.
+    """
+
+    def __init__(self, outputs: Any, targets: Any, **facts: Any) -> None:
+        self.outputs, self.targets, self.facts = outputs, targets, facts
+        self.doubts: dict[str, str] = {}
+        self.width = outputs.shape[1:].numel() if isinstance(outputs, Tensor) else 1
+
+    def scores(self, outputs: Any, score: Callable[[Any], Any]) -> Any:
+        """``score`` of some rows of ``self.outputs``."""
+        return score(outputs)
+
+    def restore(self, sets: Any) -> Any:
+        """``sets`` with the axes that the model's outputs had."""
+        return sets
+
+
+class Task:
+    """The methods that a subclass of ``Predictor`` may override. Only :meth:`steps` is needed.
+
+    Attributes:
+        task: The name that its calibrations carry.
+        loss_name: The loss, as it stands in the sentence of the promise.
+        size_unit: What :meth:`size_steps` counts, in the plural.
+        legend: How to read a :meth:`picture`.
+        bound: B, the largest loss that an example can have.
+    """
+
+    task = "custom"
+    loss_name = "the loss"
+    size_unit = "items"
+    legend = ""
+    bound = 1.0
+    per_class = False
+
+    model: Any
+    from_logits: bool
+    select: Select
+    transform: Transform | None
+
+    # From outputs to losses and sets.
+
+    @property
+    def scale(self) -> Scale:
+        """The unit of :meth:`scores`."""
+        return LOGIT if self.from_logits and self.transform is None else PROBABILITY
+
+    def scores(self, outputs: Any) -> Any:
+        """The values that are cut, from the model's outputs."""
+        if self.transform is None:
+            return outputs
+        return self.transform(LOGIT.probabilities(outputs) if self.from_logits else outputs)
+
+    def steps(self, scores: Any, targets: Any) -> Steps:
+        """Each example's loss, as a staircase over the threshold."""
+        raise NotImplementedError(f"{type(self).__name__} must define steps(scores, targets).")
+
+    def sets(self, scores: Any, threshold: Tensor) -> Any:
+        """What ``forward`` returns. ``threshold`` is a scalar, (n, 1) or (classes,)."""
+        if threshold.ndim:
+            leading = threshold if threshold.ndim == 2 else threshold[None]
+            threshold = leading.reshape(*leading.shape, *[1] * (scores.ndim - 2))
+        return included(scores, threshold)
+
+    def size_steps(self, scores: Any) -> Steps:
+        """Each example's set size, as the steps that its set reaches."""
+        flat = scores.reshape(*scores.shape[: 2 if self.per_class else 1], -1)
+        return Steps(flat, flat.new_ones((), dtype=torch.bool).expand(flat.shape), total=1)
+
+    # Reading a batch, in the order of the calls.
+
+    def split_batch(self, batch: Batch) -> Iterator[Batch]:
+        """The batch as one or more that a model can take whole."""
+        yield batch
+
+    def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
+        """A batch's inputs as the model's positional arguments."""
+        return tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,)
+
+    def read_outputs(self, returned: Any) -> Any:
+        """The outputs that count, among all that the model returned."""
+        outputs = comparable(as_tensor(pick(returned, self.select), "The scores"))
+        if outputs.ndim < 1:
+            raise ValueError("The scores need a batch axis.")
+        return outputs
+
+    def read_pair(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
+        """Outputs and targets that belong together, and whose rows can be indexed."""
+        labels = as_tensor(targets, "The labels").to(outputs.device)
+        check_batch(outputs, labels)
+        return outputs, labels
+
+    def read_layout(
+        self, outputs: Any, targets: Any, frame: Shape | None, known: dict[str, Any] | None
+    ) -> Layout:
+        """``frame`` is the shape of the model's input, and ``known`` the settings in force.
+
+        ``targets`` is None in prediction, and ``known`` is None in calibration.
+        """
+        return Layout(outputs, targets)
+
+    def output_faults(self, outputs: Any) -> dict[str, Tensor]:
+        """0-d bool tensors that flag bad outputs, keyed by the message to raise."""
+        return score_faults(outputs, self.from_logits)
+
+    # What a calibration stores.
+
+    def settings(self) -> dict[str, Any]:
+        """JSON values that fix what the scores mean. A calibration loads only where they match."""
+        return {
+            "from_logits": self.from_logits,
+            "unit": self.scale.unit,
+            "transform": describe(self.transform),
+            "per_class": self.per_class,
+        }
+
+    def remarks(self) -> dict[str, Any]:
+        """JSON values that are stored too, and that may differ."""
+        return {}
+
+    def check_calibration(self, result: Calibration) -> None:
+        """Refuse a calibration whose facts contradict an option, or warn of it."""
+
+    # What a report shows.
+
+    def baseline(self) -> Baseline | None:
+        """How this kind of model is used without calibration."""
+        return Baseline("the usual cut at 0.5", 0.0 if self.from_logits else 0.5)
+
+    def size_in_words(self, size: float) -> str:
+        """A mean set size with its unit."""
+        number, (noun, space, rest) = f"{size:.4g}", self.size_unit.partition(" ")
+        if number == "1":
+            noun = noun.removesuffix("es" if noun.endswith("sses") else "s")
+        return f"{number} {noun}{space}{rest}"
+
+    def true_sizes(self, steps: Steps) -> Tensor | None:
+        """(n,): the size of each example's truth, if the sets are to be measured against it."""
+        return None
+
+    def picture(self, sets: Any, target: Any, class_names: Sequence[str] | None) -> str:
+        """HTML of one example, from its sets as a batch of one. It must escape users' text."""
+        return ""
