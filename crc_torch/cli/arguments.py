@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from ..experiments.tasks import TASKS
+from ..files.tasks import TASKS
 from ..guarantees.high_probability import RCPS_METHODS
 from ..guarantees.learn_then_test import LTT_METHODS
 
@@ -82,12 +82,22 @@ def _calibrate(command: ArgumentParser) -> None:
     promise.add_argument("--method", choices=RCPS_METHODS + LTT_METHODS, help=tests)
 
     add = command.add_argument_group("options of some tasks").add_argument
-    add("--multiclass", action="store_true", help="maps are (classes, H, W); masks hold indices")
-    add("--per-class", action="store_true", help="a threshold and a guarantee for each class")
+    add(
+        "--multiclass",
+        action="store_const",
+        const=True,
+        help="maps are (classes, H, W); masks hold indices",
+    )
+    add(
+        "--per-class",
+        action="store_const",
+        const=True,
+        help="a threshold and a guarantee for each class",
+    )
     add("--ignore-index", type=int, metavar="LABEL", help="the void label")
     add("--classes", metavar="FILE", help="one class on each line, in the scores' order")
     add("--hierarchy", metavar="FILE", help="nested JSON, or lines of: parent child")
     add("--names", metavar="FILE", help="readable names for a hierarchy, as lines of: id name")
-    add("--temperature", type=float, default=1.0, help="divides a hierarchical model's logits")
+    add("--temperature", type=float, help="divides a hierarchical model's logits")
     add("--lambdas", metavar="FILE", help="a loss table's λ (default: its header, else 0 to 1)")
     add("--bound", type=float, help="the largest possible loss in a loss table (default: 1)")

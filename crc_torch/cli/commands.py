@@ -10,19 +10,14 @@ from ..calibration.result import Calibration
 from ..experiments.demo import run_demo
 from ..experiments.report import summarize
 from ..experiments.run import run_config
-from ..experiments.tasks import Request, open_task, reopen
 from ..files.output import check_not_input
+from ..files.request import Request
+from ..files.tasks import OPTIONS, open_task, reopen
 from ..guarantees.high_probability import HighProbability
 from ..guarantees.learn_then_test import LTT_METHODS
 from ..guarantees.quantile import Quantile
 from ..transforms import Transform, rebuild
 from . import loss_table
-from .predictions import write_predictions
-
-_TASK_OPTIONS = (
-    *("labels", "logits", "grid", "multiclass", "per_class", "ignore_index"),
-    *("temperature", "classes", "hierarchy", "names"),
-)
 
 
 def demo(arguments: Namespace) -> int:
@@ -44,8 +39,8 @@ def calibrate(arguments: Namespace) -> int:
     if arguments.method is not None and arguments.delta is None:
         raise ValueError("--method needs --delta.")
     table = arguments.task == "losses"
-    for name in (*_TASK_OPTIONS, "transform") if table else ("lambdas", "bound", "monotonize"):
-        if getattr(arguments, name) is not getattr(Request, name, None) and name != "temperature":
+    for name in sorted(OPTIONS) if table else ("lambdas", "bound", "monotonize"):
+        if getattr(arguments, name) not in (None, getattr(Request, name, None)):
             raise ValueError(f"The task {arguments.task} has no use for the option {name}.")
 
     result, lines = (loss_table.calibrate(arguments), []) if table else _calibrate_task(arguments)
@@ -62,7 +57,7 @@ def predict(arguments: Namespace) -> int:
         raise ValueError(f"A loss table has no sets to predict. Use λ̂ = {calibration.lambda_hat}.")
     predictor, data = reopen(calibration, arguments.scores, None, need_labels=False)
     with data.blamed():
-        write_predictions(predictor, data, arguments.out, inputs)
+        data.write(predictor, arguments.out, inputs)
     print(f"Wrote the sets of {len(data.names)} examples to {arguments.out}")
     if not calibration.feasible:
         print(f"The calibration is infeasible, so some sets hold everything: {calibration.reason}")
@@ -93,13 +88,14 @@ def evaluate(arguments: Namespace) -> int:
 
 
 def _calibrate_task(arguments: Namespace) -> tuple[Calibration, list[str]]:
+    given = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
+    given["transform"] = _transform(arguments.transform)
     request = Request(
         task=arguments.task,
         scores=arguments.scores,
         alpha=arguments.alpha,
-        transform=_transform(arguments.transform),
         guarantee=_guarantee(arguments),
-        **{name: getattr(arguments, name) for name in _TASK_OPTIONS},
+        **given,
     )
     predictor, data = open_task(request)
     with data.blamed():
@@ -113,13 +109,11 @@ def _calibrate_task(arguments: Namespace) -> tuple[Calibration, list[str]]:
             f" Without calibration, {usage} gives {predictor.size_in_words(plain.set_size)} and a "
             f"risk of {plain.risk:.1%}."
         )
-    if arguments.task != "qa":
+    if "logits" in data.options:
         lines.append(
             f"Scores were read as {'logits' if predictor.from_logits else 'probabilities'}."
         )
-    if arguments.task == "multilabel" and data.class_names is not None:
-        result = replace(result, settings=result.settings | {"class_names": data.class_names})
-    return result, lines
+    return replace(result, settings=result.settings | data.remarks()), lines
 
 
 def _guarantee(arguments: Namespace) -> Guarantee | None:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 from ..calibration.checks import check_choice
+from ..files.tasks import TASKS
 from ..files.text import naming, read_text
-from .tasks import TASKS
 
 CONFIG_VERSION = 1
 T = TypeVar("T")
@@ -72,7 +72,7 @@ def read_config(path: Path) -> Config:
                 f"format version {version} is newer than this release. Upgrade crc-torch."
             )
         config = _build(Config, values, "")
-        check_choice("task", config.task, TASKS)
+        check_choice("task", config.task, tuple(TASKS))
         live = config.model is not None
         if (config.data.inputs is None) == live or (config.data.scores is None) != live:
             raise ValueError("give either data.scores, or data.inputs with a [model] table.")

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,37 +19,29 @@ from ..atomic import replacing
 from ..files.answers import gold_answers, read_records
 from ..files.images import stem_of
 from ..files.output import write_json
-from ..files.pairing import find_maps, pair
-from ..files.taxonomy import read_hierarchy
-from ..files.text import FileError, listed, naming, note, read_json
+from ..files.request import Request
+from ..files.stored import Images
+from ..files.tasks import TASKS
+from ..files.text import FileError, naming, note
 from ..predictors.base import Predictor
 from ..tasks.answers import AnswerSetPredictor
 from ..tasks.segmentation import SegmentationPredictor
-from .config import Config, Data, Model
+from .config import Config, Model
 from .models import load_model, prepare_image
 
 
-class _Images(NamedTuple):
-    """A data set of images: relative paths and, unless masks are the labels, one row for each."""
-
-    files: list[str]
-    labels: np.ndarray | None = None
-    class_names: list[str] | None = None
-
-
-def cached_outputs(config: Config, cache: Path, home: Path) -> tuple[Data, list[str] | None]:
-    """``config.data`` with stored outputs in place of inputs, and the examples' names.
+def cached_outputs(
+    config: Config, request: Request, cache: Path, home: Path
+) -> tuple[Request, list[str] | None]:
+    """``request`` with stored outputs in place of its inputs, and the examples' names.
 
     The cache's key covers the model's weights and code, its settings and the input files.
     """
-    data, inputs = config.data, Path(config.data.inputs or "")
-    if config.model is None or (
-        data.labels is None and config.task in ("segmentation", "multilabel")
-    ):
-        raise ValueError(f"The task {config.task} needs data.labels.")
+    assert config.model is not None
+    inputs = Path(request.scores)
     if not inputs.exists():
         raise FileError(f"{inputs}: no such file or folder.")
-    images = None if config.task == "qa" else _LAYOUTS[config.task](inputs, data)
+    images = TASKS[request.task].images(request)
     model, spec = load_model(config.model, config.task, home)
     files = [inputs] if images is None else [inputs / name for name in images.files]
     folder = cache / _key(config, model, spec, files)
@@ -59,55 +51,20 @@ def cached_outputs(config: Config, cache: Path, home: Path) -> tuple[Data, list[
             if images is None:
                 _store_answers(model, spec, inputs, draft)
             else:
-                _store_scores(config, model, spec, inputs, images.files, draft)
+                _store_scores(config, model, spec, inputs, images, draft)
 
     if images is None:
-        return replace(data, scores=str(folder / "candidates.jsonl"), logits=None), None
-    data = replace(data, logits=data.logits is not False)
+        return replace(request, scores=str(folder / "candidates.jsonl"), logits=None), None
+    request = replace(request, logits=request.logits is not False)
     if images.labels is None:
-        return replace(data, scores=str(folder)), None
+        return replace(request, scores=str(folder)), None
     # Labels are cheap to read, so they are written afresh and stay out of the key.
     np.save(folder / "labels.npy", images.labels)
     if images.class_names is not None:
         write_json(folder / "classes.json", images.class_names)
-        data = replace(data, classes=str(folder / "classes.json"))
+        request = replace(request, classes=str(folder / "classes.json"))
     scores, labels = str(folder / "scores.npy"), str(folder / "labels.npy")
-    return replace(data, scores=scores, labels=labels), images.files
-
-
-def _with_masks(folder: Path, data: Data) -> _Images:
-    return _Images([image for image, _ in pair(folder, Path(data.labels or ""))])
-
-
-def _coco(folder: Path, data: Data) -> _Images:
-    """Classes are the categories in the order of their ids."""
-    coco = read_json(Path(data.labels or ""))
-    try:
-        categories = sorted(coco["categories"], key=lambda category: category["id"])
-        column = {category["id"]: k for k, category in enumerate(categories)}
-        row = {image["id"]: i for i, image in enumerate(coco["images"])}
-        labels = np.zeros((len(coco["images"]), len(column)), dtype=bool)
-        for annotation in coco["annotations"]:
-            labels[row[annotation["image_id"]], column[annotation["category_id"]]] = True
-        files = [image["file_name"] for image in coco["images"]]
-        return _Images(files, labels, [category["name"] for category in categories])
-    except (KeyError, TypeError) as error:
-        raise FileError(f"{data.labels}: is not a COCO annotation file ({error!r}).") from None
-
-
-def _class_folders(folder: Path, data: Data) -> _Images:
-    """One folder for each class, named by the class's id."""
-    if data.hierarchy is None:
-        raise ValueError("The task hierarchical needs data.hierarchy.")
-    tree, files = read_hierarchy(data.hierarchy, data.classes), find_maps(folder)
-    index = {key: k for k, key in enumerate(tree.ids[: tree.n_classes])}
-    owners = [name.partition("/")[0] for name in files]
-    if unknown := sorted(set(owners) - index.keys()):
-        raise FileError(f"{folder}: these are not folders of known classes: {listed(unknown)}.")
-    return _Images(files, np.array([index[owner] for owner in owners]))
-
-
-_LAYOUTS = {"segmentation": _with_masks, "multilabel": _coco, "hierarchical": _class_folders}
+    return replace(request, scores=scores, labels=labels), images.files
 
 
 def _unlabelled(items: Any, size: int, read: Callable[[list[Any]], Any]) -> DataLoader[Any]:
@@ -125,12 +82,12 @@ def _outputs(predictor: Predictor, loader: DataLoader[Any]) -> Iterator[Any]:
 
 
 def _store_scores(
-    config: Config, model: nn.Module, spec: Model, folder: Path, files: list[str], out: Path
+    config: Config, model: nn.Module, spec: Model, folder: Path, images: Images, out: Path
 ) -> None:
     def read(names: list[str]) -> Tensor:
         return torch.stack([prepare_image(folder / name, spec) for name in names])
 
-    masks = config.task == "segmentation"
+    files, masks = images.files, images.labels is None
     if masks and spec.crop is not None:
         raise ValueError("model.crop would misalign maps and masks. Remove it.")
     options: dict[str, Any] = {

@@ -2,14 +2,16 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from ..files.output import check_not_input
+from ..files.request import Request
+from ..files.tasks import OPTIONS, open_task
 from ..files.text import read_lines
 from ..transforms import rebuild
 from .config import read_config, under
 from .live import cached_outputs
 from .report import write_report
-from .tasks import Request, open_task
 from .trials import Trials, run_trials
 
 
@@ -20,15 +22,16 @@ def run_config(path: Path, root: Path, out: Path) -> Trials:
     inputs = [str(path), *(value for value in vars(config.data).values() if isinstance(value, str))]
     check_not_input([out / "report.html", out / "results.json"], inputs)
     data, names = config.data, None
+    given: dict[str, Any] = vars(config) | vars(data) | {"transform": transform}
+    request = Request(
+        task=config.task,
+        alpha=config.alpha,
+        scores=data.scores or data.inputs or "",
+        **{key: given[key] for key in OPTIONS & given.keys()},
+    )
     if config.model is not None:
-        data, names = cached_outputs(config, out / "cache", path.parent)
-
-    shared = ("task", "alpha", "multiclass", "ignore_index", "temperature")
-    files = ("scores", "labels", "logits", "classes", "hierarchy", "names")
-    options = {key: getattr(config, key) for key in shared} | {
-        key: getattr(data, key) for key in files
-    }
-    predictor, stored = open_task(Request(transform=transform, **options))
+        request, names = cached_outputs(config, request, out / "cache", path.parent)
+    predictor, stored = open_task(request)
     names = names or stored.names
     groups = None
     if data.groups == "folder":

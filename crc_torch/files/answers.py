@@ -7,6 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from ..tasks.answers import AnswerSetPredictor
+from .output import write_sets
+from .request import Request
 from .stored import Stored
 from .text import FileError, listed, naming, note, read_json
 
@@ -18,7 +21,9 @@ _IDS = ("qid", "question_id", "example_id", "_id")
 class StoredAnswers(Stored):
     """Each question's (text, score) candidates, and its gold answers if ``need_gold``."""
 
+    options = frozenset({"labels"})
     batch_size = 256
+    holds_labels = True
 
     def __init__(self, scores: str, labels: str | None, *, need_gold: bool) -> None:
         self.where, records = scores, read_records(Path(scores))
@@ -37,6 +42,22 @@ class StoredAnswers(Stored):
 
     def read(self, rows: slice) -> tuple[Any, Any]:
         return self._candidates[rows], self._gold[rows]
+
+    @classmethod
+    def open(cls, request: Request) -> tuple[AnswerSetPredictor, Stored]:
+        data = cls(request.scores, request.labels, need_gold=request.need_labels)
+        return AnswerSetPredictor(alpha=request.alpha, guarantee=request.guarantee), data
+
+    def write(self, predictor: AnswerSetPredictor, out: Path, inputs: list[Any]) -> None:
+        found = [answers for candidates, _ in self for answers in predictor(candidates)]
+        ids = [i if key is None else key for i, key in enumerate(self.ids)]
+        questions = list(zip(ids, self.names, found, strict=True))
+        rows = [[key, q, *a] for key, q, answers in questions for a in answers or [("", "")]]
+        records = (
+            {"id": key, "question": q, "answers": [answer._asdict() for answer in answers]}
+            for key, q, answers in questions
+        )
+        write_sets(out, [["id", "question", "answer", "score"], *rows], records)
 
 
 def read_records(path: Path) -> list[dict[str, Any]]:

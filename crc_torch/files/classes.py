@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from .arrays import as_scores, is_array
-from .stored import Stored, Survey
+from .stored import Stored
+from .survey import Survey
 from .tables import (
     Row,
     Table,

@@ -1,16 +1,20 @@
 """Score maps with their masks, from folders, single files or stacked arrays."""
 
-from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..atomic import replacing
 from ..extras import require
+from ..tasks.segmentation import SegmentationPredictor
 from .arrays import is_array, read_array
 from .images import Raster, label_map, mask_name, read_raster, score_map, suffix_of, write_mask
+from .output import ARRAYS, JSON, SHEETS, check_not_input, write_array
 from .pairing import find_maps, pair
-from .stored import Stored, Survey
+from .request import TENSOR_OPTIONS, Request
+from .stored import Images, Stored
+from .survey import Survey
 from .text import FileError, naming, note
 
 
@@ -48,6 +52,8 @@ class _Source:
 class StoredMaps(Stored):
     """One map at a time, so that the maps may differ in size and need not fit in memory."""
 
+    options = TENSOR_OPTIONS | {"multiclass", "per_class", "ignore_index"}
+
     def __init__(
         self,
         scores: str,
@@ -74,10 +80,19 @@ class StoredMaps(Stored):
                 f"{len(self._labels.names)}."
             )
         self.names = self._scores.names
-        self.stacked = self._scores.stack is not None
         self.survey = Survey.of(
             (self._scores.where(i), self._score_map(i)[1]) for i in range(len(self.names))
         )
+
+    @classmethod
+    def open(cls, request: Request) -> tuple[SegmentationPredictor, Stored]:
+        options = {key: getattr(request, key) for key in cls.options - TENSOR_OPTIONS}
+        data = cls(request.scores, request.labels, **options)
+        return SegmentationPredictor(**options, **request.tensor_options(data.survey)), data
+
+    @staticmethod
+    def images(request: Request) -> Images:
+        return Images([name for name, _ in pair(Path(request.scores), request.labels_path())])
 
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
         i = rows.start
@@ -102,14 +117,14 @@ class StoredMaps(Stored):
             )
         return scores, labels
 
-    def restore(self, i: int, mask: np.ndarray) -> tuple[np.ndarray, Raster]:
+    def _restore(self, i: int, mask: np.ndarray) -> tuple[np.ndarray, Raster]:
         """The predicted mask of example ``i`` in the shape of its source, and that source."""
         raster, values = self._score_map(i)
         if self._has_classes and raster.nifti is not None:
             mask = np.moveaxis(mask[0], 0, -1)
         return mask.reshape(values.shape), raster
 
-    def mask_files(self) -> list[str]:
+    def _mask_files(self) -> list[str]:
         """The relative path of each predicted mask."""
         if self._scores.stack is not None:
             suffix = ".png" if self._scores.stack.ndim == 3 else ".npy"
@@ -120,11 +135,21 @@ class StoredMaps(Stored):
             raise FileError(f"{self._scores.spec}: two maps would both be written as {twice}.")
         return files
 
-    def write(self, folder: Path, masks: Iterable[np.ndarray]) -> None:
-        """Write each mask under its source's name. Nothing changes unless all succeed."""
-        with replacing(folder) as draft:
-            for i, (name, mask) in enumerate(zip(self.mask_files(), masks, strict=True)):
-                write_mask(draft / name, *self.restore(i, mask))
+    def write(self, predictor: SegmentationPredictor, out: Path, inputs: list[Any]) -> None:
+        """Each mask goes under its source's name. Nothing changes unless all succeed."""
+        masks = (self._restore(i, predictor(scores).numpy()) for i, (scores, _) in enumerate(self))
+        if self._scores.stack is not None and out.suffix.lower() in ARRAYS:
+            write_array(out, np.stack([mask for mask, _ in masks]))
+            return
+        if (suffix_of(out) or out.suffix.lower() in SHEETS + JSON) and not out.is_dir():
+            raise ValueError(
+                f"These masks are written as files, so --out must be a folder; got {out}."
+            )
+        names = self._mask_files()
+        check_not_input([out / name for name in names], inputs)
+        with replacing(out) as draft:
+            for name, mask in zip(names, masks, strict=True):
+                write_mask(draft / name, *mask)
 
     def _score_map(self, i: int) -> tuple[Raster, np.ndarray]:
         with naming(self._scores.where(i)):

@@ -14,6 +14,8 @@ from .arrays import split_key
 from .tables import as_text
 from .text import FileError
 
+ARRAYS, SHEETS, JSON = (".npy", ".npz"), (".csv", ".tsv"), (".json", ".jsonl")
+
 
 def check_not_input(outputs: Iterable[Path], inputs: Iterable[str | Path | None]) -> None:
     """Refuse to write over an input, or to put anything but JSON into an input folder."""
@@ -62,3 +64,22 @@ def write_json(path: Path, value: Any) -> None:
     ]
     with replacing(path) as draft:
         draft.write_text("\n".join(items) + "\n", encoding="utf-8", errors="backslashreplace")
+
+
+def write_sets(
+    out: Path,
+    rows: Iterable[Sequence[Any]],
+    records: Iterable[dict[str, Any]],
+    matrix: np.ndarray | None = None,
+) -> None:
+    """Write whichever of three forms of the same sets the name ``out`` asks for."""
+    suffix = out.suffix.lower()
+    if suffix in SHEETS:
+        write_rows(out, rows)
+    elif suffix in JSON:
+        write_json(out, list(records))
+    elif suffix in ARRAYS and matrix is not None:
+        write_array(out, matrix)
+    else:
+        allowed = SHEETS + JSON + (() if matrix is None else ARRAYS)
+        raise ValueError(f"--out must end in one of {', '.join(allowed)}; got {out}.")

@@ -2,29 +2,43 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..predictors.base import Predictor
+from ..transforms import rebuild
+from .request import Request
 from .text import FileError
 
 
+class Images(NamedTuple):
+    """A data set of images: relative paths and, unless masks are the labels, one row for each."""
+
+    files: list[str]
+    labels: np.ndarray | None = None
+    class_names: list[str] | None = None
+
+
 class Stored(Sequence[tuple[Any, Any]]):
-    """A sequence of (scores, labels) batches, with labels ``None`` where no file gave any.
+    """A task's reader: a sequence of (scores, labels) batches, with None for absent labels.
 
     Attributes:
+        options: The fields of a :class:`Request` that mean something to the task.
         names: One for each example, in order.
         class_names: One for each class, if known.
         where: The files that the latest batch came from, for error messages.
     """
 
+    options: ClassVar[frozenset[str]]
     names: list[str]
     class_names: list[str] | None = None
     where = ""
     batch_size = 1
+    holds_labels = False  # whether the file of scores may hold the labels too
     _reading = False
 
     def __len__(self) -> int:
@@ -51,42 +65,28 @@ class Stored(Sequence[tuple[Any, Any]]):
     def read(self, rows: slice) -> tuple[Any, Any]:
         """The scores and labels of some examples."""
 
+    @classmethod
+    @abstractmethod
+    def open(cls, request: Request) -> tuple[Predictor, "Stored"]:
+        """The predictor and the data that ``request`` describes."""
 
-@dataclass(frozen=True)
-class Survey:
-    """What one look at all of the scores shows."""
+    @classmethod
+    def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """The fields of the request that a calibration with these ``settings`` came from."""
+        options = {key: settings[key] for key in cls.options & settings.keys()}
+        if "logits" in cls.options:
+            options["logits"] = settings["from_logits"]
+        return options | {"transform": rebuild(settings["transform"])}
 
-    low: float
-    high: float
-    binary: bool  # no more than two distinct values
-    dtype: type
+    def remarks(self) -> dict[str, Any]:
+        """What a calibration should remember of these files."""
+        return {}
 
-    @property
-    def in_unit_interval(self) -> bool:
-        """Allowing for the rounding of a file's own scaling."""
-        return self.low >= -1e-5 and self.high <= 1 + 1e-5
-
-    def settle(self, scores: np.ndarray) -> np.ndarray:
-        """``scores`` in the one dtype of the whole input, and without that rounding."""
-        scores = scores.astype(self.dtype, copy=False)
-        overshoots = self.in_unit_interval and (self.low < 0 or self.high > 1)
-        return scores.clip(0, 1) if overshoots else scores
+    @abstractmethod
+    def write(self, predictor: Any, out: Path, inputs: list[Any]) -> None:
+        """Write the sets in the form that ``out`` asks for, and over none of the ``inputs``."""
 
     @staticmethod
-    def of(parts: Iterable[tuple[str, np.ndarray]]) -> "Survey":
-        """``parts``: the scores piece by piece, each with the name of its file."""
-        extremes: set[float] = set()
-        binary = all_float64 = True
-        for name, scores in parts:
-            low, high = float(scores.min()), float(scores.max())
-            if math.isnan(high):
-                at = tuple(np.argwhere(np.isnan(scores))[0].tolist())
-                raise FileError(f"{name}: the score at {at} is NaN.")
-            extremes |= {low, high}
-            binary = (
-                binary and len(extremes) < 3 and bool(((scores == low) | (scores == high)).all())
-            )
-            all_float64 &= scores.dtype == np.float64
-        return Survey(
-            min(extremes), max(extremes), binary, np.float64 if all_float64 else np.float32
-        )
+    def images(request: Request) -> Images | None:
+        """The images at ``request.scores`` for a live model; None for a task that takes none."""
+        return None

@@ -100,6 +100,13 @@ def test_loss_tables(cli, calibrate, flags, rule, options, tmp_path):
         )
 
 
+@pytest.mark.parametrize("flags", [["--temperature", 2], ["--per-class"], ["--grid", 5]])
+def test_a_loss_table_refuses_the_options_of_other_tasks(calibrate, flags, tmp_path):
+    np.save(tmp_path / "t.npy", LOSSES)
+    message = calibrate("losses", "--scores", tmp_path / "t.npy", *flags, status=2)
+    assert "no use for the option" in message and flags[0][2:] in message
+
+
 def python(*arguments):
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
 

@@ -1,0 +1,67 @@
+"""The files of the hierarchical task."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..tasks.hierarchical import HierarchicalPredictor
+from ..tasks.hierarchy import Hierarchy
+from .classes import StoredClasses
+from .output import write_sets
+from .pairing import find_maps
+from .request import TENSOR_OPTIONS, Request
+from .stored import Images, Stored
+from .taxonomy import read_hierarchy
+from .text import FileError, listed
+
+
+class StoredNodes(StoredClasses):
+    options = TENSOR_OPTIONS | {"temperature", "classes", "hierarchy", "names"}
+
+    @classmethod
+    def open(cls, request: Request) -> tuple[HierarchicalPredictor, Stored]:
+        tree = _tree(request)
+        known = [[tree.name(k) for k in range(tree.n_classes)], tree.ids[: tree.n_classes]]
+        data = cls(request.scores, request.labels, single=True, known=known)
+        options = request.tensor_options(data.survey)
+        return HierarchicalPredictor(None, tree, temperature=request.temperature, **options), data
+
+    @classmethod
+    def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        tree = Hierarchy(*(settings[key] for key in ("ids", "parents", "names", "classes")))
+        return super().requested(settings) | {"hierarchy": tree, "classes": None, "names": None}
+
+    def write(self, predictor: HierarchicalPredictor, out: Path, inputs: list[Any]) -> None:
+        tree, batches = predictor.hierarchy, [predictor(scores) for scores, _ in self]
+        nodes, leaves = (np.concatenate(parts) for parts in zip(*batches, strict=True))
+        found = [
+            {"id": name, "node": tree.ids[node], "name": tree.name(node), "size": int(row.sum())}
+            for name, node, row in zip(self.names, nodes, leaves, strict=True)
+        ]
+        records = (
+            record | {"classes": np.flatnonzero(row).tolist()}
+            for record, row in zip(found, leaves, strict=True)
+        )
+        write_sets(out, [list(found[0]), *(list(r.values()) for r in found)], records, leaves)
+
+    @staticmethod
+    def images(request: Request) -> Images:
+        """One folder for each class, named by the class's id."""
+        tree, files = _tree(request), find_maps(Path(request.scores))
+        index = {key: k for k, key in enumerate(tree.ids[: tree.n_classes])}
+        owners = [name.partition("/")[0] for name in files]
+        if unknown := sorted(set(owners) - index.keys()):
+            raise FileError(
+                f"{request.scores}: these are not folders of known classes: {listed(unknown)}."
+            )
+        return Images(files, np.array([index[owner] for owner in owners]))
+
+
+def _tree(request: Request) -> Hierarchy:
+    if request.hierarchy is None:
+        raise ValueError("The task hierarchical needs a hierarchy (--hierarchy and --classes).")
+    if isinstance(request.hierarchy, Hierarchy):
+        return request.hierarchy
+    classes = request.classes if isinstance(request.classes, str) else None
+    return read_hierarchy(request.hierarchy, classes, names=request.names)

@@ -1,0 +1,56 @@
+"""The table of tasks: from a name and files to a predictor and its data."""
+
+from dataclasses import replace
+
+from ..calibration.result import Calibration
+from ..guarantees.learn_then_test import Precision
+from ..guarantees.shift import CovariateShift
+from ..predictors.base import Predictor
+from .answers import StoredAnswers
+from .labels import StoredLabels
+from .maps import StoredMaps
+from .nodes import StoredNodes
+from .request import Request
+from .stored import Stored
+
+TASKS: dict[str, type[Stored]] = {
+    "segmentation": StoredMaps,
+    "multilabel": StoredLabels,
+    "hierarchical": StoredNodes,
+    "qa": StoredAnswers,
+}
+OPTIONS = frozenset().union(*(reader.options for reader in TASKS.values()))
+
+
+def open_task(request: Request) -> tuple[Predictor, Stored]:
+    """The predictor and the data that ``request`` describes."""
+    reader = TASKS[request.task]
+    for option in sorted(OPTIONS - reader.options):
+        if getattr(request, option) != getattr(Request, option):
+            raise ValueError(f"The task {request.task} has no use for the option {option}.")
+    if request.need_labels and request.labels is None and not reader.holds_labels:
+        raise ValueError(f"The task {request.task} needs labels (--labels).")
+    return reader.open(request)
+
+
+def reopen(
+    calibration: Calibration, scores: str, labels: str | None, *, need_labels: bool
+) -> tuple[Predictor, Stored]:
+    """The calibrated predictor that a calibration file describes, and new data for it."""
+    if calibration.task not in TASKS or calibration.rule == CovariateShift.rule:
+        raise ValueError(
+            f"A calibration of the task {calibration.task} with the guarantee {calibration.rule} "
+            "needs its author's own code, so use it from Python."
+        )
+    if need_labels and calibration.settings.get("tokenizer", "squad") != "squad":
+        raise ValueError("This calibration scores F1 with a custom tokeniser: evaluate in Python.")
+    try:
+        options = TASKS[calibration.task].requested(calibration.settings)
+        if calibration.rule == Precision.rule:
+            options["guarantee"] = Precision(delta=calibration.details["delta"])
+    except (LookupError, TypeError, RuntimeError) as error:
+        raise ValueError(f"The calibration's settings are damaged ({error!r}).") from None
+    request = Request(task=calibration.task, scores=scores, alpha=calibration.alpha, **options)
+    predictor, data = open_task(replace(request, labels=labels, need_labels=need_labels))
+    predictor.calibration = calibration
+    return predictor, data
