@@ -12,7 +12,7 @@ from typing import Any
 from ..atomic import replacing
 from ..errors import InfeasibleWarning, NearFloorWarning
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 import torch
 import torch.distributed as dist
+from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from ..calibration.ranks import Ranks
 from ..predictors.batches import distributed_sampler
-from ..predictors.modules import device_of, modules_of
+from ..predictors.modules import device_of
 
 
 @contextmanager
-def private_randomness(model: Any, loader: Any) -> Iterator[None]:
+def private_randomness(modules: list[nn.Module], loader: Any) -> Iterator[None]:
     """Fixed seeds inside, the same on every rank; every random stream as it was afterwards."""
-    device = device_of(model)
+    device = device_of(modules[0]) if modules else None
     devices = [device] if device is not None and device.type != "cpu" else []
     holders = (loader, getattr(loader, "sampler", None))
     generators = [
@@ -44,9 +45,9 @@ def private_randomness(model: Any, loader: Any) -> Iterator[None]:
 
 
 @contextmanager
-def first_ranks_buffers(model: Any, ranks: Ranks) -> Iterator[None]:
+def first_ranks_buffers(modules: list[nn.Module], ranks: Ranks) -> Iterator[None]:
     """Batch-norm statistics differ between ranks, and a checkpoint keeps those of rank 0."""
-    modules = modules_of(model) if ranks.size > 1 else []
+    modules = modules if ranks.size > 1 else []
     buffers = [b for module in modules for b in module.buffers() if b.is_floating_point()]
     own = [buffer.clone() for buffer in buffers]
     try:

@@ -91,7 +91,7 @@ class LightningCalibration(Callback):
             if name in saved and not saved[name].to(tensor.device).equal(tensor)
         }
         predictor = self._core.predictor
-        before = predictor.calibration if predictor.is_current() else None
+        before = None if predictor.is_current() is False else predictor.calibration
         try:
             for name, (tensor, _) in other.items():
                 tensor.data = saved[name].to(tensor.device, copy=True)

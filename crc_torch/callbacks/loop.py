@@ -8,7 +8,6 @@ import torch.distributed as dist
 from ..calibration.ranks import Ranks
 from ..calibration.result import Calibration
 from ..predictors.base import Predictor
-from ..predictors.modules import modules_of
 from .isolation import first_ranks_buffers, private_randomness, shard
 
 
@@ -64,7 +63,7 @@ class CalibrationCallback:
     def on_save(self) -> dict[str, float]:
         """Call before saving a checkpoint: calibrates if the weights have moved since last time."""
         # Weights that cannot be seen may always have moved.
-        current = bool(modules_of(self.predictor.model)) and self.predictor.is_current()
+        current = bool(self.predictor.networks()) and self.predictor.is_current()
         return {} if all(_world().gather(current)) else self._calibrate(self._loader)
 
     def metrics(self) -> dict[str, float]:
@@ -84,8 +83,8 @@ class CalibrationCallback:
             return loader if self._sharded else shard(loader, ranks)
 
         with (
-            private_randomness(predictor.model, loader),
-            first_ranks_buffers(predictor.model, ranks),
+            private_randomness(predictor.networks(), loader),
+            first_ranks_buffers(predictor.networks(), ranks),
         ):
             result = predictor.calibrate(mine(), group=ranks.group)
             metrics = {"crc_empirical_risk": result.empirical_risk}

@@ -1,6 +1,6 @@
 """The worst loss over perturbations (Section 4.4, Proposition 6)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,8 +31,12 @@ class Adversarial(Guarantee):
     rule = "adversarial"
 
     def __post_init__(self) -> None:
-        if callable(self.perturbations) or not self.perturbations:
+        # A generator would be used up by the first batch.
+        given = self.perturbations
+        functions = tuple(given) if isinstance(given, Iterable) else ()
+        if not functions or not all(map(callable, functions)):
             raise ValueError("perturbations must be a non-empty list of functions.")
+        object.__setattr__(self, "perturbations", list(functions))
 
     def variants(self) -> Sequence[Callable[[Any, Any], Any]]:
         return self.perturbations

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..calibration.checks import Faults, either
 from ..calibration.grid import Grid
@@ -19,9 +19,10 @@ from ..calibration.tally import Reduced, Tally
 from ..guarantees.mean import Mean
 from ..tensors import Array, Shape, move
 from ..transforms import Transform, describe
+from . import options
 from .batches import Batch, Recorded, batches
 from .evaluation import Evaluation, summarize
-from .modules import Model, modules_of
+from .modules import Model, Networks
 from .outputs import Select
 from .running import Call, arrange, attacking, explained, on_cpu, own_copy, run
 from .scoring import Scored, Scoring
@@ -43,9 +44,12 @@ class Predictor(Calibrated):
         select: The index, key or function that finds the scores among several outputs.
         transform: One of :mod:`crc_torch.transforms`, applied to the probabilities.
         guarantee: What to promise, if not the expected loss.
+        modules: The networks that a callable uses, for eval mode and :meth:`is_current`. By
+            default, those that its code names and those that run in its first call.
     """
 
     _weights_seen: Fingerprint | None  # the weights that gave the batches so far
+    _options_seen: dict[str, Any]  # and the options
 
     def __init__(
         self,
@@ -57,21 +61,21 @@ class Predictor(Calibrated):
         select: Select = None,
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
+        modules: Iterable[nn.Module] | None = None,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, modules)
         self.alpha = Goal(alpha, self.bound).alpha
         self.from_logits, self.select, self.transform = bool(from_logits), select, transform
         self._grid, self.guarantee = grid, Mean() if guarantee is None else guarantee
+        self._weighers = Networks()
         self.reset()
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The sets for a batch. Takes whatever the model takes."""
         scoring = self._scoring(deployed=True)
         call = arrange(self.model, args, kwargs)
-        # A compiler cannot look into a function's closure, so it uses what was found earlier.
-        modules = self._model_parts if torch.compiler.is_compiling() else None
         with torch.no_grad():
-            outputs = self.read_outputs(run(self.model, call, modules))
+            outputs = self.read_outputs(run(self.model, call, self._networks))
             layout = scoring.layout(outputs, None, self._frame(call))
             threshold, like = self._threshold(self._weights(call, outputs)), layout.outputs
             if isinstance(like, Tensor):
@@ -90,8 +94,9 @@ class Predictor(Calibrated):
         with ranks.together():
             for views in self._pass(loader, "Calibrating", self._scoring(grid=tally.grid)):
                 tally.add([_reduced(tally, views)])
-        self.calibration = result = self._solve(tally, self.alpha, ranks)
+        self._deploy(result := self._solve(tally, self.alpha, ranks))
         self._tally, self._sharded, self._weights_seen = tally, ranks.size > 1, self._weights_then
+        self._options_seen = options.snapshot(self)
         return announce(result)
 
     def update(
@@ -104,17 +109,17 @@ class Predictor(Calibrated):
         """
         if self.guarantee.variants():
             raise ValueError("Adversarial must run the model itself: use calibrate(loader).")
-        batch, tally = Batch(inputs, targets, keep=keep, outputs=outputs), self._tally
+        batch, tally = Batch(inputs, targets, keep=keep, outputs=outputs), self._so_far()
         scored = self._given(batch, self._scoring(grid=tally.grid))
         tally.add([_reduced(tally, views) for views in scored])
-        self._weights_seen = self._weights_seen or Fingerprint(self.model)
+        self._weights_seen = self._weights_seen or self._fingerprint()
 
     def compute(self, *, alpha: float | None = None, group: Group = None) -> Calibration:
         """Calibrate on the batches so far, at the predictor's α or another, with no model run."""
-        self.calibration = result = self._solve_so_far(alpha, group)
+        self._deploy(result := self._solve_so_far(alpha, group))
         self._sharded = Ranks(group).size > 1
         self._weights_then = self._weights_seen or self._weights_then
-        if not self.is_current():
+        if self.is_current() is False:
             warnings.warn(
                 "The weights have changed since the first of these batches, so the threshold does "
                 "not hold for them. Call reset() before a new pass, or calibrate(loader).",
@@ -129,6 +134,7 @@ class Predictor(Calibrated):
     def reset(self) -> None:
         """Forget the batches so far, and free their memory. The calibration stays."""
         self._tally, self._sharded = self._new_tally(), False
+        self._warned = set()
         self._weights_seen = None
 
     def losses(self, outputs: Any, targets: Any, *, inputs: Any = None) -> Tensor:
@@ -209,7 +215,7 @@ class Predictor(Calibrated):
                 guarantee="None.",
                 settings={"dtype": "float64"},
             )
-            twin.calibration = twin._stamp(cut)
+            twin._deploy(twin._stamp(cut))
         twin._warned = self._warned
         return twin
 
@@ -230,10 +236,10 @@ class Predictor(Calibrated):
             for batch in self.split_batch(whole):
                 calls = [self._call(batch.inputs)]
                 for change in self.guarantee.variants():
-                    with attacking(modules_of(self.model)):
+                    with attacking(self.networks()):
                         calls.append(self._call(change(*own_copy(self.model, batch[:2]))))
                 with torch.no_grad(), explained(calls[0]):
-                    returned = [run(self.model, call) for call in calls]
+                    returned = [run(self.model, call, self._networks) for call in calls]
                 yield self._recorded(batch, list(zip(returned, calls, strict=True)))
 
     def _pass(self, loader: Iterable[Any], action: str, scoring: Scoring) -> Iterator[list[Scored]]:
@@ -263,7 +269,11 @@ class Predictor(Calibrated):
         return None if call is None or self.model is None else call.frame()
 
     def _weights(self, call: Call | None, outputs: Any) -> Tensor | None:
-        weights = None if call is None else self.guarantee.weigh(lambda weigh: run(weigh, call))
+        weights = (
+            None
+            if call is None
+            else self.guarantee.weigh(lambda weigh: run(weigh, call, self._weighers))
+        )
         if weights is not None and isinstance(outputs, Tensor | list):
             n = outputs.shape[0] if isinstance(outputs, Tensor) else len(outputs)
             if weights.shape[0] != n:
@@ -288,6 +298,17 @@ class Predictor(Calibrated):
             raise ValueError("per_class=True cannot be combined with covariate shift.")
         return Tally.start(self.scale, self.fixed_grid(), self.guarantee, self.bound)
 
+    def _so_far(self) -> Tally:
+        """The tally of the batches so far, which must belong to the present options."""
+        if self._weights_seen is None:
+            self._tally, self._options_seen = self._new_tally(), options.snapshot(self)
+        elif names := options.changed(self._options_seen, self):
+            raise ValueError(
+                f"{', '.join(names)} changed since the first of these batches. Call reset() "
+                "before a new pass, or calibrate(loader)."
+            )
+        return self._tally
+
     def _solve(self, tally: Tally, alpha: float, ranks: Ranks) -> Calibration:
         goal = Goal(alpha, self.bound, self.loss_name)
         return self._stamp(tally.solve(goal, ranks, per_class=self.per_class))
@@ -295,7 +316,7 @@ class Predictor(Calibrated):
     def _solve_so_far(self, alpha: float | None, group: Group) -> Calibration:
         if self._sharded and group is None:
             raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
-        return self._solve(self._tally, self.alpha if alpha is None else alpha, Ranks(group))
+        return self._solve(self._so_far(), self.alpha if alpha is None else alpha, Ranks(group))
 
     def _threshold(self, weights: Tensor | None) -> Tensor:
         return self.guarantee.threshold(self._cuts, weights)

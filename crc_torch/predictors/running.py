@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..tensors import Shape, as_tensor
-from .modules import device_of, module_of, modules_of
+from .modules import Networks, device_of, evaluating, module_of
 
 
 class Call(NamedTuple):
@@ -30,22 +30,6 @@ class Call(NamedTuple):
                 if best is None or item.ndim > len(best) or _pixels(item.shape) > _pixels(best):
                     best = tuple(item.shape)
         return best
-
-
-@contextmanager
-def evaluating(modules: list[nn.Module]) -> Iterator[None]:
-    """Eval mode, with each submodule's own mode put back afterwards."""
-    parts = [part for module in modules for part in module.modules()]
-    # The flags are set directly, since an overridden train() need not undo what eval() did.
-    # A frozen TorchScript module has no flag.
-    training = [part for part in parts if getattr(part, "training", False)]
-    for part in training:
-        part.training = False
-    try:
-        yield
-    finally:
-        for part in training:
-            part.training = True
 
 
 @contextmanager
@@ -81,14 +65,14 @@ def arrange(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     return Call(*_placed(model, (args, kwargs)))
 
 
-def run(model: Any, call: Call, modules: list[nn.Module] | None = None) -> Any:
-    """The model's outputs, with its ``modules`` in eval mode. With no model, the inputs."""
+def run(model: Any, call: Call, networks: Networks) -> Any:
+    """The model's outputs, with its ``networks`` in eval mode. With no model, the inputs."""
     if model is None:
         return call.args[0] if len(call.args) == 1 else call.args or call.kwargs
     # DistributedDataParallel's own forward is a collective, which unequal shards would hang.
-    model = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
-    with evaluating(modules_of(model) if modules is None else modules):
-        return model(*call.args, **call.kwargs)
+    inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
+    with networks.evaluating(model):
+        return inner(*call.args, **call.kwargs)
 
 
 @contextmanager

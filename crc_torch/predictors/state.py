@@ -1,44 +1,52 @@
-"""A module that holds a calibration, through casts, copies and state dicts."""
+"""A module that holds a calibration, through casts, copies, state dicts and changed options."""
 
 import json
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..calibration.guarantee import Guarantee
 from ..calibration.result import FORMAT_VERSION, Calibration
 from ..errors import NotCalibratedError
-from .modules import Model, device_of, modules_of
+from . import options
+from .modules import Model, Networks, device_of
 from .task import Task
 from .weights import Fingerprint
 
 _PAGE = 2**16
+_UNKNOWN = (
+    "It is unknown whether the weights are still those that were calibrated, since some cannot be "
+    "read. The calibration is saved all the same. If the model is a function, name the networks "
+    "that it uses with modules=[…], or pass modules=[] if it has no weights."
+)
 
 
 class Calibrated(Task, nn.Module):
-    """Holds ``model`` and the calibration that belongs to its weights."""
+    """Holds ``model``, and the calibration that belongs to its weights and to the options."""
 
-    guarantee: Guarantee
-
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, modules: Iterable[nn.Module] | None) -> None:
         super().__init__()
         if model is not None and not callable(model):
             raise ValueError(f"model must be a module, a callable or None; got {type(model)}.")
+        self._networks = Networks(modules)
         self.model = model
-        self._calibration: Calibration | None = None
-        # Not buffers: .half() would round those, and weight averaging would mix them.
-        self._cuts: list[Tensor] = []
-        self._weights_then: Fingerprint | None = None
-        self._encoded: dict[bool, Tensor] = {}
         self._warned: set[str] = set()  # the options whose absence has had its warning
         self._just_loaded = False
-        self._model_parts: list[nn.Module] = []
+        self._deploy(None)
         self.register_load_state_dict_post_hook(_after_loading)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "model" and "_networks" in self.__dict__:
+            self._networks = self._networks.forget()
+        # Options are compared here, so that forward has only a flag to read.
+        is_option = not name.startswith("_") and name not in ("training", "calibration")
+        if is_option and not torch.compiler.is_compiling() and self.__dict__.get("_calibration"):
+            self._compare_options()
 
     @property
     def calibration(self) -> Calibration | None:
@@ -48,20 +56,23 @@ class Calibrated(Task, nn.Module):
     @calibration.setter
     def calibration(self, result: Calibration | None) -> None:
         if result is not None:
-            self._check_fits(result)
-        with torch.inference_mode(False):
-            cuts = [] if result is None or result.threshold is None else self.guarantee.cuts(result)
-            self._calibration, self._encoded = result, {}
-            self._cuts = [cuts[0].to(self._dtype()), *cuts[1:]] if cuts else []
-            self._move_cuts(device_of(self.model))
-        self._model_parts = modules_of(self.model)
-        if result is not None:
-            self._warned = set()
-        self._remember_weights()
+            options.check_fit(self, result)
+            if result is not self._calibration or self._doubt:
+                for doubt in options.doubts(self, result):
+                    warnings.warn(doubt, stacklevel=4)
+                self._warned = set()
+        self._deploy(result)
 
-    def is_current(self) -> bool:
-        """Whether there is a calibration, and the weights are still those that it was made for."""
-        return self._weights_then is not None and self._weights_then.matches(self.model)
+    def networks(self) -> list[nn.Module]:
+        """The modules that the model is known to use."""
+        return self._networks.of(self.model)
+
+    def is_current(self) -> bool | None:
+        """Whether there is a calibration, made for the present weights and options.
+
+        None means unknown: some weights cannot be read, and no change was seen in the others.
+        """
+        return False if self._doubt else self._still_holds()
 
     def get_extra_state(self) -> Tensor:
         """The calibration as compressed JSON, in a tensor of fixed size.
@@ -69,21 +80,24 @@ class Calibrated(Task, nn.Module):
         A tensor passes safetensors and ``weights_only``. The size is fixed because moving averages
         copy one state dict into another.
         """
-        current = self.is_current()
-        if self._calibration is not None and not current:
+        holds = self._still_holds()
+        if self._calibration is not None and holds is False:
+            cause = self._void or "The weights have changed since calibration."
             warnings.warn(
-                "The weights have changed since calibration, so the predictor is saved as "
-                "uncalibrated. Calibrate it again before saving.",
+                f"{cause} The predictor is saved as uncalibrated. Calibrate it before saving.",
                 stacklevel=2,
             )
-        if current not in self._encoded:
-            stored = self._calibration.to_dict() if self._calibration and current else None
+        elif self._doubt or holds is None:
+            warnings.warn(self._doubt or _UNKNOWN, stacklevel=2)
+        kept = holds is not False
+        if kept not in self._encoded:
+            stored = self._calibration.to_dict() if self._calibration and kept else None
             text = json.dumps({"format_version": FORMAT_VERSION, "calibration": stored})
             data = zlib.compress(text.encode())
             size = _PAGE + len(json.dumps(self.settings() | self.remarks())) // _PAGE * _PAGE
             data += bytes(-len(data) % size)
-            self._encoded[current] = torch.frombuffer(bytearray(data), dtype=torch.uint8)
-        return self._encoded[current].clone()
+            self._encoded[kept] = torch.frombuffer(bytearray(data), dtype=torch.uint8)
+        return self._encoded[kept].clone()
 
     def set_extra_state(self, state: Tensor) -> None:
         try:
@@ -101,7 +115,7 @@ class Calibrated(Task, nn.Module):
         self._just_loaded = True
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        current = self.is_current()
+        current = self._same_weights() is not False
         super()._apply(fn, recurse)
         if self._cuts:
             self._move_cuts(fn(torch.empty(0, device=self._cuts[0].device)).device)
@@ -110,45 +124,72 @@ class Calibrated(Task, nn.Module):
         return self
 
     def _stamp(self, result: Calibration) -> Calibration:
-        settings = result.settings | self.settings() | self.remarks()
+        settings = result.settings | self.settings() | options.stored_remarks(self)
         return replace(result, task=self.task, settings=settings)
 
-    def _check_fits(self, result: Calibration) -> None:
-        if not isinstance(result, Calibration):
-            raise ValueError(f"Expected a Calibration, as from Calibration.load; got {result!r}.")
-        if result.task != self.task:
-            raise ValueError(f"The calibration is for the task {result.task}, not {self.task}.")
-        for key, mine in json.loads(json.dumps(self.settings())).items():
-            if (theirs := result.settings.get(key)) != mine:
-                raise ValueError(
-                    f"The calibration was made with {key} = {theirs!r:.80}, but this predictor "
-                    f"has {key} = {mine!r:.80}."
-                )
-        if result.settings.get("dtype") not in ("float32", "float64"):
-            raise ValueError(f"The calibration's dtype cannot be {result.settings.get('dtype')!r}.")
-        self.guarantee.check(result)
-        self.check_calibration(result)
+    def _deploy(self, result: Calibration | None) -> None:
+        with torch.inference_mode(False):
+            cuts = [] if result is None or result.threshold is None else self.guarantee.cuts(result)
+            if result is not None and cuts:
+                cuts[0] = cuts[0].to(getattr(torch, result.settings["dtype"]))
+            # Not buffers: .half() would round those, and weight averaging would mix them.
+            self._calibration, self._cuts = result, cuts
+            self._move_cuts(device_of(self.model))
+        self._encoded: dict[bool, Tensor] = {}
+        self._options_then = {} if result is None else options.snapshot(self)
+        self._alpha_then = None if result is None else self.alpha
+        # Why the threshold cannot be used, or is in doubt, since an option was changed.
+        self._void = self._doubt = ""
+        self._remember_weights()
+
+    def _compare_options(self) -> None:
+        assert self._calibration is not None
+        # An option that was None stated nothing.
+        then = self._options_then
+        names = [name for name in options.changed(then, self) if then[name] is not None]
+        if self.alpha != self._alpha_then and self.alpha < self._calibration.alpha:
+            names.append("alpha")
+        self._void = self._doubt = ""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                options.check_fit(self, self._calibration)
+        except ValueError as error:
+            self._void = f"An option has changed since calibration. {error}"
+        if names:
+            self._doubt = (
+                f"{', '.join(names)} changed after calibrating, and the threshold and its promise "
+                "are still those from before. Calibrate again."
+            )
 
     def _in_force(self) -> Calibration:
         if self._calibration is None:
             raise NotCalibratedError(
                 "The predictor is not calibrated: call calibrate(loader) first."
             )
+        if self._void:
+            raise ValueError(f"{self._void} Set it back, or calibrate again.")
         if not self._cuts:
             raise NotCalibratedError(f"There is no threshold to use. {self._calibration.reason}")
+        if self._doubt:
+            warnings.warn(self._doubt, stacklevel=3)
         return self._calibration
-
-    def _dtype(self) -> torch.dtype:
-        exact = self._calibration is not None and self._calibration.settings["dtype"] == "float64"
-        return torch.float64 if exact else torch.float32
 
     def _move_cuts(self, device: torch.device | None) -> None:
         # A scalar on the CPU serves every device, and "meta" would forget the values.
         if device is not None and device.type not in ("meta", "mps"):
             self._cuts = [cut.to(device) if cut.ndim else cut for cut in self._cuts]
 
+    def _still_holds(self) -> bool | None:
+        return False if self._void else self._same_weights()
+
+    def _same_weights(self) -> bool | None:
+        return self._weights_then is not None and self._weights_then.matches(self.networks())
+
+    def _fingerprint(self) -> Fingerprint:
+        return Fingerprint(self.networks(), self._networks.are_known(self.model))
+
     def _remember_weights(self) -> None:
-        self._weights_then = None if self._calibration is None else Fingerprint(self.model)
+        self._weights_then = None if self._calibration is None else self._fingerprint()
 
 
 def _after_loading(module: Calibrated, _: Any) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..calibration.grid import LOGIT, PROBABILITY, Scale
+from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..calibration.steps import Steps, included
 from ..tensors import Shape, as_tensor, comparable
@@ -65,6 +66,8 @@ class Task:
     per_class = False
 
     model: Any
+    alpha: float
+    guarantee: Guarantee
     from_logits: bool
     select: Select
     transform: Transform | None
@@ -146,7 +149,7 @@ class Task:
         }
 
     def remarks(self) -> dict[str, Any]:
-        """JSON values that are stored too, and that may differ."""
+        """JSON values that are stored too. Where they differ, loading only warns."""
         return {}
 
     def check_calibration(self, result: Calibration) -> None:

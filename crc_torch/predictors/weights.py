@@ -1,47 +1,78 @@
 """Noticing that a model's weights are no longer those that were calibrated."""
 
 from itertools import chain
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .modules import modules_of
-
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+# Odd, so that the same change to every value cannot wrap around to none, and a prime, so that it
+# is out of step with any layer's rows.
+_WIDTH = 1021
+
+
+class _Mark(NamedTuple):
+    sums: Tensor
+    some: Tensor  # a few of the values themselves
 
 
 class Fingerprint:
-    """For each weight, a checksum of its bits and a few of its values. Taking one needs no sync."""
+    """For each weight, checksums of its bits and a few of its values. Taking one needs no sync.
 
-    def __init__(self, model: Any) -> None:
-        self._marks = [_mark(tensor) for tensor in _weights(model)]
+    ``known`` says whether ``modules`` are all that the model uses.
+    """
 
-    def matches(self, model: Any) -> bool:
-        """Whether ``model`` has the same weights, apart from a cast or a move."""
-        weights = _weights(model)
-        return len(weights) == len(self._marks) and all(map(_fits, weights, self._marks))
+    def __init__(self, modules: list[nn.Module], known: bool) -> None:
+        self._marks = [[_mark(tensor) for tensor in _weights(module)] for module in modules]
+        self._whole = known and all(map(_readable, modules))
 
-
-def _weights(model: Any) -> list[Tensor]:
-    tensors = chain.from_iterable(chain(m.parameters(), m.buffers()) for m in modules_of(model))
-    # Reading a sharded or lazy tensor could start a collective or fail.
-    plain = (t for t in tensors if type(t) in (Tensor, nn.Parameter) and t.is_floating_point())
-    return [t.detach() for t in plain if not t.is_meta and t.layout == torch.strided]
-
-
-def _mark(tensor: Tensor) -> tuple[Tensor, Tensor]:
-    # An integer sum is the same in any order, and so on any device.
-    kind = _INTEGERS[tensor.itemsize]
-    return tensor.view(kind).sum(dtype=kind), tensor.reshape(-1)[
-        :: tensor.numel() // 61 + 1
-    ].clone()
+    def matches(self, modules: list[nn.Module]) -> bool | None:
+        """Whether the weights are the same, but for a cast or a move; None if some are unseen."""
+        for module, marks in zip(modules, self._marks, strict=False):
+            weights = _weights(module)
+            if len(weights) != len(marks) or not all(map(_fits, weights, marks)):
+                return False
+        if len(modules) < len(self._marks):
+            return False
+        return (self._whole and len(modules) == len(self._marks)) or None
 
 
-def _fits(tensor: Tensor, mark: tuple[Tensor, Tensor]) -> bool:
-    (checksum, now), (old_checksum, then) = _mark(tensor), mark
-    if now.dtype == then.dtype:
-        return int(checksum) == int(old_checksum)
-    # A cast changes every bit, so only the values can tell.
-    narrow = now.dtype if now.itemsize <= then.itemsize else then.dtype
-    return torch.equal(now.to("cpu", narrow).nan_to_num(), then.to("cpu", narrow).nan_to_num())
+def _is_plain(tensor: Tensor) -> bool:
+    """Reading a sharded, lazy or offloaded tensor could start a collective or fail."""
+    dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+    return dense and not (tensor.is_meta or tensor.is_quantized)
+
+
+def _readable(module: nn.Module) -> bool:
+    # Quantised layers and frozen TorchScript keep their weights outside their parameters.
+    hidden = any(
+        hasattr(m, "_packed_params") or not hasattr(m, "training") for m in module.modules()
+    )
+    return not hidden and all(map(_is_plain, chain(module.parameters(), module.buffers())))
+
+
+def _weights(module: nn.Module) -> list[Tensor]:
+    plain = [t.detach() for t in chain(module.parameters(), module.buffers()) if _is_plain(t)]
+    return [torch.view_as_real(t) if t.is_complex() else t for t in plain]
+
+
+def _mark(tensor: Tensor) -> _Mark:
+    """The sums of the rows and columns of a table of the bits, which tell where each value lies.
+
+    Integer sums are the same in any order, and so on any device.
+    """
+    values, kind = tensor.reshape(-1), _INTEGERS[tensor.itemsize]
+    bits, whole = values.view(kind), len(values) // _WIDTH * _WIDTH
+    table = bits[:whole].view(-1, _WIDTH)
+    sums = [table.sum(axis, dtype=kind) for axis in (0, 1) if whole]
+    return _Mark(torch.cat([*sums, bits[whole:]]), values[:: len(values) // _WIDTH + 1].clone())
+
+
+def _fits(tensor: Tensor, then: _Mark) -> bool:
+    dtype = then.some.dtype
+    if tensor.dtype == dtype or tensor.itemsize > dtype.itemsize:
+        return torch.equal(_mark(tensor.to(dtype)).sums.cpu(), then.sums.cpu())
+    # A narrowing cast loses bits, so only the values can tell.
+    now = _mark(tensor).some.cpu()
+    return torch.equal(now.nan_to_num(), then.some.to("cpu", now.dtype).nan_to_num())

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..calibration.grid import SCORE, Grid, Scale
 from ..calibration.guarantee import Guarantee
@@ -73,12 +73,19 @@ class AnswerSetPredictor(Predictor):
         select: Select = None,
         transform: Custom | None = None,
         guarantee: Guarantee | None = None,
+        modules: Iterable[nn.Module] | None = None,
         tokenize: Tokenize = squad_tokens,
     ) -> None:
         if transform is not None and not isinstance(transform, Custom):
             raise ValueError("Answer scores are not probabilities: transform must be a Custom.")
         super().__init__(
-            model, alpha=alpha, grid=grid, select=select, transform=transform, guarantee=guarantee
+            model,
+            alpha=alpha,
+            grid=grid,
+            select=select,
+            transform=transform,
+            guarantee=guarantee,
+            modules=modules,
         )
         self.tokenize = tokenize
 

@@ -7,12 +7,12 @@ keep their resolution where a mass is too near 1 for a float.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..calibration.checks import check_number
 from ..calibration.grid import PROBABILITY, Grid, Scale
@@ -67,6 +67,7 @@ class HierarchicalPredictor(Predictor):
         select: Select = None,
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
+        modules: Iterable[nn.Module] | None = None,
         temperature: float = 1.0,
     ) -> None:
         if not isinstance(hierarchy, Hierarchy):
@@ -79,6 +80,7 @@ class HierarchicalPredictor(Predictor):
             select=select,
             transform=transform,
             guarantee=guarantee,
+            modules=modules,
         )
         self.hierarchy = hierarchy.to(device_of(model))
         self.temperature = check_number("temperature", temperature, math.inf)

@@ -1,9 +1,9 @@
 """Sets of labels (Section 3.2)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
@@ -40,6 +40,7 @@ class MultilabelPredictor(Predictor):
         select: Select = None,
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
+        modules: Iterable[nn.Module] | None = None,
         per_class: bool = False,
         ignore_index: int | None = None,
     ) -> None:
@@ -53,6 +54,7 @@ class MultilabelPredictor(Predictor):
             select=select,
             transform=transform,
             guarantee=guarantee,
+            modules=modules,
         )
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:

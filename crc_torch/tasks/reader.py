@@ -8,8 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..predictors.modules import device_of
-from ..predictors.running import evaluating
+from ..predictors.modules import device_of, evaluating
 from .answers import Answer, is_question
 
 

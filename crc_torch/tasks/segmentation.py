@@ -2,13 +2,13 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
@@ -63,6 +63,7 @@ class SegmentationPredictor(Predictor):
         select: Select = None,
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
+        modules: Iterable[nn.Module] | None = None,
         multiclass: bool = False,
         per_class: bool = False,
         ignore_index: int | None = None,
@@ -83,6 +84,7 @@ class SegmentationPredictor(Predictor):
             select=select,
             transform=transform,
             guarantee=guarantee,
+            modules=modules,
         )
 
     @property

@@ -119,7 +119,7 @@ def test_another_tree_is_refused():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"threshold": "high"}, "threshold"),
         ({"feasible": 1}, "feasible"),
     ],

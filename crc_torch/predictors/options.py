@@ -1,0 +1,72 @@
+"""Holding a predictor's options against those that a calibration was made with."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from torch import nn
+
+from ..calibration.result import Calibration
+from .task import Task
+
+
+def stored_remarks(task: Task) -> dict[str, Any]:
+    """The task's own remarks, and how it selects its outputs."""
+    select = "a function" if callable(task.select) else task.select
+    return task.remarks() | {"select": select if isinstance(select, int | str) else None}
+
+
+def check_fit(task: Task, result: Calibration) -> None:
+    """Refuse a calibration whose scores mean something else than the task's."""
+    if not isinstance(result, Calibration):
+        raise ValueError(f"Expected a Calibration, as from Calibration.load; got {result!r}.")
+    if result.task != task.task:
+        raise ValueError(f"The calibration is for the task {result.task}, not {task.task}.")
+    for key, mine in json.loads(json.dumps(task.settings())).items():
+        if result.settings.get(key) != mine:
+            raise ValueError(difference(key, result.settings.get(key), mine))
+    if result.settings.get("dtype") not in ("float32", "float64"):
+        raise ValueError(f"The calibration's dtype cannot be {result.settings.get('dtype')!r}.")
+    task.guarantee.check(result)
+    task.check_calibration(result)
+
+
+def doubts(task: Task, result: Calibration) -> Iterator[str]:
+    """How a calibration from elsewhere promises something else than the predictor was built to."""
+    if result.alpha > task.alpha:
+        yield (
+            f"The calibration promises α = {result.alpha:g}, which is weaker than this predictor's "
+            f"alpha={task.alpha:g}. Calibrate again, or build it with alpha={result.alpha:g}."
+        )
+    # The default guarantee, and an option of None, state nothing.
+    if not task.guarantee.additive and result.rule != task.guarantee.rule:
+        yield difference("guarantee", result.rule, task.guarantee.rule)
+    theirs = result.settings | result.details
+    for key, mine in (stored_remarks(task) | task.guarantee.terms()).items():
+        # Names only label things.
+        if key != "names" and None not in (mine, theirs.get(key)) and theirs[key] != mine:
+            yield difference(key, theirs[key], mine)
+
+
+def difference(option: str, theirs: object, mine: object) -> str:
+    return (
+        f"The calibration was made with {option} = {theirs!r:.80}, but this predictor has "
+        f"{option} = {mine!r:.80}."
+    )
+
+
+def snapshot(task: Task) -> dict[str, Any]:
+    """Every option that the losses depend on, with the functions among them."""
+    functions = {
+        name: value
+        for name, value in vars(task).items()
+        if callable(value) and not name.startswith("_") and not hasattr(nn.Module, name)
+    }
+    told = {"guarantee": task.guarantee, "select": task.select, "bound": task.bound}
+    return task.settings() | task.remarks() | functions | told
+
+
+def changed(then: dict[str, Any], task: Task) -> list[str]:
+    """The options that differ from an earlier :func:`snapshot`."""
+    now = snapshot(task)
+    return [key for key, old in then.items() if now.get(key) is not old and now.get(key) != old]
