@@ -33,6 +33,7 @@ class Reduced(NamedTuple):
     seen: int
     counted: Tensor
     facts: dict[str, Any]
+    most: dict[str, int | Tensor]
     faults: dict[str, Tensor]
 
 
@@ -44,6 +45,7 @@ class Tally(ABC):
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float) -> None:
         self.scale, self.guarantee, self.bound = scale, guarantee, bound
         self.facts: dict[str, Any] = {}
+        self._most: dict[str, Tensor] = {}
         self._faults = Faults()
         self._kept: list[Any] = []
         self._rows: list[Rows] = []
@@ -59,7 +61,12 @@ class Tally(ABC):
         return kind(scale, guarantee, bound, grid)
 
     def reduce(
-        self, views: Sequence[Steps], rows: Rows, facts: dict[str, Any], faults: dict[str, Tensor]
+        self,
+        views: Sequence[Steps],
+        rows: Rows,
+        facts: dict[str, Any],
+        most: dict[str, int | Tensor],
+        faults: dict[str, Tensor],
     ) -> Reduced:
         """``views``: the steps of the same examples, of which each example's worst loss counts."""
         Faults().add(faults)
@@ -68,7 +75,7 @@ class Tally(ABC):
         Faults().add(faults)
         dtype = str(views[0].dtype).removeprefix("torch.")
         facts = facts | {"dtype": dtype, "thresholds": views[0].classes}
-        return Reduced(kept, rows, len(counted), counted.any(1).sum(), facts, faults)
+        return Reduced(kept, rows, len(counted), counted.any(1).sum(), facts, most, faults)
 
     def add(self, batches: Sequence[Reduced]) -> None:
         """Add all of ``batches``, or raise and add none."""
@@ -76,6 +83,9 @@ class Tally(ABC):
         for batch in batches:
             self._faults.add(batch.faults)
             self._keep(batch.kept)
+            for key, value in batch.most.items():
+                value = torch.as_tensor(value)
+                self._most[key] = torch.maximum(self._most.get(key, value).to(value.device), value)
             self._rows += [] if all(column is None for column in batch.rows) else [batch.rows]
             self._seen += batch.seen
             self._counted = self._counted + batch.counted
@@ -84,8 +94,10 @@ class Tally(ABC):
         """The calibration of every rank's examples, with the facts of the data as ``settings``."""
         with ranks.together():
             self._faults.raise_any()
-        census = ranks.gather((self.facts, self._seen, int(self._counted)))
+        most = {key: int(value) for key, value in self._most.items()}
+        census = ranks.gather((self.facts, self._seen, int(self._counted), most))
         facts = agree([entry[0] for entry in census])
+        facts |= dict(sorted(item for entry in census for item in entry[3].items()))
         seen, n = sum(entry[1] for entry in census), sum(entry[2] for entry in census)
         if not seen:
             raise ValueError("There are no examples to calibrate on.")

@@ -14,6 +14,8 @@ from .arguments import parser
 _AS_FLAGS = {
     r"\bmulticlass=True": "--multiclass",
     r"\bignore_index\b": "--ignore-index",
+    r"\bclass_axis=": "--class-axis ",
+    r"\bspatial_dims=": "--spatial-dims ",
     r"\bper_class\b": "--per-class",
     r'calibrate\(monotonize="losses"\)': "--monotonize losses",
     r"\(calibrate_ltt\)": "(--delta with --method bonferroni)",
@@ -36,13 +38,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             status, error = 130, "Interrupted."
 
-    if error is not None:
+    def tell(kind: str, message: str) -> None:
         for name, flag in _AS_FLAGS.items() if arguments.command != "run" else ():
-            error = re.sub(name, flag, error)
-        print(f"crc-torch: error: {error}", file=sys.stderr)
+            message = re.sub(name, flag, message)
+        print(f"crc-torch: {kind}: {message}", file=sys.stderr)
+
+    if error is not None:
+        tell("error", error)
         return status
     # The printed result already tells of infeasibility and of a near floor.
     told = (InfeasibleWarning, NearFloorWarning)
     for message in dict.fromkeys(str(w.message) for w in caught if w.category not in told):
-        print(f"crc-torch: warning: {message}", file=sys.stderr)
+        tell("warning", message)
     return status

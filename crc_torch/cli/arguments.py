@@ -95,6 +95,8 @@ def _calibrate(command: ArgumentParser) -> None:
         help="a threshold and a guarantee for each class",
     )
     add("--ignore-index", type=int, metavar="LABEL", help="the void label")
+    add("--class-axis", type=int, choices=(1, -1), help="classes come first (1) or last in a map")
+    add("--spatial-dims", type=int, choices=(2, 3), help="a transform sees slices or volumes")
     add("--classes", metavar="FILE", help="one class on each line, in the scores' order")
     add("--hierarchy", metavar="FILE", help="nested JSON, or lines of: parent child")
     add("--names", metavar="FILE", help="readable names for a hierarchy, as lines of: id name")

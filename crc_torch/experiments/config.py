@@ -38,6 +38,7 @@ class Model:
     weights: str | None = None
     arguments: dict[str, Any] | None = None
     select: int | str | None = None
+    resize: str | None = None
     image_size: int | None = None
     crop: float | None = None
     mean: list[float] | None = None
@@ -58,6 +59,8 @@ class Config:
     seed: int = 0
     multiclass: bool = False
     ignore_index: int | None = None
+    spatial_dims: int | None = None
+    class_axis: int | None = None
     temperature: float = 1.0
     data: Data
     model: Model | None = None

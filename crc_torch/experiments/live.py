@@ -78,7 +78,7 @@ def _outputs(predictor: Predictor, loader: DataLoader[Any]) -> Iterator[Any]:
         layout = predictor.read_layout(outputs, None, frame, None)
         for doubt in layout.doubts.values():
             note(doubt)
-        yield layout.scores(layout.outputs, lambda resized: resized)
+        yield layout.restore(layout.scores(layout.outputs, lambda resized: resized))
 
 
 def _store_scores(
@@ -94,8 +94,10 @@ def _store_scores(
         "select": spec.select,
         "from_logits": config.data.logits is not False,
     }
+    geometry: dict[str, Any] = {"multiclass": config.multiclass, "class_axis": config.class_axis}
+    geometry["resize"] = spec.resize
     predictor = (
-        SegmentationPredictor(model, multiclass=config.multiclass, **options)
+        SegmentationPredictor(model, **options, **geometry)
         if masks
         else Predictor(model, **options)
     )
@@ -133,6 +135,7 @@ def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> Non
 def _key(config: Config, model: nn.Module, spec: Model, files: list[Path]) -> str:
     stamps = [(str(file), (stat := file.stat()).st_size, stat.st_mtime_ns) for file in files]
     made_by = [__version__, str(torch.__version__), config.task, config.multiclass, asdict(spec)]
+    made_by.append(config.class_axis)
     digest = hashlib.sha256(json.dumps([made_by, config.data.logits, stamps], default=str).encode())
     for tensor in model.state_dict().values():
         if isinstance(tensor, Tensor):

@@ -52,7 +52,13 @@ class _Source:
 class StoredMaps(Stored):
     """One map at a time, so that the maps may differ in size and need not fit in memory."""
 
-    options = TENSOR_OPTIONS | {"multiclass", "per_class", "ignore_index"}
+    options = TENSOR_OPTIONS | {
+        "multiclass",
+        "per_class",
+        "ignore_index",
+        "spatial_dims",
+        "class_axis",
+    }
 
     def __init__(
         self,
@@ -62,7 +68,10 @@ class StoredMaps(Stored):
         multiclass: bool = False,
         per_class: bool = False,
         ignore_index: int | None = None,
+        class_axis: int | None = None,
     ) -> None:
+        self._last = class_axis == -1
+        self.stacks = False  # whether a map has an axis that may hold slices or channels
         self._multiclass, self._has_classes = multiclass, multiclass or per_class
         self._ignore_index = ignore_index
         self._scores = _Source(scores)
@@ -87,8 +96,16 @@ class StoredMaps(Stored):
     @classmethod
     def open(cls, request: Request) -> tuple[SegmentationPredictor, Stored]:
         options = {key: getattr(request, key) for key in cls.options - TENSOR_OPTIONS}
+        dims = options.pop("spatial_dims")
         data = cls(request.scores, request.labels, **options)
-        return SegmentationPredictor(**options, **request.tensor_options(data.survey)), data
+        if request.transform is not None and dims is None and data.stacks:
+            note(
+                f"{request.scores}: the maps have three axes, and the transform treats each as one "
+                "volume. Pass --spatial-dims 2 for separate slices or channels, or 3 to confirm."
+            )
+        return SegmentationPredictor(
+            spatial_dims=dims, **options, **request.tensor_options(data.survey)
+        ), data
 
     @staticmethod
     def images(request: Request) -> Images:
@@ -97,21 +114,22 @@ class StoredMaps(Stored):
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
         i = rows.start
         raster, values = self._score_map(i)
-        scores = _batch_of_one(self.survey.settle(values), raster, self._has_classes)
+        scores = self._batch_of_one(self.survey.settle(values), raster, self._has_classes)
         self.where = self._scores.where(i)
         if self._labels is None:
             return scores, None
         with naming(self._labels.where(i)):
             truth = self._labels.read(i)
             mask = label_map(truth, multiclass=self._multiclass, ignore_index=self._ignore_index)
-        labels = _batch_of_one(mask, truth, self._has_classes and not self._multiclass)
+        labels = self._batch_of_one(mask, truth, self._has_classes and not self._multiclass)
         self.where += f" and {self._labels.where(i)}"
         with naming(self.where):
             _check_alignment(raster, truth)
             if scores.ndim != labels.ndim:
                 hint = " For class scores, pass --multiclass." * (not self._has_classes)
                 raise ValueError(f"sizes {values.shape} and {mask.shape} do not match.{hint}")
-        if sorted(scores.shape[2:]) != sorted(labels.shape[2:]):
+        spatial = slice(1, -1) if self._last else slice(2, None)
+        if sorted(scores.shape[spatial]) != sorted(labels.shape[spatial]):
             note(
                 "Some maps differ in size from their masks, and were matched by nearest neighbour."
             )
@@ -120,7 +138,7 @@ class StoredMaps(Stored):
     def _restore(self, i: int, mask: np.ndarray) -> tuple[np.ndarray, Raster]:
         """The predicted mask of example ``i`` in the shape of its source, and that source."""
         raster, values = self._score_map(i)
-        if self._has_classes and raster.nifti is not None:
+        if self._has_classes and raster.nifti is not None and not self._last:
             mask = np.moveaxis(mask[0], 0, -1)
         return mask.reshape(values.shape), raster
 
@@ -158,20 +176,22 @@ class StoredMaps(Stored):
             if values.ndim < 2 + self._has_classes:
                 expected = "(classes, H, W)" if self._has_classes else "(H, W)"
                 raise ValueError(f"has shape {values.shape}, and not {expected}.")
+            if raster.nifti is None and not self._has_classes:
+                self.stacks |= sum(size > 1 for size in values.shape) > 2
             return raster, values
 
-
-def _batch_of_one(values: np.ndarray, raster: Raster, has_classes: bool) -> np.ndarray:
-    """(1, channels, …), without the spare axes of length 1 that files often carry."""
-    if has_classes and raster.nifti is not None:
-        values = np.moveaxis(values, -1, 0)  # NIfTI keeps classes last
-    while has_classes and values.ndim > 3 and len(values) == 1:
-        values = values[0]
-    values = values if has_classes else values[None]
-    size = list(values.shape[1:])
-    while len(size) > 2 and 1 in size:
-        size.remove(1)
-    return values.reshape(1, len(values), *size)
+    def _batch_of_one(self, values: np.ndarray, raster: Raster, has_classes: bool) -> np.ndarray:
+        """With one class axis, and without the spare axes of length 1 that files often carry."""
+        if has_classes and (self._last or raster.nifti is not None):  # NIfTI keeps classes last
+            values = np.moveaxis(values, -1, 0)
+        while has_classes and values.ndim > 3 and len(values) == 1:
+            values = values[0]
+        values = values if has_classes else values[None]
+        size = list(values.shape[1:])
+        while len(size) > 2 and 1 in size:
+            size.remove(1)
+        batch = values.reshape(1, len(values), *size)
+        return np.moveaxis(batch, 1, -1) if self._last else batch
 
 
 def _check_alignment(scores: Raster, labels: Raster) -> None:

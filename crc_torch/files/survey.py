@@ -6,10 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .text import FileError
+from .text import FileError, note
+
+# Probabilities leave [0, 1] by less than this through rounding, even in bfloat16.
+_OVERSHOOT = 0.01
 
 
-@dataclass(frozen=True)
+@dataclass
 class Survey:
     """What one look at all of the scores shows."""
 
@@ -17,17 +20,45 @@ class Survey:
     high: float
     binary: bool  # no more than two distinct values
     dtype: type
+    clipped: bool = False
 
     @property
-    def in_unit_interval(self) -> bool:
-        """Allowing for the rounding of a file's own scaling."""
-        return self.low >= -1e-5 and self.high <= 1 + 1e-5
+    def overshoot(self) -> float:
+        """How far the scores reach outside [0, 1]."""
+        return max(-self.low, self.high - 1, 0.0)
+
+    def are_logits(self, source: str, stated: bool | None) -> bool:
+        """What was ``stated``, if the scores allow it, and else what they look like."""
+        span = f"{source}: the scores run from {self.low:.8g} to {self.high:.8g}"
+        like_probabilities = self.overshoot <= _OVERSHOOT
+        logits = not like_probabilities if stated is None else stated
+        if not logits and not like_probabilities:
+            raise FileError(
+                f"{span}, but probabilities in [0, 1] are expected (from_logits=False)."
+            )
+        if logits and like_probabilities:
+            note(f"{span} like probabilities, but are read as logits.")
+        elif logits and stated is None and self.low >= -1:
+            note(
+                f"{span}, and are read as logits. Pass --logits to confirm. If they are "
+                "probabilities, bring them into [0, 1] and pass --probabilities."
+            )
+        elif not logits and stated is None and self.overshoot > 1e-5:
+            note(
+                f"{span}, and are clipped to [0, 1]. Pass --probabilities to confirm, or --logits."
+            )
+        if self.binary:
+            note(
+                f"{source}: the scores are already binary, like 0/1, so there is no threshold to "
+                "tune. Are --scores and --labels swapped, or were the scores cut before saving?"
+            )
+        self.clipped = not logits and self.overshoot > 0
+        return logits
 
     def settle(self, scores: np.ndarray) -> np.ndarray:
-        """``scores`` in the one dtype of the whole input, and without that rounding."""
+        """``scores`` in the one dtype of the whole input, with no probability outside [0, 1]."""
         scores = scores.astype(self.dtype, copy=False)
-        overshoots = self.in_unit_interval and (self.low < 0 or self.high > 1)
-        return scores.clip(0, 1) if overshoots else scores
+        return scores.clip(0, 1) if self.clipped else scores
 
     @staticmethod
     def of(parts: Iterable[tuple[str, np.ndarray]]) -> "Survey":

@@ -143,7 +143,7 @@ class Predictor(Calibrated):
         With ``per_class`` it is (n, classes). The arguments are those of :meth:`update`.
         """
         faults = Faults()
-        scored = self._given(Batch(inputs, targets, outputs=outputs), self._scoring(deployed=True))
+        scored = self._given(Batch(inputs, targets, outputs=outputs), self._judging())
         parts = [self._losses(views, faults) for views in scored]
         faults.raise_any()
         losses = torch.cat(parts) if parts else torch.empty(0, 1, dtype=torch.float64)
@@ -151,7 +151,7 @@ class Predictor(Calibrated):
 
     def evaluate(self, loader: Iterable[Any], *, group: Group = None) -> Evaluation:
         """The risk and size of the sets that ``forward`` returns for ``(inputs, targets)``."""
-        scoring = self._scoring(deployed=True)
+        scoring, alpha = self._judging(), self._in_force().alpha
         ranks, faults, rows = Ranks(group), Faults(), []
         with ranks.together():
             for views in self._pass(loader, "Evaluating", scoring):
@@ -161,7 +161,7 @@ class Predictor(Calibrated):
                 )
             faults.raise_any()
         found = [t for t in ranks.gather(torch.cat(rows).cpu() if rows else None) if t is not None]
-        return summarize(found, self._in_force().alpha, self.per_class)
+        return summarize(found, alpha, self.per_class)
 
     def extra_repr(self) -> str:
         if self.calibration is None:
@@ -286,6 +286,12 @@ class Predictor(Calibrated):
         known = self._in_force().settings if deployed else None
         return Scoring(self, known, 0 if grid is None else len(grid), self._warned)
 
+    def _judging(self) -> Scoring:
+        scoring = self._scoring(deployed=True)
+        for doubt in options.other_loss(self, self._in_force()):
+            warnings.warn(doubt, stacklevel=3)
+        return scoring
+
     # From steps to a calibration, and back.
 
     def _new_tally(self) -> Tally:
@@ -334,4 +340,6 @@ class Predictor(Calibrated):
 
 def _reduced(tally: Tally, views: list[Scored]) -> Reduced:
     faults = either(*(view.faults for view in views))
-    return tally.reduce([view.steps for view in views], views[0].rows, views[0].facts, faults)
+    return tally.reduce(
+        [view.steps for view in views], views[0].rows, views[0].facts, views[0].most, faults
+    )

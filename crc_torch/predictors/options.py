@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from ..calibration.result import Calibration
+from .rounding import LEVELS
 from .task import Task
 
 
@@ -27,6 +28,8 @@ def check_fit(task: Task, result: Calibration) -> None:
             raise ValueError(difference(key, result.settings.get(key), mine))
     if result.settings.get("dtype") not in ("float32", "float64"):
         raise ValueError(f"The calibration's dtype cannot be {result.settings.get('dtype')!r}.")
+    if result.settings.get("levels") not in (None, *LEVELS):
+        raise ValueError(f"The calibration's levels cannot be {result.settings['levels']!r}.")
     task.guarantee.check(result)
     task.check_calibration(result)
 
@@ -46,6 +49,13 @@ def doubts(task: Task, result: Calibration) -> Iterator[str]:
         # Names only label things.
         if key != "names" and None not in (mine, theirs.get(key)) and theirs[key] != mine:
             yield difference(key, theirs[key], mine)
+
+
+def other_loss(task: Task, result: Calibration) -> Iterator[str]:
+    """The options that one side leaves unstated. That suits prediction, but changes the loss."""
+    for key, mine in task.remarks().items():
+        if (theirs := result.settings.get(key, mine)) != mine and None in (mine, theirs):
+            yield difference(key, theirs, mine) + " So its loss is not the one that was promised."
 
 
 def difference(option: str, theirs: object, mine: object) -> str:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..calibration.rows import Rows
 from ..calibration.steps import Steps
 from ..tensors import Shape
+from . import rounding
 from .batches import Recorded, kept_rows, take
 from .task import Layout, Task
 
@@ -25,6 +26,7 @@ class Scored(NamedTuple):
     steps: Steps
     rows: Rows
     facts: dict[str, Any]
+    most: dict[str, int | Tensor]
     faults: dict[str, Tensor]
     scores_of: Callable[[slice], Any]  # the scores of some of them alone
 
@@ -55,8 +57,23 @@ class Scoring:
                 self._warned.add(option)
         return layout
 
-    def scores(self, layout: Layout, outputs: Any) -> Any:
-        return layout.scores(outputs, self._task.scores)
+    def scores(self, layout: Layout, outputs: Any, most: dict[str, Any] | None = None) -> Any:
+        """The scores of some of the layout's outputs. ``most`` gains what they show."""
+        task, levels = self._task, (self._known or {}).get("levels")
+
+        def score(values: Any) -> Any:
+            if levels and not rounding.lowers_threshold(task):
+                values = rounding.rounded(values, levels)
+            elif (
+                most is not None
+                and self._known is None
+                and not task.from_logits
+                and isinstance(values, Tensor)
+            ):
+                most["levels"] = rounding.levels_of(values)
+            return task.scores(values)
+
+        return layout.scores(outputs, score)
 
     def slices(self, batch: Recorded) -> Iterator[list[Scored]]:
         """The batch in slices, each with one entry for each of its views."""
@@ -77,8 +94,8 @@ class Scoring:
     @torch.no_grad()
     def _scored(self, layout: Layout, at: slice | list[int], rows: Rows) -> Scored:
         task, outputs, targets = self._task, take(layout.outputs, at), take(layout.targets, at)
-        faults = task.output_faults(outputs)
-        scores = self.scores(layout, outputs)
+        faults, most = task.output_faults(outputs), dict(layout.most)
+        scores = self.scores(layout, outputs, most)
         steps = task.steps(scores, targets)
         if task.transform is not None and task.scale.bounded:
             unsound = ~((steps.scores >= 0) & (steps.scores <= 1)).all()
@@ -87,4 +104,4 @@ class Scoring:
         def scores_of(some: slice) -> Any:
             return self.scores(layout, take(outputs, some))
 
-        return Scored(scores, targets, steps, rows, layout.facts, faults, scores_of)
+        return Scored(scores, targets, steps, rows, layout.facts, most, faults, scores_of)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..calibration.result import FORMAT_VERSION, Calibration
 from ..errors import NotCalibratedError
-from . import options
+from . import options, rounding
 from .modules import Model, Networks, device_of
 from .task import Task
 from .weights import Fingerprint
@@ -125,6 +125,8 @@ class Calibrated(Task, nn.Module):
 
     def _stamp(self, result: Calibration) -> Calibration:
         settings = result.settings | self.settings() | options.stored_remarks(self)
+        if settings.get("levels") not in rounding.LEVELS:
+            settings.pop("levels", None)
         return replace(result, task=self.task, settings=settings)
 
     def _deploy(self, result: Calibration | None) -> None:
@@ -132,6 +134,10 @@ class Calibrated(Task, nn.Module):
             cuts = [] if result is None or result.threshold is None else self.guarantee.cuts(result)
             if result is not None and cuts:
                 cuts[0] = cuts[0].to(getattr(torch, result.settings["dtype"]))
+                if (levels := result.settings.get("levels")) and rounding.lowers_threshold(self):
+                    cuts[0] = rounding.lowered(cuts[0], levels)
+                # The set of everything also holds a probability that came out as −1e-9.
+                cuts[0] = cuts[0].where(cuts[0] > self.scale.bottom, -torch.inf)
             # Not buffers: .half() would round those, and weight averaging would mix them.
             self._calibration, self._cuts = result, cuts
             self._move_cuts(device_of(self.model))

@@ -1,5 +1,6 @@
 """What a task defines. The defaults suit a tensor of scores that is cut entry by entry."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -29,14 +30,16 @@ class Layout:
 
     Attributes:
         facts: What the data shows and the calibration stores, such as the number of classes.
+        most: Numbers of which the calibration stores the largest over all batches.
         doubts: A warning for each option that was not stated, where two readings differ.
         width: How many values one example has while it is scored.
     """
 
     def __init__(self, outputs: Any, targets: Any, **facts: Any) -> None:
         self.outputs, self.targets, self.facts = outputs, targets, facts
+        self.most: dict[str, int | Tensor] = {}
         self.doubts: dict[str, str] = {}
-        self.width = outputs.shape[1:].numel() if isinstance(outputs, Tensor) else 1
+        self.width = math.prod(outputs.shape[1:]) if isinstance(outputs, Tensor) else 1
 
     def scores(self, outputs: Any, score: Callable[[Any], Any]) -> Any:
         """``score`` of some rows of ``self.outputs``."""
@@ -56,6 +59,7 @@ class Task:
         size_unit: What :meth:`size_steps` counts, in the plural.
         legend: How to read a :meth:`picture`.
         bound: B, the largest loss that an example can have.
+        pointwise: Whether, with no transform, each output is itself the score that is cut.
     """
 
     task = "custom"
@@ -64,6 +68,7 @@ class Task:
     legend = ""
     bound = 1.0
     per_class = False
+    pointwise = False
 
     model: Any
     alpha: float

@@ -89,7 +89,10 @@ def multiclass_steps(
             "scores and (N, H, W) class indices."
         )
     if scores.shape[1:-1] == targets.shape[1:] != scores.shape[2:]:
-        raise ValueError(f"{_shapes(scores, targets)}: the classes must come first, and not last.")
+        raise ValueError(
+            f"{_shapes(scores, targets)}: the classes must come first, unless you pass "
+            "class_axis=-1."
+        )
     scores, classes = match_size(scores, targets.shape[1:]).flatten(2), scores.shape[1]
     targets = targets.flatten(1)
     counted = _counted(targets, ignore_index).expand_as(targets)

@@ -28,6 +28,7 @@ class MultilabelPredictor(Predictor):
     task = "multilabel"
     loss_name = "the share of true labels missed"
     size_unit = "labels"
+    pointwise = True
     legend = "Hits are black, false positives blue, and misses red and struck out."
 
     def __init__(

@@ -4,12 +4,13 @@ import io
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..calibration.checks import check_choice
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
@@ -18,16 +19,20 @@ from ..markup import embedded
 from ..predictors.base import Predictor
 from ..predictors.batches import Batch, kept_rows
 from ..predictors.modules import Model
+from ..predictors.options import difference
 from ..predictors.outputs import Select
 from ..predictors.task import Baseline, Layout
 from ..tensors import Array, Shape, finite
 from ..transforms import TOP_ONLY, Transform
 from .false_negative import binary_steps, multiclass_steps, resample
-from .geometry import Geometry
+from .geometry import Axes, Geometry
 
 if TYPE_CHECKING:
     from PIL import Image
 
+_STATED = {"resize": ("input", "none"), "spatial_dims": (2, 3), "class_axis": (1, -1)}
+# The stored values of resize for outputs that were interpolated: inferred, and stated.
+_RESIZED = ("linear", "input")
 # Indexed by 2 · true + predicted: neither, false positive, miss, hit.
 _COLOURS = np.array([[16, 16, 20], [52, 110, 235], [228, 46, 46], [255, 255, 255]], np.uint8)
 
@@ -44,13 +49,20 @@ class SegmentationPredictor(Predictor):
             a set of classes, and the loss is the share of pixels whose true class is missed.
         per_class: One threshold and one guarantee for each entry of axis 1.
         ignore_index: The label of void pixels.
+        resize: ``"input"`` stretches the outputs over the model's input. ``"none"`` keeps their
+            size, as a model that crops needs.
+        spatial_dims: Whether a transform sees 2-D slices or 3-D volumes, as in (N, D, H, W).
+        class_axis: Where the outputs, one-hot targets and returned masks have their classes.
 
-    For the other arguments, see :class:`Predictor`.
+    The last three default to what the calibration in force has stored, and else to ``"input"``,
+    2 (3 for five axes) and 1, with a warning where the data allows another reading. For the other
+    arguments, see :class:`Predictor`.
     """
 
     task = "segmentation"
     loss_name = "the share of true pixels missed"
     size_unit = "share of the frame"
+    pointwise = True
     legend = "Hits are white, false positives blue and misses red."
 
     def __init__(
@@ -67,7 +79,13 @@ class SegmentationPredictor(Predictor):
         multiclass: bool = False,
         per_class: bool = False,
         ignore_index: int | None = None,
+        resize: Literal["input", "none"] | None = None,
+        spatial_dims: Literal[2, 3] | None = None,
+        class_axis: Literal[1, -1] | None = None,
     ) -> None:
+        self.resize, self.spatial_dims, self.class_axis = resize, spatial_dims, class_axis
+        for name, choices in _STATED.items():
+            check_choice(name, getattr(self, name), (None, *choices))
         self.multiclass, self.per_class = bool(multiclass), bool(per_class)
         self.ignore_index = None if ignore_index is None else int(ignore_index)
         if multiclass and not per_class:
@@ -131,7 +149,13 @@ class SegmentationPredictor(Predictor):
         return {"ignore_index": self.ignore_index}
 
     def check_calibration(self, result: Calibration) -> None:
-        if self.model is None and result.settings.get("resize") == "linear":
+        for name, choices in _STATED.items():
+            mine, stored = getattr(self, name), result.settings.get(name)
+            theirs = {"linear": "input", "nearest": None}.get(str(stored), stored)
+            check_choice(f"The calibration's {name}", theirs, (None, *choices))
+            if None not in (mine, theirs) and mine != theirs:
+                raise ValueError(difference(name, theirs, mine))
+        if self.model is None and result.settings.get("resize") in _RESIZED:
             warnings.warn(
                 "The calibration is for scores resized linearly to the model's input size. It "
                 "holds for stored outputs only if they were resized in the same way.",
@@ -156,10 +180,20 @@ class SegmentationPredictor(Predictor):
     def read_layout(
         self, outputs: Tensor, targets: Any, frame: Shape | None, known: dict[str, Any] | None
     ) -> Layout:
-        if outputs.ndim < 3 + self._has_classes or (self.multiclass and outputs.shape[1] < 2):
-            expected = "(N, classes, H, W)" if self._has_classes else "(N, H, W) or (N, 1, H, W)"
-            raise ValueError(f"Segmentation scores must be {expected}; got {tuple(outputs.shape)}.")
-        return Geometry(outputs, targets, frame, known, self._has_classes, self.from_logits)
+        kind = (self._has_classes, self.multiclass, self.from_logits, self.transform is not None)
+        axes = Axes(*kind, self.resize, self.spatial_dims, self.class_axis)
+        # Outputs that come without their inputs are to be resized as those of the calibration were.
+        unseen = frame is None and self.model is not None and targets is not None
+        unseen = unseen and (known or {}).get("resize") in _RESIZED
+        if unseen:
+            frame = _frame_of(targets, outputs, axes.class_axis or (known or {}).get("class_axis"))
+        layout = Geometry(outputs, targets, frame, known or {}, axes)
+        if unseen and layout.facts.get("resize") not in _RESIZED:
+            layout.doubts["inputs"] = (
+                "The deployed masks are resized to the model's input, and these outputs are cut as "
+                "they came. Pass inputs= too."
+            )
+        return layout
 
     def baseline(self) -> Baseline | None:
         top = Baseline("each pixel's top class alone", 0.5, TOP_ONLY)
@@ -178,6 +212,13 @@ class SegmentationPredictor(Predictor):
         )
         image.save(stream, "PNG")
         return embedded(stream.getvalue(), "The predicted mask against the true one")
+
+
+def _frame_of(targets: Tensor, outputs: Tensor, class_axis: int | None) -> Shape:
+    """The shape of an input that has the size of ``targets``."""
+    if targets.ndim == outputs.ndim > 3:
+        return (len(targets), 1, *(targets.shape[1:-1] if class_axis == -1 else targets.shape[2:]))
+    return (len(targets), 1, *targets.shape[1 if targets.ndim < outputs.ndim else -2 :])
 
 
 def _ragged(values: Any) -> bool:
