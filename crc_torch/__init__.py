@@ -16,6 +16,7 @@ from .guarantees.shift import CovariateShift, calibrate_shifted, calibrate_weigh
 from .guarantees.u_risk import calibrate_u_risk
 from .guarantees.weights import estimate_weights
 from .predictors.base import Predictor
+from .predictors.fields import Fields
 from .tasks.answers import AnswerSetPredictor
 from .tasks.hierarchical import HierarchicalPredictor
 from .tasks.hierarchy import Hierarchy
@@ -32,6 +33,7 @@ __all__ = [
     "Calibrator",
     "CovariateShift",
     "ExtractiveReader",
+    "Fields",
     "HierarchicalPredictor",
     "Hierarchy",
     "HighProbability",

@@ -15,7 +15,9 @@ Shape = tuple[int, ...]
 def as_tensor(values: Any, name: str) -> Tensor:
     """A detached tensor of ``values``. Python floats keep their 64 bits."""
     if isinstance(values, Tensor):
-        return values.detach()
+        # MONAI's MetaTensor checks its metadata in every operation, and refuses some.
+        unwrap = getattr(values, "as_tensor", None)
+        return (values if unwrap is None else unwrap()).detach()
     try:
         array = np.asarray(values)
     except (TypeError, ValueError) as error:

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from ..calibration.ranks import Ranks
 from ..predictors.batches import distributed_sampler
+from ..predictors.datasets import Items, is_dataset
 from ..predictors.modules import device_of
 
 
@@ -66,6 +67,8 @@ def shard(loader: Iterable[Any], ranks: Ranks) -> Iterable[Any]:
     """This rank's share of a loader that every rank holds whole."""
     if ranks.size == 1 or distributed_sampler(loader) is not None:
         return loader
+    if is_dataset(loader):
+        return Items(loader, ranks.rank, ranks.size)
     if (
         not isinstance(loader, DataLoader)
         or isinstance(loader.dataset, IterableDataset)

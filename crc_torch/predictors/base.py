@@ -20,11 +20,13 @@ from ..guarantees.mean import Mean
 from ..tensors import Array, Shape, move
 from ..transforms import Transform, describe
 from . import options
-from .batches import Batch, Recorded, batches
+from .batches import Recorded, batches
+from .datasets import as_batches, is_dataset
 from .evaluation import Evaluation, summarize
-from .modules import Model, Networks
+from .fields import Batch, Fields
+from .modules import Model
 from .outputs import Select
-from .running import Call, arrange, attacking, explained, on_cpu, own_copy, run
+from .running import Call, Runner, attacking, is_lone_dict, on_cpu, own_copy
 from .scoring import Scored, Scoring
 from .state import Calibrated
 from .weights import Fingerprint
@@ -46,6 +48,7 @@ class Predictor(Calibrated):
         guarantee: What to promise, if not the expected loss.
         modules: The networks that a callable uses, for eval mode and :meth:`is_current`. By
             default, those that its code names and those that run in its first call.
+        fields: Where a loader's batches hold their inputs and targets, if not in the usual places.
     """
 
     _weights_seen: Fingerprint | None  # the weights that gave the batches so far
@@ -62,20 +65,26 @@ class Predictor(Calibrated):
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
+        fields: Fields | None = None,
     ) -> None:
         super().__init__(model, modules)
         self.alpha = Goal(alpha, self.bound).alpha
         self.from_logits, self.select, self.transform = bool(from_logits), select, transform
         self._grid, self.guarantee = grid, Mean() if guarantee is None else guarantee
-        self._weighers = Networks()
+        self._weigher, self.fields = Runner(), Fields() if fields is None else fields
+        if not isinstance(self.fields, Fields):
+            raise ValueError(f"fields must be a crc_torch.Fields; got {fields!r}.")
         self.reset()
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         """The sets for a batch. Takes whatever the model takes."""
         scoring = self._scoring(deployed=True)
-        call = arrange(self.model, args, kwargs)
+        key = self.fields.inputs
+        if isinstance(key, str) and is_lone_dict(args, kwargs) and key in args[0]:
+            args = self._arguments(args[0][key])
         with torch.no_grad():
-            outputs = self.read_outputs(run(self.model, call, self._networks))
+            returned, call = self._runner.run(self.model, args, kwargs)
+            outputs = self.read_outputs(returned)
             layout = scoring.layout(outputs, None, self._frame(call))
             threshold, like = self._threshold(self._weights(call, outputs)), layout.outputs
             if isinstance(like, Tensor):
@@ -229,18 +238,24 @@ class Predictor(Calibrated):
     # From a loader to steps.
 
     def _run(self, loader: Iterable[Any], action: str) -> Iterator[Recorded]:
-        for whole in batches(loader, action):
+        if is_dataset(loader):
+            loader = as_batches(loader, self.fields, lambda batch: list(self.scored([batch])))
+        for whole in batches(loader, self.fields, action):
             if isinstance(whole, Recorded):
                 yield whole._replace(views=whole.views[: 1 + len(self.guarantee.variants())])
                 continue
             for batch in self.split_batch(whole):
-                calls = [self._call(batch.inputs)]
+                runs = [self._run_once(batch.inputs)]
                 for change in self.guarantee.variants():
                     with attacking(self.networks()):
-                        calls.append(self._call(change(*own_copy(self.model, batch[:2]))))
-                with torch.no_grad(), explained(calls[0]):
-                    returned = [run(self.model, call, self._networks) for call in calls]
-                yield self._recorded(batch, list(zip(returned, calls, strict=True)))
+                        given = (self._runner.taken(batch.inputs), batch.targets)
+                        inputs = change(*own_copy(self.model, given))
+                    runs.append(self._run_once(inputs))
+                yield self._recorded(batch, runs)
+
+    @torch.no_grad()
+    def _run_once(self, inputs: Any) -> tuple[Any, Call | None]:
+        return self._runner.run(self.model, self._arguments(inputs), {})
 
     def _pass(self, loader: Iterable[Any], action: str, scoring: Scoring) -> Iterator[list[Scored]]:
         for batch in self._run(loader, action):
@@ -251,7 +266,9 @@ class Predictor(Calibrated):
         if whole.inputs is None and self.guarantee.per_example:
             raise ValueError("Covariate shift needs each example's weight: pass inputs= too.")
         for batch in self.split_batch(whole):
-            call = None if batch.inputs is None else self._call(batch.inputs)
+            call = None
+            if batch.inputs is not None:
+                call = self._runner.call(self.model, self._arguments(batch.inputs), {})
             yield from scoring.slices(self._recorded(batch, [(batch.outputs, call)]))
 
     @torch.no_grad()
@@ -260,10 +277,8 @@ class Predictor(Calibrated):
         rows = batch.rows._replace(weights=self._weights(runs[0][1], views[0][0]))
         return Recorded(views, batch.targets, rows, batch.keep)
 
-    def _call(self, inputs: Any) -> Call:
-        return arrange(
-            self.model, (inputs,) if self.model is None else self.model_arguments(inputs), {}
-        )
+    def _arguments(self, inputs: Any) -> tuple[Any, ...]:
+        return (inputs,) if self.model is None else self.model_arguments(inputs)
 
     def _frame(self, call: Call | None) -> Shape | None:
         return None if call is None or self.model is None else call.frame()
@@ -272,7 +287,7 @@ class Predictor(Calibrated):
         weights = (
             None
             if call is None
-            else self.guarantee.weigh(lambda weigh: run(weigh, call, self._weighers))
+            else self.guarantee.weigh(lambda weigh: self._weigher.apply(weigh, call))
         )
         if weights is not None and isinstance(outputs, Tensor | list):
             n = outputs.shape[0] if isinstance(outputs, Tensor) else len(outputs)

@@ -10,18 +10,7 @@ from torch.utils.data import DistributedSampler
 
 from ..calibration.rows import Rows
 from ..tensors import Array, Shape, as_tensor
-
-_TARGET_KEYS = ("labels", "label", "targets", "target")
-
-
-class Batch(NamedTuple):
-    """Some examples. ``keep`` is a bool mask of those that count."""
-
-    inputs: Any
-    targets: Any
-    rows: Rows = Rows()
-    keep: Array | None = None
-    outputs: Any = None  # where the user has run the model
+from .fields import Batch, Fields, unpack
 
 
 class Recorded(NamedTuple):
@@ -33,7 +22,7 @@ class Recorded(NamedTuple):
     keep: Array | None
 
 
-def batches(loader: Iterable[Any], action: str) -> Iterator[Batch | Recorded]:
+def batches(loader: Iterable[Any], fields: Fields, action: str) -> Iterator[Batch | Recorded]:
     """A loader's batches, without the examples that a sampler repeats."""
     from tqdm.auto import tqdm
 
@@ -45,13 +34,12 @@ def batches(loader: Iterable[Any], action: str) -> Iterator[Batch | Recorded]:
         if isinstance(batch, Recorded):
             yield batch
             continue
-        inputs, targets = _unpack(batch)
-        keep = None
+        batch = unpack(batch, fields)
         if left is not None:
-            if left < len(targets):
-                keep = torch.arange(len(targets)) < left
-            left -= len(targets)
-        yield Batch(inputs, targets, keep=keep)
+            n = count(batch.targets)
+            batch = batch._replace(keep=torch.arange(n) < left if left < n else None)
+            left -= n
+        yield batch
 
 
 def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
@@ -71,6 +59,11 @@ def kept_rows(keep: Any, n: int) -> list[int]:
     return mask.nonzero().flatten().tolist()
 
 
+def count(values: Any) -> int:
+    """The examples in a batch's targets."""
+    return count(next(iter(values.values()))) if isinstance(values, Mapping) else len(values)
+
+
 def take(values: Any, rows: slice | list[int]) -> Any:
     """Some rows of a tensor, an array or a list."""
     if values is None:
@@ -86,21 +79,3 @@ def _real_examples(loader: Any) -> int | None:
     if sampler is None:
         return None
     return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
-
-
-def _unpack(batch: Any) -> tuple[Any, Any]:
-    if isinstance(batch, Mapping):
-        for key in _TARGET_KEYS:
-            if key in batch:
-                return {name: value for name, value in batch.items() if name != key}, batch[key]
-        got = f"a dict of {list(batch)}"
-    elif isinstance(batch, tuple | list):
-        if len(batch) == 2:
-            return batch[0], batch[1]
-        got = f"{len(batch)} items"
-    else:
-        got = type(batch).__name__
-    raise ValueError(
-        f'Each batch must be (inputs, targets), or a dict with "labels"; got {got}. For one batch, '
-        "pass [(inputs, targets)]. For several inputs, yield ((a, b), targets)."
-    )

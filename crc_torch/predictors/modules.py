@@ -23,8 +23,8 @@ class Networks:
 
     def __init__(self, stated: Iterable[nn.Module] | None = None) -> None:
         lone = isinstance(stated, nn.Module)
-        self._stated: Any = None if stated is None else [stated] if lone else list(stated)
-        for module in self._stated or ():
+        self.stated: Any = None if stated is None else [stated] if lone else list(stated)
+        for module in self.stated or ():
             if not isinstance(module, nn.Module):
                 raise ValueError(f"modules must be a list of nn.Module; got {module!r:.60} in it.")
         self._named: list[nn.Module] = []
@@ -37,22 +37,18 @@ class Networks:
             setattr(twin, name, modules and [memo.get(id(m), m) for m in modules])
         return twin
 
-    def forget(self) -> "Networks":
-        """The same statement, for another model."""
-        return Networks(self._stated)
-
     def of(self, model: Model) -> list[nn.Module]:
         if (own := module_of(model)) is not None:
-            return [own, *(self._stated or ()), *(self._seen or ())]
-        if self._stated is not None:
-            return list(self._stated)
+            return [own, *(self.stated or ()), *(self._seen or ())]
+        if self.stated is not None:
+            return list(self.stated)
         if not torch.compiler.is_compiling():  # a compiler cannot look into a function
             self._named = _named_by(model)
         return [*self._named, *(self._seen or ())]
 
     def are_known(self, model: Model) -> bool:
         """False for a callable whose weights, if it has any, are out of sight."""
-        return model is None or self._stated is not None or bool(self.of(model))
+        return model is None or self.stated is not None or bool(self.of(model))
 
     @contextmanager
     def evaluating(self, model: Model) -> Iterator[None]:
@@ -60,7 +56,7 @@ class Networks:
         modules = self.of(model)
         with evaluating(modules):
             # Watching uses a global hook, which would make compiled code recompile each time.
-            if self._stated is not None or self._seen is not None or torch.compiler.is_compiling():
+            if self.stated is not None or self._seen is not None or torch.compiler.is_compiling():
                 yield
             else:
                 with _watching(modules) as seen:

@@ -71,7 +71,8 @@ def pick(outputs: Any, select: Select) -> Tensor:
     if hasattr(outputs, "logits"):
         return pick(outputs.logits, None)
     if isinstance(outputs, Mapping):
-        keys = [key for key in ("logits", "out") if key in outputs] or list(outputs)
+        keys = [key for key in ("logits", "out") if key in outputs]
+        keys = keys or [key for key in outputs if hasattr(outputs[key], "shape")] or list(outputs)
         if len(keys) == 1:
             return pick(outputs[keys[0]], None)
     elif not (isinstance(outputs, tuple | list) and outputs and hasattr(outputs[0], "shape")):

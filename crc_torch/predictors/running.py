@@ -1,7 +1,7 @@
 """Running a user's model: its mode, its device and its arguments."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from ..tensors import Shape, as_tensor
-from .modules import Networks, device_of, evaluating, module_of
+from .modules import Model, Networks, device_of, evaluating, module_of
+
+_INPUT_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data", "features")
 
 
 class Call(NamedTuple):
@@ -46,7 +48,7 @@ def attacking(modules: list[nn.Module]) -> Iterator[None]:
             parameter.grad = gradient
 
 
-def own_copy(model: Any, value: Any) -> Any:
+def own_copy(model: Model, value: Any) -> Any:
     """A batch on the model's device that its receiver may change, or take gradients of."""
     return _mapped(
         _placed(model, value), lambda x: x.detach().clone() if isinstance(x, Tensor) else x.copy()
@@ -57,27 +59,71 @@ def on_cpu(value: Any) -> Any:
     return _mapped(value, lambda x: x.cpu() if isinstance(x, Tensor) else x)
 
 
-def arrange(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+def arrange(model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     """The call as ``model`` takes it: on its device, and a lone dict as keywords if they fit."""
-    if len(args) == 1 and not kwargs and isinstance(args[0], Mapping) and _takes(model, args[0]):
-        kwargs = dict(args[0])
-        args = ()
+    if is_lone_dict(args, kwargs) and (keywords := _keywords(model, args[0])) is not None:
+        args, kwargs = (), keywords
     return Call(*_placed(model, (args, kwargs)))
 
 
-def run(model: Any, call: Call, networks: Networks) -> Any:
-    """The model's outputs, with its ``networks`` in eval mode. With no model, the inputs."""
-    if model is None:
-        return call.args[0] if len(call.args) == 1 else call.args or call.kwargs
-    # DistributedDataParallel's own forward is a collective, which unequal shards would hang.
-    inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
-    with networks.evaluating(model):
-        return inner(*call.args, **call.kwargs)
+def is_lone_dict(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    return len(args) == 1 and not kwargs and isinstance(args[0], Mapping)
+
+
+def input_key(batch: Mapping[str, Any]) -> str | None:
+    """The one entry of a batch that a model of a single tensor can be meant to take."""
+    arrays = [key for key, value in batch.items() if isinstance(value, Tensor | np.ndarray | list)]
+    keys = [key for key in arrays if key in _INPUT_KEYS]
+    keys = keys or [key for key in arrays if not isinstance(batch[key], list)]
+    return keys[0] if len(keys) == 1 else None
+
+
+class Runner:
+    """Calls one model with its ``networks`` in eval mode, and learns how it takes a dict."""
+
+    def __init__(self, modules: Iterable[nn.Module] | None = None) -> None:
+        self.networks = Networks(modules)
+        self._key: str | None = None  # the entry that the model takes in the place of a dict
+
+    def call(self, model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+        args = (self.taken(args[0]),) if is_lone_dict(args, kwargs) else args
+        return arrange(model, args, kwargs)
+
+    def taken(self, inputs: Any) -> Any:
+        """The part of a batch's inputs that the model gets."""
+        return inputs[self._key] if isinstance(inputs, Mapping) and self._key in inputs else inputs
+
+    def run(self, model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, Call]:
+        """What the model returned, and how it was called. With no model, the inputs."""
+        call = self.call(model, args, kwargs)
+        if self._key is not None or not is_lone_dict(args, kwargs) or torch.compiler.is_compiling():
+            return self.apply(model, call), call
+        # No signature tells a model of a dict from a model of a tensor, so the dict goes first.
+        try:
+            return self.apply(model, call), call
+        except Exception as error:
+            key = input_key(args[0])
+            if key is None or isinstance(error, torch.OutOfMemoryError):
+                raise
+            call = arrange(model, (args[0][key],), {})
+            returned, self._key = self.apply(model, call), key
+            return returned, call
+
+    def apply(self, model: Model, call: Call) -> Any:
+        if model is None:
+            return call.args[0] if len(call.args) == 1 else call.args or call.kwargs
+        # DistributedDataParallel's own forward is a collective, which unequal shards would hang.
+        inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
+        with self.networks.evaluating(model), explained(call):
+            return inner(*call.args, **call.kwargs)
+
+    def for_another_model(self) -> "Runner":
+        return Runner(self.networks.stated)
 
 
 @contextmanager
 def explained(call: Call) -> Iterator[None]:
-    """Add to a model's own error how a loader's batch became its arguments."""
+    """Add to a model's own error how a batch became its arguments."""
 
     def kind(value: Any) -> str:
         return f"a dict of {list(value)}" if isinstance(value, Mapping) else type(value).__name__
@@ -89,25 +135,28 @@ def explained(call: Call) -> Iterator[None]:
         error.add_note(
             f"The model was called with ({', '.join(given):.200}). A tuple or list of inputs is "
             "several arguments, and a dict is keywords if the model names its keys. To pass one "
-            "tensor, let the loader yield (tensor, targets)."
+            "part of a batch, name it: fields=crc.Fields(inputs=…)."
         )
         raise
 
 
-def _takes(model: Any, keywords: Mapping[str, Any]) -> bool:
+def _keywords(model: Model, given: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The entries that ``model`` takes by name; None if it takes the dict as one argument."""
     if model is None:
-        return False
+        return None
     try:
         signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
     except (TypeError, ValueError):
-        return True
+        return dict(given)
     kinds = [parameter.kind for parameter in signature.parameters.values()]
-    named = [key in signature.parameters for key in keywords]
+    named = {key: value for key, value in given.items() if key in signature.parameters}
+    if named and inspect.Parameter.VAR_KEYWORD not in kinds:
+        return named
     # A wrapper with only (*args, **kwargs) names nothing, and hands keywords on.
-    return any(named) or inspect.Parameter.POSITIONAL_OR_KEYWORD not in kinds
+    return dict(given) if named or inspect.Parameter.POSITIONAL_OR_KEYWORD not in kinds else None
 
 
-def _placed(model: Any, value: Any) -> Any:
+def _placed(model: Model, value: Any) -> Any:
     """``value`` as tensors on a module's device. Any other callable gets it as it is."""
     if module_of(model) is None:
         return value

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from ..calibration.result import FORMAT_VERSION, Calibration
 from ..errors import NotCalibratedError
 from . import options, rounding
-from .modules import Model, Networks, device_of
+from .modules import Model, device_of
+from .running import Runner
 from .task import Task
 from .weights import Fingerprint
 
@@ -32,7 +33,7 @@ class Calibrated(Task, nn.Module):
         super().__init__()
         if model is not None and not callable(model):
             raise ValueError(f"model must be a module, a callable or None; got {type(model)}.")
-        self._networks = Networks(modules)
+        self._runner = Runner(modules)
         self.model = model
         self._warned: set[str] = set()  # the options whose absence has had its warning
         self._just_loaded = False
@@ -41,8 +42,8 @@ class Calibrated(Task, nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name == "model" and "_networks" in self.__dict__:
-            self._networks = self._networks.forget()
+        if name == "model" and "_runner" in self.__dict__:
+            self._runner = self._runner.for_another_model()
         # Options are compared here, so that forward has only a flag to read.
         is_option = not name.startswith("_") and name not in ("training", "calibration")
         if is_option and not torch.compiler.is_compiling() and self.__dict__.get("_calibration"):
@@ -65,7 +66,7 @@ class Calibrated(Task, nn.Module):
 
     def networks(self) -> list[nn.Module]:
         """The modules that the model is known to use."""
-        return self._networks.of(self.model)
+        return self._runner.networks.of(self.model)
 
     def is_current(self) -> bool | None:
         """Whether there is a calibration, made for the present weights and options.
@@ -192,7 +193,7 @@ class Calibrated(Task, nn.Module):
         return self._weights_then is not None and self._weights_then.matches(self.networks())
 
     def _fingerprint(self) -> Fingerprint:
-        return Fingerprint(self.networks(), self._networks.are_known(self.model))
+        return Fingerprint(self.networks(), self._runner.networks.are_known(self.model))
 
     def _remember_weights(self) -> None:
         self._weights_then = None if self._calibration is None else self._fingerprint()

@@ -13,7 +13,7 @@ from ..calibration.result import Calibration
 from ..calibration.steps import Steps, included
 from ..tensors import Shape, as_tensor, comparable
 from ..transforms import Transform, describe
-from .batches import Batch
+from .fields import Batch
 from .outputs import Select, check_batch, pick, score_faults
 
 

@@ -18,6 +18,7 @@ from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..markup import chips
 from ..predictors.base import Predictor
+from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select
 from ..predictors.task import Baseline
@@ -74,6 +75,7 @@ class AnswerSetPredictor(Predictor):
         transform: Custom | None = None,
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
+        fields: Fields | None = None,
         tokenize: Tokenize = squad_tokens,
     ) -> None:
         if transform is not None and not isinstance(transform, Custom):
@@ -86,6 +88,7 @@ class AnswerSetPredictor(Predictor):
             transform=transform,
             guarantee=guarantee,
             modules=modules,
+            fields=fields,
         )
         self.tokenize = tokenize
 

@@ -19,6 +19,7 @@ from ..calibration.grid import PROBABILITY, Grid, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps, included
 from ..predictors.base import Predictor
+from ..predictors.fields import Fields
 from ..predictors.modules import Model, device_of
 from ..predictors.outputs import Select, check_batch, checked, index_faults, score_faults
 from ..predictors.task import Baseline, Layout
@@ -68,6 +69,7 @@ class HierarchicalPredictor(Predictor):
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
+        fields: Fields | None = None,
         temperature: float = 1.0,
     ) -> None:
         if not isinstance(hierarchy, Hierarchy):
@@ -81,6 +83,7 @@ class HierarchicalPredictor(Predictor):
             transform=transform,
             guarantee=guarantee,
             modules=modules,
+            fields=fields,
         )
         self.hierarchy = hierarchy.to(device_of(model))
         self.temperature = check_number("temperature", temperature, math.inf)

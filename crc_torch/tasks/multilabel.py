@@ -9,6 +9,7 @@ from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..markup import chips
 from ..predictors.base import Predictor
+from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select
 from ..predictors.task import Layout
@@ -17,12 +18,17 @@ from ..transforms import Transform
 from .false_negative import binary_steps
 
 
+class _OneLabel(Layout):
+    def restore(self, sets: Tensor) -> Tensor:
+        return sets[:, 0]
+
+
 class MultilabelPredictor(Predictor):
     """The labels of probability ≥ 1 − λ̂, which miss at most the share α of the true ones.
 
-    Outputs and binary targets are (N, K), and ``forward`` returns bool (N, K). ``per_class`` gives
-    each label its own threshold and guarantee. Targets equal to ``ignore_index`` are unknown. For
-    the other arguments, see :class:`Predictor`.
+    Outputs and binary targets are (N, K), or (N,) for one label, and ``forward`` returns bools of
+    that shape. ``per_class`` gives each label its own threshold and guarantee. Targets equal to
+    ``ignore_index`` are unknown. For the other arguments, see :class:`Predictor`.
     """
 
     task = "multilabel"
@@ -42,6 +48,7 @@ class MultilabelPredictor(Predictor):
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
+        fields: Fields | None = None,
         per_class: bool = False,
         ignore_index: int | None = None,
     ) -> None:
@@ -56,6 +63,7 @@ class MultilabelPredictor(Predictor):
             transform=transform,
             guarantee=guarantee,
             modules=modules,
+            fields=fields,
         )
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
@@ -64,10 +72,14 @@ class MultilabelPredictor(Predictor):
     def read_layout(
         self, outputs: Tensor, targets: Any, frame: Shape | None, known: dict[str, Any] | None
     ) -> Layout:
-        if outputs.ndim != 2:
+        if outputs.ndim > 2:
             raise ValueError(
-                f"Multilabel scores must have shape (N, K); got {tuple(outputs.shape)}."
+                f"Multilabel scores must have shape (N, K) or (N,); got {tuple(outputs.shape)}."
             )
+        if targets is not None and targets.ndim == 1 and outputs.shape[1:] in ((), (1,)):
+            targets = targets[:, None]
+        if outputs.ndim == 1:
+            return _OneLabel(outputs[:, None], targets, classes=1)
         return Layout(outputs, targets, classes=outputs.shape[1])
 
     def remarks(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -17,7 +17,8 @@ from ..calibration.result import Calibration
 from ..calibration.steps import Steps
 from ..markup import embedded
 from ..predictors.base import Predictor
-from ..predictors.batches import Batch, kept_rows
+from ..predictors.batches import kept_rows
+from ..predictors.fields import Batch, Fields
 from ..predictors.modules import Model
 from ..predictors.options import difference
 from ..predictors.outputs import Select
@@ -76,6 +77,7 @@ class SegmentationPredictor(Predictor):
         transform: Transform | None = None,
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
+        fields: Fields | None = None,
         multiclass: bool = False,
         per_class: bool = False,
         ignore_index: int | None = None,
@@ -103,6 +105,7 @@ class SegmentationPredictor(Predictor):
             transform=transform,
             guarantee=guarantee,
             modules=modules,
+            fields=fields,
         )
 
     @property
@@ -169,7 +172,13 @@ class SegmentationPredictor(Predictor):
         n = len(batch.targets)
 
         def one(values: Any, i: int) -> Any:
-            if values is not None and (len(values) != n or isinstance(values, dict)):
+            if isinstance(values, Mapping):
+                return {
+                    key: one(item, i)
+                    for key, item in values.items()
+                    if _ragged(item) or isinstance(item, Tensor)
+                }
+            if values is not None and len(values) != n:
                 raise ValueError(f"A list of {n} masks needs a list of {n} images or score maps.")
             return None if values is None else values[i][None]
 

@@ -189,8 +189,8 @@ def test_precision_deploys_the_largest_valid_sets():
 
 
 def test_a_batch_that_does_not_fit_the_model_is_explained():
-    batch = {"image": torch.rand(2, 1, 4, 4), "label": torch.ones(2, 4, 4)}
-    with pytest.raises(TypeError, match=r"called with \(a dict of \['image'\]\)"):
+    batch = {"t1": torch.rand(2, 1, 4, 4), "t2": torch.rand(2, 1, 4, 4), "y": torch.ones(2, 4, 4)}
+    with pytest.raises(TypeError, match=r"(?s)called with \(a dict of \['t1', 't2'\]\).*Fields"):
         crc.SegmentationPredictor(torch.nn.Conv2d(1, 1, 1)).calibrate([batch])
 
 
