@@ -8,7 +8,7 @@ from .files.taxonomy import read_hierarchy
 from .guarantees.adversarial import Adversarial, calibrate_adversarial
 from .guarantees.bounds import drift_bounds, risk_bounds
 from .guarantees.high_probability import HighProbability, calibrate_rcps
-from .guarantees.learn_then_test import Precision, calibrate_ltt
+from .guarantees.learn_then_test import LearnThenTest, Precision, calibrate_ltt
 from .guarantees.mean import Calibrator, calibrate
 from .guarantees.multiple import calibrate_multiple
 from .guarantees.quantile import Quantile, calibrate_quantile
@@ -18,6 +18,7 @@ from .guarantees.weights import estimate_weights
 from .predictors.base import Predictor
 from .predictors.fields import Fields
 from .tasks.answers import AnswerSetPredictor
+from .tasks.custom import CustomPredictor
 from .tasks.hierarchical import HierarchicalPredictor
 from .tasks.hierarchy import Hierarchy
 from .tasks.multilabel import MultilabelPredictor
@@ -32,12 +33,14 @@ __all__ = [
     "Calibration",
     "Calibrator",
     "CovariateShift",
+    "CustomPredictor",
     "ExtractiveReader",
     "Fields",
     "HierarchicalPredictor",
     "Hierarchy",
     "HighProbability",
     "InfeasibleWarning",
+    "LearnThenTest",
     "MultilabelPredictor",
     "NearFloorWarning",
     "NotCalibratedError",

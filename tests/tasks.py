@@ -98,6 +98,26 @@ def answers(n):
     )
 
 
+def custom(n):
+    """Intervals around a guess, with a loss that grows with the distance to them."""
+
+    def loss(ends, y):
+        return (torch.maximum(ends[0] - y, y - ends[1]) * 2).clamp(0, 1)
+
+    def make(model=None, grid=None, **options):
+        return crc.CustomPredictor(
+            model,
+            sets=lambda guess, lam: (guess - lam, guess + lam),
+            loss=loss,
+            size=lambda ends: ends[1] - ends[0],
+            grid=np.linspace(0, 12, 301) if grid is None else grid,
+            **options,
+        )
+
+    guess = torch.randn(n, dtype=torch.float64)
+    return Task(make, guess, guess + torch.randn(n), lambda s, y: loss(s, y).tolist(), None, None)
+
+
 TASKS = {
     "segmentation": lambda n: binary(crc.SegmentationPredictor, (1, 4, 6), n),
     "multiclass": multiclass,

@@ -11,6 +11,10 @@ from ..tensors import as_tensor, wide
 
 # The relative error allowed to float64 sums, so that equality counts as met.
 ROUNDING = 1e-14
+_FOR_RISES = (
+    'Use Learn-then-Test (calibrate_ltt), or calibrate(monotonize="losses") if the loss at the '
+    "largest λ is at most α."
+)
 
 
 class Faults:
@@ -97,7 +101,13 @@ def is_sound(table: Tensor, bound: float, monotone: bool) -> Tensor:
 
 
 def check_values(
-    table: Tensor, lambdas: np.ndarray, bound: float, *, monotone: bool = True, first_row: int = 0
+    table: Tensor,
+    lambdas: np.ndarray | list[float],
+    bound: float,
+    *,
+    monotone: bool = True,
+    first_row: int = 0,
+    remedy: str = _FOR_RISES,
 ) -> None:
     """Name the first loss that is not finite, is above ``bound`` or rises with λ."""
     if is_sound(table, bound, monotone):
@@ -123,9 +133,7 @@ def check_values(
     name, row, j = first(_rises(table, bound))
     raise ValueError(
         f"{name} rises from {row[j]:.9g} to {row[j + 1]:.9g} between λ={lambdas[j]:g} and "
-        f"λ={lambdas[j + 1]:g}, and the guarantee needs monotone losses. Use Learn-then-Test "
-        '(calibrate_ltt), or calibrate(monotonize="losses") if the loss at the largest λ is '
-        "at most α."
+        f"λ={lambdas[j + 1]:g}, and the guarantee needs monotone losses. {remedy}"
     )
 
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..tensors import Array
+from .curve import Losses
 from .grid import Grid, Scale
 from .result import Calibration
-from .rule import Goal
-from .steps import Steps
+from .rule import Goal, envelope
 
 _NEEDED_IN_USE: set[str] = set()
 
@@ -23,6 +23,7 @@ class Guarantee:
         rule: The name that its results carry.
         searchable: The rule accepts every λ above one that it accepts, so a search can find λ̂. If
             not, its grid must be fixed before the data is seen.
+        monotone: The rule needs losses that never rise with λ.
         additive: The rule is the plain inequality, which needs only the sum of the losses.
         per_example: Each input gets its own threshold, by its weight.
         needed_in_use: ``forward`` or ``evaluate`` needs this object, and not only the threshold.
@@ -30,6 +31,7 @@ class Guarantee:
 
     rule: ClassVar[str]
     searchable: bool = True
+    monotone: ClassVar[bool] = True
     additive: ClassVar[bool] = False
     per_example: ClassVar[bool] = False
     needed_in_use: ClassVar[bool] = False
@@ -48,9 +50,10 @@ class Guarantee:
         """(n,) weights. ``run`` calls a function with the arguments that the model got."""
         return None
 
-    def losses(self, steps: Steps, grid: Grid) -> Tensor:
+    def losses(self, steps: Losses, grid: Grid) -> Tensor:
         """The controlled loss of one batch: float64 (n, classes, m), NaN where there is none."""
-        return steps.table(grid)
+        table = steps.table(grid)
+        return envelope(table) if steps.monotonize else table
 
     # Its rule.
 

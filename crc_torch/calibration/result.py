@@ -61,7 +61,7 @@ class Calibration:
         lines = [self.guarantee if self.feasible else f"Infeasible: {self.reason}"]
         if self.lambda_hat is not None:
             cut = f"λ̂ = {self.lambda_hat:.6g}"
-            if self.threshold is not None:
+            if self.threshold is not None and self.settings.get("unit") != "lambda":
                 cut = f"Threshold {self.threshold:.8g} ({cut})"
             if self.parts:
                 cut += f", the largest λ̂ of {len(self.parts)} parts"

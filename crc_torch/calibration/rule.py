@@ -99,10 +99,12 @@ def conformal(
     unseen: float = 1.0,
     guarantee: str | None = None,
     remedy: Callable[[float], str] = examples_needed,
+    effective_n: float | None = None,
 ) -> Calibration:
     """The smallest λ that meets the inequality, with ``unseen`` as u.
 
     ``remedy`` words what an infeasible α needs, given the largest u / (Σ wᵢ + u) that it allows.
+    ``effective_n`` is how many examples of equal weight these are worth.
     """
     alpha, bound, floor = goal.alpha, goal.bound, totals.risk(-1)
     index = first_within(totals.sums, goal.budget(totals.weight, unseen))
@@ -128,7 +130,8 @@ def conformal(
             f" Even the largest sets have a risk of {floor:.4g}, so this holds only where "
             "calibration is all but sure to be feasible."
         )
-        error = math.sqrt(max(totals.last_squares / totals.weight - floor**2, 0) / totals.n)
+        variance = max(totals.last_squares / totals.weight - floor**2, 0)
+        error = math.sqrt(variance / (effective_n or totals.n))
         if alpha - lowest < 3 * error:
             caution = (
                 f"α = {alpha:g} is within three standard errors ({error:.2g} each) of the lowest "

@@ -41,6 +41,8 @@ class Steps:
     candidates: Tensor | None = field(default=None, kw_only=True)
     faults: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
 
+    monotonize = False  # a staircase never rises
+
     def __post_init__(self) -> None:
         shapes = [tuple(t.shape) for t in (self.scores, self.mask, self.drops) if t is not None]
         if self.scores.ndim not in (2, 3) or any(shape != shapes[0] for shape in shapes):

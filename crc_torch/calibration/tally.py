@@ -12,6 +12,7 @@ from torch import Tensor
 
 from . import exact
 from .checks import Faults, either
+from .curve import Losses
 from .grid import Grid, Scale
 from .guarantee import Guarantee
 from .packed import Packed
@@ -62,7 +63,7 @@ class Tally(ABC):
 
     def reduce(
         self,
-        views: Sequence[Steps],
+        views: Sequence[Losses],
         rows: Rows,
         facts: dict[str, Any],
         most: dict[str, int | Tensor],
@@ -103,8 +104,8 @@ class Tally(ABC):
             raise ValueError("There are no examples to calibrate on.")
         if not n:
             raise ValueError(
-                f"There are no examples to calibrate on: none of the {seen} has anything to find. "
-                "Check the labels, and ignore_index if it is set."
+                f"There are no examples to calibrate on: none of the {seen} has anything to find, "
+                "or every loss is NaN. Check the labels, and ignore_index if it is set."
             )
         dtype = getattr(torch, facts["dtype"])
         solved = self._solve(goal, facts.pop("thresholds"), dtype, ranks)
@@ -117,7 +118,7 @@ class Tally(ABC):
         return replace(result, settings=facts)
 
     @abstractmethod
-    def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
+    def _reduce(self, views: Sequence[Losses]) -> tuple[Any, Tensor]:
         """What to keep of a batch, and bool (n, classes): which rows have a loss."""
 
     @abstractmethod
@@ -148,7 +149,7 @@ class Tally(ABC):
         if result.lambda_hat is None:
             return result
         cuts = torch.from_numpy(grid.thresholds).to(dtype).tolist()
-        index, details, note = int(result.lambda_hat), result.details, None
+        index, details, note = int(result.lambda_hat), result.details, result.note
         if "lambdas" in details:
             positions = [int(position) for position in details["lambdas"]]
             details = details | {
@@ -173,8 +174,8 @@ class ExactTally(Tally):
     def steps(self, view: int = 0) -> Packed:
         return Packed.join([views[view] for views in self._kept])
 
-    def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
-        packed = [steps.packed() for steps in views]
+    def _reduce(self, views: Sequence[Losses]) -> tuple[Any, Tensor]:
+        packed = [steps.packed() for steps in views if isinstance(steps, Steps)]
         return packed, (packed[0].total != 0).view(-1, views[0].classes)
 
     def _lambda(self, grid: Grid, position: int, threshold: float) -> float:
@@ -220,7 +221,7 @@ class TableTally(Tally):
         super().__init__(scale, guarantee, bound)
         self.grid = grid
 
-    def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
+    def _reduce(self, views: Sequence[Losses]) -> tuple[Any, Tensor]:
         table = fold(torch.maximum, (self.guarantee.losses(steps, self.grid) for steps in views))
         return table, ~table[..., -1].isnan()
 
@@ -235,7 +236,7 @@ class TableTally(Tally):
 class SumTally(TableTally):
     """The sum of the losses on a grid: O(m), however much data passes."""
 
-    def _reduce(self, views: Sequence[Steps]) -> tuple[Any, Tensor]:
+    def _reduce(self, views: Sequence[Losses]) -> tuple[Any, Tensor]:
         table, counted = super()._reduce(views)
         return RunningTotals(table), counted
 

@@ -1,5 +1,6 @@
 """The callback for a plain PyTorch loop, on which the trainers' adapters are built."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -90,7 +91,8 @@ class CalibrationCallback:
             metrics = {"crc_empirical_risk": result.empirical_risk}
             if result.lambda_hat is not None:
                 metrics["crc_lambda_hat"] = result.lambda_hat
-                metrics["crc_set_size"] = predictor.evaluate(mine(), group=ranks.group).set_size
+                size = predictor.evaluate(mine(), group=ranks.group).set_size
+                metrics |= {} if math.isnan(size) else {"crc_set_size": size}
         # This rank's own statistics are back, and are no change of the weights.
         predictor.calibration = self._measured = result
         self._latest = metrics

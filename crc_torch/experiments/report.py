@@ -1,6 +1,7 @@
 """The results of trials as ``results.json`` and as one self-contained ``report.html``."""
 
 import io
+import math
 import platform
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -78,6 +79,8 @@ def summarize(trials: Trials) -> list[tuple[str, str]]:
     if trials.n_skipped:
         verdict += f" {trials.n_skipped:,} examples had nothing to find and were left out."
     cost = f"The mean set is {predictor.size_in_words(trials.set_size_mean)}"
+    if not _has_sizes(trials):
+        cost = "It is unknown, since the predictor has no size= to measure its sets"
     if trials.relative_sizes is not None:
         cost += f", or {trials.relative_sizes.mean():.3g} times the true mask"
     cost += "."
@@ -116,7 +119,7 @@ def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
         "trials": len(trials.risks),
         "risk_mean": trials.risk_mean,
         "risk_std": trials.risk_std,
-        "set_size_mean": trials.set_size_mean,
+        "set_size_mean": trials.set_size_mean if _has_sizes(trials) else None,
         "relative_size_mean": None if relative is None else relative.mean().item(),
         "threshold_median": trials.thresholds.median().item(),
         "infeasible_trials": int((~trials.feasible).sum()),
@@ -136,6 +139,10 @@ def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _has_sizes(trials: Trials) -> bool:
+    return not math.isnan(trials.set_size_mean)
+
+
 def _charts(trials: Trials, folder: Path) -> str:
     figure_type = require("matplotlib.figure", "Drawing charts").Figure
 
@@ -151,21 +158,18 @@ def _charts(trials: Trials, folder: Path) -> str:
         return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
 
     splits = [
-        chart("risk", figures.plot_risk, "The risk of each split. The promise is for their mean."),
-        chart("set_size", figures.plot_set_size, "The mean set size of each split."),
+        chart("risk", figures.plot_risk, "The risk of each split. The promise is for their mean.")
     ]
+    choice = [
+        chart("risk_by_alpha", figures.plot_tradeoff, "The risk that other promises would give.")
+    ]
+    if _has_sizes(trials):
+        splits.append(chart("set_size", figures.plot_set_size, "The mean set size of each split."))
+        caption = "What they would cost. Choose α on other data than you calibrate on."
+        choice.append(chart("size_by_alpha", partial(figures.plot_tradeoff, size=True), caption))
     if trials.relative_sizes is not None:
         relative = partial(figures.plot_set_size, relative=True)
         splits.append(chart("relative_size", relative, "The same, beside the true mask's size."))
-    sizes = partial(figures.plot_tradeoff, size=True)
-    choice = [
-        chart("risk_by_alpha", figures.plot_tradeoff, "The risk that other promises would give."),
-        chart(
-            "size_by_alpha",
-            sizes,
-            "What they would cost. Choose α on other data than you calibrate on.",
-        ),
-    ]
     spread = [chart("losses", figures.plot_losses, "Single examples can lose far more than α.")]
     if trials.group_risks:
         spread.append(chart("groups", figures.plot_groups, "A group can lie above α as well."))

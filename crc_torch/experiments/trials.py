@@ -12,7 +12,8 @@ from ..calibration import exact
 from ..calibration.grid import Grid
 from ..calibration.packed import Packed
 from ..calibration.ranks import Ranks
-from ..calibration.rule import Goal
+from ..calibration.rule import Goal, envelope
+from ..calibration.steps import Steps
 from ..predictors.base import Predictor
 from ..predictors.evaluation import Evaluation
 
@@ -46,7 +47,7 @@ class Trials:
         curve: (alphas, 3): other values of α, each with its mean risk and set size.
         losses: (examples,) at the median threshold, for the examples at ``indices``.
         floor: The mean loss of the largest sets.
-        lower_bound: Theorem 2's bound on the mean risk; ``None`` where ties or a floor void it.
+        lower_bound: Theorem 2's bound on the mean risk; ``None`` with ties, a grid or a floor.
         baseline: How the model is used without calibration, and what that gives.
     """
 
@@ -120,7 +121,8 @@ def run_trials(
         raise ValueError(f"trials must be at least 2; got {trials}.")
     replayable = predictor.model is None and isinstance(loader, Sequence)
     data = loader if replayable else list(predictor.record(loader))
-    grid = _grid(predictor, data)
+    fixed = predictor.fixed_grid()
+    grid = _grid(predictor, data) if fixed is None else fixed
     tables = _tables(predictor, data, grid)
     seen = len(tables[0])
     if groups is not None and len(groups) != seen:
@@ -166,7 +168,7 @@ def run_trials(
         indices=indices,
         group_risks={g: (losses[rows].mean().item(), len(rows)) for g, rows in members.items()},
         floor=tables[0][:, -1].mean().item(),
-        lower_bound=alpha - 2 * bound / (n_calibration + 1) if tight else None,
+        lower_bound=alpha - 2 * bound / (n_calibration + 1) if tight and fixed is None else None,
         baseline=predictor.uncalibrated(data),
         examples=_examples(predictor, data, indices, losses, thresholds[median]),
         predictor=predictor.variant(model=None, select=None),
@@ -183,12 +185,15 @@ def split_means(
     (n, m), generator = tables[0].shape, torch.Generator().manual_seed(seed)
     budgets = torch.tensor([goal.budget(n_calibration) for goal in goals], dtype=torch.float64)
     totals = [table.sum(0) for table in tables]
+    # A loss that rises was let through only to be monotonised.
+    upper = envelope(tables[0]) if (tables[0].diff() > 0).any() else None
     columns, means = [], []
     for count in map(len, torch.arange(trials).split(max(1, 2**23 // n))):
         chosen = torch.stack([torch.randperm(n, generator=generator) for _ in range(count)])
         member = (chosen < n_calibration).double()
         sums = [member @ table for table in tables]
-        column = torch.searchsorted(-sums[0], -budgets.expand(count, -1).contiguous())
+        controlled = sums[0] if upper is None else member @ upper
+        column = torch.searchsorted(-controlled, -budgets.expand(count, -1).contiguous())
         at = column.clamp(max=m - 1)
         columns.append(column)
         means.append([(t[at] - s.gather(1, at)) for t, s in zip(totals, sums, strict=True)])
@@ -203,6 +208,7 @@ def _grid(predictor: Predictor, data: Iterable[Any]) -> Grid:
     """Thresholds where the risk changes, which an even grid misses for an overconfident model."""
     parts, dtype = [], torch.float32
     for (view,) in predictor.scored(data):
+        assert isinstance(view.steps, Steps)
         parts.append(view.steps.packed())
         dtype = view.steps.dtype
     return exact.knots(Packed.join(parts), KNOTS, predictor.scale, dtype, Ranks())

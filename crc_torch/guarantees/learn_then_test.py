@@ -1,6 +1,6 @@
 """Losses that may rise with λ: Learn-then-Test (Angelopoulos et al. 2021)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -12,7 +12,8 @@ from ..calibration.checks import (
     check_number,
     check_table,
 )
-from ..calibration.grid import Grid
+from ..calibration.curve import Losses
+from ..calibration.grid import Grid, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, announce
 from ..calibration.rule import (
@@ -36,35 +37,73 @@ class LearnThenTestCalibration(Calibration, rules=["learn-then-test", "precision
 
 
 @dataclass(frozen=True, kw_only=True)
-class Precision(Guarantee):
+class LearnThenTest(Guarantee):
+    """With probability 1 − ``delta`` over the calibration set, the risk is at most α.
+
+    The loss may rise with λ, and the grid must be fixed before the data is seen. ``prefer`` names
+    the valid λ to deploy. A fixed sequence starts at the other end, and stops at its first failure.
+    """
+
+    delta: float
+    method: Correction = "bonferroni"
+    prefer: Literal["smallest", "largest"] = "smallest"
+    rule = "learn-then-test"
+    searchable = False
+    monotone = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "delta", check_number("delta", self.delta))
+        check_choice("method", self.method, LTT_METHODS)
+        check_choice("prefer", self.prefer, ("smallest", "largest"))
+
+    def terms(self) -> dict[str, float]:
+        return {"delta": self.delta}
+
+    def solve(
+        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
+    ) -> LearnThenTestCalibration:
+        return _learn_then_test(table, lambdas, goal, self.delta, self.method, self.prefer)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Precision(LearnThenTest):
     """With probability 1 − ``delta``, on average at most the share α of a set is wrong.
 
     For segmentation and multilabel outputs, by Learn-then-Test on a grid. It deploys the largest
     valid sets. An empty set makes no false discovery.
     """
 
-    delta: float
     method: Correction = "fixed-sequence"
+    prefer: Literal["largest"] = field(default="largest", init=False, repr=False)
     rule = "precision"
-    searchable = False
     needed_in_use = True
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "delta", check_number("delta", self.delta))
-        check_choice("method", self.method, LTT_METHODS)
+    def default_grid(self, scale: Scale) -> np.ndarray:
+        """1,001 even λ, and more between each end and its neighbour for a confident model."""
+        logits = np.arange(7, 30, 0.1)
+        # A float32 probability cannot come closer to 1, while a logit has no limit.
+        high = logits[logits < 17]
+        if scale.unit != "probability":
+            high = np.concatenate([logits, np.geomspace(30, 700, 100)])
+        tails = [1 / (1 + np.exp(high)), 1 / (1 + np.exp(-logits))]
+        return np.unique(np.concatenate([np.linspace(0, 1, 1001), *tails]))
 
-    def terms(self) -> dict[str, float]:
-        return {"delta": self.delta}
-
-    def losses(self, steps: Steps, grid: Grid) -> Tensor:
+    def losses(self, steps: Losses, grid: Grid) -> Tensor:
+        if not isinstance(steps, Steps):
+            raise ValueError("Precision has its own loss. For yours, use LearnThenTest.")
         return steps.false_discoveries(grid)
 
     def solve(
         self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
-    ) -> Calibration:
+    ) -> LearnThenTestCalibration:
         goal = replace(goal, loss="the share of a set that is wrong (1 − precision)")
-        result = _learn_then_test(table, lambdas, goal, self.delta, self.method, "largest")
-        return replace(result, rule=self.rule)
+        result, note = super().solve(table, lambdas, goal), None
+        if result.feasible and not result.empirical_risk and result.lambda_hat != lambdas[-1]:
+            note = (
+                "The sets may be empty: nothing in them is wrong, and the next λ already fails. "
+                "Check evaluate(…).set_size, and pass a grid= that is finer there."
+            )
+        return replace(result, rule=self.rule, note=note)
 
 
 def calibrate_ltt(
@@ -79,15 +118,11 @@ def calibrate_ltt(
 ) -> LearnThenTestCalibration:
     """Learn-then-Test (Angelopoulos et al. 2021): test every λ, for losses that may rise.
 
-    ``losses`` (n, m) lie in [0, ``bound``]. The grid must be fixed before the data is seen. λ̂ is
-    the valid λ that ``prefer`` names, or ``None``. A fixed sequence starts at the other end of
-    the grid and stops at its first failure.
+    ``losses`` (n, m) lie in [0, ``bound``]. λ̂ is ``None`` where no λ is valid. For the options,
+    see :class:`LearnThenTest`.
     """
-    goal, delta = Goal(alpha, bound), check_number("delta", delta)
-    check_choice("method", method, LTT_METHODS)
-    check_choice("prefer", prefer, ("smallest", "largest"))
-    table, grid = check_table(losses, lambdas, goal.bound, monotone=False)
-    result = _learn_then_test(table, grid, goal, delta, method, prefer)
+    goal, rule = Goal(alpha, bound), LearnThenTest(delta=delta, method=method, prefer=prefer)
+    result = rule.solve(*check_table(losses, lambdas, goal.bound, monotone=False), goal)
     announce(result)
     return result
 

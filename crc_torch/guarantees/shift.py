@@ -117,9 +117,10 @@ def calibrate_weighted(
         goal.promise("new examples from the distribution that the weights describe")
         + " For weights fixed beforehand on drifting data, add the term of drift_bounds."
     )
-    totals = Totals.of(table, values / limit)
-    result = conformal(totals, grid, goal, guarantee=guarantee, remedy=weights_needed(totals, 1))
-    return announce(replace(result, rule="weighted", details={"effective_n": effective_n(values)}))
+    totals, size = Totals.of(table, values / limit), effective_n(values)
+    remedy = weights_needed(totals, 1)
+    result = conformal(totals, grid, goal, guarantee=guarantee, remedy=remedy, effective_n=size)
+    return announce(replace(result, rule="weighted", details={"effective_n": size}))
 
 
 def _shifted(table: Tensor, lambdas: np.ndarray, goal: Goal, given: Array) -> ShiftedCalibration:
@@ -131,7 +132,9 @@ def _shifted(table: Tensor, lambdas: np.ndarray, goal: Goal, given: Array) -> Sh
         f" The effective sample size is {size:.1f}."
     )
     remedy = weights_needed(totals, typical)
-    result = conformal(totals, lambdas, goal, unseen=typical, guarantee=guarantee, remedy=remedy)
+    result = conformal(
+        totals, lambdas, goal, unseen=typical, guarantee=guarantee, remedy=remedy, effective_n=size
+    )
 
     # The inequality, solved for w(x): each λ serves test points up to some weight.
     level = goal.alpha * (1 + ROUNDING)

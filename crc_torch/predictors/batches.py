@@ -66,11 +66,9 @@ def count(values: Any) -> int:
 
 def take(values: Any, rows: slice | list[int]) -> Any:
     """Some rows of a tensor, an array or a list."""
-    if values is None:
-        return None
-    if isinstance(rows, slice) or isinstance(values, Tensor | np.ndarray):
-        return values[rows]
-    return [values[i] for i in rows]
+    if isinstance(values, list | tuple) and isinstance(rows, list):
+        return [values[i] for i in rows]
+    return values[rows]
 
 
 def _real_examples(loader: Any) -> int | None:

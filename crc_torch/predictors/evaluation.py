@@ -1,5 +1,6 @@
 """What a predictor's sets cost and miss on labelled data."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -25,8 +26,9 @@ class Evaluation:
     parts: tuple["Evaluation", ...] = ()
 
     def __str__(self) -> str:
+        size = "" if math.isnan(self.set_size) else f" and mean set size {self.set_size:.4g}"
         return (
-            f"Risk {self.risk:.6f} and mean set size {self.set_size:.4g} on {self.n} examples, of "
+            f"Risk {self.risk:.6f}{size} on {self.n} examples, of "
             f"which {self.within_alpha:.1%} have a loss of at most α. Nothing is promised for one "
             "test set, which may come out above α."
         )

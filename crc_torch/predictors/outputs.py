@@ -54,8 +54,8 @@ def index_faults(labels: Tensor, classes: int, counted: Tensor | None = None) ->
     return {f"A label is out of range: not a class from 0 to {classes - 1}.{hint}": wrong.any()}
 
 
-def pick(outputs: Any, select: Select) -> Tensor:
-    """The scores among a model's outputs."""
+def selected(outputs: Any, select: Select) -> Any:
+    """What ``select`` names among a model's outputs; all of them if it is None."""
     if callable(select):
         outputs = select(outputs)
     elif select is not None:
@@ -66,6 +66,12 @@ def pick(outputs: Any, select: Select) -> Tensor:
             outputs = getattr(outputs, str(select)) if named else outputs[select]
         except (LookupError, AttributeError, TypeError):
             raise ValueError(f"select={select!r} is not among {_listed(outputs)}.") from None
+    return outputs
+
+
+def pick(outputs: Any, select: Select) -> Tensor:
+    """The scores among a model's outputs."""
+    outputs = selected(outputs, select)
     if isinstance(outputs, Tensor):
         return outputs
     if hasattr(outputs, "logits"):

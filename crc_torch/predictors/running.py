@@ -1,7 +1,8 @@
 """Running a user's model: its mode, its device and its arguments."""
 
+import copy
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -50,13 +51,13 @@ def attacking(modules: list[nn.Module]) -> Iterator[None]:
 
 def own_copy(model: Model, value: Any) -> Any:
     """A batch on the model's device that its receiver may change, or take gradients of."""
-    return _mapped(
+    return mapped(
         _placed(model, value), lambda x: x.detach().clone() if isinstance(x, Tensor) else x.copy()
     )
 
 
 def on_cpu(value: Any) -> Any:
-    return _mapped(value, lambda x: x.cpu() if isinstance(x, Tensor) else x)
+    return mapped(value, lambda x: x.cpu() if isinstance(x, Tensor) else x)
 
 
 def arrange(model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
@@ -161,19 +162,26 @@ def _placed(model: Model, value: Any) -> Any:
     if module_of(model) is None:
         return value
     device = device_of(model)
-    return _mapped(
+    return mapped(
         value, lambda x: (x if isinstance(x, Tensor) else as_tensor(x, "An input")).to(device)
     )
 
 
-def _mapped(value: Any, change: Callable[[Any], Any]) -> Any:
+def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
     """``value`` with ``change`` applied to each tensor and each array of numbers in it."""
     if isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
         return change(value)
     if isinstance(value, Mapping):
-        return {key: _mapped(item, change) for key, item in value.items()}
+        items = {key: mapped(item, change) for key, item in value.items()}
+        if type(value) is dict or not isinstance(value, MutableMapping):
+            return items
+        value = copy.copy(value)  # a subclass, such as transformers' outputs, has attributes too
+        for key, item in items.items():
+            value[key] = item
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return type(value)(*[mapped(item, change) for item in value])
     if type(value) in (tuple, list):
-        return type(value)([_mapped(item, change) for item in value])
+        return type(value)([mapped(item, change) for item in value])
     return value
 
 

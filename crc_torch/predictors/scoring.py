@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..calibration.curve import Losses
 from ..calibration.rows import Rows
 from ..calibration.steps import Steps
 from ..tensors import Shape
@@ -23,7 +24,7 @@ class Scored(NamedTuple):
 
     scores: Any
     targets: Any
-    steps: Steps
+    steps: Losses
     rows: Rows
     facts: dict[str, Any]
     most: dict[str, int | Tensor]
@@ -86,7 +87,8 @@ class Scoring:
         kept = None if batch.keep is None else kept_rows(batch.keep, n)
         # A cell of a loss table takes several float64 on its way.
         cells = 8 * self._columns * (outputs.shape[1] if self._task.per_class else 1)
-        size = max(1, _SLICE // max(1, layouts[0].width + cells))
+        width = layouts[0].width
+        size = max(1, n if width is None else _SLICE // max(1, width + cells))
         for start in range(0, n if kept is None else len(kept), size):
             rows = slice(start, start + size) if kept is None else kept[start : start + size]
             yield [self._scored(layout, rows, batch.rows.take(rows)) for layout in layouts]
@@ -97,7 +99,7 @@ class Scoring:
         faults, most = task.output_faults(outputs), dict(layout.most)
         scores = self.scores(layout, outputs, most)
         steps = task.steps(scores, targets)
-        if task.transform is not None and task.scale.bounded:
+        if task.transform is not None and task.scale.bounded and isinstance(steps, Steps):
             unsound = ~((steps.scores >= 0) & (steps.scores <= 1)).all()
             faults["The transform gave NaN or a score outside [0, 1]."] = unsound
 

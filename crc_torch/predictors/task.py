@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..calibration.curve import Losses
 from ..calibration.grid import LOGIT, PROBABILITY, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
@@ -32,14 +33,14 @@ class Layout:
         facts: What the data shows and the calibration stores, such as the number of classes.
         most: Numbers of which the calibration stores the largest over all batches.
         doubts: A warning for each option that was not stated, where two readings differ.
-        width: How many values one example has while it is scored.
+        width: How many values one example has while it is scored; None to score the batch whole.
     """
 
     def __init__(self, outputs: Any, targets: Any, **facts: Any) -> None:
         self.outputs, self.targets, self.facts = outputs, targets, facts
         self.most: dict[str, int | Tensor] = {}
         self.doubts: dict[str, str] = {}
-        self.width = math.prod(outputs.shape[1:]) if isinstance(outputs, Tensor) else 1
+        self.width: int | None = math.prod(outputs.shape[1:]) if isinstance(outputs, Tensor) else 1
 
     def scores(self, outputs: Any, score: Callable[[Any], Any]) -> Any:
         """``score`` of some rows of ``self.outputs``."""
@@ -90,7 +91,7 @@ class Task:
             return outputs
         return self.transform(LOGIT.probabilities(outputs) if self.from_logits else outputs)
 
-    def steps(self, scores: Any, targets: Any) -> Steps:
+    def steps(self, scores: Any, targets: Any) -> Losses:
         """Each example's loss, as a staircase over the threshold."""
         raise NotImplementedError(f"{type(self).__name__} must define steps(scores, targets).")
 
@@ -101,10 +102,9 @@ class Task:
             threshold = leading.reshape(*leading.shape, *[1] * (scores.ndim - 2))
         return included(scores, threshold)
 
-    def size_steps(self, scores: Any) -> Steps:
+    def size_steps(self, scores: Any) -> Losses:
         """Each example's set size, as the steps that its set reaches."""
-        flat = scores.reshape(*scores.shape[: 2 if self.per_class else 1], -1)
-        return Steps(flat, flat.new_ones((), dtype=torch.bool).expand(flat.shape), total=1)
+        return entries_as_steps(scores, self.per_class, total=1)
 
     # Reading a batch, in the order of the calls.
 
@@ -173,10 +173,16 @@ class Task:
             noun = noun.removesuffix("es" if noun.endswith("sses") else "s")
         return f"{number} {noun}{space}{rest}"
 
-    def true_sizes(self, steps: Steps) -> Tensor | None:
+    def true_sizes(self, steps: Losses) -> Tensor | None:
         """(n,): the size of each example's truth, if the sets are to be measured against it."""
         return None
 
     def picture(self, sets: Any, target: Any, class_names: Sequence[str] | None) -> str:
         """HTML of one example, from its sets as a batch of one. It must escape users' text."""
         return ""
+
+
+def entries_as_steps(scores: Tensor, per_class: bool, total: int) -> Steps:
+    """One step of 1 / ``total`` at every score."""
+    flat = scores.reshape(*scores.shape[: 2 if per_class else 1], -1)
+    return Steps(flat, flat.new_ones((), dtype=torch.bool).expand(flat.shape), total=total)

@@ -20,7 +20,7 @@ from ..markup import chips
 from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..predictors.modules import Model
-from ..predictors.outputs import Select
+from ..predictors.outputs import Select, selected
 from ..predictors.task import Baseline
 from ..tensors import Array
 from ..transforms import TOP_ONLY, Custom
@@ -120,8 +120,7 @@ class AnswerSetPredictor(Predictor):
         return inputs if several else (inputs,)
 
     def read_outputs(self, raw: Any) -> list[Any]:
-        if self.select is not None:
-            raw = self.select(raw) if callable(self.select) else raw[self.select]
+        raw = selected(raw, self.select)
         if isinstance(raw, str | Mapping | Tensor) or not hasattr(raw, "__iter__"):
             raise ValueError(f"Expected a list of candidates for each question; got {raw!r:.100}.")
         return list(raw)

@@ -3,7 +3,6 @@
 import io
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.checks import check_choice
+from ..calibration.curve import Losses
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
@@ -22,7 +22,7 @@ from ..predictors.fields import Batch, Fields
 from ..predictors.modules import Model
 from ..predictors.options import difference
 from ..predictors.outputs import Select
-from ..predictors.task import Baseline, Layout
+from ..predictors.task import Baseline, Layout, entries_as_steps
 from ..tensors import Array, Shape, finite
 from ..transforms import TOP_ONLY, Transform
 from .false_negative import binary_steps, multiclass_steps, resample
@@ -139,7 +139,7 @@ class SegmentationPredictor(Predictor):
     def size_steps(self, scores: Tensor) -> Steps:
         """The share of the frame, summed over classes where there are several."""
         frame = scores.shape[2 if self._has_classes else 1 :].numel()
-        return replace(super().size_steps(scores), total=frame)
+        return entries_as_steps(scores, self.per_class, total=frame)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"multiclass": self.multiclass}
@@ -211,7 +211,8 @@ class SegmentationPredictor(Predictor):
     def size_in_words(self, size: float) -> str:
         return super().size_in_words(size) if self._has_classes else f"{size:.1%} of a frame"
 
-    def true_sizes(self, steps: Steps) -> Tensor | None:
+    def true_sizes(self, steps: Losses) -> Tensor | None:
+        assert isinstance(steps, Steps)
         return None if self._has_classes else steps.mask.sum(1) / steps.mask.shape[1]
 
     def picture(self, sets: Tensor, target: Tensor, class_names: object) -> str:

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import crc_torch as crc
 from crc_torch.callbacks import CalibrationCallback, LightningCalibration
-from tests.tasks import TASKS
+from tests.tasks import TASKS, custom
 
 dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=90))
 WORLD, RANK = dist.group.WORLD, dist.get_rank()
@@ -42,6 +42,11 @@ for task in (build(21) for build in TASKS.values()):
                 task.batches(),
                 task.batches(4, rows),
             )
+
+task = custom(41)
+for options in ({}, {"guarantee": crc.LearnThenTest(delta=0.2, method="fixed-sequence")}):
+    mine = task.batches(4, range(RANK, 41, 2))
+    check(lambda o=options: task.make(alpha=0.2, **o), task.batches(), mine)
 
 # DistributedSampler pads 21 examples to 22.
 task = TASKS["multilabel"](21)
@@ -80,11 +85,17 @@ expected = task.make(model, alpha=0.2).calibrate(task.batches())
 predictor = task.make(nn.parallel.DistributedDataParallel(model), alpha=0.2)
 model[0].running_mean += RANK
 shuffled = DataLoader(dataset, 4, shuffle=True, generator=torch.Generator().manual_seed(RANK))
-for loader in (shuffled, task.batches(8), DataLoader(dataset, sampler=DistributedSampler(dataset))):
+sampled = DataLoader(dataset, sampler=DistributedSampler(dataset))
+for loader in (shuffled, task.batches(8), sampled):
     callback = CalibrationCallback(predictor, loader)
     callback.on_train_end()
     assert (predictor.calibration.n, predictor.calibration.threshold) == (21, expected.threshold)
     assert callback.on_save() == {}
+CalibrationCallback(predictor, dataset).on_train_end()
+assert (predictor.calibration.n, predictor.calibration.threshold) == (
+    21,
+    pytest.approx(expected.threshold),
+)
 assert model[0].running_mean.tolist() == [RANK] * 7
 
 

@@ -10,9 +10,13 @@ from crc_torch.experiments import run_trials, write_report
 from tests.tasks import TASKS
 
 
-def one_by_one(task, n_calibration, trials, alpha):
+def one_by_one(task, n_calibration, trials, alpha, grid=None):
     """The exact method on the same seeded splits."""
-    generator, predictor, found = torch.Generator().manual_seed(0), task.make(alpha=alpha), []
+    generator, predictor, found = (
+        torch.Generator().manual_seed(0),
+        task.make(alpha=alpha, grid=grid),
+        [],
+    )
     for _ in range(trials):
         member = torch.randperm(len(task.targets), generator=generator) < n_calibration
         predictor.calibrate(task.batches(rows=member.nonzero().flatten().tolist()))
@@ -22,10 +26,13 @@ def one_by_one(task, n_calibration, trials, alpha):
 
 
 @pytest.mark.parametrize("name", TASKS)
-def test_trials_match_calibrating_each_split(name):
+@pytest.mark.parametrize("on_grid", [False, True])
+def test_trials_match_calibrating_each_split(name, on_grid):
     task = TASKS[name](40)
-    trials = run_trials(task.make(alpha=0.2), iter(task.batches(7)), n_calibration=25, trials=20)
-    risks, sizes = one_by_one(task, 25, 20, 0.2)
+    grid = None if not on_grid else task.grid[::100] if name == "qa" else 6
+    predictor = task.make(alpha=0.2, grid=grid)
+    trials = run_trials(predictor, iter(task.batches(7)), n_calibration=25, trials=20)
+    risks, sizes = one_by_one(task, 25, 20, 0.2, grid)
     assert np.allclose(trials.risks, risks)
     assert np.allclose(trials.set_sizes, sizes)
 

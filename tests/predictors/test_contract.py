@@ -190,3 +190,28 @@ def test_a_loss_of_ones_own_needs_only_its_steps():
     Costly.bound = 5.0
     with pytest.raises(ValueError, match="above bound"):
         Costly(alpha=1.5).calibrate([(scores, truth)])
+
+
+def test_looking_deploys_nothing(task, grid):
+    predictor = task.make(alpha=0.3, grid=grid)
+    result = predictor.calibrate(task.batches())
+    looked, losses = (
+        predictor.calibration_at(alpha=0.1),
+        predictor.losses(task.outputs, task.targets),
+    )
+    assert np.allclose(losses, losses_of(predictor, task))
+    assert predictor.calibration is result and predictor.compute() == result
+    assert looked == predictor.compute(alpha=0.1) != result
+
+
+def test_adversarial_uses_every_perturbation_in_every_batch(grid, task):
+    if not torch.is_tensor(task.outputs):
+        changes = [lambda x, y, k=k: [[(t, s - k) for t, s in q] for q in x] for k in (0.5, 2, 1)]
+    else:
+        changes = [lambda x, y, k=k: x * k for k in (0.9, -1, 0.5)]
+    predictor = task.make(alpha=0.3, grid=grid, guarantee=crc.Adversarial(iter(changes)))
+    result = predictor.calibrate(task.batches(13))
+    inputs = [task.outputs, *(change(task.outputs, None) for change in changes)]
+    worst = np.max([task.losses(predictor(x), task.targets) for x in inputs], axis=0)
+    assert result.empirical_risk == pytest.approx(worst.mean())
+    assert worst.sum() + 1 <= 0.3 * 61

@@ -229,3 +229,55 @@ def test_lambda_hat_never_rounds_toward_smaller_sets(from_logits):
         result = crc.MultilabelPredictor(from_logits=from_logits).calibrate([(scores, truth)])
         at = [result.lambda_hat]
         assert not crc.losses.false_negative_table(scores, truth, at, from_logits=from_logits).any()
+
+
+@pytest.mark.parametrize("kind", ["logits", "huge logits", "near 1", "near 0"])
+def test_precision_reaches_the_scores_of_a_confident_model(kind):
+    truth = torch.rand(500, 20) < 0.2
+    logits = torch.randn(500, 20) + 4 * truth
+    scores = {
+        "logits": logits + 12,
+        "huge logits": 10 * logits + 100,
+        "near 1": (logits + 9).sigmoid(),
+        "near 0": (logits - 16).sigmoid(),
+    }[kind]
+    guarantee = crc.Precision(delta=0.1)
+    predictor = crc.MultilabelPredictor(from_logits="logits" in kind, guarantee=guarantee)
+    assert predictor.calibrate([(scores, truth)]).note is None
+    assert (predictor(scores) & truth).sum() > 0.9 * truth.sum()
+    coarse = crc.MultilabelPredictor(from_logits="logits" in kind, guarantee=guarantee, grid=101)
+    assert "may be empty" in str(coarse.calibrate([(scores, truth)]))
+
+
+@pytest.mark.parametrize("method", ["bonferroni", "holm"])
+def test_precision_uses_its_method(method):
+    truth = torch.rand(300, 10) < 0.3
+    scores, lambdas = (torch.randn(300, 10) + 4 * truth - 2).sigmoid(), np.linspace(0, 1, 201)
+    table = crc.losses.false_discovery_table(scores, truth, lambdas)
+
+    def found(method):
+        guarantee = crc.Precision(delta=0.1, method=method)
+        predictor = crc.MultilabelPredictor(
+            alpha=0.2, from_logits=False, grid=201, guarantee=guarantee
+        )
+        return predictor.calibrate([(scores, truth)])
+
+    expected = crc.calibrate_ltt(
+        table, lambdas, alpha=0.2, delta=0.1, method=method, prefer="largest"
+    )
+    assert torch.equal(found(method).valid, expected.valid)
+    assert found(method).lambda_hat == expected.lambda_hat < found("fixed-sequence").lambda_hat
+
+
+@pytest.mark.parametrize("grid", [None, 101])
+def test_shift_weights_stay_with_their_examples_past_skipped_ones(grid):
+    scores, truth = torch.rand(90, 1), torch.ones(90, 1)
+    truth[:30] = 0
+    scores[:30] = 0.99
+    guarantee = crc.CovariateShift(lambda x: 0.1 + 5 * x[:, 0] ** 4)
+    make = lambda: crc.MultilabelPredictor(  # noqa: E731
+        alpha=0.3, from_logits=False, grid=grid, guarantee=guarantee
+    )
+    mixed = make().calibrate(list(zip(scores.split(20), truth.split(20), strict=True)))
+    assert mixed.details == make().calibrate([(scores[30:], truth[30:])]).details
+    assert (mixed.n, mixed.n_skipped) == (60, 30)
