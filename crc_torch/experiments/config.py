@@ -39,7 +39,8 @@ class Model:
     arguments: dict[str, Any] | None = None
     select: int | str | None = None
     resize: str | None = None
-    image_size: int | None = None
+    image_size: int | list[int] | None = None
+    interpolation: str | None = None
     crop: float | None = None
     mean: list[float] | None = None
     std: list[float] | None = None
@@ -82,7 +83,13 @@ def read_config(path: Path) -> Config:
         if config.model is not None:
             sources = ("timm", "torchvision", "transformers", "python")
             check_choice("model.source", config.model.source, sources)
-            sizes = (config.model.batch_size, config.model.passages, config.model.image_size)
+            methods = (None, "nearest", "bilinear", "bicubic", "lanczos")
+            check_choice("model.interpolation", config.model.interpolation, methods)
+            size = config.model.image_size
+            sides = size if isinstance(size, list) else [size, size]
+            if len(sides) != 2:
+                raise ValueError(f"model.image_size is a number or [height, width]; got {size}.")
+            sizes = (config.model.batch_size, config.model.passages, *sides)
             if any(size is not None and size < 1 for size in sizes):
                 raise ValueError("model.batch_size, passages and image_size must be at least 1.")
         return config

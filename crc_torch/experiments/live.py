@@ -4,15 +4,15 @@ import hashlib
 import inspect
 import json
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
 
 from .. import __version__
 from ..atomic import replacing
@@ -22,12 +22,13 @@ from ..files.output import write_json
 from ..files.request import Request
 from ..files.stored import Images
 from ..files.tasks import TASKS
-from ..files.text import FileError, naming, note
+from ..files.text import FileError, listed, naming, note
 from ..predictors.base import Predictor
 from ..tasks.answers import AnswerSetPredictor
 from ..tasks.segmentation import SegmentationPredictor
 from .config import Config, Model
-from .models import load_model, prepare_image
+from .models import load_model
+from .preparation import is_rotated, prepare_image
 
 
 def cached_outputs(
@@ -67,13 +68,14 @@ def cached_outputs(
     return replace(request, scores=scores, labels=labels), images.files
 
 
-def _unlabelled(items: Any, size: int, read: Callable[[list[Any]], Any]) -> DataLoader[Any]:
-    return DataLoader(items, size, collate_fn=lambda group: (read(group), None))
+def _grouped(items: Iterable[Any], size: int) -> Iterator[list[Any]]:
+    rest = iter(items)
+    return iter(lambda: list(islice(rest, size)), [])
 
 
-def _outputs(predictor: Predictor, loader: DataLoader[Any]) -> Iterator[Any]:
+def _outputs(predictor: Predictor, inputs: Iterable[Any]) -> Iterator[Any]:
     """Each batch's outputs, at the size at which the predictor would cut them."""
-    for batch in predictor.record(loader):
+    for batch in predictor.record((group, None) for group in inputs):
         ((outputs, frame),) = batch.views
         layout = predictor.read_layout(outputs, None, frame, None)
         for doubt in layout.doubts.values():
@@ -84,9 +86,6 @@ def _outputs(predictor: Predictor, loader: DataLoader[Any]) -> Iterator[Any]:
 def _store_scores(
     config: Config, model: nn.Module, spec: Model, folder: Path, images: Images, out: Path
 ) -> None:
-    def read(names: list[str]) -> Tensor:
-        return torch.stack([prepare_image(folder / name, spec) for name in names])
-
     files, masks = images.files, images.labels is None
     if masks and spec.crop is not None:
         raise ValueError("model.crop would misalign maps and masks. Remove it.")
@@ -101,7 +100,15 @@ def _store_scores(
         if masks
         else Predictor(model, **options)
     )
-    batches = _outputs(predictor, _unlabelled(files, spec.batch_size, read))
+    if masks and (rotated := [name for name in files if is_rotated(folder / name)]):
+        note(
+            f"{listed(rotated, 3)}: turned upright by their EXIF tags. Their masks must show them "
+            "upright too."
+        )
+    # A library's own preparation may keep each image's proportions.
+    runs = groupby((prepare_image(folder / name, spec) for name in files), Tensor.size)
+    groups = (group for _, run in runs for group in _grouped(run, spec.batch_size))
+    batches = _outputs(predictor, map(torch.stack, groups))
     rows: Iterator[np.ndarray] = (row for outputs in batches for row in outputs.numpy())
     if not masks:
         np.save(out / "scores.npy", np.stack(list(rows)))
@@ -120,10 +127,8 @@ def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> Non
     with naming(path):
         golds = [gold_answers(item) for item in records]
 
-    def read(group: list[dict[str, Any]]) -> list[Any]:
-        return [(item["question"], item["ctxs"][: spec.passages]) for item in group]
-
-    batches = _outputs(AnswerSetPredictor(reader), _unlabelled(records, 4, read))
+    questions = [(item["question"], item["ctxs"][: spec.passages]) for item in records]
+    batches = _outputs(AnswerSetPredictor(reader), _grouped(questions, 4))
     found = [[list(answer) for answer in answers] for batch in batches for answers in batch]
     lines = [
         {"question": item["question"], "gold_answers": gold, "candidates": candidates}

@@ -1,31 +1,29 @@
-"""The live model that a config names, and the preparation of its images."""
+"""The live model that a config names, and what its library says of its images."""
 
 import importlib
 import inspect
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor, nn
 
 from ..extras import require
 from ..files.arrays import load_weights
-from ..files.images import open_picture
-from ..files.text import FileError, decoding
+from ..files.text import FileError, note
 from ..tasks.reader import ExtractiveReader
 from .config import Model
+from .preparation import prepare_image, prepared
 
-_IMAGENET: dict[str, Any] = {
-    "image_size": 224,
-    "mean": [0.485, 0.456, 0.406],
-    "std": [0.229, 0.224, 0.225],
-}
+__all__ = ["load_model", "prepare_image"]
+
+# A model, and the fields of its own preparation.
+Loaded = tuple[nn.Module, dict[str, Any]]
 
 
 def load_model(spec: Model, task: str, home: Path) -> tuple[nn.Module, Model]:
@@ -47,42 +45,48 @@ def load_model(spec: Model, task: str, home: Path) -> tuple[nn.Module, Model]:
         _load_weights(
             model.model if isinstance(model, ExtractiveReader) else model, Path(spec.weights)
         )
-    filled = {key: value for key, value in (_IMAGENET | own).items() if getattr(spec, key) is None}
     device = spec.device or ("cuda" if torch.cuda.is_available() else "cpu")
-    return model.to(device), replace(spec, **filled)
+    return model.to(device), prepared(spec, own)
 
 
-def prepare_image(path: Path, spec: Model) -> Tensor:
-    """(3, size, size), normalised: the whole image, or with ``crop`` that share of its centre."""
-    size = spec.image_size or 0
-    with decoding(path), open_picture(path) as image:
-        box = None
-        if spec.crop is not None:
-            side = min(image.size) * spec.crop
-            left, top = (image.width - side) / 2, (image.height - side) / 2
-            box = (left, top, left + side, top + side)
-        pixels = np.array(image.convert("RGB").resize((size, size), Image.Resampling.BILINEAR, box))
-    values = (torch.from_numpy(pixels) / 255 - torch.tensor(spec.mean)) / torch.tensor(spec.std)
-    return values.permute(2, 0, 1)
-
-
-def _timm(spec: Model, task: str) -> tuple[nn.Module, dict[str, Any]]:
+def _timm(spec: Model, task: str) -> Loaded:
     options = {"pretrained": spec.weights is None, **(spec.arguments or {})}
-    model = require("timm", "A timm model").create_model(spec.name, **options)
-    own = model.pretrained_cfg
-    return model, {"image_size": own["input_size"][-1], "mean": own["mean"], "std": own["std"]}
+    timm = require("timm", "A timm model")
+    model = timm.create_model(spec.name, **options)
+    config = timm.data.resolve_model_data_config(model)
+    if size := options.get("img_size"):
+        config["input_size"] = (3, *(size if isinstance(size, list) else (size, size)))
+    own = {key: config[key] for key in ("mean", "std", "interpolation")}
+    own["image_size"] = _size(*config["input_size"][1:])
+    if task != "segmentation":  # a crop would misalign maps and masks
+        own |= {"crop": config["crop_pct"], "own": timm.data.create_transform(**config)}
+    return model, own
 
 
-def _torchvision(spec: Model, task: str) -> tuple[nn.Module, dict[str, Any]]:
+def _torchvision(spec: Model, task: str) -> Loaded:
     models = require("torchvision.models", "A torchvision model")
     options: dict[str, Any] = {"weights": "DEFAULT"}
     if spec.weights is not None:
         takes = inspect.signature(models.get_model_builder(spec.name)).parameters
         options = {key: None for key in ("weights", "weights_backbone") if key in takes}
-    return models.get_model(spec.name, **(options | (spec.arguments or {}))), {}
+    options |= spec.arguments or {}
+    model = models.get_model(spec.name, **options)
+    transform = models.get_model_weights(spec.name)[options["weights"] or "DEFAULT"].transforms()
+    if spec.weights is not None and spec.image_size is None:
+        note(
+            f"Images are prepared as for torchvision's default weights of {spec.name}. If "
+            f"{spec.weights} was trained otherwise, set model.image_size, crop, mean and std."
+        )
+    own = {key: getattr(transform, key) for key in ("mean", "std") if hasattr(transform, key)}
+    if not own:  # a detector, which prepares its own images
+        return model, {}
+    side = getattr(transform, "crop_size", transform.resize_size)[0]
+    own |= {"image_size": side, "interpolation": transform.interpolation.value, "own": transform}
+    cropped = hasattr(transform, "crop_size")
+    return model, own | ({"crop": side / transform.resize_size[0]} if cropped else {})
 
 
-def _transformers(spec: Model, task: str) -> tuple[nn.Module, dict[str, Any]]:
+def _transformers(spec: Model, task: str) -> Loaded:
     library, options = require("transformers", "A transformers model"), spec.arguments or {}
     if task == "qa":
         is_dpr = library.AutoConfig.from_pretrained(spec.name).model_type == "dpr"
@@ -93,12 +97,45 @@ def _transformers(spec: Model, task: str) -> tuple[nn.Module, dict[str, Any]]:
     head = "SemanticSegmentation" if task == "segmentation" else "ImageClassification"
     model = getattr(library, f"AutoModelFor{head}").from_pretrained(spec.name, **options)
     with suppress(OSError):  # a model need not come with an image processor
-        processor = library.AutoImageProcessor.from_pretrained(spec.name)
-        return model, {"mean": processor.image_mean, "std": processor.image_std}
+        return model, _processing(library.AutoImageProcessor.from_pretrained(spec.name), task)
     return model, {}
 
 
-def _python(spec: Model, home: Path) -> tuple[nn.Module, dict[str, Any]]:
+def _processing(processor: Any, task: str) -> dict[str, Any]:
+    settings = processor.to_dict()
+    if task == "segmentation":  # either would misalign maps and masks
+        for step in {"do_center_crop", "do_pad"} & settings.keys():
+            settings[step] = False
+            setattr(processor, step, False)
+    own: dict[str, Any] = {"own": _Processed(processor), "mean": [0.0] * 3, "std": [1.0] * 3}
+    if settings.get("do_normalize"):
+        own |= {"mean": settings["image_mean"], "std": settings["image_std"]}
+    if settings.get("resample") is not None:
+        own["interpolation"] = Image.Resampling(settings["resample"]).name.lower()
+    size = settings.get("size") or {}
+    side = size.get("height") or size.get("shortest_edge")
+    if side and settings.get("do_center_crop"):
+        crop = settings["crop_size"]
+        own |= {"image_size": _size(crop["height"], crop["width"]), "crop": crop["height"] / side}
+    elif side:
+        own["image_size"] = _size(side, size.get("width") or side)
+        own |= {"crop": settings["crop_pct"]} if settings.get("crop_pct") and side < 384 else {}
+    return own
+
+
+@dataclass(frozen=True)
+class _Processed:
+    processor: Any
+
+    def __call__(self, image: Image.Image) -> Tensor:
+        return self.processor(images=image, return_tensors="pt")["pixel_values"][0]
+
+
+def _size(height: int, width: int) -> int | list[int]:
+    return height if height == width else [height, width]
+
+
+def _python(spec: Model, home: Path) -> Loaded:
     module, _, function = spec.name.partition(":")
     before = list(sys.path)
     sys.path[:0] = [str(home), str(Path.cwd())]
