@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -7,6 +8,7 @@ from torch import nn
 
 import crc_torch as crc
 from crc_torch.experiments import run_trials, write_report
+from crc_torch.experiments.report import summarize
 from tests.tasks import TASKS
 
 
@@ -101,3 +103,13 @@ def test_the_demo_ends_with_a_report(cli, tmp_path, root):
     assert results["set_size_mean"] < 0.3
     assert (tmp_path / "masks.png").exists() and (tmp_path / "report.html").exists()
     assert results.keys() >= json.loads((root / "tests/samples/results_v1.json").read_text()).keys()
+
+
+def test_the_verdict_follows_the_mean_risk(tmp_path):
+    task = TASKS["multilabel"](80)
+    trials = run_trials(task.make(alpha=0.2), task.batches(), n_calibration=40, trials=200)
+    for errors, holds in ((2.9, True), (3.1, False)):
+        risks = trials.risks - trials.risk_mean + 0.2 + errors * trials.standard_error
+        moved = dataclasses.replace(trials, risks=risks)
+        assert moved.holds is holds
+        assert summarize(moved)[1][1].startswith("Yes" if holds else "No")

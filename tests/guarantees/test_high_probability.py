@@ -87,3 +87,16 @@ def test_coco_risk_exceeds_alpha_in_at_most_delta_of_calibrations(data, method):
     print(f"{method}: exceeded in {exceeded:.3f}, mean risk {np.mean(risks):.4f}")
     assert exceeded <= 0.1 + 2 * np.sqrt(0.1 * 0.9 / 400)
     assert np.mean(risks) > 0.05
+
+
+def test_wsr_bets_only_on_the_past():
+    """Long columns of small spread, where the bets fall below their cap."""
+    rng = np.random.default_rng(0)
+    table = np.sort(rng.beta(0.5, 4, (300, 1)) * rng.random((1, 400)))[:, ::-1].copy()
+    table[::37] = 1
+    shuffled = table[torch.randperm(300, generator=torch.Generator().manual_seed(0))]
+    for alpha in (0.08, 0.1, 0.12):
+        result = crc.calibrate_rcps(table, range(400), alpha=alpha, delta=0.1, method="wsr")
+        accepted = [wsr_accepts(column, alpha, 0.1) for column in shuffled.T]
+        assert (result.lambda_hat, result.feasible) == from_the_right(accepted)
+        assert 0 < result.lambda_hat < 399

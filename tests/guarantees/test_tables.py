@@ -175,25 +175,27 @@ def test_feasibility_is_judged_by_the_weights(rule):
     assert result.details["effective_n"] == pytest.approx(3, abs=0.01)
 
 
-def streamed(losses, lambdas, alpha):
-    stream = crc.Calibrator(lambdas)
+def streamed(losses, lambdas, alpha, bound=1):
+    stream = crc.Calibrator(lambdas, bound=bound)
     stream.update(losses)
     return stream.compute(alpha=alpha)
 
 
 RULES = {
-    "plain": lambda t, g, a: crc.calibrate(t, g, alpha=a),
+    "plain": lambda t, g, a, b=1: crc.calibrate(t, g, alpha=a, bound=b),
     "stream": streamed,
-    "quantile": lambda t, g, a: crc.calibrate_quantile(t, g, alpha=a, beta=0.5),
-    "multiple": lambda t, g, a: crc.calibrate_multiple(t[:, None], g, alphas=[a]),
-    "adversarial": lambda t, g, a: crc.calibrate_adversarial(t[:, None], g, alpha=a),
-    "weighted": lambda t, g, a: crc.calibrate_weighted(
-        t, g, alpha=a, weights=np.ones(len(t)), max_weight=1
+    "quantile": lambda t, g, a, b=1: crc.calibrate_quantile(t, g, alpha=a, bound=b, beta=0.5),
+    "multiple": lambda t, g, a, b=1: crc.calibrate_multiple(t[:, None], g, alphas=[a], bounds=[b]),
+    "adversarial": lambda t, g, a, b=1: crc.calibrate_adversarial(t[:, None], g, alpha=a, bound=b),
+    "weighted": lambda t, g, a, b=1: crc.calibrate_weighted(
+        t, g, alpha=a, bound=b, weights=np.ones(len(t)), max_weight=1
     ),
-    "shifted": lambda t, g, a: crc.calibrate_shifted(t, g, alpha=a, weights=np.ones(len(t))),
-    "u": lambda t, g, a: crc.calibrate_u_risk(t, g, alpha=a, n=30, k=1),
-    "rcps": lambda t, g, a: crc.calibrate_rcps(t, g, alpha=a, delta=0.1),
-    "ltt": lambda t, g, a: crc.calibrate_ltt(t, g, alpha=a, delta=0.1),
+    "shifted": lambda t, g, a, b=1: crc.calibrate_shifted(
+        t, g, alpha=a, bound=b, weights=np.ones(len(t))
+    ),
+    "u": lambda t, g, a, b=1: crc.calibrate_u_risk(t, g, alpha=a, bound=b, n=len(t) or 30, k=1),
+    "rcps": lambda t, g, a, b=1: crc.calibrate_rcps(t, g, alpha=a, bound=b, delta=0.1),
+    "ltt": lambda t, g, a, b=1: crc.calibrate_ltt(t, g, alpha=a, bound=b, delta=0.1),
 }
 
 
@@ -277,3 +279,36 @@ def test_ranking_table_matches_a_loop_over_pairs():
         for (s, y), (t, z) in itertools.combinations(zip(scores, targets, strict=True), 2)
     ]
     assert crc.losses.pairwise_ranking_table(scores, targets, lambdas).tolist() == expected
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_scaling_the_loss_its_bound_and_alpha_alike_changes_nothing(name):
+    table = (np.random.default_rng(0).random((190, 1)) > np.linspace(0, 1, 401)) * 0.75
+    results = [
+        RULES[name](table * scale, np.linspace(0, 1, 401), 0.25 * scale, scale)
+        for scale in (1, 8, 0.125)
+    ]
+    assert 0 < results[0].lambda_hat < 1
+    assert len({result.lambda_hat for result in results}) == 1
+
+
+@pytest.mark.parametrize("bound", [0.5, 4])
+def test_each_test_points_lambda_allows_for_the_bound(bound):
+    rng, lambdas, alpha = np.random.default_rng(0), np.linspace(0, 1, 101), 0.2 * bound
+    table, weights = (rng.random((60, 1)) > lambdas) * bound, rng.random(60)
+    result = crc.calibrate_shifted(table, lambdas, alpha=alpha, weights=weights, bound=bound)
+    for w in (0.1, 1, 3, 6):
+        meets = (weights @ table + w * bound) / (weights.sum() + w) <= alpha
+        assert result.lambda_at([w]).item() == lambdas[meets.argmax()]
+
+
+@pytest.mark.parametrize("rule", ["shifted", "weighted"])
+def test_the_floor_is_doubted_by_the_effective_n(rule):
+    table = np.zeros((2000, 1))
+    table[::5] = 1
+    heavy = np.where(np.arange(2000) < 200, 1, 1e-3)
+    options = {"alpha": 0.26} | ({"max_weight": 1} if rule == "weighted" else {})
+    calibrate = getattr(crc, f"calibrate_{rule}")
+    assert calibrate(table, [0], weights=np.ones(2000), **options).caution is None
+    with pytest.warns(crc.NearFloorWarning, match=r"\(0.028 each\)"):
+        calibrate(table, [0], weights=heavy, **options)
