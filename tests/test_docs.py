@@ -7,6 +7,7 @@ import types
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 import transformers
 
@@ -61,6 +62,17 @@ def test_the_examples_run(page, cli, torchrun, download):
                     {"crc-torch": cli, "torchrun": torchrun}[program](*arguments)
                     ran += 1
     assert ran
+
+
+def test_the_onnx_recipe_leaves_the_batch_size_free(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for _, code in blocks(ROOT / "docs/deploying.md"):
+        exec(code.replace("fullgraph=True", 'backend="eager"'), names)
+    session = onnxruntime.InferenceSession("predictor.onnx")
+    for images in (names["images"][:1] * 0.9, names["images"][:7] * 0.9):
+        (masks,) = session.run(None, {session.get_inputs()[0].name: images.numpy()})
+        assert np.array_equal(masks, names["predictor"](images))
 
 
 def test_the_pranet_recipe_builds_without_backbone_weights(monkeypatch):
