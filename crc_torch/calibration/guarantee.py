@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from ..tensors import Array
+from .checks import check_table
 from .curve import Losses
 from .grid import Grid, Scale
 from .result import Calibration
+from .rows import Ids, Rows
 from .rule import Goal, envelope
+from .units import by_cluster
 
 _NEEDED_IN_USE: set[str] = set()
 
@@ -50,6 +53,9 @@ class Guarantee:
         """(n,) weights. ``run`` calls a function with the arguments that the model got."""
         return None
 
+    def check_rows(self, rows: Rows) -> None:
+        """Refuse clusters or groups for which the rule does not hold."""
+
     def losses(self, steps: Losses, grid: Grid) -> Tensor:
         """The controlled loss of one batch: float64 (n, classes, m), NaN where there is none."""
         table = steps.table(grid)
@@ -66,6 +72,13 @@ class Guarantee:
     ) -> Calibration:
         """Choose λ̂ from a checked float64 (n, m) table."""
         raise NotImplementedError
+
+    def on_table(
+        self, losses: Array, lambdas: Array, goal: Goal, clusters: Ids | None = None
+    ) -> Calibration:
+        """:meth:`solve` for a user's (n, m) table, with a cluster's id for each row if given."""
+        table, grid = check_table(losses, lambdas, goal.bound, monotone=self.monotone)
+        return by_cluster(lambda rows, goal: self.solve(rows, grid, goal), table, goal, clusters)
 
     def terms(self) -> dict[str, float]:
         """The numbers besides α that the promise names, as a result's ``details`` hold them."""

@@ -14,6 +14,8 @@ from .grid import Grid
 _BYTES = 0x0101010101010101
 # Blocks are worked on in pieces of about this many scores, which stay in a CPU's cache.
 PIECE = 2**19
+# From this many scores on, slicing a run of them costs less than sorting it.
+_RUN = 2**11
 
 
 class Blocks(NamedTuple):
@@ -91,25 +93,36 @@ class Packed:
         for part in parts:
             blocks += [b._replace(rows=b.rows + offset) if offset else b for b in part.blocks]
             offset += len(part.total)
-        large = [b for b in blocks if b.scores.numel() >= PIECE // 8]
-        small = _concatenate([b for b in blocks if b.scores.numel() < PIECE // 8])
         total, floor = torch.cat([p.total for p in parts]), torch.cat([p.floor for p in parts])
-        return Packed(large + small, total, floor)
+        return Packed(_merged(blocks), total, floor)
 
-    def by_class(self, classes: int) -> list["Packed"]:
-        """Split rows i · classes + c into one Packed for each c."""
-        if classes == 1:
+    def split(self, parts: Sequence[Tensor]) -> list["Packed"]:
+        """One Packed for each of ``parts``: ascending rows, which together are all rows once."""
+        if len(parts) == 1:
             return [self]
-        split: list[list[Blocks]] = [[] for _ in range(classes)]
+        device, lengths = self.total.device, torch.tensor([len(rows) for rows in parts])
+        order = torch.cat(list(parts))
+        owner, place = (torch.empty(len(order), dtype=torch.int32) for _ in range(2))
+        owner[order] = torch.repeat_interleave(lengths).int()
+        starts = (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
+        place[order] = (torch.arange(len(order)) - starts).int()
+        owner, place = owner.to(device), place.to(device)
+        found: list[list[Blocks]] = [[] for _ in parts]
         for block in self.blocks:
-            owner = block.rows % classes
-            sizes = torch.bincount(owner, minlength=classes).tolist()
-            block = block._replace(rows=block.rows // classes)
-            for c, index in enumerate(owner.argsort(stable=True).split(sizes)):
-                split[c].append(block.take(index))
+            owners = owner.index_select(0, block.rows)
+            block = block._replace(rows=place.index_select(0, block.rows))
+            runs, sizes = owners.unique_consecutive(return_counts=True)
+            if len(runs) * _RUN <= block.scores.numel():  # long runs need no copy
+                ends = sizes.cumsum(0).tolist()
+                for part, start, end in zip(runs.tolist(), [0, *ends], ends, strict=False):
+                    found[part].append(block.cut(slice(start, end)))
+            else:
+                counts = torch.bincount(owners, minlength=len(parts)).tolist()
+                for part, index in enumerate(owners.argsort(stable=True).split(counts)):
+                    found[part].append(block.take(index))
         return [
-            Packed(_concatenate(blocks), self.total[c::classes], self.floor[c::classes])
-            for c, blocks in enumerate(split)
+            Packed(_merged(blocks), self.total[rows.to(device)], self.floor[rows.to(device)])
+            for rows, blocks in zip(parts, found, strict=True)
         ]
 
     def pieces(self) -> Iterator[Blocks]:
@@ -172,6 +185,12 @@ class Packed:
             drops = histogram.new_ones(1) if piece.drops is None else piece.drops.view(-1)
             histogram.scatter_add_(0, entries.view(-1), drops.expand(entries.numel()))
         return remaining(histogram.view(-1, width), self.total, self.floor)
+
+
+def _merged(blocks: list[Blocks]) -> list[Blocks]:
+    """The large blocks as they are, and the small ones joined."""
+    large = [b for b in blocks if b.scores.numel() >= PIECE // 8]
+    return large + _concatenate([b for b in blocks if b.scores.numel() < PIECE // 8])
 
 
 def _concatenate(blocks: list[Blocks]) -> list[Blocks]:

@@ -11,8 +11,10 @@ from typing import Any
 
 from ..atomic import replacing
 from ..errors import InfeasibleWarning, NearFloorWarning
+from .rows import Id
 
 FORMAT_VERSION = 2
+_LISTED = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +24,8 @@ class Calibration:
     Attributes:
         lambda_hat: The λ to deploy; ``None`` only where Learn-then-Test found none.
         threshold: The same cut in the units of the compared scores; ``None`` for a loss table.
-        n: The examples that counted. ``n_skipped`` more had no loss, such as empty masks.
+        n: The examples that counted, or their clusters. ``n_skipped`` examples had no loss.
+        cluster: The word for a cluster, such as "patient", if the promise is about a new one.
         empirical_risk: Their mean loss at λ̂.
         floor: Their mean loss at the largest λ.
         feasible: Whether some λ met the bound. If none did, ``reason`` says why.
@@ -30,6 +33,7 @@ class Calibration:
         caution: Why a feasible result deserves doubt, if it does.
         note: Why the sets are as large as they are, where that needs saying.
         parts: One result for each class or risk, if there are several.
+        groups: One result for each group, by its name, if each was calibrated on its own.
         rule: The name of the rule, whose own numbers are in ``details``.
         task: The kind of predictor, whose score convention is in ``settings``.
     """
@@ -48,6 +52,8 @@ class Calibration:
     caution: str | None = None
     note: str | None = None
     parts: tuple["Calibration", ...] = ()
+    cluster: str | None = None
+    groups: dict[Id, "Calibration"] = field(default_factory=dict, hash=False)
     rule: str = "mean"
     details: dict[str, Any] = field(default_factory=dict, hash=False, repr=False)
     task: str = "losses"
@@ -59,24 +65,38 @@ class Calibration:
 
     def __str__(self) -> str:
         lines = [self.guarantee if self.feasible else f"Infeasible: {self.reason}"]
-        if self.lambda_hat is not None:
-            cut = f"λ̂ = {self.lambda_hat:.6g}"
-            if self.threshold is not None and self.settings.get("unit") != "lambda":
-                cut = f"Threshold {self.threshold:.8g} ({cut})"
-            if self.parts:
-                cut += f", the largest λ̂ of {len(self.parts)} parts"
-            lines.append(
-                f"{cut}. Risk on the {self.n} calibration examples: {self.empirical_risk:.6f}."
-            )
+        if self.groups and not self.feasible and any(g.feasible for g in self.groups.values()):
+            lines.append(f"The other groups keep their promise. {self.guarantee}")
+        lines += [
+            f"{name}: {part._figures()}" for name, part in list(self.groups.items())[:_LISTED]
+        ]
+        if len(self.groups) > _LISTED:
+            lines.append(f"… and {len(self.groups) - _LISTED} more groups.")
+        elif not self.groups and self.lambda_hat is not None:
+            lines.append(self._figures())
         if self.n_skipped:
-            lines.append(f"{self.n_skipped} more had nothing to find and were left out.")
+            more = "examples" if self.cluster else "more"
+            lines.append(f"{self.n_skipped} {more} had nothing to find and were left out.")
         return "\n".join(filter(None, [*lines, self.caution, self.note]))
+
+    def _figures(self) -> str:
+        if self.lambda_hat is None:
+            return "No λ is valid."
+        cut = f"λ̂ = {self.lambda_hat:.6g}"
+        if self.threshold is not None and self.settings.get("unit") != "lambda":
+            cut = f"Threshold {self.threshold:.8g} ({cut})"
+        if self.parts:
+            cut += f", the largest λ̂ of {len(self.parts)} parts"
+        rows = "examples" if self.cluster is None else "clusters"
+        return f"{cut}. Risk on the {self.n} calibration {rows}: {self.empirical_risk:.6f}."
 
     def to_dict(self) -> dict[str, Any]:
         """The content of the calibration file, as strict JSON values."""
         values = {f.name: getattr(self, f.name) for f in fields(self)}
         values = {k: strict_json(v) if k in _NUMERIC else v for k, v in values.items()}
         values["parts"] = [part.to_dict() for part in self.parts]
+        # Pairs, since a name may be a number and a JSON key may not.
+        values["groups"] = [[name, part.to_dict()] for name, part in self.groups.items()]
         return {"format_version": FORMAT_VERSION, "task": self.task, **values}
 
     @staticmethod
@@ -147,6 +167,11 @@ def _decode(value: Any) -> Any:
 def _checked(name: str, kind: Any, value: Any) -> Any:
     if name == "parts" and isinstance(value, list):
         return tuple(Calibration.from_dict(part) for part in value)
+    if name == "groups" and isinstance(value, list):
+        if all(isinstance(x, list) and len(x) == 2 and isinstance(x[0], Id) for x in value):
+            return {key: Calibration.from_dict(part) for key, part in value}
+    elif name == "groups":
+        value = None
     if name in _NUMERIC:
         value = _decode(value)
     if type(value) is int and kind in (float, float | None):

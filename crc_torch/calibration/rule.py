@@ -21,11 +21,15 @@ ON_AVERAGE = (
 
 @dataclass(frozen=True)
 class Goal:
-    """Keep ``loss``, which never exceeds ``bound``, at or below ``alpha``."""
+    """Keep ``loss``, which never exceeds ``bound``, at or below ``alpha``.
+
+    ``cluster`` is the word for a row that holds several examples, such as "patient".
+    """
 
     alpha: float
     bound: float = 1.0
     loss: str = "the loss"
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bound", check_number("bound", self.bound, math.inf))
@@ -35,10 +39,21 @@ class Goal:
         """The largest Σ wᵢ Lᵢ that meets the inequality."""
         return self.alpha * (weight + unseen) * (1 + ROUNDING) - unseen * self.bound
 
-    def promise(self, examples: str = "new examples like the calibration ones") -> str:
+    @property
+    def claim(self) -> str:
+        """That one row's loss is at most α, in words."""
+        loss = self.loss
+        if self.cluster is not None:
+            loss = f"{loss.rstrip(',')}, averaged over that {self.cluster}'s examples,"
+        return f"{loss} is at most {self.alpha:g}"
+
+    def promise(self, examples: str | None = None) -> str:
         """The guarantee in expectation, in words."""
-        claim = f"On {examples}, {self.loss} is at most {self.alpha:g} on average."
-        return f"{claim} {ON_AVERAGE.format(alpha=self.alpha)}"
+        subject = f"On {examples or 'new examples like the calibration ones'}"
+        if self.cluster is not None:
+            subject = f"For a new {self.cluster} like the calibration ones"
+            subject += f", on {examples}" if examples else ""
+        return f"{subject}, {self.claim} on average. {ON_AVERAGE.format(alpha=self.alpha)}"
 
 
 @dataclass(frozen=True)
@@ -158,15 +173,17 @@ def round_up(level: float) -> str:
     return f"{math.ceil(level * 1e6 * (1 - ROUNDING / 2)) / 1e6:.6f}".rstrip("0").rstrip(".")
 
 
-def combine(parts: Sequence[Calibration], kind: str, guarantee: str) -> Calibration:
-    """One result for several classes or risks, with the figures of the most cautious."""
+def combine(
+    parts: Sequence[Calibration], kind: str, guarantee: str, names: Sequence[object] = ()
+) -> Calibration:
+    """One result for several classes, groups or risks, with the figures of the most cautious."""
     failed = [i for i, part in enumerate(parts) if not part.feasible]
-    reason = None
+    names, reason = names or range(len(parts)), None
     if failed:
-        listed = ", ".join(map(str, failed[:20])) + ", …" * (len(failed) > 20)
+        listed = ", ".join(str(names[i]) for i in failed[:20]) + ", …" * (len(failed) > 20)
         reason = (
             f"{len(failed)} of {len(parts)} parts failed ({kind} {listed}). "
-            f"For {kind} {failed[0]}, {parts[failed[0]].reason}"
+            f"For {kind} {names[failed[0]]}, {parts[failed[0]].reason}"
         )
     cautious = max(parts, key=lambda p: math.inf if p.lambda_hat is None else p.lambda_hat)
     return replace(
@@ -176,7 +193,7 @@ def combine(parts: Sequence[Calibration], kind: str, guarantee: str) -> Calibrat
         reason=reason,
         guarantee=guarantee,
         caution=next(
-            (f"For {kind} {i}, {p.caution}" for i, p in enumerate(parts) if p.caution), None
+            (f"For {kind} {names[i]}, {p.caution}" for i, p in enumerate(parts) if p.caution), None
         ),
     )
 

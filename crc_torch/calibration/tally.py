@@ -1,29 +1,28 @@
 """What one pass over calibration data leaves behind, and how a threshold is drawn from it."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce as fold
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from . import exact
 from .checks import Faults, either
 from .curve import Losses
 from .grid import Grid, Scale
 from .guarantee import Guarantee
-from .packed import Packed
+from .observed import Observed
 from .ranks import Ranks
 from .result import Calibration
 from .rows import Rows
-from .rule import Goal, RunningTotals, Totals, combine, conformal
-from .steps import Steps
+from .rule import Goal, combine
+from .units import Units, about_clusters, of_groups, split
 
-# Where each test point has its own threshold, that is chosen among this many.
-KNOTS = 1024
+# A result whose λ̂ is a position, and the grid that it points into.
+Solved = tuple[Calibration, Grid]
 
 
 class Reduced(NamedTuple):
@@ -31,75 +30,62 @@ class Reduced(NamedTuple):
 
     kept: Any
     rows: Rows
-    seen: int
-    counted: Tensor
-    facts: dict[str, Any]
-    most: dict[str, int | Tensor]
+    counted: Tensor  # bool (n, classes): which rows have a loss
+    observed: Observed
     faults: dict[str, Tensor]
 
 
 class Tally(ABC):
     """Batches go through ``reduce``, which changes nothing and may raise, and then ``add``."""
 
-    grid: Grid | None = None
-
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float) -> None:
         self.scale, self.guarantee, self.bound = scale, guarantee, bound
-        self.facts: dict[str, Any] = {}
-        self._most: dict[str, Tensor] = {}
-        self._faults = Faults()
+        self.seen = 0
+        self._observed, self._faults = Observed.join(), Faults()
         self._kept: list[Any] = []
         self._rows: list[Rows] = []
-        self._seen = 0
-        self._counted: Tensor | int = 0
-
-    @staticmethod
-    def start(scale: Scale, grid: Grid | None, guarantee: Guarantee, bound: float) -> "Tally":
-        """The least tally that serves ``guarantee``."""
-        if grid is None:
-            return ExactTally(scale, guarantee, bound)
-        kind = SumTally if guarantee.additive else TableTally
-        return kind(scale, guarantee, bound, grid)
+        self._counted: list[Tensor] = []  # only beside ids, so that a grid's memory stays constant
 
     def reduce(
-        self,
-        views: Sequence[Losses],
-        rows: Rows,
-        facts: dict[str, Any],
-        most: dict[str, int | Tensor],
-        faults: dict[str, Tensor],
+        self, views: Sequence[Losses], rows: Rows, observed: Observed, faults: dict[str, Tensor]
     ) -> Reduced:
         """``views``: the steps of the same examples, of which each example's worst loss counts."""
+        self.guarantee.check_rows(rows)
         Faults().add(faults)
-        kept, counted = self._reduce(views)
+        kept, counted = self._reduce(views, rows)
         faults = either(faults, *(steps.checks(self.bound) for steps in views))
         Faults().add(faults)
-        dtype = str(views[0].dtype).removeprefix("torch.")
-        facts = facts | {"dtype": dtype, "thresholds": views[0].classes}
-        return Reduced(kept, rows, len(counted), counted.any(1).sum(), facts, most, faults)
+        facts = {
+            "dtype": str(views[0].dtype).removeprefix("torch."),
+            "thresholds": views[0].classes,
+            "having clusters": rows.clusters is not None,
+            "having groups": rows.groups is not None,
+        }
+        own = Observed(facts, {}, {"counted": counted.any(1).sum()})
+        return Reduced(
+            kept, rows._replace(names=None), counted, Observed.join([observed, own]), faults
+        )
 
     def add(self, batches: Sequence[Reduced]) -> None:
         """Add all of ``batches``, or raise and add none."""
-        self.facts = agree([self.facts, *(batch.facts for batch in batches)])
+        self._observed = Observed.join([self._observed, *(batch.observed for batch in batches)])
         for batch in batches:
             self._faults.add(batch.faults)
             self._keep(batch.kept)
-            for key, value in batch.most.items():
-                value = torch.as_tensor(value)
-                self._most[key] = torch.maximum(self._most.get(key, value).to(value.device), value)
-            self._rows += [] if all(column is None for column in batch.rows) else [batch.rows]
-            self._seen += batch.seen
-            self._counted = self._counted + batch.counted
+            self._rows += [batch.rows] * (batch.rows.has_ids or batch.rows.weights is not None)
+            self._counted += [batch.counted] * batch.rows.has_ids
+            self.seen += len(batch.counted)
 
     def solve(self, goal: Goal, ranks: Ranks, *, per_class: bool) -> Calibration:
-        """The calibration of every rank's examples, with the facts of the data as ``settings``."""
+        """The calibration of every rank's examples, with the facts of the data as ``settings``.
+
+        With ``per_class``, the class that the fact "exempt" names has nothing to find.
+        """
         with ranks.together():
             self._faults.raise_any()
-        most = {key: int(value) for key, value in self._most.items()}
-        census = ranks.gather((self.facts, self._seen, int(self._counted), most))
-        facts = agree([entry[0] for entry in census])
-        facts |= dict(sorted(item for entry in census for item in entry[3].items()))
-        seen, n = sum(entry[1] for entry in census), sum(entry[2] for entry in census)
+        census = ranks.gather((self._observed.cpu(), self.seen))
+        facts = Observed.join([observed for observed, _ in census]).plain()
+        seen, n = sum(seen for _, seen in census), facts.pop("counted", 0)
         if not seen:
             raise ValueError("There are no examples to calibrate on.")
         if not n:
@@ -107,25 +93,42 @@ class Tally(ABC):
                 f"There are no examples to calibrate on: none of the {seen} has anything to find, "
                 "or every loss is NaN. Check the labels, and ignore_index if it is set."
             )
-        dtype = getattr(torch, facts["dtype"])
-        solved = self._solve(goal, facts.pop("thresholds"), dtype, ranks)
-        parts = [replace(self._place(*pair, dtype), n_skipped=seen - pair[0].n) for pair in solved]
-        result = parts[0]
-        if per_class:
-            result = combine(parts, "class", "For each class on its own: " + result.guarantee)
-            worst = max(part.empirical_risk for part in parts)
-            result = replace(result, n=n, n_skipped=seen - n, empirical_risk=worst)
-        return replace(result, settings=facts)
+        clustered, grouped = facts.pop("having clusters"), facts.pop("having groups")
+        classes, exempt = facts.pop("thresholds"), facts.pop("exempt", None)
+        goal = replace(goal, cluster=goal.cluster or "cluster" if clustered else None)
+        dtype, weighted = getattr(torch, facts["dtype"]), self.guarantee.per_example
+        groups = split(
+            Rows.join(self._rows), ranks, clustered=clustered, grouped=grouped, weighted=weighted
+        )
+        counted = torch.cat([torch.empty(0, classes).bool(), *(c.cpu() for c in self._counted)])
+
+        results = {}
+        for units, solved in zip(groups, self._solve(goal, groups, classes, dtype), strict=True):
+            parts = [about_clusters(self._place(*pair, dtype), goal) for pair in solved]
+            skipped = [seen - part.n for part in parts] + [seen - n]
+            if clustered or grouped:
+                mine = units.select(counted)
+                n = units.count(mine.any(1))
+                skipped = ranks.sum((~torch.cat([mine, mine.any(1, True)], 1)).sum(0)).tolist()
+            parts = [replace(p, n_skipped=k) for p, k in zip(parts, skipped, strict=False)]
+            whole = (
+                replace(_of_classes(parts, exempt), n=n, n_skipped=skipped[-1])
+                if per_class
+                else parts[0]
+            )
+            results[units.name] = whole
+        named = {name: result for name, result in results.items() if name is not None}
+        return replace(of_groups(named) if grouped else results[None], settings=facts)
 
     @abstractmethod
-    def _reduce(self, views: Sequence[Losses]) -> tuple[Any, Tensor]:
+    def _reduce(self, views: Sequence[Losses], rows: Rows) -> tuple[Any, Tensor]:
         """What to keep of a batch, and bool (n, classes): which rows have a loss."""
 
     @abstractmethod
     def _solve(
-        self, goal: Goal, classes: int, dtype: torch.dtype, ranks: Ranks
-    ) -> list[tuple[Calibration, Grid]]:
-        """For each class, a result whose λ̂ is a position, and the grid that it points into."""
+        self, goal: Goal, groups: Sequence[Units], classes: int, dtype: torch.dtype
+    ) -> Iterator[list[Solved]]:
+        """For each group, one result for each class."""
 
     def _keep(self, kept: Any) -> None:
         self._kept.append(kept)
@@ -133,16 +136,10 @@ class Tally(ABC):
     def _lambda(self, grid: Grid, position: int, threshold: float) -> float:
         return float(grid.lambdas[position])
 
-    def _run_rule(self, table: Tensor, goal: Goal, ranks: Ranks) -> Calibration:
-        """The guarantee on this rank's (n, m) losses and those of the others."""
-        table = ranks.rows(table)
-        counted = ~table[:, -1].isnan()
-        weights = None
-        if self.guarantee.per_example:
-            mine = Rows.join(self._rows).weights
-            weights = ranks.rows(torch.empty(0).double() if mine is None else mine)[counted]
-        positions = np.arange(table.shape[1], dtype=np.float64)
-        return self.guarantee.solve(table[counted], positions, goal, weights)
+    def _run_rule(self, table: Tensor, goal: Goal, units: Units) -> Calibration:
+        """The guarantee on this rank's (n, m) losses of one group, and those of the other ranks."""
+        rows, weights = units.gather(table)
+        return self.guarantee.solve(rows, np.arange(rows.shape[1], dtype=np.float64), goal, weights)
 
     def _place(self, result: Calibration, grid: Grid, dtype: torch.dtype) -> Calibration:
         """Turn positions into λ and thresholds."""
@@ -168,101 +165,11 @@ class Tally(ABC):
         )
 
 
-class ExactTally(Tally):
-    """Every step, so that the threshold is the infimum itself."""
-
-    def steps(self, view: int = 0) -> Packed:
-        return Packed.join([views[view] for views in self._kept])
-
-    def _reduce(self, views: Sequence[Losses]) -> tuple[Any, Tensor]:
-        packed = [steps.packed() for steps in views if isinstance(steps, Steps)]
-        return packed, (packed[0].total != 0).view(-1, views[0].classes)
-
-    def _lambda(self, grid: Grid, position: int, threshold: float) -> float:
-        return self.scale.lambda_of(threshold)
-
-    def _solve(
-        self, goal: Goal, classes: int, dtype: torch.dtype, ranks: Ranks
-    ) -> list[tuple[Calibration, Grid]]:
-        count = len(self._kept[0]) if self._kept else 1
-        views = [self.steps(view).by_class(classes) for view in range(count)]
-        return [self._solve_one(part, goal, dtype, ranks) for part in zip(*views, strict=True)]
-
-    def _solve_one(
-        self, views: Sequence[Packed], goal: Goal, dtype: torch.dtype, ranks: Ranks
-    ) -> tuple[Calibration, Grid]:
-        def solve(grid: Grid) -> Calibration:
-            worst = fold(torch.maximum, (view.table(grid) for view in views))
-            return self._run_rule(worst, goal, ranks)
-
-        if self.guarantee.per_example:
-            grid = exact.knots(views[0], KNOTS, self.scale, dtype, ranks)
-            return solve(grid), grid
-        if not self.guarantee.additive:
-            return exact.search(solve, self.scale, dtype)
-
-        steps = views[0]
-        counted = steps.total != 0
-        n, floors = ranks.sum(torch.stack([counted.sum(), steps.floor[counted].sum()])).tolist()
-
-        def confirm(some: Packed, grid: Grid) -> Calibration:
-            return self._run_rule(some.table(grid), goal, ranks)
-
-        budget = max(goal.budget(n) - floors, 0)
-        return exact.lowest_lambda(steps, budget, confirm, self.scale, dtype, ranks)
-
-
-class TableTally(Tally):
-    """Each example's losses on a grid: O(n · m)."""
-
-    grid: Grid
-
-    def __init__(self, scale: Scale, guarantee: Guarantee, bound: float, grid: Grid) -> None:
-        super().__init__(scale, guarantee, bound)
-        self.grid = grid
-
-    def _reduce(self, views: Sequence[Losses]) -> tuple[Any, Tensor]:
-        table = fold(torch.maximum, (self.guarantee.losses(steps, self.grid) for steps in views))
-        return table, ~table[..., -1].isnan()
-
-    def _solve(
-        self, goal: Goal, classes: int, dtype: torch.dtype, ranks: Ranks
-    ) -> list[tuple[Calibration, Grid]]:
-        empty = torch.empty(0, classes, len(self.grid)).double()
-        table = torch.cat([empty, *(part.cpu() for part in self._kept)])
-        return [(self._run_rule(part, goal, ranks), self.grid) for part in table.unbind(1)]
-
-
-class SumTally(TableTally):
-    """The sum of the losses on a grid: O(m), however much data passes."""
-
-    def _reduce(self, views: Sequence[Losses]) -> tuple[Any, Tensor]:
-        table, counted = super()._reduce(views)
-        return RunningTotals(table), counted
-
-    def _keep(self, kept: Any) -> None:
-        if self._kept:
-            self._kept[0].add(kept)
-        else:
-            self._kept.append(kept)
-
-    def _solve(
-        self, goal: Goal, classes: int, dtype: torch.dtype, ranks: Ranks
-    ) -> list[tuple[Calibration, Grid]]:
-        mine: list[Totals] = self._kept[0].totals() if self._kept else []
-        gathered = ranks.gather(mine)
-        positions = np.arange(len(self.grid), dtype=np.float64)
-        return [
-            (conformal(fold(Totals.plus, shares), positions, goal), self.grid)
-            for shares in zip(*filter(None, gathered), strict=True)
-        ]
-
-
-def agree(facts: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """The union of what several batches or ranks found, which must not conflict."""
-    union: dict[str, Any] = {}
-    for found in facts:
-        for key, value in found.items():
-            if union.setdefault(key, value) != value:
-                raise ValueError(f"The batches differ in {key}: {union[key]}, then {value}.")
-    return union
+def _of_classes(parts: list[Calibration], exempt: int | None) -> Calibration:
+    if exempt is not None:
+        parts[exempt] = replace(
+            parts[exempt], lambda_hat=0.0, threshold=math.inf, feasible=True, reason=None
+        )
+    promise = next(part.guarantee for k, part in enumerate(parts) if k != exempt)
+    result = combine(parts, "class", "For each class on its own: " + promise)
+    return replace(result, empirical_risk=max(part.empirical_risk for part in parts))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..calibration.checks import check_table
+from ..calibration.checks import check_table, exceeds
 from ..calibration.result import Calibration, strict_json
 from ..files.loss_table import read_losses
 from ..files.text import naming, note
@@ -14,7 +14,6 @@ from ..guarantees import mean
 from ..guarantees.high_probability import calibrate_rcps
 from ..guarantees.learn_then_test import LTT_METHODS, calibrate_ltt
 from ..guarantees.quantile import calibrate_quantile
-from ..predictors.evaluation import within
 
 
 def calibrate(arguments: Namespace) -> Calibration:
@@ -48,5 +47,5 @@ def evaluate(calibration: Calibration, source: str) -> dict[str, Any]:
             raise ValueError(f"no column is known to be for λ̂ = {calibration.lambda_hat}.")
         table, grid = check_table(losses, lambdas, calibration.bound, monotone=False)
     column = table[:, grid.tolist().index(calibration.lambda_hat)]
-    share = within(column, calibration.alpha).item()
+    share = 1 - exceeds(column, calibration.alpha).double().mean().item()
     return {"risk": column.mean().item(), "set_size": None, "within_alpha": share, "n": len(column)}

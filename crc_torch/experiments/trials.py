@@ -220,7 +220,7 @@ def _tables(predictor: Predictor, data: Iterable[Any], grid: Grid) -> list[Tenso
     for (view,) in predictor.scored(data):
         sizes = predictor.size_steps(view.scores).reached(grid)[:, 0].cpu()
         parts.append([view.steps.table(grid)[:, 0].cpu(), sizes])
-        if (true := predictor.true_sizes(view.steps)) is not None:
+        if (true := predictor.true_sizes(view.scores, view.targets)) is not None:
             parts[-1].append(sizes / true.cpu()[:, None])
     if not parts:
         raise ValueError("There are no examples.")

@@ -12,11 +12,13 @@ from ..calibration.checks import (
 )
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, announce
+from ..calibration.rows import Ids
 from ..calibration.rule import (
     Goal,
     Totals,
     conformal,
 )
+from ..calibration.units import by_cluster
 from ..tensors import Array
 
 
@@ -48,12 +50,13 @@ class Adversarial(Guarantee):
 
 
 def calibrate_adversarial(
-    losses: Array, lambdas: Array, *, alpha: float, bound: float = 1.0
+    losses: Array, lambdas: Array, *, alpha: float, bound: float = 1.0, clusters: Ids | None = None
 ) -> Calibration:
     """Control E[max over perturbations of L], with ``losses`` of shape (n, perturbations, m)."""
     goal = Goal(alpha, bound)
     table, grid = check_table(losses, lambdas, goal.bound, axes=("n", "perturbations"))
-    return announce(_worst_case(table.amax(1), grid, goal))
+    worst = table.amax(1)
+    return announce(by_cluster(lambda rows, g: _worst_case(rows, grid, g), worst, goal, clusters))
 
 
 def _worst_case(table: Tensor, lambdas: np.ndarray, goal: Goal) -> Calibration:

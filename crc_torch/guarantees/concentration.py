@@ -64,6 +64,7 @@ def probable(
 ) -> Calibration:
     """The result at column ``index``, which is infeasible if there is a ``reason``."""
     totals = Totals.of(table)
+    subject = "over new examples" if goal.cluster is None else f"for a new {goal.cluster}"
     return Calibration(
         lambda_hat=float(lambdas[index]),
         alpha=goal.alpha,
@@ -75,7 +76,7 @@ def probable(
         reason=reason,
         guarantee=(
             f"With probability at least {(1 - delta) * 100:g}% over the draw of the calibration "
-            f"set, {goal.loss} is at most {goal.alpha:g} on average over new examples like these. "
+            f"set, {goal.claim} on average {subject} like these. "
             f"One test set may still come out above {goal.alpha:g}."
         ),
     )

@@ -11,10 +11,10 @@ from torch import Tensor
 from ..calibration.checks import (
     check_choice,
     check_number,
-    check_table,
 )
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, announce
+from ..calibration.rows import Ids
 from ..calibration.rule import (
     Goal,
     first_within,
@@ -88,10 +88,11 @@ def calibrate_rcps(
     method: Bound = "hoeffding-bentkus",
     seed: int = 0,
     bound: float = 1.0,
+    clusters: Ids | None = None,
 ) -> Calibration:
     """The smallest λ from which an upper confidence bound on the risk stays at or below α.
 
     ``losses`` (n, m) lie in [0, ``bound``] and never rise with λ. See :class:`HighProbability`.
     """
     goal, rule = Goal(alpha, bound), HighProbability(delta=delta, method=method, seed=seed)
-    return announce(rule.solve(*check_table(losses, lambdas, goal.bound), goal))
+    return announce(rule.on_table(losses, lambdas, goal, clusters))

@@ -10,12 +10,12 @@ from torch import Tensor
 from ..calibration.checks import (
     check_choice,
     check_number,
-    check_table,
 )
 from ..calibration.curve import Losses
 from ..calibration.grid import Grid, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, announce
+from ..calibration.rows import Ids
 from ..calibration.rule import (
     Goal,
 )
@@ -115,6 +115,7 @@ def calibrate_ltt(
     method: Correction = "bonferroni",
     prefer: Literal["smallest", "largest"] = "smallest",
     bound: float = 1.0,
+    clusters: Ids | None = None,
 ) -> LearnThenTestCalibration:
     """Learn-then-Test (Angelopoulos et al. 2021): test every λ, for losses that may rise.
 
@@ -122,8 +123,8 @@ def calibrate_ltt(
     see :class:`LearnThenTest`.
     """
     goal, rule = Goal(alpha, bound), LearnThenTest(delta=delta, method=method, prefer=prefer)
-    result = rule.solve(*check_table(losses, lambdas, goal.bound, monotone=False), goal)
-    announce(result)
+    result = announce(rule.on_table(losses, lambdas, goal, clusters))
+    assert isinstance(result, LearnThenTestCalibration)
     return result
 
 

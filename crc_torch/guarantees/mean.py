@@ -1,7 +1,8 @@
 """The expected loss (Section 2.1, Theorem 1).
 
 In every function of a loss table, ``losses`` is (n, m) with one row for each example unless said
-otherwise, ``lambdas`` is (m,) and ascending, and no loss exceeds ``bound``.
+otherwise, ``lambdas`` is (m,) and ascending, and no loss exceeds ``bound``. ``clusters`` has an id
+for each row: the rule then runs on each cluster's mean loss, and promises about a new cluster.
 """
 
 import math
@@ -23,6 +24,7 @@ from ..calibration.checks import (
 )
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, announce
+from ..calibration.rows import Ids
 from ..calibration.rule import (
     Goal,
     RunningTotals,
@@ -30,6 +32,7 @@ from ..calibration.rule import (
     conformal,
     envelope,
 )
+from ..calibration.units import by_cluster
 from ..tensors import Array, wide
 
 
@@ -53,6 +56,7 @@ def calibrate(
     alpha: float,
     bound: float = 1.0,
     monotonize: Literal["losses", "risk"] | None = None,
+    clusters: Ids | None = None,
 ) -> Calibration:
     """The smallest λ with (Σ Lᵢ(λ) + B) / (n + 1) ≤ α, which gives E[L(λ̂)] ≤ α (Theorem 1).
 
@@ -67,7 +71,7 @@ def calibrate(
     table, grid = check_table(losses, lambdas, goal.bound, monotone=monotonize is None)
     if monotonize == "losses":
         table = envelope(table)
-    result = conformal(Totals.of(table), grid, goal)
+    result = by_cluster(lambda rows, goal: Mean().solve(rows, grid, goal), table, goal, clusters)
     if monotonize == "risk":
         caveat = "Only asymptotic, with no promise at any finite n. As n grows: "
         result = replace(result, rule="monotonized-risk", guarantee=caveat + result.guarantee)

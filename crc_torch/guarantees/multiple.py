@@ -6,20 +6,24 @@ from dataclasses import replace
 from ..calibration.checks import (
     as_table,
     check_lambdas,
-    check_table,
 )
 from ..calibration.result import Calibration, announce
+from ..calibration.rows import Ids
 from ..calibration.rule import (
     Goal,
-    Totals,
     combine,
-    conformal,
 )
 from ..tensors import Array, as_tensor
+from .mean import Mean
 
 
 def calibrate_multiple(
-    losses: Array, lambdas: Array, *, alphas: Sequence[float], bounds: Sequence[float] | None = None
+    losses: Array,
+    lambdas: Array,
+    *,
+    alphas: Sequence[float],
+    bounds: Sequence[float] | None = None,
+    clusters: Ids | None = None,
 ) -> Calibration:
     """Control several risks at once, by the largest of their own λ̂.
 
@@ -37,9 +41,8 @@ def calibrate_multiple(
     for risk, (alpha, bound) in enumerate(zip(alphas, bounds, strict=True)):
         try:
             goal = Goal(alpha, bound, f"loss {risk}")
-            rows, _ = check_table(table[:, risk], grid, goal.bound)
+            parts.append(Mean().on_table(table[:, risk], grid, goal, clusters))
         except ValueError as error:
             raise ValueError(f"In risk {risk}: {error}") from None
-        parts.append(conformal(Totals.of(rows), grid, goal))
     guarantee = "All of these hold at once. " + " ".join(part.guarantee for part in parts)
     return announce(replace(combine(parts, "risk", guarantee), rule="multiple"))

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..calibration.checks import (
     check_number,
-    check_table,
     exceeds,
 )
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, announce
+from ..calibration.rows import Ids
 from ..calibration.rule import (
     Goal,
     Totals,
@@ -40,10 +40,13 @@ class Quantile(Guarantee):
         # 1 − β inherits the rounding of β, which is large beside a small difference.
         inner = conformal(above, lambdas, Goal(min(1 - self.beta + 2**-53, 1 - 2**-53)))
         totals, n = Totals.of(table), len(table)
+        share = f"at least {self.beta * 100:g}% of"
+        subject = f"On {share} new examples like the calibration ones"
+        if goal.cluster is not None:
+            subject = f"For a new {goal.cluster} like the calibration ones, in {share} cases"
         guarantee = (
-            f"On at least {self.beta * 100:g}% of new examples like the calibration ones, "
-            f"{goal.loss} is at most {goal.alpha:g}. That share is an average over calibration "
-            "sets, so one test set may come out below it."
+            f"{subject}, {goal.claim}. That share is an average over calibration sets, so one test "
+            "set may come out below it."
         )
         stuck = f"even the largest sets leave {above.risk(-1):.2%} of examples above α"
         reason = caution = None
@@ -79,8 +82,13 @@ class Quantile(Guarantee):
 
 
 def calibrate_quantile(
-    losses: Array, lambdas: Array, *, alpha: float, beta: float, bound: float = 1.0
+    losses: Array,
+    lambdas: Array,
+    *,
+    alpha: float,
+    beta: float,
+    bound: float = 1.0,
+    clusters: Ids | None = None,
 ) -> Calibration:
     """Control the β-quantile: P(L(λ̂) ≤ α) ≥ β, by the plain rule on 1{L > α} at level 1 − β."""
-    goal = Goal(alpha, bound)
-    return announce(Quantile(beta=beta).solve(*check_table(losses, lambdas, goal.bound), goal))
+    return announce(Quantile(beta=beta).on_table(losses, lambdas, Goal(alpha, bound), clusters))

@@ -16,6 +16,7 @@ from ..calibration.checks import (
 )
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, announce
+from ..calibration.rows import Rows
 from ..calibration.rule import (
     Goal,
     Totals,
@@ -58,7 +59,18 @@ class CovariateShift(Guarantee):
         self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
     ) -> ShiftedCalibration:
         assert weights is not None
+        if not len(table):  # a group with nothing to find
+            result = conformal(Totals.of(table), lambdas, goal)
+            details = {"effective_n": 0.0, "limits": [math.inf], "lambdas": [float(lambdas[-1])]}
+            return ShiftedCalibration(**vars(replace(result, rule=self.rule, details=details)))
         return _shifted(table, lambdas, goal, weights)
+
+    def check_rows(self, rows: Rows) -> None:
+        if rows.clusters is not None:
+            raise ValueError(
+                "Covariate shift cannot be combined with clusters: its weights are density ratios "
+                "of single inputs, and say nothing of how likely a whole cluster is."
+            )
 
     def weigh(self, run: Callable[[Callable[..., Array]], Array]) -> Tensor:
         return wide(as_tensor(run(self.weights), "The weights")).reshape(-1)

@@ -8,25 +8,29 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..calibration import tallies
 from ..calibration.checks import Faults, either
 from ..calibration.grid import Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.ranks import Group, Ranks
 from ..calibration.result import Calibration, announce
+from ..calibration.rows import Ids, Rows
 from ..calibration.rule import Goal
 from ..calibration.steps import CUT
 from ..calibration.tally import Reduced, Tally
 from ..guarantees.mean import Mean
-from ..tensors import Array, Shape, move
+from ..tensors import Array, move, wide
 from ..transforms import Transform, describe
 from . import options
-from .batches import Recorded, batches
+from .batches import Recorded
 from .datasets import as_batches, is_dataset
-from .evaluation import Evaluation, summarize
-from .fields import Batch, Fields
+from .evaluation import Evaluation
+from .feed import Feed
+from .fields import Batch, Fields, cluster_word
+from .measuring import Measured, class_sums, summarize
 from .modules import Model
 from .outputs import Select
-from .running import Call, Runner, attacking, is_lone_dict, on_cpu, own_copy
+from .running import Runner, is_lone_dict, keywords_for, on_cpu
 from .scoring import Scored, Scoring
 from .state import Calibrated
 from .weights import Fingerprint
@@ -48,7 +52,7 @@ class Predictor(Calibrated):
         guarantee: What to promise, if not the expected loss.
         modules: The networks that a callable uses, for eval mode and :meth:`is_current`. By
             default, those that its code names and those that run in its first call.
-        fields: Where a loader's batches hold their inputs and targets, if not in the usual places.
+        fields: Where a loader's batches hold their inputs, targets, clusters and groups.
     """
 
     _weights_seen: Fingerprint | None  # the weights that gave the batches so far
@@ -77,16 +81,23 @@ class Predictor(Calibrated):
         self.reset()
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """The sets for a batch. Takes whatever the model takes."""
-        scoring = self._scoring(deployed=True)
-        key = self.fields.inputs
-        if isinstance(key, str) and is_lone_dict(args, kwargs) and key in args[0]:
-            args = self._arguments(args[0][key])
+        """The sets for a batch. Takes whatever the model takes.
+
+        Where each group has its own threshold, ``groups=`` names each example's, or one for all.
+        """
+        scoring, groups = self._scoring(deployed=True), None
+        if self._calibration is not None and self._calibration.groups:
+            groups, key = kwargs.pop("groups", None), self.fields.group
+            if groups is None and is_lone_dict(args, kwargs) and key in args[0]:
+                groups, args = args[0][key], ({k: v for k, v in args[0].items() if k != key},)
+        elif "groups" in kwargs and not keywords_for(self.model, {"groups": None}):
+            raise ValueError("groups= was given, but the calibration was made without groups.")
         with torch.no_grad():
-            returned, call = self._runner.run(self.model, args, kwargs)
-            outputs = self.read_outputs(returned)
-            layout = scoring.layout(outputs, None, self._frame(call))
-            threshold, like = self._threshold(self._weights(call, outputs)), layout.outputs
+            outputs, frame, weights = self._feed().predict(args, kwargs)
+            layout = scoring.layout(outputs, None, frame)
+            if groups is not None:
+                groups = _for_each(groups, outputs)
+            threshold, like = self._threshold(weights, groups), layout.outputs
             if isinstance(like, Tensor):
                 threshold = threshold.to(like.dtype)
                 threshold = move(threshold, like.device) if threshold.ndim else threshold
@@ -101,7 +112,7 @@ class Predictor(Calibrated):
         tally, ranks = self._new_tally(), Ranks(group)
         self._warned.clear()
         with ranks.together():
-            for views in self._pass(loader, "Calibrating", self._scoring(grid=tally.grid)):
+            for views in self._scoring().slices(self._run(loader, "Calibrating")):
                 tally.add([_reduced(tally, views)])
         self._deploy(result := self._solve(tally, self.alpha, ranks))
         self._tally, self._sharded, self._weights_seen = tally, ranks.size > 1, self._weights_then
@@ -109,17 +120,29 @@ class Predictor(Calibrated):
         return announce(result)
 
     def update(
-        self, outputs: Any, targets: Any, *, inputs: Any = None, keep: Array | None = None
+        self,
+        outputs: Any,
+        targets: Any,
+        *,
+        inputs: Any = None,
+        keep: Array | None = None,
+        clusters: Ids | None = None,
+        groups: Ids | None = None,
     ) -> None:
         """Add one batch of the model's outputs, which must come from eval mode.
 
         ``inputs`` is what the model was given: covariate shift needs it, and segmentation resizes
-        to it. ``keep`` is a bool mask of the rows that count.
+        to it. ``keep`` is a bool mask of the rows that count. ``clusters`` and ``groups`` hold an
+        id for each example, as in :class:`Fields`.
         """
         if self.guarantee.variants():
             raise ValueError("Adversarial must run the model itself: use calibrate(loader).")
-        batch, tally = Batch(inputs, targets, keep=keep, outputs=outputs), self._so_far()
-        scored = self._given(batch, self._scoring(grid=tally.grid))
+        for kind, ids in (("cluster", clusters), ("group", groups)):
+            if ids is None and getattr(self.fields, kind) is not None:
+                raise ValueError(f"The predictor has a {kind} field, so update needs {kind}s=.")
+        tally = self._so_far()
+        batch = Batch(inputs, targets, Rows.of(clusters, groups, first=tally.seen), keep, outputs)
+        scored = self._scoring().slices(self._feed().given(batch))
         tally.add([_reduced(tally, views) for views in scored])
         self._weights_seen = self._weights_seen or self._fingerprint()
 
@@ -146,13 +169,15 @@ class Predictor(Calibrated):
         self._warned = set()
         self._weights_seen = None
 
-    def losses(self, outputs: Any, targets: Any, *, inputs: Any = None) -> Tensor:
+    def losses(
+        self, outputs: Any, targets: Any, *, inputs: Any = None, groups: Ids | None = None
+    ) -> Tensor:
         """float64 (n,): the loss of each deployed set, NaN where there is none. Changes nothing.
 
         With ``per_class`` it is (n, classes). The arguments are those of :meth:`update`.
         """
-        faults = Faults()
-        scored = self._given(Batch(inputs, targets, outputs=outputs), self._judging())
+        faults, batch = Faults(), Batch(inputs, targets, Rows.of(groups=groups), outputs=outputs)
+        scored = self._judging().slices(self._feed().given(batch))
         parts = [self._losses(views, faults) for views in scored]
         faults.raise_any()
         losses = torch.cat(parts) if parts else torch.empty(0, 1, dtype=torch.float64)
@@ -160,17 +185,24 @@ class Predictor(Calibrated):
 
     def evaluate(self, loader: Iterable[Any], *, group: Group = None) -> Evaluation:
         """The risk and size of the sets that ``forward`` returns for ``(inputs, targets)``."""
-        scoring, alpha = self._judging(), self._in_force().alpha
-        ranks, faults, rows = Ranks(group), Faults(), []
+        scoring, promise = self._judging(), self._in_force()
+        ranks, faults = Ranks(group), Faults()
         with ranks.together():
-            for views in self._pass(loader, "Evaluating", scoring):
-                sizes = self.size_steps(views[0].scores).cut(self._threshold(views[0].rows.weights))
-                rows.append(
-                    torch.stack([self._losses(views, faults), sizes.reached(CUT)[..., 0]], -1)
-                )
+            scored = scoring.slices(self._run(loader, "Evaluating"))
+            parts = [self._measured(views, faults) for views in scored]
             faults.raise_any()
-        found = [t for t in ranks.gather(torch.cat(rows).cpu() if rows else None) if t is not None]
-        return summarize(found, alpha, self.per_class)
+            mine = [Measured.join(parts)] if parts else []
+        if not (parts := [part for some in ranks.gather(mine) for part in some]):
+            raise ValueError("There are no examples to evaluate on.")
+        found = Measured.join(parts)
+        if promise.cluster is not None and found.rows.clusters is None:
+            warnings.warn(
+                f"The promise is about a new {promise.cluster}, but these examples have no "
+                "clusters, so each counts alone. Name them with fields=crc.Fields(cluster=…).",
+                stacklevel=2,
+            )
+        word = promise.cluster or cluster_word(self.fields)
+        return summarize(found, promise, word, self.per_class)
 
     def extra_repr(self) -> str:
         if self.calibration is None:
@@ -181,13 +213,13 @@ class Predictor(Calibrated):
 
     def record(self, loader: Iterable[Any]) -> Iterator[Recorded]:
         """Run the model once. A list of the results, which are on the CPU, replaces the loader."""
-        for batch in self._run(loader, "Running the model"):
+        for batch in self._run(loader, "Running the model", previews=True):
             yield batch._replace(views=[(on_cpu(outputs), frame) for outputs, frame in batch.views])
 
     def scored(self, loader: Iterable[Any]) -> Iterator[list[Scored]]:
         """Slices of examples as calibration sees them: as given, and under each perturbation."""
         faults = Faults()
-        for views in self._pass(loader, "Scoring", self._scoring(grid=self.fixed_grid())):
+        for views in self._scoring().slices(self._run(loader, "Scoring")):
             for view in views:
                 faults.add(view.faults)
             yield views
@@ -232,74 +264,26 @@ class Predictor(Calibrated):
         """The task's :meth:`baseline` in words, and what it gives on ``loader``."""
         if (usual := self.baseline()) is None:
             return None
-        twin = self.variant(usual.threshold, transform=usual.transform, guarantee=Mean())
+        guarantee = Mean() if self.guarantee.per_example else self.guarantee
+        twin = self.variant(usual.threshold, transform=usual.transform, guarantee=guarantee)
         return usual.usage, twin.evaluate(loader)
 
     # From a loader to steps.
 
-    def _run(self, loader: Iterable[Any], action: str) -> Iterator[Recorded]:
+    def _feed(self) -> Feed:
+        return Feed(self, self.fields, self._runner, self._weigher)
+
+    def _run(
+        self, loader: Iterable[Any], action: str, *, previews: bool = False
+    ) -> Iterator[Recorded]:
         if is_dataset(loader):
             loader = as_batches(loader, self.fields, lambda batch: list(self.scored([batch])))
-        for whole in batches(loader, self.fields, action):
-            if isinstance(whole, Recorded):
-                yield whole._replace(views=whole.views[: 1 + len(self.guarantee.variants())])
-                continue
-            for batch in self.split_batch(whole):
-                runs = [self._run_once(batch.inputs)]
-                for change in self.guarantee.variants():
-                    with attacking(self.networks()):
-                        given = (self._runner.taken(batch.inputs), batch.targets)
-                        inputs = change(*own_copy(self.model, given))
-                    runs.append(self._run_once(inputs))
-                yield self._recorded(batch, runs)
+        return self._feed().run(loader, action, previews=previews)
 
-    @torch.no_grad()
-    def _run_once(self, inputs: Any) -> tuple[Any, Call | None]:
-        return self._runner.run(self.model, self._arguments(inputs), {})
-
-    def _pass(self, loader: Iterable[Any], action: str, scoring: Scoring) -> Iterator[list[Scored]]:
-        for batch in self._run(loader, action):
-            yield from scoring.slices(batch)
-
-    def _given(self, whole: Batch, scoring: Scoring) -> Iterator[list[Scored]]:
-        """The same for a batch that the user has run the model on."""
-        if whole.inputs is None and self.guarantee.per_example:
-            raise ValueError("Covariate shift needs each example's weight: pass inputs= too.")
-        for batch in self.split_batch(whole):
-            call = None
-            if batch.inputs is not None:
-                call = self._runner.call(self.model, self._arguments(batch.inputs), {})
-            yield from scoring.slices(self._recorded(batch, [(batch.outputs, call)]))
-
-    @torch.no_grad()
-    def _recorded(self, batch: Batch, runs: list[tuple[Any, Call | None]]) -> Recorded:
-        views = [(self.read_outputs(returned), self._frame(call)) for returned, call in runs]
-        rows = batch.rows._replace(weights=self._weights(runs[0][1], views[0][0]))
-        return Recorded(views, batch.targets, rows, batch.keep)
-
-    def _arguments(self, inputs: Any) -> tuple[Any, ...]:
-        return (inputs,) if self.model is None else self.model_arguments(inputs)
-
-    def _frame(self, call: Call | None) -> Shape | None:
-        return None if call is None or self.model is None else call.frame()
-
-    def _weights(self, call: Call | None, outputs: Any) -> Tensor | None:
-        weights = (
-            None
-            if call is None
-            else self.guarantee.weigh(lambda weigh: self._weigher.apply(weigh, call))
-        )
-        if weights is not None and isinstance(outputs, Tensor | list):
-            n = outputs.shape[0] if isinstance(outputs, Tensor) else len(outputs)
-            if weights.shape[0] != n:
-                raise ValueError(
-                    f"The weight function gave {len(weights)} values for {n} examples."
-                )
-        return weights
-
-    def _scoring(self, *, deployed: bool = False, grid: Grid | None = None) -> Scoring:
-        known = self._in_force().settings if deployed else None
-        return Scoring(self, known, 0 if grid is None else len(grid), self._warned)
+    def _scoring(self, *, deployed: bool = False) -> Scoring:
+        if deployed:
+            return Scoring(self, self._in_force().settings, 0, self._warned)
+        return Scoring(self, None, self._columns, self._warned)
 
     def _judging(self) -> Scoring:
         scoring = self._scoring(deployed=True)
@@ -317,7 +301,9 @@ class Predictor(Calibrated):
             )
         if self.per_class and self.guarantee.per_example:
             raise ValueError("per_class=True cannot be combined with covariate shift.")
-        return Tally.start(self.scale, self.fixed_grid(), self.guarantee, self.bound)
+        grid = self.fixed_grid()
+        self._columns = 0 if grid is None else len(grid)
+        return tallies.start(self.scale, grid, self.guarantee, self.bound)
 
     def _so_far(self) -> Tally:
         """The tally of the batches so far, which must belong to the present options."""
@@ -331,30 +317,46 @@ class Predictor(Calibrated):
         return self._tally
 
     def _solve(self, tally: Tally, alpha: float, ranks: Ranks) -> Calibration:
-        goal = Goal(alpha, self.bound, self.loss_name)
-        return self._stamp(tally.solve(goal, ranks, per_class=self.per_class))
+        goal = Goal(alpha, self.bound, self.loss_name, cluster_word(self.fields))
+        result = tally.solve(goal, ranks, per_class=self.per_class)
+        if doubt := self.doubt(result.settings):
+            warnings.warn(doubt, stacklevel=3)
+        return self._stamp(result)
 
     def _solve_so_far(self, alpha: float | None, group: Group) -> Calibration:
         if self._sharded and group is None:
             raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
         return self._solve(self._so_far(), self.alpha if alpha is None else alpha, Ranks(group))
 
-    def _threshold(self, weights: Tensor | None) -> Tensor:
-        return self.guarantee.threshold(self._cuts, weights)
-
     def _losses(self, views: list[Scored], faults: Faults) -> Tensor:
         """(n, classes): each example's worst loss over its ``views``, under the deployed sets."""
         losses = []
         for view in views:
             faults.add(view.faults)
-            cut = view.steps.cut(self._threshold(view.rows.weights))
+            cut = view.steps.cut(self._threshold(view.rows.weights, view.rows.groups))
             losses.append(self.guarantee.losses(cut, CUT)[..., 0])
             faults.add(cut.checks(self.bound))
         return torch.stack(losses).amax(0)
 
+    def _measured(self, views: list[Scored], faults: Faults) -> Measured:
+        losses, (scores, targets, _, rows, *_) = self._losses(views, faults), views[0]
+        threshold = self._threshold(rows.weights, rows.groups)
+        sizes = self.labelled_size_steps(scores, targets).cut(threshold).reached(CUT)[..., 0]
+        counts = self.misses(scores, targets, threshold)
+        return Measured(
+            losses, sizes, rows, None if counts is None else class_sums(*map(wide, counts))
+        )
+
 
 def _reduced(tally: Tally, views: list[Scored]) -> Reduced:
     faults = either(*(view.faults for view in views))
-    return tally.reduce(
-        [view.steps for view in views], views[0].rows, views[0].facts, views[0].most, faults
-    )
+    return tally.reduce([view.steps for view in views], views[0].rows, views[0].observed, faults)
+
+
+def _for_each(groups: Ids | str | int, outputs: Any) -> list[Any] | None:
+    """``forward``'s groups, one for each example of a batch whose size may be unknown."""
+    n = len(outputs) if isinstance(outputs, Tensor | list) else None
+    if isinstance(groups, str | int):
+        return [groups] * (n or 1)
+    rows = Rows.of(groups=groups)
+    return rows.check(len(rows.groups or ()) if n is None else n).groups

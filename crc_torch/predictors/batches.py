@@ -20,6 +20,7 @@ class Recorded(NamedTuple):
     targets: Any
     rows: Rows
     keep: Array | None
+    previews: Tensor | None = None  # the inputs, small, for pictures
 
 
 def batches(loader: Iterable[Any], fields: Fields, action: str) -> Iterator[Batch | Recorded]:
@@ -28,13 +29,14 @@ def batches(loader: Iterable[Any], fields: Fields, action: str) -> Iterator[Batc
 
     if isinstance(loader, Tensor | np.ndarray):
         raise ValueError("Pass an iterable of batches, such as [(inputs, targets)].")
-    left = _real_examples(loader)
+    left, seen = _real_examples(loader), 0
     # The bar appears only on a terminal, and only once the work has taken a while.
     for batch in tqdm(loader, desc=action, unit="batch", delay=2, disable=None, leave=False):
         if isinstance(batch, Recorded):
             yield batch
             continue
-        batch = unpack(batch, fields)
+        batch = unpack(batch, fields, seen)
+        seen += len(batch.rows.clusters or batch.rows.groups or batch.rows.names or ())
         if left is not None:
             n = count(batch.targets)
             batch = batch._replace(keep=torch.arange(n) < left if left < n else None)

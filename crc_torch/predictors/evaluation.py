@@ -1,21 +1,42 @@
 """What a predictor's sets cost and miss on labelled data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-import torch
-from torch import Tensor
+from ..calibration.rows import Id
 
-from ..calibration.checks import exceeds
+_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class ClassRisk:
+    """Of the ``n`` examples that hold a class: the mean share of it missed, and the pooled one."""
+
+    n: int
+    risk: float
+    pooled_risk: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluation:
-    """The mean loss of the ``n`` examples that have one, and the mean set size of all.
+    """The mean loss of the ``n`` examples or clusters that have one, and the mean set size of all.
 
-    ``within_alpha`` is the share of the ``n`` whose loss is at most α, which a quantile guarantee
-    is about. With a threshold for each class, ``parts`` has each class's own figures, ``risk`` and
+    With a threshold for each class, ``parts`` has each class's own figures, ``risk`` and
     ``within_alpha`` are the worst of them, and ``set_size`` sums over the classes.
+
+    Attributes:
+        within_alpha: The share of the ``n`` whose loss is at most α, for a quantile guarantee.
+        interval: A 95% confidence interval for the risk, which assumes only bounded, independent
+            rows. None where a loss is negative.
+        too_high: Whether the promise is missed by more than the luck of the test set and of the
+            calibration set explains; with a threshold for each group or class, in any of them.
+        cluster: The word for a cluster, if ``n`` counts those.
+        pooled_risk: For masks and labels, the share missed of all true entries together.
+        false_alarms: The share of the ``n_skipped`` examples with nothing to find whose set is not
+            empty.
+        names, losses, sizes: One entry for each example. A loss is NaN where there is none.
+        classes: For masks and labels, what is missed of each class that occurs.
+        groups: Each group's own figures.
     """
 
     risk: float
@@ -24,42 +45,77 @@ class Evaluation:
     n: int
     n_skipped: int = 0
     parts: tuple["Evaluation", ...] = ()
+    interval: tuple[float, float] | None = None
+    too_high: bool = False
+    cluster: str | None = None
+    pooled_risk: float | None = None
+    false_alarms: float | None = None
+    names: tuple[str, ...] = field(default_factory=tuple, compare=False, repr=False)
+    losses: tuple[float, ...] = field(default_factory=tuple, compare=False, repr=False)
+    sizes: tuple[float, ...] = field(default_factory=tuple, compare=False, repr=False)
+    classes: dict[int, ClassRisk] = field(default_factory=dict, compare=False, repr=False)
+    groups: dict[Id, "Evaluation"] = field(default_factory=dict, compare=False, repr=False)
+
+    def worst(self, count: int = 5) -> list[tuple[str, float]]:
+        """The names and losses of the examples that lose most."""
+        pairs = [pair for pair in zip(self.names, self.losses, strict=True) if pair[1] > 0]
+        return sorted(pairs, key=lambda pair: -pair[1])[:count]
 
     def __str__(self) -> str:
         size = "" if math.isnan(self.set_size) else f" and mean set size {self.set_size:.4g}"
+        rows = "clusters" if self.cluster else "examples"
+        head = (
+            f"Risk {self.risk:.6f}{size} on {self.n} {rows}, of which {self.within_alpha:.1%} "
+            "have a loss of at most α."
+        )
+        return "\n".join([head, *self.findings()])
+
+    def findings(self, class_names: list[str] | None = None) -> list[str]:
+        """All but the headline figures, as lines of text."""
+        lines = []
+        if self.interval is not None:
+            by = f", by {self.cluster}" if self.cluster else ""
+            lines.append(f"95% confidence interval for the risk{by}: {_span(self.interval)}.")
+        lines.append(
+            "The promise is not kept on these data: the risk is too far above α to be chance. They "
+            "differ from the calibration data, or the model has changed."
+            if self.too_high
+            else "Nothing is promised for one test set, which may come out above α by chance."
+        )
+        if self.pooled_risk is not None:
+            lines.append(
+                f"Pooled over all true pixels or labels, {self.pooled_risk:.1%} are missed."
+            )
+        if self.false_alarms is not None:
+            lines.append(
+                f"False alarms: {self.false_alarms:.1%} of the {self.n_skipped} examples with "
+                "nothing to find have a set that is not empty."
+            )
+        if worst := self.worst():
+            lines.append(f"Worst: {', '.join(f'{name} ({loss:.3f})' for name, loss in worst)}.")
+        classes = [
+            (str(class_names[k] if class_names else k), c.n, c.risk, f"{c.pooled_risk:.4f}")
+            for k, c in self.classes.items()
+        ]
+        groups = [
+            (str(name), g.n, g.risk, _span(g.interval) + ", too high" * g.too_high)
+            for name, g in self.groups.items()
+        ]
         return (
-            f"Risk {self.risk:.6f}{size} on {self.n} examples, of "
-            f"which {self.within_alpha:.1%} have a loss of at most α. Nothing is promised for one "
-            "test set, which may come out above α."
+            lines
+            + _table("class", "missed", "pooled", classes)
+            + _table("group", "risk", "95% interval", groups)
         )
 
 
-def within(losses: Tensor, alpha: float) -> Tensor:
-    """The share of each column's losses that are at most ``alpha``. NaN is no loss."""
-    above = exceeds(losses, alpha).sum(0).double()
-    return 1 - above / (~losses.isnan()).sum(0).clamp_min(1)
+def _span(interval: tuple[float, float] | None) -> str:
+    return "unknown" if interval is None else f"{interval[0]:.4f} to {interval[1]:.4f}"
 
 
-def summarize(rows: list[Tensor], alpha: float, per_class: bool) -> Evaluation:
-    """``rows``: pieces of an (n, classes, 2) table of loss and size."""
-    losses, sizes = torch.cat(rows).unbind(-1) if rows else torch.empty(2, 0, 1)
-    counted, seen = ~losses.isnan(), len(losses)
-    if not counted.any():
-        raise ValueError("There are no examples with anything to find, so there is no risk.")
-    risks = losses.nansum(0) / counted.sum(0).clamp_min(1)
-    columns = (risks, sizes.mean(0), within(losses, alpha), counted.sum(0))
-    parts = tuple(
-        Evaluation(risk=risk, set_size=size, within_alpha=share, n=n, n_skipped=seen - n)
-        for risk, size, share, n in zip(*(column.tolist() for column in columns), strict=True)
-    )
-    if not per_class:
-        return parts[0]
-    n = int(counted.any(1).sum())
-    return Evaluation(
-        risk=max(part.risk for part in parts),
-        set_size=sum(part.set_size for part in parts),
-        within_alpha=min(part.within_alpha for part in parts),
-        n=n,
-        n_skipped=seen - n,
-        parts=parts,
-    )
+def _table(kind: str, risk: str, last: str, rows: list[tuple[str, int, float, str]]) -> list[str]:
+    """The rows of the highest risk."""
+    shown = sorted(rows, key=lambda row: -row[2])[:_SHOWN]
+    width = max(len(name) for name in (kind, *(row[0] for row in shown)))
+    lines = [f"{name:{width}}  {n:6}  {value:6.4f}  {rest}" for name, n, value, rest in shown]
+    more = [f"… and {len(rows) - _SHOWN} more"] * (len(rows) > _SHOWN)
+    return [f"{kind:{width}}  {'n':>6}  {risk:>6}  {last}", *lines, *more] if rows else []

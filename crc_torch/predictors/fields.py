@@ -1,5 +1,6 @@
 """Finding the inputs, targets and ids in a batch, as frameworks make them."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ Field = str | int | Callable[[Any], Any] | None
 _LABEL_KEYS = ("labels", "label", "targets", "target")
 # These can also name an input, such as an attention mask, so the keys above come first.
 _OTHER_KEYS = ("mask", "masks", "seg", "segmentation", "annotation", "gt", "y", "answers")
+_NAME_KEYS = ("name", "path", "filename", "file_name", "file")
 _HOW = "Name the parts with fields=crc.Fields(inputs=…, targets=…)."
 
 
@@ -33,6 +35,12 @@ class Fields:
     By default a tuple is ``(inputs, targets)``. In a dict the targets are under a usual name, such
     as ``"label"`` or ``"mask"``, and the rest are the inputs.
 
+    Args:
+        cluster: The patient, video or document of each example. The promise is then about a new
+            one, whose loss is the mean over its examples.
+        group: The hospital or device of each example. Each gets its own threshold and promise.
+        name: What ``evaluate`` calls each example. By default ``"name"`` or ``"path"`` in a dict.
+
     >>> Fields(inputs="ct", targets=lambda batch: batch["organs"] > 0).inputs
     'ct'
     """
@@ -41,6 +49,7 @@ class Fields:
     targets: Field = None
     cluster: Field = None
     group: Field = None
+    name: Field = None
 
     def __post_init__(self) -> None:
         for name, field in vars(self).items():
@@ -50,17 +59,32 @@ class Fields:
                 )
 
 
-def unpack(batch: Any, fields: Fields) -> Batch:
+def cluster_word(fields: Fields) -> str:
+    """What a sentence calls a cluster: its key, such as "patient" for ``"patient_ids"``."""
+    word = re.sub(r"(?i)([ _-](ids?|names?)|(?<=[a-z])(?-i:I[Dd]s?))$", "", str(fields.cluster))
+    plain = isinstance(fields.cluster, str) and word.isalpha() and len(word) > 2
+    return re.sub(r"(?<![sui])s$", "", word.lower()) if plain else "cluster"
+
+
+def unpack(batch: Any, fields: Fields, first: int = 0) -> Batch:
+    """``first`` is the place of the batch's first example in its pass."""
+    named = {"cluster": fields.cluster, "group": fields.group, "name": fields.name}
+    if isinstance(batch, Mapping) and fields.name is None:
+        named["name"] = next((key for key in _NAME_KEYS if _is_text(batch.get(key))), None)
+    ids = {key: None if field is None else _get(batch, key, field) for key, field in named.items()}
+    for key in (key for key in ("cluster", "group") if ids[key] is None and named[key] is not None):
+        raise ValueError(f"The {key} id of example {first} is missing: the batch holds None.")
+    rows = Rows.of(ids["cluster"], ids["group"], ids["name"], first)
     inputs, targets = fields.inputs, fields.targets
     if isinstance(batch, Mapping):
         targets = _target_key(batch, inputs) if targets is None else targets
         if inputs is None:
-            taken = (targets, fields.cluster, fields.group)
+            taken = (targets, fields.cluster, fields.group, fields.name)
             rest = {key: value for key, value in batch.items() if key not in taken}
-            return Batch(rest, _get(batch, "targets", targets))
+            return Batch(rest, _get(batch, "targets", targets), rows)
     elif inputs is None or targets is None:
         inputs, targets = _positions(batch, fields)
-    return Batch(_get(batch, "inputs", inputs), _get(batch, "targets", targets))
+    return Batch(_get(batch, "inputs", inputs), _get(batch, "targets", targets), rows)
 
 
 def _get(batch: Any, name: str, field: Field) -> Any:

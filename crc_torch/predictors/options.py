@@ -41,6 +41,9 @@ def doubts(task: Task, result: Calibration) -> Iterator[str]:
             f"The calibration promises α = {result.alpha:g}, which is weaker than this predictor's "
             f"alpha={task.alpha:g}. Calibrate again, or build it with alpha={result.alpha:g}."
         )
+    for kind, stored in (("cluster", result.cluster), ("group", result.groups)):
+        if getattr(task.fields, kind) is not None and not stored:
+            yield f"The predictor has a {kind} field, but the calibration was made without {kind}s."
     # The default guarantee, and an option of None, state nothing.
     if not task.guarantee.additive and result.rule != task.guarantee.rule:
         yield difference("guarantee", result.rule, task.guarantee.rule)
@@ -72,7 +75,8 @@ def snapshot(task: Task) -> dict[str, Any]:
         for name, value in vars(task).items()
         if callable(value) and not name.startswith("_") and not hasattr(nn.Module, name)
     }
-    told = {"guarantee": task.guarantee, "select": task.select, "bound": task.bound}
+    told: dict[str, Any] = {"guarantee": task.guarantee, "select": task.select, "bound": task.bound}
+    told |= {"cluster": task.fields.cluster is not None, "group": task.fields.group is not None}
     return task.settings() | task.remarks() | functions | told
 
 

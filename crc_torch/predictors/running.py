@@ -22,16 +22,15 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
-    def frame(self) -> Shape | None:
-        """The shape of the argument with the most spatial axes, and then the most pixels."""
+    def image(self) -> Tensor | np.ndarray | None:
+        """The argument with the most spatial axes, and then the most pixels."""
         values = [*self.args, *self.kwargs.values()]
-        best: Shape | None = None
+        best: Tensor | np.ndarray | None = None
         for value in [self.kwargs["pixel_values"]] if "pixel_values" in self.kwargs else values:
             for item in value.values() if isinstance(value, Mapping) else [value]:
-                if not isinstance(item, Tensor | np.ndarray) or item.ndim < max(3, len(best or ())):
-                    continue
-                if best is None or item.ndim > len(best) or _pixels(item.shape) > _pixels(best):
-                    best = tuple(item.shape)
+                is_image = isinstance(item, Tensor | np.ndarray) and item.ndim >= 3
+                if is_image and (best is None or _larger(item.shape, best.shape)):
+                    best = item
         return best
 
 
@@ -62,7 +61,7 @@ def on_cpu(value: Any) -> Any:
 
 def arrange(model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     """The call as ``model`` takes it: on its device, and a lone dict as keywords if they fit."""
-    if is_lone_dict(args, kwargs) and (keywords := _keywords(model, args[0])) is not None:
+    if is_lone_dict(args, kwargs) and (keywords := keywords_for(model, args[0])) is not None:
         args, kwargs = (), keywords
     return Call(*_placed(model, (args, kwargs)))
 
@@ -141,7 +140,7 @@ def explained(call: Call) -> Iterator[None]:
         raise
 
 
-def _keywords(model: Model, given: Mapping[str, Any]) -> dict[str, Any] | None:
+def keywords_for(model: Model, given: Mapping[str, Any]) -> dict[str, Any] | None:
     """The entries that ``model`` takes by name; None if it takes the dict as one argument."""
     if model is None:
         return None
@@ -185,5 +184,5 @@ def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
     return value
 
 
-def _pixels(shape: Shape) -> int:
-    return shape[-2] * shape[-1]
+def _larger(a: Shape, b: Shape) -> bool:
+    return len(a) > len(b) or (len(a) == len(b) and a[-2] * a[-1] > b[-2] * b[-1])

@@ -1,13 +1,14 @@
 """The one way from a model's outputs to scores, which calibration and prediction share."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..calibration.curve import Losses
+from ..calibration.observed import Observed
 from ..calibration.rows import Rows
 from ..calibration.steps import Steps
 from ..tensors import Shape
@@ -26,10 +27,10 @@ class Scored(NamedTuple):
     targets: Any
     steps: Losses
     rows: Rows
-    facts: dict[str, Any]
-    most: dict[str, int | Tensor]
+    observed: Observed
     faults: dict[str, Tensor]
     scores_of: Callable[[slice], Any]  # the scores of some of them alone
+    previews: Tensor | None
 
 
 class Scoring:
@@ -76,8 +77,12 @@ class Scoring:
 
         return layout.scores(outputs, score)
 
-    def slices(self, batch: Recorded) -> Iterator[list[Scored]]:
-        """The batch in slices, each with one entry for each of its views."""
+    def slices(self, batches: Iterable[Recorded]) -> Iterator[list[Scored]]:
+        """The batches in slices, each with one entry for each view of its batch."""
+        for batch in batches:
+            yield from self._slices(batch)
+
+    def _slices(self, batch: Recorded) -> Iterator[list[Scored]]:
         layouts = [
             self.layout(*self._task.read_pair(outputs, batch.targets), frame)
             for outputs, frame in batch.views
@@ -85,20 +90,21 @@ class Scoring:
         outputs = layouts[0].outputs
         n = len(outputs)
         kept = None if batch.keep is None else kept_rows(batch.keep, n)
+        batch.rows.check(n, kept)
         # A cell of a loss table takes several float64 on its way.
         cells = 8 * self._columns * (outputs.shape[1] if self._task.per_class else 1)
         width = layouts[0].width
         size = max(1, n if width is None else _SLICE // max(1, width + cells))
         for start in range(0, n if kept is None else len(kept), size):
             rows = slice(start, start + size) if kept is None else kept[start : start + size]
-            yield [self._scored(layout, rows, batch.rows.take(rows)) for layout in layouts]
+            yield [self._scored(layout, rows, batch) for layout in layouts]
 
     @torch.no_grad()
-    def _scored(self, layout: Layout, at: slice | list[int], rows: Rows) -> Scored:
+    def _scored(self, layout: Layout, at: slice | list[int], batch: Recorded) -> Scored:
         task, outputs, targets = self._task, take(layout.outputs, at), take(layout.targets, at)
         faults, most = task.output_faults(outputs), dict(layout.most)
         scores = self.scores(layout, outputs, most)
-        steps = task.steps(scores, targets)
+        steps = layout.steps(scores, targets, task.steps)
         if task.transform is not None and task.scale.bounded and isinstance(steps, Steps):
             unsound = ~((steps.scores >= 0) & (steps.scores <= 1)).all()
             faults["The transform gave NaN or a score outside [0, 1]."] = unsound
@@ -106,4 +112,7 @@ class Scoring:
         def scores_of(some: slice) -> Any:
             return self.scores(layout, take(outputs, some))
 
-        return Scored(scores, targets, steps, rows, layout.facts, most, faults, scores_of)
+        observed = Observed(layout.facts, most, {} if self._known else task.sums(scores, targets))
+        previews = None if batch.previews is None else batch.previews[at]
+        rows = batch.rows.take(at)
+        return Scored(scores, targets, steps, rows, observed, faults, scores_of, previews)

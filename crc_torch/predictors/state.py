@@ -16,6 +16,7 @@ from . import options, rounding
 from .modules import Model, device_of
 from .running import Runner
 from .task import Task
+from .thresholds import Thresholds
 from .weights import Fingerprint
 
 _PAGE = 2**16
@@ -118,8 +119,8 @@ class Calibrated(Task, nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         current = self._same_weights() is not False
         super()._apply(fn, recurse)
-        if self._cuts:
-            self._move_cuts(fn(torch.empty(0, device=self._cuts[0].device)).device)
+        if self._thresholds is not None:
+            self._thresholds.move(fn(torch.empty(0, device=self._thresholds.device())).device)
         if current:
             self._remember_weights()
         return self
@@ -132,16 +133,10 @@ class Calibrated(Task, nn.Module):
 
     def _deploy(self, result: Calibration | None) -> None:
         with torch.inference_mode(False):
-            cuts = [] if result is None or result.threshold is None else self.guarantee.cuts(result)
-            if result is not None and cuts:
-                cuts[0] = cuts[0].to(getattr(torch, result.settings["dtype"]))
-                if (levels := result.settings.get("levels")) and rounding.lowers_threshold(self):
-                    cuts[0] = rounding.lowered(cuts[0], levels)
-                # The set of everything also holds a probability that came out as −1e-9.
-                cuts[0] = cuts[0].where(cuts[0] > self.scale.bottom, -torch.inf)
-            # Not buffers: .half() would round those, and weight averaging would mix them.
-            self._calibration, self._cuts = result, cuts
-            self._move_cuts(device_of(self.model))
+            thresholds = None if result is None else Thresholds(self, result)
+            if thresholds is not None:
+                thresholds.move(device_of(self.model))
+        self._calibration, self._thresholds = result, thresholds
         self._encoded: dict[bool, Tensor] = {}
         self._options_then = {} if result is None else options.snapshot(self)
         self._alpha_then = None if result is None else self.alpha
@@ -169,22 +164,20 @@ class Calibrated(Task, nn.Module):
             )
 
     def _in_force(self) -> Calibration:
-        if self._calibration is None:
+        if self._calibration is None or self._thresholds is None:
             raise NotCalibratedError(
                 "The predictor is not calibrated: call calibrate(loader) first."
             )
         if self._void:
             raise ValueError(f"{self._void} Set it back, or calibrate again.")
-        if not self._cuts:
-            raise NotCalibratedError(f"There is no threshold to use. {self._calibration.reason}")
+        self._thresholds.check()
         if self._doubt:
             warnings.warn(self._doubt, stacklevel=3)
         return self._calibration
 
-    def _move_cuts(self, device: torch.device | None) -> None:
-        # A scalar on the CPU serves every device, and "meta" would forget the values.
-        if device is not None and device.type not in ("meta", "mps"):
-            self._cuts = [cut.to(device) if cut.ndim else cut for cut in self._cuts]
+    def _threshold(self, weights: Tensor | None, groups: list[Any] | None) -> Tensor:
+        assert self._thresholds is not None
+        return self._thresholds.of(self.guarantee, weights, groups)
 
     def _still_holds(self) -> bool | None:
         return False if self._void else self._same_weights()

@@ -14,7 +14,7 @@ from ..calibration.result import Calibration
 from ..calibration.steps import Steps, included
 from ..tensors import Shape, as_tensor, comparable
 from ..transforms import Transform, describe
-from .fields import Batch
+from .fields import Batch, Fields
 from .outputs import Select, check_batch, pick, score_faults
 
 
@@ -46,6 +46,10 @@ class Layout:
         """``score`` of some rows of ``self.outputs``."""
         return score(outputs)
 
+    def steps(self, scores: Any, targets: Any, make: Callable[..., Losses]) -> Losses:
+        """The task's steps, which ``make`` builds."""
+        return make(scores, targets)
+
     def restore(self, sets: Any) -> Any:
         """``sets`` with the axes that the model's outputs had."""
         return sets
@@ -73,6 +77,7 @@ class Task:
 
     model: Any
     alpha: float
+    fields: Fields
     guarantee: Guarantee
     from_logits: bool
     select: Select
@@ -105,6 +110,14 @@ class Task:
     def size_steps(self, scores: Any) -> Losses:
         """Each example's set size, as the steps that its set reaches."""
         return entries_as_steps(scores, self.per_class, total=1)
+
+    def labelled_size_steps(self, scores: Any, targets: Any) -> Losses:
+        """The same where the targets are known, and may mark entries as void."""
+        return self.size_steps(scores)
+
+    def misses(self, scores: Any, targets: Any, threshold: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Counts, each (n, classes): the true entries that the sets miss, and all true entries."""
+        return None
 
     # Reading a batch, in the order of the calls.
 
@@ -142,6 +155,14 @@ class Task:
         """0-d bool tensors that flag bad outputs, keyed by the message to raise."""
         return score_faults(outputs, self.from_logits)
 
+    def sums(self, scores: Any, targets: Any) -> dict[str, Tensor]:
+        """Numbers to add up over the calibration data, for :meth:`doubt`."""
+        return {}
+
+    def doubt(self, facts: dict[str, Any]) -> str | None:
+        """A warning, if all that the data showed suggests that the promise will be misread."""
+        return None
+
     # What a calibration stores.
 
     def settings(self) -> dict[str, Any]:
@@ -173,8 +194,12 @@ class Task:
             noun = noun.removesuffix("es" if noun.endswith("sses") else "s")
         return f"{number} {noun}{space}{rest}"
 
-    def true_sizes(self, steps: Losses) -> Tensor | None:
-        """(n,): the size of each example's truth, if the sets are to be measured against it."""
+    def true_sizes(self, scores: Any, targets: Any) -> Tensor | None:
+        """(n,): the size of each example's truth, in the unit of the sets' sizes."""
+        return None
+
+    def preview(self, inputs: Tensor) -> Tensor | None:
+        """A small copy of a batch of the model's inputs. :meth:`picture` gets one as ``image=``."""
         return None
 
     def picture(self, sets: Any, target: Any, class_names: Sequence[str] | None) -> str:

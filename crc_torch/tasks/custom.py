@@ -135,8 +135,8 @@ class CustomPredictor(Predictor):
 
     def sets(self, scores: _Part, threshold: Tensor) -> Any:
         make, lambdas = self._functions[0], lambdas_on(threshold, scores.device)
-        if not lambdas.ndim:
-            return scores.of(make(scores.whole, lambdas))
+        if lambdas.numel() == 1:
+            return scores.of(make(scores.whole, lambdas.reshape(())))
         # Each example has its own λ, and takes its row of the batch's sets at that λ.
         distinct, column = lambdas[:, 0].unique(return_inverse=True)
 

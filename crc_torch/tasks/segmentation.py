@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.checks import check_choice
-from ..calibration.curve import Losses
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
+from ..calibration.rows import Rows
 from ..calibration.steps import Steps
 from ..markup import embedded
 from ..predictors.base import Predictor
@@ -117,7 +117,16 @@ class SegmentationPredictor(Predictor):
         """The masks for a batch, or a list of masks for a list of images."""
         stored_outputs = self.model is None and self.select is not None
         if len(args) == 1 and type(args[0]) is list and _ragged(args[0]) and not stored_outputs:
-            return [Predictor.forward(self, image[None], **kwargs)[0] for image in args[0]]
+            each = [kwargs] * len(args[0])
+            if (
+                self.calibration
+                and self.calibration.groups
+                and not isinstance(kwargs.get("groups"), str | int | None)
+            ):
+                groups = Rows.of(groups=kwargs["groups"]).check(len(each)).groups or []
+                each = [kwargs | {"groups": [group]} for group in groups]
+            pairs = zip(args[0], each, strict=True)
+            return [Predictor.forward(self, image[None], **options)[0] for image, options in pairs]
         return super().forward(*args, **kwargs)
 
     def scores(self, outputs: Tensor) -> Tensor:
@@ -170,6 +179,8 @@ class SegmentationPredictor(Predictor):
             yield batch
             return
         n = len(batch.targets)
+        kept = range(n) if batch.keep is None else kept_rows(batch.keep, n)
+        batch.rows.check(n, kept)
 
         def one(values: Any, i: int) -> Any:
             if isinstance(values, Mapping):
@@ -182,7 +193,7 @@ class SegmentationPredictor(Predictor):
                 raise ValueError(f"A list of {n} masks needs a list of {n} images or score maps.")
             return None if values is None else values[i][None]
 
-        for i in range(n) if batch.keep is None else kept_rows(batch.keep, n):
+        for i in kept:
             inputs, targets, outputs = (one(x, i) for x in (*batch[:2], batch.outputs))
             yield Batch(inputs, targets, batch.rows.take([i]), outputs=outputs)
 
@@ -211,8 +222,8 @@ class SegmentationPredictor(Predictor):
     def size_in_words(self, size: float) -> str:
         return super().size_in_words(size) if self._has_classes else f"{size:.1%} of a frame"
 
-    def true_sizes(self, steps: Losses) -> Tensor | None:
-        assert isinstance(steps, Steps)
+    def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor | None:
+        steps = self.steps(scores, targets)
         return None if self._has_classes else steps.mask.sum(1) / steps.mask.shape[1]
 
     def picture(self, sets: Tensor, target: Tensor, class_names: object) -> str:

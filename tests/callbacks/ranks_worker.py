@@ -26,6 +26,10 @@ def check(make, whole, mine):
     expected, result = alone.calibrate(whole), together.calibrate(mine, group=WORLD)
     assert (result.threshold, result.n) == (expected.threshold, expected.n), (result, expected)
     assert [p.threshold for p in result.parts] == [p.threshold for p in expected.parts]
+    figures = [
+        [(g.threshold, g.n, g.n_skipped) for g in r.groups.values()] for r in (result, expected)
+    ]
+    assert figures[0] == figures[1]
     assert result.details.get("thresholds") == expected.details.get("thresholds")
     assert together.compute(alpha=0.4, group=WORLD).threshold == alone.compute(alpha=0.4).threshold
     assert together.evaluate(mine, group=WORLD).risk == pytest.approx(alone.evaluate(whole).risk)
@@ -47,6 +51,17 @@ task = custom(41)
 for options in ({}, {"guarantee": crc.LearnThenTest(delta=0.2, method="fixed-sequence")}):
     mine = task.batches(4, range(RANK, 41, 2))
     check(lambda o=options: task.make(alpha=0.2, **o), task.batches(), mine)
+
+# Clusters and groups span the ranks, and rank 1 lacks a group or has no batches.
+task = TASKS["multilabel"](60)
+columns = (task.outputs, task.targets, torch.arange(60) % 17, torch.arange(60) // 25)
+for options in ({}, {"grid": 50}, {"per_class": True}, {"guarantee": crc.Quantile(beta=0.6)}):
+    for fields in (crc.Fields(cluster=2, group=3), crc.Fields(inputs=0, targets=1, group=3)):
+        for cut in (33, 60):
+            mine = [[x[cut:] if RANK else x[:cut] for x in columns]][
+                : 0 if RANK and cut == 60 else 1
+            ]
+            check(lambda o=options, f=fields: task.make(alpha=0.3, fields=f, **o), [columns], mine)
 
 # DistributedSampler pads 21 examples to 22.
 task = TASKS["multilabel"](21)

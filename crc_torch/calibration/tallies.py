@@ -1,0 +1,124 @@
+"""The two ways to keep a pass: every step, or losses on a grid."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce as fold
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import exact
+from .curve import Losses
+from .grid import Grid, Scale
+from .guarantee import Guarantee
+from .packed import Packed
+from .result import Calibration
+from .rows import Rows
+from .rule import Goal, RunningTotals, Totals, conformal
+from .steps import Steps
+from .tally import Solved, Tally
+from .units import Units, members
+
+# Where each test point has its own threshold, that is chosen among this many.
+KNOTS = 1024
+
+
+class ExactTally(Tally):
+    """Every step, so that the threshold is the infimum itself."""
+
+    def _reduce(self, views: Sequence[Losses], rows: Rows) -> tuple[Any, Tensor]:
+        packed = [steps.packed() for steps in views if isinstance(steps, Steps)]
+        return packed, (packed[0].total != 0).view(-1, views[0].classes)
+
+    def _lambda(self, grid: Grid, position: int, threshold: float) -> float:
+        return self.scale.lambda_of(threshold)
+
+    def _solve(
+        self, goal: Goal, groups: Sequence[Units], classes: int, dtype: torch.dtype
+    ) -> Iterator[list[Solved]]:
+        examples = [units.select(torch.arange(self.seen)) for units in groups]
+        parts = [rows * classes + c for rows in examples for c in range(classes)]
+        views = [
+            Packed.join([kept[view] for kept in self._kept]).split(parts)
+            for view in range(1 + len(self.guarantee.variants()))
+        ]
+        each = zip(*views, strict=True)
+        for units in groups:
+            yield [self._solve_one(next(each), goal, dtype, units) for _ in range(classes)]
+
+    def _solve_one(
+        self, views: Sequence[Packed], goal: Goal, dtype: torch.dtype, units: Units
+    ) -> Solved:
+        steps, ranks = views[0], units.ranks
+
+        def solve(grid: Grid) -> Calibration:
+            worst = fold(torch.maximum, (view.table(grid) for view in views))
+            return self._run_rule(worst, goal, units)
+
+        if self.guarantee.per_example:
+            grid = exact.knots(steps, KNOTS, self.scale, dtype, ranks)
+            return solve(grid), grid
+        if not self.guarantee.additive:
+            return exact.search(solve, self.scale, dtype)
+
+        # An example weighs one over the number of those that share its cluster.
+        counted = steps.total != 0
+        sharers = units.sharers(counted).to(counted.device)
+        sums = [(counted / sharers).sum(), (steps.floor / sharers)[counted].sum()]
+        n, floors = ranks.sum(torch.stack(sums)).tolist()
+
+        def confirm(some: Packed, grid: Grid) -> Calibration:
+            return self._run_rule(replace(some, total=steps.total).table(grid), goal, units)
+
+        budget = max(goal.budget(round(n)) - floors, 0)
+        weighted = replace(steps, total=steps.total * sharers)
+        return exact.lowest_lambda(weighted, budget, confirm, self.scale, dtype, ranks)
+
+
+class GridTally(Tally):
+    """Each example's losses on a grid, O(n · m); or each group's sums, O(m), where those serve."""
+
+    def __init__(self, scale: Scale, guarantee: Guarantee, bound: float, grid: Grid) -> None:
+        super().__init__(scale, guarantee, bound)
+        self._grid = grid
+        self._sums: dict[str, RunningTotals] = {}
+
+    def _reduce(self, views: Sequence[Losses], rows: Rows) -> tuple[Any, Tensor]:
+        table = fold(torch.maximum, (self.guarantee.losses(steps, self._grid) for steps in views))
+        counted = ~table[..., -1].isnan()
+        if not self.guarantee.additive or rows.clusters is not None:
+            return table, counted
+        groups: dict[str, Any] = members(rows.groups) if rows.groups else {"None": slice(None)}
+        return {name: RunningTotals(table[at]) for name, at in groups.items()}, counted
+
+    def _keep(self, kept: Any) -> None:
+        if isinstance(kept, Tensor):
+            self._kept.append(kept)
+            return
+        for name, totals in kept.items():
+            if self._sums.setdefault(name, totals) is not totals:
+                self._sums[name].add(totals)
+
+    def _solve(
+        self, goal: Goal, groups: Sequence[Units], classes: int, dtype: torch.dtype
+    ) -> Iterator[list[Solved]]:
+        empty = torch.empty(0, classes, len(self._grid)).double()
+        table = torch.cat([empty, *(part.cpu() for part in self._kept)])
+        positions = np.arange(len(self._grid), dtype=np.float64)
+        for units in groups:
+            if not self.guarantee.additive or units.clusters is not None:
+                results = [self._run_rule(t, goal, units) for t in units.select(table).unbind(1)]
+            else:
+                running = self._sums.get(str(units.name))
+                gathered = units.ranks.gather([] if running is None else running.totals())
+                shares = zip(*filter(None, gathered), strict=True)
+                results = [conformal(fold(Totals.plus, s), positions, goal) for s in shares]
+            yield [(result, self._grid) for result in results]
+
+
+def start(scale: Scale, grid: Grid | None, guarantee: Guarantee, bound: float) -> Tally:
+    if grid is None:
+        return ExactTally(scale, guarantee, bound)
+    return GridTally(scale, guarantee, bound, grid)
