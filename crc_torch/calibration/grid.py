@@ -71,6 +71,7 @@ PROBABILITY = Scale("probability", 1.0, 0.0)
 LOG_PROBABILITY = Scale("log-probability", 0.0, -math.inf)
 LOGIT = Scale("logit", math.inf, -math.inf)
 SCORE = Scale("score", math.inf, -math.inf)
+SCALES = {scale.unit: scale for scale in (PROBABILITY, LOG_PROBABILITY, LOGIT, SCORE)}
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,8 +104,16 @@ class StoredMaps(Stored):
                 "volume. Pass --spatial-dims 2 for separate slices or channels, or 3 to confirm."
             )
         return SegmentationPredictor(
-            spatial_dims=dims, **options, **request.tensor_options(data.survey)
+            resize=request.resize,
+            spatial_dims=dims,
+            **options,
+            **request.tensor_options(data.survey),
         ), data
+
+    @classmethod
+    def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        resize = "none" if settings.get("resize") == "none" else "input"
+        return super().requested(settings) | {"resize": resize}
 
     @staticmethod
     def images(request: Request) -> Images:

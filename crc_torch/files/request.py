@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from ..calibration.guarantee import Guarantee
 from ..tasks.hierarchy import Hierarchy
@@ -28,6 +28,7 @@ class Request:
     multiclass: bool = False
     per_class: bool = False
     ignore_index: int | None = None
+    resize: Literal["input", "none"] = "input"  # a map of another size gets a note of its own
     spatial_dims: int | None = None
     class_axis: int | None = None
     temperature: float = 1.0

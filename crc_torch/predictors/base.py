@@ -33,6 +33,7 @@ from .outputs import Select
 from .running import Runner, is_lone_dict, keywords_for, on_cpu
 from .scoring import Scored, Scoring
 from .state import Calibrated
+from .task import Baseline
 from .weights import Fingerprint
 
 
@@ -151,12 +152,6 @@ class Predictor(Calibrated):
         self._deploy(result := self._solve_so_far(alpha, group))
         self._sharded = Ranks(group).size > 1
         self._weights_then = self._weights_seen or self._weights_then
-        if self.is_current() is False:
-            warnings.warn(
-                "The weights have changed since the first of these batches, so the threshold does "
-                "not hold for them. Call reset() before a new pass, or calibrate(loader).",
-                stacklevel=2,
-            )
         return announce(result)
 
     def calibration_at(self, alpha: float, *, group: Group = None) -> Calibration:
@@ -262,8 +257,9 @@ class Predictor(Calibrated):
 
     def uncalibrated(self, loader: Iterable[Any]) -> tuple[str, Evaluation] | None:
         """The task's :meth:`baseline` in words, and what it gives on ``loader``."""
-        if (usual := self.baseline()) is None:
+        if (given := self.baseline()) is None:
             return None
+        usual = Baseline(*given)
         guarantee = Mean() if self.guarantee.per_example else self.guarantee
         twin = self.variant(usual.threshold, transform=usual.transform, guarantee=guarantee)
         return usual.usage, twin.evaluate(loader)
@@ -326,7 +322,14 @@ class Predictor(Calibrated):
     def _solve_so_far(self, alpha: float | None, group: Group) -> Calibration:
         if self._sharded and group is None:
             raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
-        return self._solve(self._so_far(), self.alpha if alpha is None else alpha, Ranks(group))
+        result = self._solve(self._so_far(), self.alpha if alpha is None else alpha, Ranks(group))
+        if self._weights_seen is not None and self._weights_seen.matches(self.networks()) is False:
+            warnings.warn(
+                "The weights have changed since the first of these batches, so the threshold does "
+                "not hold for them. Call reset() before a new pass, or calibrate(loader).",
+                stacklevel=3,
+            )
+        return result
 
     def _losses(self, views: list[Scored], faults: Faults) -> Tensor:
         """(n, classes): each example's worst loss over its ``views``, under the deployed sets."""

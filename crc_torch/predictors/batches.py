@@ -23,7 +23,9 @@ class Recorded(NamedTuple):
     previews: Tensor | None = None  # the inputs, small, for pictures
 
 
-def batches(loader: Iterable[Any], fields: Fields, action: str) -> Iterator[Batch | Recorded]:
+def batches(
+    loader: Iterable[Any], fields: Fields, axes: int, action: str
+) -> Iterator[Batch | Recorded]:
     """A loader's batches, without the examples that a sampler repeats."""
     from tqdm.auto import tqdm
 
@@ -35,7 +37,7 @@ def batches(loader: Iterable[Any], fields: Fields, action: str) -> Iterator[Batc
         if isinstance(batch, Recorded):
             yield batch
             continue
-        batch = unpack(batch, fields, seen)
+        batch = unpack(batch, fields, axes, seen)
         seen += len(batch.rows.clusters or batch.rows.groups or batch.rows.names or ())
         if left is not None:
             n = count(batch.targets)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from .fields import Fields, unpack
 
@@ -33,39 +33,47 @@ def is_dataset(loader: object) -> bool:
 
 
 def as_batches(dataset: Any, fields: Fields, attempt: Callable[[Any], object]) -> Iterable[Any]:
-    """Each item as a batch of one, unless ``attempt`` shows that the items are batches already."""
+    """The items as they are if they are batches, and else each as a batch of one.
+
+    ``attempt`` scores a batch, and so shows which of the two readings work.
+    """
     items = iter(Items(dataset))
     if (first := next(items, None)) is None:
         return []
     every = chain([first], items)
+    failure = _failure(attempt, _batch_of_one(first))
+    if failure is not None:
+        if _failure(attempt, first) is not None:
+            raise failure
+        are_batches = True
+    else:
+        inputs, targets = (
+            list(getattr(x, "shape", ())) for x in unpack(_batch_of_one(first), fields)[:2]
+        )
+        # An item with one row means the same either way, and one with one axis is no batch.
+        in_doubt = len(targets) > 2 and targets[1] > 1 and not isinstance(dataset, TensorDataset)
+        if not in_doubt or _failure(attempt, first) is not None:
+            return map(_batch_of_one, every)
+        # Streams often batch for themselves, but three rows of pixels are a colour image.
+        are_batches = isinstance(dataset, IterableDataset) and (len(inputs), inputs[1:2]) != (
+            4,
+            [3],
+        )
+    warnings.warn(
+        f"The data set's items are read as {'batches' if are_batches else 'single examples'}. To "
+        "say which they are, pass DataLoader(dataset), with batch_size=None for batches.",
+        stacklevel=2,
+    )
+    return every if are_batches else map(_batch_of_one, every)
+
+
+def _failure(attempt: Callable[[Any], object], batch: Any) -> Exception | None:
     try:
         with warnings.catch_warnings(action="ignore"):
-            attempt(_batch_of_one(first))
+            attempt(batch)
     except Exception as error:  # the model's own, of any kind
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                attempt(first)
-        except Exception:
-            raise error from None
-        warnings.warn(
-            "The data set's items do not work as single examples, and are read as batches. To "
-            "confirm that, pass DataLoader(dataset, batch_size=None).",
-            stacklevel=2,
-        )
-        return every
-    inputs, targets = (list(getattr(part, "shape", ())) for part in unpack(first, fields)[:2])
-    # Three axes with few channels are one image in any usual data set.
-    if (
-        len(targets) > 2
-        and inputs[:1] == targets[:1]
-        and targets[0] > (4 if len(inputs) == 3 else 1)
-    ):
-        warnings.warn(
-            f"The data set's items, with targets of shape {tuple(targets)}, are read as single "
-            "examples. Pass DataLoader(dataset) to confirm that, with batch_size=None for batches.",
-            stacklevel=2,
-        )
-    return map(_batch_of_one, every)
+        return error
+    return None
 
 
 def _batch_of_one(item: Any, *, top: bool = True) -> Any:

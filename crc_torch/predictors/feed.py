@@ -1,6 +1,7 @@
 """From a loader's batches, through the model, to outputs with their rows."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -23,9 +24,14 @@ class Feed:
         self, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[Any, Shape | None, Tensor | None]:
         """The outputs for ``forward``'s arguments, with the input's shape and the weights."""
-        key = self._fields.inputs
-        if isinstance(key, str) and is_lone_dict(args, kwargs) and key in args[0]:
-            args = self._arguments(args[0][key])
+        field = self._fields.inputs
+        if field is not None and is_lone_dict(args, kwargs):
+            # A dict that lacks the field's keys is no batch, but the inputs themselves.
+            if callable(field):
+                with suppress(KeyError):
+                    args = self._arguments(field(args[0]))
+            elif field in args[0]:
+                args = self._arguments(args[0][field])
         returned, call = self._runner.run(self._task.model, args, kwargs)
         outputs = self._task.read_outputs(returned)
         return outputs, self._frame(call), self._weights(call, outputs)
@@ -33,7 +39,7 @@ class Feed:
     def run(self, loader: Iterable[Any], action: str, *, previews: bool) -> Iterator[Recorded]:
         """Each batch's outputs: as given, and under each of the guarantee's perturbations."""
         task, variants = self._task, self._task.guarantee.variants()
-        for whole in batches(loader, self._fields, action):
+        for whole in batches(loader, self._fields, task.target_axes, action):
             if isinstance(whole, Recorded):
                 yield whole._replace(views=whole.views[: 1 + len(variants)])
                 continue

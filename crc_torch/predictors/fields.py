@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any, NamedTuple
 
 from ..calibration.rows import Rows
@@ -66,8 +67,8 @@ def cluster_word(fields: Fields) -> str:
     return re.sub(r"(?<![sui])s$", "", word.lower()) if plain else "cluster"
 
 
-def unpack(batch: Any, fields: Fields, first: int = 0) -> Batch:
-    """``first`` is the place of the batch's first example in its pass."""
+def unpack(batch: Any, fields: Fields, axes: int = 1, first: int = 0) -> Batch:
+    """``axes`` is the least that targets have, and ``first`` the batch's place in its pass."""
     named = {"cluster": fields.cluster, "group": fields.group, "name": fields.name}
     if isinstance(batch, Mapping) and fields.name is None:
         named["name"] = next((key for key in _NAME_KEYS if _is_text(batch.get(key))), None)
@@ -77,7 +78,7 @@ def unpack(batch: Any, fields: Fields, first: int = 0) -> Batch:
     rows = Rows.of(ids["cluster"], ids["group"], ids["name"], first)
     inputs, targets = fields.inputs, fields.targets
     if isinstance(batch, Mapping):
-        targets = _target_key(batch, inputs) if targets is None else targets
+        targets = _target_key(batch, inputs, axes) if targets is None else targets
         if inputs is None:
             taken = (targets, fields.cluster, fields.group, fields.name)
             rest = {key: value for key, value in batch.items() if key not in taken}
@@ -97,18 +98,20 @@ def _get(batch: Any, name: str, field: Field) -> Any:
         raise ValueError(f"Fields({name}={field!r}) is not in the batch, {_kind(batch)}.") from None
 
 
-def _target_key(batch: Mapping[str, Any], inputs: Field) -> str:
+def _target_key(batch: Mapping[str, Any], inputs: Field, axes: int) -> str:
     labels, others = (
         [key for key in keys if key in batch and key != inputs]
         for keys in (_LABEL_KEYS, _OTHER_KEYS)
     )
+    # Beside a mask, a label for the whole image is not what a segmentation is after.
+    labels = [key for key in labels if not others or getattr(batch[key], "ndim", axes) >= axes]
     if not labels and len(others) != 1:
         problem = f"any of {others} may be the targets" if others else 'there are no "labels"'
         raise ValueError(f"Each batch is {_kind(batch)}, in which {problem}. {_HOW}")
     key, *rivals = labels + others
-    # A mask of another shape than the labels is an input.
-    shape = getattr(batch[key], "shape", None)
-    if rivals := [r for r in rivals if getattr(batch[r], "shape", None) == shape]:
+    # A mask of tokens, or of another shape than the labels, is an input.
+    shape = getattr(batch[key], "shape", ())
+    if rivals := [r for r in rivals if len(shape) > 2 and getattr(batch[r], "shape", ()) == shape]:
         warnings.warn(
             f"{key!r} is taken as the targets, and not {rivals[0]!r}. {_HOW}", stacklevel=2
         )
@@ -141,7 +144,9 @@ def _positions(batch: Any, fields: Fields) -> tuple[Field, Field]:
 
 
 def _is_text(values: Any) -> bool:
-    return isinstance(values, tuple | list) and all(isinstance(value, str) for value in values)
+    return isinstance(values, tuple | list) and all(
+        isinstance(value, str | PathLike) for value in values
+    )
 
 
 def _kind(batch: Any) -> str:

@@ -142,19 +142,23 @@ def _referents(model: Any) -> list[Any]:
         return []
     names = list(_names_in(function.__code__))
     owner = model.__self__ if isinstance(model, MethodType) else model
-    values = [*map(function.__globals__.get, names), *(function.__defaults__ or ())]
+    values = [function.__globals__[name] for name in names if name in function.__globals__]
+    values += [*(function.__defaults__ or ())]
     values += (function.__kwdefaults__ or {}).values()
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # a variable that is not yet assigned
             values.append(cell.cell_contents)
-    for holder in [owner, *values]:
+    values.append(owner)
+    # The list grows as it is read, so that a chain such as app.state.net is followed to its end.
+    for holder in islice(values, 256):
         if not isinstance(holder, nn.Module | ModuleType | FunctionType | type) and (
             own := _attributes(holder)
         ):
             methods = (getattr(type(holder), name, None) for name in names)
             values += [MethodType(m, holder) for m in methods if isinstance(m, FunctionType)]
-            values += map(own.get, names)
-    return values
+            found = [own[name] for name in names if name in own]
+            values += [item for item in found if not any(item is value for value in values)]
+    return [value for value in values if value is not model]
 
 
 def _names_in(code: CodeType) -> Iterator[str]:

@@ -12,8 +12,9 @@ from .task import Task
 
 
 def stored_remarks(task: Task) -> dict[str, Any]:
-    """The task's own remarks, and how it selects its outputs."""
+    """The task's own remarks, and how it selects a model's outputs."""
     select = "a function" if callable(task.select) else task.select
+    select = "the default" if select is None and task.model is not None else select
     return task.remarks() | {"select": select if isinstance(select, int | str) else None}
 
 

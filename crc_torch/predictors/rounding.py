@@ -20,7 +20,15 @@ def levels_of(probabilities: Tensor) -> Tensor:
     Values such as 0, 1 and 0.2 are multiples of 1 / 255 in any data, and give 0.
     """
     values = (probabilities if probabilities.is_contiguous() else probabilities[:1]).reshape(-1)
-    scaled = values[:: values.numel() // _SAMPLE | 1] * 65535
+    levels = _levels(values[:: len(values) // _SAMPLE | 1])
+    if len(values) < _SAMPLE or (levels.is_cpu and levels):
+        return levels
+    # The sample of a sparse map can be all zeros, where the peaks of short runs are not.
+    return levels.maximum(_levels(values[: len(values) // 32 * 32].view(-1, 32).amax(1)))
+
+
+def _levels(values: Tensor) -> Tensor:
+    scaled = values * 65535
     whole = scaled.round()
     off = ((scaled - whole).abs() > 3e-7 * whole).any()
     fine, telling = (whole.int() % 257).any(), (whole.int() % (257 * 17)).any()

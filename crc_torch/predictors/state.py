@@ -139,6 +139,7 @@ class Calibrated(Task, nn.Module):
         self._calibration, self._thresholds = result, thresholds
         self._encoded: dict[bool, Tensor] = {}
         self._options_then = {} if result is None else options.snapshot(self)
+        self._had_model = self.model is not None
         self._alpha_then = None if result is None else self.alpha
         # Why the threshold cannot be used, or is in doubt, since an option was changed.
         self._void = self._doubt = ""
@@ -146,9 +147,9 @@ class Calibrated(Task, nn.Module):
 
     def _compare_options(self) -> None:
         assert self._calibration is not None
-        # An option that was None stated nothing.
-        then = self._options_then
-        names = [name for name in options.changed(then, self) if then[name] is not None]
+        names = options.changed(self._options_then, self)
+        if "select" in names and not self._had_model:  # it serves a model that is put in later
+            names.remove("select")
         if self.alpha != self._alpha_then and self.alpha < self._calibration.alpha:
             names.append("alpha")
         self._void = self._doubt = ""

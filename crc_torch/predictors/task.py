@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..calibration.checks import check_choice
 from ..calibration.curve import Losses
-from ..calibration.grid import LOGIT, PROBABILITY, Scale
+from ..calibration.grid import LOGIT, PROBABILITY, SCALES, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..calibration.steps import Steps, included
@@ -64,6 +66,9 @@ class Task:
         size_unit: What :meth:`size_steps` counts, in the plural.
         legend: How to read a :meth:`picture`.
         bound: B, the largest loss that an example can have.
+        score_unit: What :meth:`scores` gives, if not what ``from_logits`` says: "probability",
+            "log-probability", "logit", or "score" for any other number.
+        target_axes: The fewest axes that a batch of targets has.
         pointwise: Whether, with no transform, each output is itself the score that is cut.
     """
 
@@ -74,6 +79,8 @@ class Task:
     bound = 1.0
     per_class = False
     pointwise = False
+    target_axes = 1
+    score_unit: str | None = None
 
     model: Any
     alpha: float
@@ -88,6 +95,9 @@ class Task:
     @property
     def scale(self) -> Scale:
         """The unit of :meth:`scores`."""
+        if self.score_unit is not None:
+            check_choice("score_unit", self.score_unit, tuple(SCALES))
+            return SCALES[self.score_unit]
         return LOGIT if self.from_logits and self.transform is None else PROBABILITY
 
     def scores(self, outputs: Any) -> Any:
@@ -132,9 +142,7 @@ class Task:
     def read_outputs(self, returned: Any) -> Any:
         """The outputs that count, among all that the model returned."""
         outputs = comparable(as_tensor(pick(returned, self.select), "The scores"))
-        if outputs.ndim < 1:
-            raise ValueError("The scores need a batch axis.")
-        return outputs
+        return outputs if outputs.ndim else outputs[None]  # squeeze() took a batch of one
 
     def read_pair(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
         """Outputs and targets that belong together, and whose rows can be indexed."""
@@ -185,7 +193,10 @@ class Task:
 
     def baseline(self) -> Baseline | None:
         """How this kind of model is used without calibration."""
-        return Baseline("the usual cut at 0.5", 0.0 if self.from_logits else 0.5)
+        scale = self.scale if self.score_unit else LOGIT if self.from_logits else PROBABILITY
+        if not scale.bounded:
+            return None
+        return Baseline("the usual cut at 0.5", float(scale.thresholds(np.array(0.5))))
 
     def size_in_words(self, size: float) -> str:
         """A mean set size with its unit."""

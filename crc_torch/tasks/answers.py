@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..calibration.grid import SCORE, Grid, Scale
+from ..calibration.grid import SCORE, Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..markup import chips
@@ -64,6 +64,7 @@ class AnswerSetPredictor(Predictor):
     loss_name = "one minus the best token F1 in the answer set"
     size_unit = "answers"
     legend = "Right answers are green, partly right ones blue and wrong ones grey."
+    score_unit = "score"
 
     def __init__(
         self,
@@ -91,10 +92,6 @@ class AnswerSetPredictor(Predictor):
             fields=fields,
         )
         self.tokenize = tokenize
-
-    @property
-    def scale(self) -> Scale:
-        return SCORE
 
     def scores(self, outputs: Sequence[Any]) -> list[Ranked]:
         return [rank(question, self.transform) for question in outputs]

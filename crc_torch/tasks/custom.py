@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ..calibration.checks import check_choice, check_number
 from ..calibration.curve import Curve, lambdas_on
-from ..calibration.grid import SCORE, Grid, Scale
+from ..calibration.grid import SCORE, Grid
 from ..calibration.guarantee import Guarantee
 from ..predictors.base import Predictor
 from ..predictors.batches import count, take
@@ -71,6 +71,8 @@ class CustomPredictor(Predictor):
     17.0
     """
 
+    score_unit = "score"
+
     def __init__(
         self,
         model: Model = None,
@@ -104,10 +106,6 @@ class CustomPredictor(Predictor):
             modules=modules,
             fields=fields,
         )
-
-    @property
-    def scale(self) -> Scale:
-        return SCORE
 
     def fixed_grid(self) -> Grid:
         return Grid.of(self._grid, SCORE)
@@ -179,9 +177,6 @@ class CustomPredictor(Predictor):
 
     def remarks(self) -> dict[str, Any]:
         return {"bound": self.bound, "monotonize": self.monotonize or "no"}
-
-    def baseline(self) -> None:
-        return None
 
 
 def _values(name: str, values: Array, n: int) -> Tensor:

@@ -108,6 +108,22 @@ class Geometry(Layout):
             return None
         if frame is None:
             self.facts["resize"] = "nearest"
+            own, theirs = (
+                outputs.shape[-2:],
+                outputs.shape[-2:] if targets is None else targets.shape[-2:],
+            )
+            margins = {b - a for a, b in zip(own, theirs, strict=False)}
+            if (
+                resize is None
+                and len(margins) == 1
+                and min(margins) > 0
+                and not _strided(own, theirs)
+            ):
+                self.doubts["resize"] = (
+                    f"Scores of size {tuple(own)} are stretched over labels of size "
+                    f"{tuple(theirs)}. If they are a crop, crop the labels alike. If not, confirm "
+                    'with resize="input".'
+                )
             return None
         volume = self._dims == 3 and self._is_stack()
         size = _input_size(outputs.shape, frame, self._axes.has_classes, volume, self._last)
@@ -115,15 +131,17 @@ class Geometry(Layout):
             return None
         self.facts["resize"] = resize or "linear"
         have = tuple(outputs.shape[-len(size) :])
+        # Labels of the outputs' size would suit a crop, so only the usual strides pass then.
+        alike = targets is not None and _eager() and tuple(targets.shape[-len(size) :]) == have
         if self._nearest:
             self.doubts["resize"] = (
                 "The calibration saw outputs without their inputs, so masks are resized by nearest "
                 "neighbour. If those outputs had been resized, calibrate with the model instead. "
                 'To keep the outputs\' size, pass resize="none".'
             )
-        elif resize is None and _eager() and not _strided(have, size):
+        elif resize is None and _eager() and not _strided(have, size, strict=alike):
             self.doubts["resize"] = (
-                f"Outputs of size {have} are stretched over inputs of size {size}, though no "
+                f"Outputs of size {have} are stretched over inputs of size {size}, though no usual "
                 'stride leads from one to the other. Pass resize="none" if the outputs are a crop '
                 'or have a size of their own, and resize="input" if they cover the whole input.'
             )
@@ -134,7 +152,7 @@ class Geometry(Layout):
         if len(shape) < 3 or not (axes.has_classes or axes.transformed or self._size):
             return  # no result depends on it
         first, last = shape[1:], shape[:-1]
-        likely = 2 * shape[-1] <= min(last) or (len(set(last)) == 1 and shape[-1] < last[0])
+        likely = shape[-1] < min(last)
         if frame is not None and len(frame) == len(shape) + 1:
             sizes = (frame[2:], frame[1:-1])
             likely |= any(_strided(last, size) for size in sizes) and not any(
@@ -183,7 +201,7 @@ def _eager() -> bool:
     return not (torch.compiler.is_compiling() or torch.jit.is_tracing())
 
 
-def _strided(small: Shape, large: Shape) -> bool:
+def _strided(small: Shape, large: Shape, *, strict: bool = False) -> bool:
     """Whether an ordinary stride, 1 included, leads from the size ``large`` to ``small``.
 
     Two axes share it. The third of a volume, whose voxels are often longer, may have its own.
@@ -192,7 +210,9 @@ def _strided(small: Shape, large: Shape) -> bool:
         return False
     strides = [
         {s for s in (1, 2, 4, 8, 14, 16, 32, 64) if a in (b // s, -(-b // s))}
-        | ({b // a} if b % a == 0 else set())
+        | ({b // a} if b % a == 0 and not strict else set())
         for a, b in zip(small, large, strict=True)
     ]
-    return all(strides) and any(a & b for i, a in enumerate(strides) for b in strides[:i])
+    return all(strides) and any(
+        (a & b) - ({1} if strict else set()) for i, a in enumerate(strides) for b in strides[:i]
+    )

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.checks import check_number
-from ..calibration.grid import PROBABILITY, Grid, Scale
+from ..calibration.grid import PROBABILITY, Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps, included
 from ..predictors.base import Predictor
@@ -56,6 +56,7 @@ class HierarchicalPredictor(Predictor):
     loss_name = "the distance up to an ancestor of the true class, as a share of the tree's depth,"
     size_unit = "classes"
     legend = "On the path to the node, steps that miss the true class are red."
+    score_unit = "probability"
 
     def __init__(
         self,
@@ -87,10 +88,6 @@ class HierarchicalPredictor(Predictor):
         )
         self.hierarchy = hierarchy.to(device_of(model))
         self.temperature = check_number("temperature", temperature, math.inf)
-
-    @property
-    def scale(self) -> Scale:
-        return PROBABILITY
 
     def scores(self, outputs: Tensor) -> Ancestry:
         if torch.compiler.is_compiling() or not outputs.is_cpu:

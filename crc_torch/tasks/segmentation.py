@@ -64,6 +64,7 @@ class SegmentationPredictor(Predictor):
     loss_name = "the share of true pixels missed"
     size_unit = "share of the frame"
     pointwise = True
+    target_axes = 3
     legend = "Hits are white, false positives blue and misses red."
 
     def __init__(

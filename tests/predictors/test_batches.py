@@ -2,6 +2,7 @@
 
 from collections import namedtuple
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import monai
@@ -36,6 +37,7 @@ FORMS = {
     "mask and path": (lambda x, y: {"image": x, "mask": y, "path": PATHS}, None),
     "other tensors": (lambda x, y: {"id": torch.arange(20), "img": x, "seg": y}, None),
     "one tensor of any name": (lambda x, y: {"ct": x, "target": y, "path": PATHS}, None),
+    "a label for the image": (lambda x, y: {"image": x, "mask": y, "label": torch.ones(20)}, None),
     "lists": (lambda x, y: {"image": list(x), "mask": list(y), "path": PATHS}, None),
     "paths last": (lambda x, y: (x, y, PATHS), None),
     "keys": (lambda x, y: {"a": -x, "b": x, "label": ~y, "c": y}, Fields(inputs="b", targets="c")),
@@ -169,9 +171,35 @@ class Stream(IterableDataset):
 def test_a_dataset_counts_examples_and_not_channels(model):
     x = torch.randn(40, 3, 8, 8)
     expected, rows = S(model).calibrate([(x, x > 0)]), list(zip(x, x > 0, strict=True))
-    for dataset in (TensorDataset(x, x > 0), Rows(rows), Stream(rows)):
-        result = S(model).calibrate(dataset)
+    results = [S(model).calibrate(TensorDataset(x, x > 0))]
+    for dataset in (Rows(rows), Stream(rows)):
+        with pytest.warns(UserWarning, match="read as single examples"):
+            results.append(S(model).calibrate(dataset))
+    for result in results:
         assert (result.n, result.threshold) == (40, pytest.approx(expected.threshold, abs=1e-6))
+
+
+def test_items_that_can_only_be_examples_pass_quietly(net, data):
+    x, y = data
+    for masks in (y, y[:, 0]):
+        assert S(net).calibrate(Rows(list(zip(x, masks, map(Path, PATHS), strict=True)))).n == 20
+    squeezed = crc.MultilabelPredictor(lambda x: x.mean((1, 2, 3)).squeeze())
+    assert squeezed.calibrate(Rows([(image, 1) for image in x])).n == 20
+
+
+@pytest.mark.parametrize("shape", [(4, 8, 8), (8, 1, 8, 8)])
+def test_a_stream_of_batches_stays_one(shape):
+    x = torch.randn(10, *shape)
+    batches = list(zip(x, x > 0, strict=True))
+    with pytest.warns(UserWarning, match="read as batches"):
+        assert S().calibrate(Stream(batches)) == S().calibrate(batches)
+
+
+def test_forward_applies_an_input_function_to_a_batch(net, data):
+    predictor = S(net, fields=Fields(inputs=lambda batch: batch["image"] + 3))
+    batch = {"image": data[0], "label": data[1]}
+    predictor.calibrate([batch])
+    assert torch.equal(predictor(batch), predictor(data[0] + 3))
 
 
 @pytest.mark.parametrize("name", TASKS)

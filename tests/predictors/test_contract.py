@@ -215,3 +215,20 @@ def test_adversarial_uses_every_perturbation_in_every_batch(grid, task):
     worst = np.max([task.losses(predictor(x), task.targets) for x in inputs], axis=0)
     assert result.empirical_risk == pytest.approx(worst.mean())
     assert worst.sum() + 1 <= 0.3 * 61
+
+
+def test_a_task_states_the_unit_of_its_own_scores():
+    class Softmax(crc.Predictor):
+        score_unit = "probability"
+
+        def scores(self, outputs):
+            return outputs.softmax(1)
+
+        def steps(self, scores, targets):
+            return crc.Steps(scores, targets)
+
+    logits, predictor = 3 * torch.randn(50, 4), Softmax()
+    data = [(logits, logits + torch.randn(50, 4) > 1)]
+    result = predictor.calibrate(data)
+    assert result.lambda_hat == pytest.approx(1 - result.threshold)
+    assert predictor.uncalibrated(data)[1].set_size == (logits.softmax(1) >= 0.5).sum().item() / 50

@@ -25,6 +25,8 @@ def crop(x):
     [
         (crop, (1, 28, 28)),
         (lambda x: x[..., 1:-1, 1:-1, 1:-1], (1, 10, 10, 10)),
+        (lambda x: x[..., 4:8, :, :], (1, 12, 8, 8)),
+        (lambda x: x[..., 8:16, 8:16], (1, 24, 24)),
         (nn.Upsample(scale_factor=4), (1, 6, 6)),
         (nn.Conv1d(12, 3, 1), (12, 64)),
     ],
@@ -50,6 +52,9 @@ def test_a_crop_is_not_stretched_over_whole_labels_in_silence():
     x = torch.randn(20, 1, 28, 28)
     with pytest.warns(UserWarning, match="crop the labels"):
         S(crop, resize="none").calibrate([(x, x > 0)])
+    with pytest.warns(UserWarning, match="crop the labels"):
+        guessed = S().calibrate([(crop(x), x > 0)])
+    assert S(resize="input").calibrate([(crop(x), x > 0)]) == guessed
 
 
 @pytest.mark.parametrize(
@@ -95,7 +100,7 @@ def test_classes_last_give_the_sets_of_classes_first(options, stride):
         S(model, **options).calibrate([(x, labels)])
 
 
-@pytest.mark.parametrize("shape", [(20, 20, 5), (24, 16, 2), (6, 6, 6), (8, 8, 8, 3)])
+@pytest.mark.parametrize("shape", [(20, 20, 5), (24, 16, 2), (6, 6, 6), (8, 8, 8, 3), (16, 20, 10)])
 def test_stored_scores_whose_classes_may_be_last_warn(shape):
     data = [(torch.randn(20, *shape), torch.ones(20, *shape))]
     with pytest.warns(UserWarning, match="class_axis=-1"):

@@ -84,3 +84,12 @@ def test_stated_logits_are_not_clipped(calibrate, tmp_path):
     np.savez(tmp_path / "d.npz", s=[[-0.005, 0.2, 0.5]] * 20, y=[[1, 0, 0]] * 20)
     files = ("--scores", f"{tmp_path}/d.npz:s", "--labels", f"{tmp_path}/d.npz:y")
     assert calibrate("multilabel", *files, "--logits").threshold == -0.005
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sparse_8_bit_maps_are_known_as_such(seed):
+    torch.manual_seed(seed)
+    scores = torch.zeros(32, 256, 256)
+    scores[:, 100:104, 50:54] = torch.randint(1, 256, (32, 4, 4)) / 255
+    result = crc.SegmentationPredictor(from_logits=False).calibrate([(scores, scores > 0)])
+    assert result.settings["levels"] == 255

@@ -3,9 +3,11 @@
 import copy
 import pickle
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 import crc_torch as crc
@@ -72,6 +74,11 @@ def closed_over(holder, use):
     return lambda x: use(holder)(x)
 
 
+def closed_over_chain(app):
+    """No hook sees a module whose forward is called by name."""
+    return lambda x: F.dropout(app.a.b.c.forward(x), training=app.a.b.c.training)
+
+
 class Unregistered(nn.Module):
     def __init__(self, net):
         super().__init__()
@@ -85,6 +92,9 @@ REACH = {
     "second in a dict": lambda net: closed_over({"step": 0, "net": net}, lambda d: d["net"]),
     "nested": lambda net: closed_over([[0, (net,)]], lambda d: d[0][1][0]),
     "opaque": lambda net: closed_over(Registry(net), lambda d: d["net"]),
+    "attributes": lambda net: closed_over_chain(
+        SimpleNamespace(a=SimpleNamespace(b=SimpleNamespace(c=net)))
+    ),
     "unregistered": Unregistered,
 }
 
@@ -230,3 +240,23 @@ def test_a_stricter_promise_and_unstated_options_load_quietly(data):
     predictor = M(alpha=0.2)
     predictor.calibration = source.calibrate(data)
     assert torch.equal(predictor(data[0][0]), source(data[0][0]))
+
+
+def test_selecting_another_output_than_the_default_is_noticed(data):
+    def make(**options):
+        return M(lambda x: {"out": x, "aux": x - 3}, modules=[], **options)
+
+    predictor = make()
+    with pytest.warns(UserWarning, match="select"):
+        predictor.calibration = make(select="aux").calibrate(data)
+    predictor.calibrate(data)
+    predictor.select = "aux"
+    assert predictor.is_current() is False
+
+
+def test_looking_at_another_alpha_warns_of_other_weights(data):
+    predictor = M(nn.Linear(8, 8))
+    predictor.calibrate(data)
+    predictor.model.bias.data -= 3
+    with pytest.warns(UserWarning, match="weights have changed"):
+        predictor.calibration_at(0.2)
