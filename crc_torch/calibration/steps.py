@@ -95,16 +95,16 @@ class Steps:
         any_counted = self.candidates.expand_as(self.mask).any(-1).view(-1, self.classes, 1)
         return ((size - hits) / size.clamp_min(1)).where(any_counted.to(size.device), torch.nan)
 
-    def cut(self, threshold: Tensor) -> "Steps":
-        """The same steps scored 1 inside the set and 0 outside, to be read on :data:`CUT`.
-
-        ``threshold`` is a scalar, (n, 1) or (classes,).
-        """
-        per_class = self.scores.ndim == 3
-        threshold = threshold[..., None] if per_class else threshold
+    def inside(self, threshold: Tensor) -> Tensor:
+        """bool: which entries the set holds, at a scalar, (classes,), (n, 1) or (n, classes)."""
+        threshold = threshold[..., None] if self.scores.ndim == 3 else threshold
         if threshold.ndim:
             threshold = move(threshold.to(self.dtype), self.scores.device)
-        return replace(self, scores=included(self.scores, threshold).float())
+        return included(self.scores, threshold)
+
+    def cut(self, threshold: Tensor) -> "Steps":
+        """The same steps scored 1 inside the set and 0 outside, to be read on :data:`CUT`."""
+        return replace(self, scores=self.inside(threshold).float())
 
     def checks(self, bound: float) -> dict[str, Tensor]:
         """``faults``, and whether a staircase of a user's own making breaks the rule's terms."""
@@ -120,6 +120,10 @@ class Steps:
         }
 
     def _histogram(self, grid: Grid) -> Tensor:
+        if grid is CUT and self.drops is None:  # two counts, and no scatter
+            mask = self.mask.flatten(0, -2)
+            inside = (mask & self.scores.flatten(0, -2).bool()).count_nonzero(1)
+            return torch.stack([inside, mask.count_nonzero(1) - inside], 1)
         entries = grid.entries(self.scores.flatten(0, -2))
         heights = self.mask.long() if self.drops is None else wide(self.drops.where(self.mask, 0))
         histogram = heights.new_zeros(len(entries), len(grid) + 1)

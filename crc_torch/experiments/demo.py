@@ -9,7 +9,8 @@ from PIL import Image, ImageDraw
 from torch import Tensor, nn
 
 from ..atomic import replacing
-from ..tasks.segmentation import SegmentationPredictor, mask_picture
+from ..tasks.mask_picture import mask_picture, pixel_kinds
+from ..tasks.segmentation import SegmentationPredictor
 from .report import summarize, write_report
 from .trials import run_trials
 
@@ -93,7 +94,7 @@ def _contact_sheet(predictor: SegmentationPredictor, images: Tensor, masks: Tens
         (f"Calibrated to miss at most {predictor.alpha:.0%} on average", predictor(images)),
     ):
         pairs = zip(sets.split(1), masks, strict=True)
-        rows[title] = [mask_picture(*pair) for pair in pairs]
+        rows[title] = [mask_picture(pixel_kinds(*pair)) for pair in pairs]
 
     tile, gap, caption = 2 * _SIZE, 6, 26
     size = (len(images) * (tile + gap) + gap, len(rows) * (tile + caption) + gap)

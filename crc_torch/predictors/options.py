@@ -77,7 +77,6 @@ def snapshot(task: Task) -> dict[str, Any]:
         if callable(value) and not name.startswith("_") and not hasattr(nn.Module, name)
     }
     told: dict[str, Any] = {"guarantee": task.guarantee, "select": task.select, "bound": task.bound}
-    told |= {"cluster": task.fields.cluster is not None, "group": task.fields.group is not None}
     return task.settings() | task.remarks() | functions | told
 
 

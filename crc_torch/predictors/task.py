@@ -119,7 +119,8 @@ class Task:
 
     def size_steps(self, scores: Any) -> Losses:
         """Each example's set size, as the steps that its set reaches."""
-        return entries_as_steps(scores, self.per_class, total=1)
+        flat = scores.reshape(*scores.shape[: 2 if self.per_class else 1], -1)
+        return Steps(flat, flat.new_ones((), dtype=torch.bool).expand(flat.shape), total=1)
 
     def labelled_size_steps(self, scores: Any, targets: Any) -> Losses:
         """The same where the targets are known, and may mark entries as void."""
@@ -216,9 +217,3 @@ class Task:
     def picture(self, sets: Any, target: Any, class_names: Sequence[str] | None) -> str:
         """HTML of one example, from its sets as a batch of one. It must escape users' text."""
         return ""
-
-
-def entries_as_steps(scores: Tensor, per_class: bool, total: int) -> Steps:
-    """One step of 1 / ``total`` at every score."""
-    flat = scores.reshape(*scores.shape[: 2 if per_class else 1], -1)
-    return Steps(flat, flat.new_ones((), dtype=torch.bool).expand(flat.shape), total=total)

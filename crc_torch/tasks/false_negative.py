@@ -95,7 +95,7 @@ def multiclass_steps(
         )
     scores, classes = match_size(scores, targets.shape[1:]).flatten(2), scores.shape[1]
     targets = targets.flatten(1)
-    counted = _counted(targets, ignore_index).expand_as(targets)
+    counted = not_void(targets, ignore_index).expand_as(targets)
     faults = index_faults(targets, classes, counted)
     labels, counted = targets.long()[:, None], counted[:, None]
     if per_class:
@@ -125,7 +125,7 @@ def resample(scores: Tensor, size: tuple[int, ...]) -> Tensor:
     return scores
 
 
-def _counted(targets: Tensor, ignore_index: int | None) -> Tensor:
+def not_void(targets: Tensor, ignore_index: int | None) -> Tensor:
     # A narrow integer type would wrap −100 around to another value.
     integral = not targets.is_floating_point() and targets.dtype != torch.bool
     fits = not integral or (
@@ -141,7 +141,7 @@ def _binarize(
     targets: Tensor, ignore_index: int | None
 ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
     """Which entries are true and which are counted, from bool, 0/1 or 0/255 labels."""
-    counted = _counted(targets, ignore_index)
+    counted = not_void(targets, ignore_index)
     if counted.ndim:
         targets = targets * counted
     if targets.dtype == torch.bool:
@@ -160,3 +160,10 @@ def _binarize(
 
 def _shapes(scores: Tensor, targets: Tensor) -> str:
     return f"Scores of shape {tuple(scores.shape)} and labels of shape {tuple(targets.shape)}"
+
+
+def misses_by_class(steps: Steps, threshold: Tensor, classes: int) -> tuple[Tensor, Tensor]:
+    """Counts of missed and of true entries, each (n, ``classes``), for rows laid out by class."""
+    missed = steps.mask & ~steps.inside(threshold)
+    shape = (len(missed), classes, -1)
+    return missed.reshape(shape).count_nonzero(2), steps.mask.reshape(shape).count_nonzero(2)

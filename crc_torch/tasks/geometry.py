@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..calibration.curve import Losses
 from ..predictors.task import Layout
 from ..tensors import Shape, finite
 from .false_negative import resample
@@ -20,6 +21,7 @@ class Axes(NamedTuple):
     multiclass: bool
     logits: bool
     transformed: bool
+    objects: bool
     resize: str | None
     spatial_dims: int | None
     class_axis: int | None
@@ -55,7 +57,7 @@ class Geometry(Layout):
             self.width = math.prod([*outputs.shape[1 : -len(self._size)], *self._size])
         if class_axis is None and _eager():
             self._doubt_classes(frame)
-        if axes.transformed or axes.spatial_dims:
+        if axes.transformed or axes.objects or axes.spatial_dims:
             self._note_dims()
 
     def scores(self, outputs: Tensor, score: Callable[[Tensor], Tensor]) -> Tensor:
@@ -75,6 +77,9 @@ class Geometry(Layout):
         else:
             scores = score(outputs)
         return resample(scores, size) if size and self._nearest else scores
+
+    def steps(self, scores: Tensor, targets: Tensor, make: Callable[..., Losses]) -> Losses:
+        return make(scores, targets, **({"spatial_dims": self._dims} if self._axes.objects else {}))
 
     def restore(self, sets: Tensor) -> Tensor:
         return sets.movedim(1, -1) if self._last else sets
@@ -149,7 +154,9 @@ class Geometry(Layout):
 
     def _doubt_classes(self, frame: Shape | None) -> None:
         shape, axes, targets = tuple(self.outputs.shape[1:]), self._axes, self.targets
-        if len(shape) < 3 or not (axes.has_classes or axes.transformed or self._size):
+        if len(shape) < 3 or not (
+            axes.has_classes or axes.transformed or axes.objects or self._size
+        ):
             return  # no result depends on it
         first, last = shape[1:], shape[:-1]
         likely = shape[-1] < min(last)
@@ -171,9 +178,9 @@ class Geometry(Layout):
         self.most["spatial_dims"] = self._dims or (3 if self.outputs.ndim > 4 else 2)
         if self._dims is None and self._is_stack():
             self.doubts["spatial_dims"] = (
-                f"Axis 1 of the scores has {self.outputs.shape[1]} entries, and the transform "
-                "treats each as a map of its own. Pass spatial_dims=3 if they are the slices of a "
-                "volume, or spatial_dims=2 to confirm."
+                f"Axis 1 of the scores has {self.outputs.shape[1]} entries, and each is taken as a "
+                "map of its own. Pass spatial_dims=3 if they are the slices of a volume, or "
+                "spatial_dims=2 to confirm."
             )
 
 

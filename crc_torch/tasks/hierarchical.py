@@ -135,6 +135,9 @@ class HierarchicalPredictor(Predictor):
         check_width(outputs, self.hierarchy)
         return Layout(outputs, targets)
 
+    def true_sizes(self, scores: Ancestry, targets: Tensor) -> Tensor:
+        return torch.ones(len(targets))
+
     def baseline(self) -> Baseline:
         return Baseline("the top class alone", self.scale.top)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..calibration.curve import Losses
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..markup import chips
@@ -15,7 +16,7 @@ from ..predictors.outputs import Select
 from ..predictors.task import Layout
 from ..tensors import Array, Shape
 from ..transforms import Transform
-from .false_negative import binary_steps
+from .false_negative import binary_steps, misses_by_class, not_void
 
 
 class _OneLabel(Layout):
@@ -68,6 +69,20 @@ class MultilabelPredictor(Predictor):
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
         return binary_steps(scores, targets, self.ignore_index, per_class=self.per_class)
+
+    def labelled_size_steps(self, scores: Tensor, targets: Tensor) -> Losses:
+        if self.ignore_index is None:
+            return self.size_steps(scores)
+        shape = (*scores.shape, 1) if self.per_class else scores.shape
+        known = not_void(targets, self.ignore_index).expand_as(scores)
+        return Steps(scores.reshape(shape), known.reshape(shape), total=1)
+
+    def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return binary_steps(scores, targets, self.ignore_index).mask.sum(1)
+
+    def misses(self, scores: Tensor, targets: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        steps = binary_steps(scores, targets, self.ignore_index, per_class=self.per_class)
+        return misses_by_class(steps, threshold, scores.shape[1])
 
     def read_layout(
         self, outputs: Tensor, targets: Any, frame: Shape | None, known: dict[str, Any] | None

@@ -3,18 +3,20 @@
 import io
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from numbers import Integral
+from typing import Any, Literal
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from ..calibration.checks import check_choice
+from ..calibration.checks import check_choice, check_number
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..calibration.rows import Rows
 from ..calibration.steps import Steps
+from ..extras import require
+from ..guarantees.learn_then_test import Precision
 from ..markup import embedded
 from ..predictors.base import Predictor
 from ..predictors.batches import kept_rows
@@ -22,20 +24,17 @@ from ..predictors.fields import Batch, Fields
 from ..predictors.modules import Model
 from ..predictors.options import difference
 from ..predictors.outputs import Select
-from ..predictors.task import Baseline, Layout, entries_as_steps
+from ..predictors.task import Baseline, Layout
 from ..tensors import Array, Shape, finite
 from ..transforms import TOP_ONLY, Transform
-from .false_negative import binary_steps, multiclass_steps, resample
 from .geometry import Axes, Geometry
-
-if TYPE_CHECKING:
-    from PIL import Image
+from .mask_picture import mask_picture, pixel_kinds, preview
+from .objects import object_steps
+from .pixels import Pixels
 
 _STATED = {"resize": ("input", "none"), "spatial_dims": (2, 3), "class_axis": (1, -1)}
 # The stored values of resize for outputs that were interpolated: inferred, and stated.
 _RESIZED = ("linear", "input")
-# Indexed by 2 · true + predicted: neither, false positive, miss, hit.
-_COLOURS = np.array([[16, 16, 20], [52, 110, 235], [228, 46, 46], [255, 255, 255]], np.uint8)
 
 
 class SegmentationPredictor(Predictor):
@@ -50,9 +49,13 @@ class SegmentationPredictor(Predictor):
             a set of classes, and the loss is the share of pixels whose true class is missed.
         per_class: One threshold and one guarantee for each entry of axis 1.
         ignore_index: The label of void pixels.
+        background: The class that is nothing to find and adds nothing to a set's size, with
+            ``multiclass`` or one-hot targets. ``"none"`` confirms that every class counts.
+        object_coverage: Makes the loss the share of objects missed. An object is a connected piece
+            of one class, and is found when this share of its pixels is in the set.
         resize: ``"input"`` stretches the outputs over the model's input. ``"none"`` keeps their
             size, as a model that crops needs.
-        spatial_dims: Whether a transform sees 2-D slices or 3-D volumes, as in (N, D, H, W).
+        spatial_dims: Whether transforms and objects see slices or volumes, as in (N, D, H, W).
         class_axis: Where the outputs, one-hot targets and returned masks have their classes.
 
     The last three default to what the calibration in force has stored, and else to ``"input"``,
@@ -82,6 +85,8 @@ class SegmentationPredictor(Predictor):
         multiclass: bool = False,
         per_class: bool = False,
         ignore_index: int | None = None,
+        background: int | Literal["none"] | None = None,
+        object_coverage: float | None = None,
         resize: Literal["input", "none"] | None = None,
         spatial_dims: Literal[2, 3] | None = None,
         class_axis: Literal[1, -1] | None = None,
@@ -91,9 +96,31 @@ class SegmentationPredictor(Predictor):
             check_choice(name, getattr(self, name), (None, *choices))
         self.multiclass, self.per_class = bool(multiclass), bool(per_class)
         self.ignore_index = None if ignore_index is None else int(ignore_index)
-        if multiclass and not per_class:
+        if not (background in (None, "none") or isinstance(background, Integral)):
+            raise ValueError(
+                f'background must be the index of a class or "none"; got {background!r}.'
+            )
+        self.background = background if isinstance(background, str | None) else int(background)
+        if self.background is not None and self.background == self.ignore_index:
+            raise ValueError(f"background and ignore_index are both {background}. Choose one.")
+        self.object_coverage = None if object_coverage is None else _share(object_coverage)
+        named = self._pixels.background is not None
+        if self.object_coverage is not None:
+            if isinstance(guarantee, Precision):
+                raise ValueError(
+                    "Precision cannot be combined with object_coverage: it counts the wrong pixels "
+                    "of a set, and an object is defined only in the truth."
+                )
+            require("scipy.ndimage", "object_coverage")
+            self.loss_name = (
+                "the share of objects missed (one is found when "
+                f"{self.object_coverage * 100:g}% of it is marked)"
+            )
+        elif named and not per_class:
+            self.loss_name = "the share of pixels outside the background whose true class is missed"
+        elif multiclass and not per_class:
             self.loss_name = "the share of pixels whose true class is missed"
-        if multiclass:
+        if multiclass and not named:
             self.legend = "White: the true class alone. Blue: with other classes. Red: missed."
         if self._has_classes:
             self.size_unit = "classes per pixel"
@@ -142,21 +169,63 @@ class SegmentationPredictor(Predictor):
             return super().scores(outputs[:, None])[:, 0]
         return super().scores(outputs)
 
-    def steps(self, scores: Tensor, targets: Tensor) -> Steps:
-        make = multiclass_steps if self.multiclass else binary_steps
-        return make(scores, targets, self.ignore_index, per_class=self.per_class)
+    def steps(self, scores: Tensor, targets: Tensor, *, spatial_dims: int | None = None) -> Steps:
+        steps = self._pixels.steps(scores, targets)
+        if self.object_coverage is None:
+            return steps
+        dims = spatial_dims or self.spatial_dims or (3 if scores.ndim > 4 else 2)
+        # A flat map among volumes has no third axis, or one that holds its classes.
+        dims = min(dims, targets.ndim - 1, scores.ndim - 1 - self._has_classes)
+        classes = targets if self.multiclass and not self.per_class else None
+        return object_steps(steps, targets.shape[-dims:], self.object_coverage, classes)
 
     def size_steps(self, scores: Tensor) -> Steps:
         """The share of the frame, summed over classes where there are several."""
-        frame = scores.shape[2 if self._has_classes else 1 :].numel()
-        return entries_as_steps(scores, self.per_class, total=frame)
+        return self._pixels.sizes(scores)
+
+    def labelled_size_steps(self, scores: Tensor, targets: Tensor) -> Steps:
+        void = self.ignore_index is not None
+        return self._pixels.sizes(scores, targets) if void else self.size_steps(scores)
+
+    def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return self._pixels.true_sizes(scores, targets)
+
+    def misses(self, scores: Tensor, targets: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        return self._pixels.misses(scores, targets, threshold)
+
+    def sums(self, scores: Tensor, targets: Tensor) -> dict[str, Tensor]:
+        # A class with a promise of its own cannot hide behind a large one.
+        if not self.multiclass or self.per_class or self.background is not None:
+            return {}
+        return {"class_pixels": self._pixels.class_pixels(targets, scores.shape[1])}
+
+    def doubt(self, facts: dict[str, Any]) -> str | None:
+        counts = facts.get("class_pixels", [0])
+        if max(counts) <= 0.9 * sum(counts):
+            return None
+        most = counts.index(max(counts))
+        return (
+            f"Class {most} holds {counts[most] / sum(counts):.0%} of the labelled pixels, so the "
+            "promise can be kept while the other classes are mostly missed. If it is nothing to "
+            f'find, pass background={most}. If it is, confirm with background="none".'
+        )
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"multiclass": self.multiclass}
+        return super().settings() | {
+            "multiclass": self.multiclass,
+            "background": self._pixels.background,
+            "object_coverage": self.object_coverage,
+        }
+
+    @property
+    def _pixels(self) -> Pixels:
+        background = None if isinstance(self.background, str) else self.background
+        has_classes = self.multiclass or self.per_class or background is not None
+        return Pixels(has_classes, self.multiclass, self.per_class, self.ignore_index, background)
 
     @property
     def _has_classes(self) -> bool:
-        return self.multiclass or self.per_class
+        return self._pixels.has_classes
 
     def remarks(self) -> dict[str, Any]:
         return {"ignore_index": self.ignore_index}
@@ -202,13 +271,23 @@ class SegmentationPredictor(Predictor):
         self, outputs: Tensor, targets: Any, frame: Shape | None, known: dict[str, Any] | None
     ) -> Layout:
         kind = (self._has_classes, self.multiclass, self.from_logits, self.transform is not None)
-        axes = Axes(*kind, self.resize, self.spatial_dims, self.class_axis)
+        axes = Axes(
+            *kind, self.object_coverage is not None, self.resize, self.spatial_dims, self.class_axis
+        )
         # Outputs that come without their inputs are to be resized as those of the calibration were.
         unseen = frame is None and self.model is not None and targets is not None
         unseen = unseen and (known or {}).get("resize") in _RESIZED
         if unseen:
             frame = _frame_of(targets, outputs, axes.class_axis or (known or {}).get("class_axis"))
         layout = Geometry(outputs, targets, frame, known or {}, axes)
+        if (background := self._pixels.background) is not None:
+            classes = layout.facts["classes"]
+            if not 0 <= background < classes or classes < 2:
+                raise ValueError(
+                    f"background={background} must be one of several classes, but the scores have "
+                    f"{classes}. In a binary mask, 0 is the background without being named."
+                )
+            layout.facts["exempt"] = background
         if unseen and layout.facts.get("resize") not in _RESIZED:
             layout.doubts["inputs"] = (
                 "The deployed masks are resized to the model's input, and these outputs are cut as "
@@ -223,17 +302,21 @@ class SegmentationPredictor(Predictor):
     def size_in_words(self, size: float) -> str:
         return super().size_in_words(size) if self._has_classes else f"{size:.1%} of a frame"
 
-    def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor | None:
-        steps = self.steps(scores, targets)
-        return None if self._has_classes else steps.mask.sum(1) / steps.mask.shape[1]
+    def preview(self, inputs: Tensor) -> Tensor | None:
+        return None if self.resize == "none" else preview(inputs)
 
-    def picture(self, sets: Tensor, target: Tensor, class_names: object) -> str:
+    def picture(
+        self, sets: Tensor, target: Tensor, class_names: object, image: Tensor | None = None
+    ) -> str:
+        options = self._pixels._asdict()
+        del options["per_class"]
         stream = io.BytesIO()
-        image = mask_picture(
-            sets, target, multiclass=self.multiclass, ignore_index=self.ignore_index
-        )
-        image.save(stream, "PNG")
+        mask_picture(pixel_kinds(sets, target, **options), image).save(stream, "PNG")
         return embedded(stream.getvalue(), "The predicted mask against the true one")
+
+
+def _share(coverage: float) -> float:
+    return 1.0 if coverage == 1 else check_number("object_coverage", coverage)
 
 
 def _frame_of(targets: Tensor, outputs: Tensor, class_axis: int | None) -> Shape:
@@ -250,33 +333,3 @@ def _ragged(values: Any) -> bool:
         and len(values) > 0
         and all(isinstance(value, Tensor | np.ndarray) and value.ndim > 1 for value in values)
     )
-
-
-def mask_picture(
-    sets: Tensor, target: Tensor, *, multiclass: bool = False, ignore_index: int | None = None
-) -> "Image.Image":
-    """Hits white, false positives blue, misses red. Of a volume, the slice with the most truth."""
-    from PIL import Image
-
-    truth, predicted = target.cpu(), sets[0].cpu()
-    void = torch.zeros_like(truth, dtype=torch.bool)
-    if ignore_index is not None:
-        void = truth.double() == ignore_index
-    if multiclass:
-        # A pixel is a hit where its set holds the true class, and blue where it holds others too.
-        shape = truth.shape[1 - predicted.ndim :]
-        truth, void, predicted = (
-            truth.reshape(shape),
-            void.reshape(shape),
-            resample(predicted, shape),
-        )
-        found = predicted.gather(0, truth.long().clamp(0, len(predicted) - 1)[None])[0]
-        kinds = torch.where(found, torch.where(predicted.sum(0) > 1, 1, 3), 2)
-    else:
-        predicted = resample(predicted, truth.shape[-min(truth.ndim, predicted.ndim) :])
-        kinds = 2 * (truth != 0) + predicted.reshape(truth.shape)
-    slices = kinds.masked_fill(void, 0).reshape(-1, *kinds.shape[-2:])
-    image = Image.fromarray(_COLOURS[slices[(slices >= 2).sum((1, 2)).argmax()].numpy()])
-    scale = 320 / max(image.size)
-    size = (max(1, round(image.width * scale)), max(1, round(image.height * scale)))
-    return image.resize(size, Image.Resampling.NEAREST)

@@ -99,3 +99,11 @@ def test_the_risk_of_several_classes_is_the_worst():
     scores = torch.stack([torch.arange(19.0), torch.zeros(19)], 1)
     result = crc.MultilabelPredictor(alpha=0.2, per_class=True).calibrate([(scores, scores > -1)])
     assert [result.empirical_risk, result.parts[1].empirical_risk] == [3 / 19, 0]
+
+
+def test_bonferroni_divides_delta_by_the_number_of_lambdas():
+    # With no loss at all, p = 0.9ⁿ, which is 0.0523 for n = 28 and 0.0471 for n = 29.
+    for n, feasible in ((28, False), (29, True)):
+        assert (
+            crc.calibrate_ltt(np.zeros((n, 2)), [0, 1], alpha=0.1, delta=0.1).feasible is feasible
+        )

@@ -1,0 +1,79 @@
+"""An evaluation that a reviewer can sign."""
+
+import numpy as np
+import pytest
+import torch
+
+import crc_torch as crc
+from crc_torch.calibration.interval import mean_interval
+
+DRAWS = {
+    "rare": (lambda rng, n: rng.random(n) < 0.03, 0.03),
+    "even": (lambda rng, n: rng.random(n), 0.5),
+    "skewed": (lambda rng, n: rng.beta(0.2, 1.8, n), 0.1),
+}
+
+
+@pytest.mark.parametrize("n", [5, 100, 3000])
+@pytest.mark.parametrize("kind", DRAWS)
+def test_the_interval_covers_the_risk_and_is_under_twice_as_wide_as_students(kind, n):
+    (draw, mean), rng = DRAWS[kind], np.random.default_rng(0)
+    samples = [4.0 * draw(rng, n) for _ in range(200 if n < 1000 else 20)]
+    low, high = np.array([mean_interval(losses, 4, 0.05) for losses in samples]).T
+    assert ((low <= 4 * mean) & (4 * mean <= high)).mean() >= 0.95
+    if n > 1000:
+        assert 1 < (high - low).mean() / (2 * 1.96 * np.std(samples) / n**0.5) < 2
+
+
+def tags(n, shift=0.0):
+    truth = torch.rand(n, 6) < 0.3
+    return torch.randn(n, 6) + (2 - shift) * truth, truth
+
+
+@pytest.mark.parametrize(
+    "guarantee", [None, crc.Quantile(beta=0.8), crc.HighProbability(delta=0.1)]
+)
+def test_luck_is_not_called_a_broken_promise_and_a_shift_is(guarantee):
+    predictor, test, alarms = crc.MultilabelPredictor(guarantee=guarantee), [tags(5000)], 0
+    for _ in range(40):
+        predictor.calibrate([tags(150)])
+        alarms += predictor.evaluate(test).too_high
+    assert alarms <= 4
+    shifted = predictor.evaluate([tags(300, shift=1.5)])
+    assert shifted.too_high and "too far above α to be chance" in str(shifted)
+
+
+def test_the_interval_is_by_cluster():
+    scores, truth = tags(30)
+    patients = torch.arange(30).repeat(20)
+    slices = [(scores.repeat(20, 1), truth.repeat(20, 1), patients)]
+    plain, predictor = (
+        crc.MultilabelPredictor(),
+        crc.MultilabelPredictor(fields=crc.Fields(cluster=2)),
+    )
+    predictor.calibrate(slices), plain.calibrate([(scores, truth)])
+    assert predictor.evaluate(slices).interval == pytest.approx(
+        plain.evaluate([(scores, truth)]).interval
+    )
+
+
+def test_examples_classes_groups_and_false_alarms():
+    (scores, truth), predictor = tags(200), crc.MultilabelPredictor()
+    names, sites = [f"{i}.png" for i in range(200)], ["a"] * 120 + ["b"] * 80
+    scores[120:] -= 2
+    predictor.calibrate([(scores[:120], truth[:120])])
+    predictor.fields = crc.Fields(group="site")
+    found = predictor.evaluate([{"x": scores, "y": truth, "path": names, "site": sites}])
+    sets = predictor(scores)
+    missed, empty = truth & ~sets, ~truth.any(1)
+    losses = missed.sum(1).double() / truth.sum(1)
+    assert found.names == tuple(names) and np.allclose(found.losses, losses, equal_nan=True)
+    assert found.worst(1) == [(names[losses.nan_to_num().argmax()], 1.0)]
+    assert found.pooled_risk == pytest.approx(missed.sum().item() / truth.sum().item())
+    assert found.false_alarms == pytest.approx(sets[empty].any(1).double().mean().item())
+    assert (found.classes[4].n, found.classes[4].risk) == (
+        truth[:, 4].sum(),
+        pytest.approx(missed[:, 4].sum().item() / truth[:, 4].sum().item()),
+    )
+    assert found.groups["b"].risk == pytest.approx(losses[120:].nanmean().item())
+    assert [group.too_high for group in found.groups.values()] == [False, True]
