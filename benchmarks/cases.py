@@ -12,7 +12,7 @@ from torch import Tensor
 
 import crc_torch as crc
 from crc_torch.calibration.rule import Goal
-from crc_torch.experiments.trials import split_means
+from crc_torch.experiments.splits import Pool, Splits, memberships
 from crc_torch.tasks.reader import best_spans
 
 from . import data
@@ -214,9 +214,13 @@ def trials(timer: Timer, options: Namespace) -> Iterator[Row]:
             risks.append(rows[3000:, column].mean())
         return float(np.mean(risks))
 
+    def batched() -> float:
+        parts = [Pool([table]).run([goal], rows) for rows in memberships(4000, 3000, 1000, 0)]
+        return Splits.join(parts).means[0].mean().item()
+
     contenders = {
         "loop": loop,
-        "batched": lambda: split_means([table], [goal], 3000, 1000, 0).means[0].mean().item(),
+        "batched": batched,
     }
     t, found = timer.race("trials", contenders, repeats=2)
     agree("the mean risk", found["loop"], found["batched"], 1e-9)

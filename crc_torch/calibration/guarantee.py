@@ -24,6 +24,8 @@ class Guarantee:
 
     Attributes:
         rule: The name that its results carry.
+        loss_name: The loss that it controls, if not the task's own.
+        condition: What a report adds to "new examples like these".
         searchable: The rule accepts every λ above one that it accepts, so a search can find λ̂. If
             not, its grid must be fixed before the data is seen.
         monotone: The rule needs losses that never rise with λ.
@@ -33,6 +35,8 @@ class Guarantee:
     """
 
     rule: ClassVar[str]
+    loss_name: ClassVar[str] = ""
+    condition: ClassVar[str] = ""
     searchable: bool = True
     monotone: ClassVar[bool] = True
     additive: ClassVar[bool] = False

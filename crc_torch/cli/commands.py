@@ -8,8 +8,8 @@ from typing import Any
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..experiments.demo import run_demo
-from ..experiments.report import summarize
 from ..experiments.run import run_config
+from ..experiments.summary import summarize
 from ..files.output import check_not_input
 from ..files.request import Request
 from ..files.tasks import OPTIONS, open_task, reopen

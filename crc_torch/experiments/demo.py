@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from ..atomic import replacing
 from ..tasks.mask_picture import mask_picture, pixel_kinds
 from ..tasks.segmentation import SegmentationPredictor
-from .report import summarize, write_report
+from .report import write_report
+from .summary import summarize
 from .trials import run_trials
 
 _SIZE = 64

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from .trials import Trials
+from .outcome import Trials
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

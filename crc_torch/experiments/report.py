@@ -1,9 +1,9 @@
 """The results of trials as ``results.json`` and as one self-contained ``report.html``."""
 
 import io
-import math
 import platform
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from functools import partial
 from html import escape
 from importlib import resources
@@ -20,10 +20,11 @@ from ..extras import require
 from ..files.output import write_json
 from ..files.text import note
 from ..markup import embedded
-from . import figures
-from .trials import Trials
+from . import details, figures
+from .outcome import Trials
+from .summary import has_sizes, summarize
 
-RESULTS_VERSION = 1
+RESULTS_VERSION = 2
 
 
 def write_report(
@@ -40,6 +41,8 @@ def write_report(
     ``names`` has one entry for each example, such as its file or its question. ``settings`` is
     stored with the results. Without matplotlib the page has no charts, and a warning says so.
     """
+    count = len(trials.indices) + trials.n_skipped
+    named = [str(name) for name in (trials.names or range(count) if names is None else names)]
     with replacing(folder) as draft:
         write_json(draft / "results.json", results(trials, settings or {}))
         try:
@@ -57,54 +60,12 @@ def write_report(
             f"<title>{escape(title)}</title><style>{style}</style></head><body>"
             f'<h1>{escape(title)}</h1><section class="summary{" failed" * (not trials.holds)}">'
             f"{summary}</section>{charts}"
-            f"{_examples(trials, names, class_names)}"
+            f"{details.tables(trials, named, class_names)}"
+            f"{details.cards(trials, named, class_names)}"
             f"<footer>crc_torch {__version__}, seed {trials.seed}.</footer></body></html>"
         )
         (draft / "report.html").write_text(page, encoding="utf-8", errors="replace")
     return Path(folder, "report.html")
-
-
-def summarize(trials: Trials) -> list[tuple[str, str]]:
-    """The promise, the verdict and the cost, in plain words."""
-    predictor, count, alpha = trials.predictor, len(trials.risks), trials.alpha
-    verdict = (
-        f"{'Yes' if trials.holds else 'No'}. Over {count:,} random splits "
-        f"({trials.n_calibration:,} examples to calibrate, {trials.n_test:,} to test) the mean "
-        f"risk was {trials.risk_mean:.4f}, give or take {trials.standard_error:.4f}. Single test "
-        f"sets varied with a standard deviation of {trials.risk_std:.4f}, and "
-        f"{(trials.risks > alpha).double().mean():.0%} came out above {alpha:g}."
-    )
-    if infeasible := int((~trials.feasible).sum()):
-        verdict += f" In {infeasible:,} splits α was out of reach, and the sets held everything."
-    if trials.n_skipped:
-        verdict += f" {trials.n_skipped:,} examples had nothing to find and were left out."
-    cost = f"The mean set is {predictor.size_in_words(trials.set_size_mean)}"
-    if not _has_sizes(trials):
-        cost = "It is unknown, since the predictor has no size= to measure its sets"
-    if trials.relative_sizes is not None:
-        cost += f", or {trials.relative_sizes.mean():.3g} times the true mask"
-    cost += "."
-    if trials.baseline is not None:
-        usage, plain = trials.baseline
-        cost += (
-            f" Without calibration, {usage} gives {predictor.size_in_words(plain.set_size)} and a "
-            f"risk of {plain.risk:.4f}."
-        )
-    if (trials.feasible & (trials.thresholds == predictor.scale.bottom)).double().mean() > 0.5:
-        cost += (
-            " The sets hold everything because many true scores tie at the very bottom. A "
-            "transform that breaks ties, such as smoothing, can make them far smaller."
-        )
-    promise = (
-        f"On new examples like these, {predictor.loss_name} is at most {alpha:g} on average. "
-        "Nothing is promised for one example, one group or one test set."
-    )
-    if trials.floor > 0:
-        promise += (
-            f" Even the largest sets have a risk of {trials.floor:.4f}, and the promise needs α to "
-            "lie well above that."
-        )
-    return [("The promise.", promise), ("Do the trials bear it out?", verdict), ("The cost.", cost)]
 
 
 def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
@@ -119,8 +80,21 @@ def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
         "trials": len(trials.risks),
         "risk_mean": trials.risk_mean,
         "risk_std": trials.risk_std,
-        "set_size_mean": trials.set_size_mean if _has_sizes(trials) else None,
-        "relative_size_mean": None if relative is None else relative.mean().item(),
+        "set_size_mean": trials.set_size_mean if has_sizes(trials) else None,
+        "true_size_mean": trials.true_size,
+        "relative_size_mean": None
+        if relative is None
+        else trials.set_size_mean / (trials.true_size or 1),
+        "guarantee": {"rule": trials.predictor.guarantee.rule} | trials.predictor.guarantee.terms(),
+        "verdict": {key: getattr(trials, key) for key in ("holds", "kept", "reachable", "useful")},
+        "cluster": trials.cluster,
+        "per_group": trials.per_group,
+        "false_alarms": trials.false_alarms,
+        "classes": {str(k): asdict(risk) for k, risk in trials.classes.items()},
+        "left_out": {
+            name: group._asdict() | ({} if has_sizes(trials) else {"set_size": None})
+            for name, group in trials.left_out.items()
+        },
         "threshold_median": trials.thresholds.median().item(),
         "infeasible_trials": int((~trials.feasible).sum()),
         "n_calibration": trials.n_calibration,
@@ -137,10 +111,6 @@ def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
             "numpy": np.__version__,
         },
     }
-
-
-def _has_sizes(trials: Trials) -> bool:
-    return not math.isnan(trials.set_size_mean)
 
 
 def _charts(trials: Trials, folder: Path) -> str:
@@ -163,13 +133,15 @@ def _charts(trials: Trials, folder: Path) -> str:
     choice = [
         chart("risk_by_alpha", figures.plot_tradeoff, "The risk that other promises would give.")
     ]
-    if _has_sizes(trials):
+    if has_sizes(trials):
         splits.append(chart("set_size", figures.plot_set_size, "The mean set size of each split."))
         caption = "What they would cost. Choose α on other data than you calibrate on."
         choice.append(chart("size_by_alpha", partial(figures.plot_tradeoff, size=True), caption))
     if trials.relative_sizes is not None:
         relative = partial(figures.plot_set_size, relative=True)
-        splits.append(chart("relative_size", relative, "The same, beside the true mask's size."))
+        splits.append(
+            chart("relative_size", relative, "The mean set over the mean true mask, in each split.")
+        )
     spread = [chart("losses", figures.plot_losses, "Single examples can lose far more than α.")]
     if trials.group_risks:
         spread.append(chart("groups", figures.plot_groups, "A group can lie above α as well."))
@@ -177,23 +149,4 @@ def _charts(trials: Trials, folder: Path) -> str:
     return "".join(
         f'<h2>{heading}</h2><div class="figures">{"".join(charts)}</div>'
         for heading, charts in sections.items()
-    )
-
-
-def _examples(
-    trials: Trials, names: Sequence[str] | None, class_names: Sequence[str] | None
-) -> str:
-    """A legend and one card for each example; nothing for a task that has no picture."""
-    cards = []
-    for example in trials.examples:
-        name = str(example.index) if names is None else str(names[example.index])
-        title = escape(f"Example {name}" if name.isdecimal() else name)
-        if body := trials.predictor.picture(example.prediction, example.target, class_names):
-            cards.append(
-                f'<article><h3>{title}</h3><p class="loss">loss {example.loss:.3f}</p>'
-                f"{body}</article>"
-            )
-    return bool(cards) * (
-        f"<h2>Examples, worst first</h2><p>At the median threshold. {trials.predictor.legend}</p>"
-        f'<div class="cards">{"".join(cards)}</div>'
     )

@@ -11,8 +11,9 @@ from ..files.text import read_lines
 from ..transforms import rebuild
 from .config import read_config, under
 from .live import cached_outputs
+from .outcome import Trials
 from .report import write_report
-from .trials import Trials, run_trials
+from .trials import run_trials
 
 
 def run_config(path: Path, root: Path, out: Path) -> Trials:

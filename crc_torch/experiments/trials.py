@@ -1,243 +1,205 @@
 """The paper's check: calibrate and test on many random splits of one data set."""
 
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..calibration import exact
-from ..calibration.grid import Grid
-from ..calibration.packed import Packed
-from ..calibration.ranks import Ranks
-from ..calibration.rule import Goal, envelope
-from ..calibration.steps import Steps
+from ..calibration.checks import exceeds
+from ..calibration.rows import Ids, Rows
+from ..calibration.rule import Goal
 from ..predictors.base import Predictor
-from ..predictors.evaluation import Evaluation
+from ..predictors.fields import cluster_word
+from ..predictors.measuring import class_risks, class_sums
+from ..tensors import Array, as_tensor, wide
+from .arrangement import Arrangement
+from .outcome import Example, Trials
+from .splits import Splits, memberships
+from .tables import KNOTS, Tables
 
-# Between two thresholds of the trials' grid, the risk changes by at most 1 / KNOTS.
-KNOTS = 2000
-
-
-class Example(NamedTuple):
-    """One example at the median threshold: its place in the data, and its set beside the truth."""
-
-    index: int  # type: ignore[assignment]
-    loss: float
-    prediction: Any
-    target: Any
-
-
-class Splits(NamedTuple):
-    """For each split and each α: the chosen column, and the test means of each table there."""
-
-    columns: Tensor  # (trials, alphas)
-    feasible: Tensor  # (trials, alphas)
-    means: list[Tensor]  # each (trials, alphas)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Trials:
-    """What happened over all splits. Tensors of shape (trials,) hold one test mean for each.
-
-    Attributes:
-        relative_sizes: For binary masks, the set's size over the true mask's.
-        curve: (alphas, 3): other values of α, each with its mean risk and set size.
-        losses: (examples,) at the median threshold, for the examples at ``indices``.
-        floor: The mean loss of the largest sets.
-        lower_bound: Theorem 2's bound on the mean risk; ``None`` with ties, a grid or a floor.
-        baseline: How the model is used without calibration, and what that gives.
-    """
-
-    alpha: float
-    n_calibration: int
-    n_test: int
-    n_skipped: int
-    seed: int
-    risks: Tensor
-    set_sizes: Tensor
-    relative_sizes: Tensor | None
-    thresholds: Tensor
-    feasible: Tensor
-    curve: Tensor
-    losses: Tensor
-    indices: Tensor
-    group_risks: dict[str, tuple[float, int]]
-    floor: float
-    lower_bound: float | None
-    baseline: tuple[str, Evaluation] | None
-    examples: list[Example] = field(repr=False)
-    predictor: Predictor = field(repr=False)
-
-    @property
-    def risk_mean(self) -> float:
-        return self.risks.mean().item()
-
-    @property
-    def risk_std(self) -> float:
-        return self.risks.std().item()
-
-    @property
-    def set_size_mean(self) -> float:
-        return self.set_sizes.mean().item()
-
-    @property
-    def standard_error(self) -> float:
-        """The Monte Carlo error of ``risk_mean``."""
-        return self.risk_std / math.sqrt(len(self.risks))
-
-    @property
-    def holds(self) -> bool:
-        """Whether the mean risk is at most α, within three standard errors."""
-        return self.risk_mean <= self.alpha + 3 * self.standard_error
-
-    def __str__(self) -> str:
-        return (
-            f"Mean risk {self.risk_mean:.4f} (sd {self.risk_std:.4f}) at α = {self.alpha:g} over "
-            f"{len(self.risks)} splits of {self.n_calibration} / {self.n_test} examples. The "
-            "promise is for that mean, so single splits may exceed α."
-        )
+# A rule that must be solved split by split draws its curve over α from this many.
+_CURVE_SPLITS = 20
 
 
 def run_trials(
     predictor: Predictor,
     loader: Iterable[Any],
     *,
-    n_calibration: int,
+    n_calibration: int | float,
     trials: int = 1000,
     seed: int = 0,
-    groups: Sequence[Any] | None = None,
+    groups: Ids | None = None,
+    clusters: Ids | None = None,
+    per_group: bool = False,
+    images: Mapping[int, Array] | None = None,
 ) -> Trials:
     """Calibrate on ``n_calibration`` random examples and test on the rest, ``trials`` times.
 
-    The model runs once, and its outputs are kept in memory. ``groups`` names each example's group,
-    in the loader's order. The predictor itself is left as it was.
+    The model runs once, and its outputs are kept in memory. The predictor is left as it was.
+
+    Args:
+        n_calibration: A number of examples or clusters, or below 1 their share.
+        clusters: Each example's id, in the loader's order. Whole clusters are then split. By
+            default, those of the predictor's cluster field.
+        groups: Each example's group. The results are broken down by it, and each is left out in
+            turn, under one threshold for all.
+        per_group: Calibrate each group on its own, as a predictor with a group field does.
+        images: For masks, what to draw some examples over, by their place. By default the inputs.
     """
-    if predictor.per_class or not predictor.guarantee.additive:
-        raise ValueError("Trials check the expected loss, with no per_class and no guarantee=.")
+    if predictor.per_class:
+        raise ValueError("Trials follow one threshold, and per_class has one for each class.")
     if trials < 2:
         raise ValueError(f"trials must be at least 2; got {trials}.")
     replayable = predictor.model is None and isinstance(loader, Sequence)
     data = loader if replayable else list(predictor.record(loader))
-    fixed = predictor.fixed_grid()
-    grid = _grid(predictor, data) if fixed is None else fixed
-    tables = _tables(predictor, data, grid)
-    seen = len(tables[0])
-    if groups is not None and len(groups) != seen:
-        raise ValueError(f"groups has {len(groups)} entries for {seen} examples.")
-    indices = (~tables[0][:, -1].isnan()).nonzero().flatten()
-    tables, n = [table[indices] for table in tables], len(indices)
-    if not 0 < n_calibration < n:
+    tables, guarantee, alpha = Tables.of(predictor, data), predictor.guarantee, predictor.alpha
+    if doubt := predictor.doubt(tables.facts):
+        warnings.warn(doubt, stacklevel=2)
+    per_group = per_group or tables.rows.groups is not None
+    units = Arrangement(tables, Rows.of(clusters, groups), per_group)
+    guarantee.check_rows(units.rows)
+    n = units.n_clusters
+    size = int(n_calibration * n) if 0 < n_calibration < 1 else int(n_calibration)
+    if not 0 < size < n:
+        rows = "examples" if units.rows.clusters is None else "clusters"
         raise ValueError(
-            f"n_calibration must be from 1 to {n - 1}, since {n} examples have something to find "
+            f"n_calibration must be from 1 to {n - 1}, since {n} {rows} have something to find "
             f"and some must be left to test on; got {n_calibration}."
         )
 
-    alpha, bound = predictor.alpha, predictor.bound
+    pool, bound = units.pool(predictor), predictor.bound
     others = [alpha * k / 10 for k in range(1, 31) if alpha * k / 10 < bound]
     goals = [Goal(level, bound) for level in (alpha, *others)]
-    columns, feasible, means = split_means(tables, goals, n_calibration, trials, seed)
-    median = int(columns[:, 0].median())
-    losses = tables[0][:, median]
-    thresholds = torch.from_numpy(grid.thresholds)
 
-    # Theorem 2 rests on the risk never jumping by more than one example's loss.
-    jumps = -tables[0].sum(0).diff()[(columns[:, 0] - 1).clamp_min(0)]
-    tight = feasible[:, 0].all() and columns[:, 0].min() > 0 and tables[0][:, -1].max() <= alpha
-    tight = tight and jumps.max() <= bound * (1 + n / KNOTS)
+    def run(goals: list[Goal], trials: int) -> list[Splits]:
+        """One for each group that has a threshold of its own."""
+        pools = [(pool.take(at) if per_group else pool, units.cluster[at]) for at in units.parts]
+        found = [
+            [some.run(goals, member[:, owners]) for some, owners in pools]
+            for member in memberships(n, size, trials, seed)
+        ]
+        return [Splits.join(parts) for parts in zip(*found, strict=True)]
 
-    members: dict[str, list[int]] = {}
-    if groups is not None:
-        for row, index in enumerate(indices.tolist()):
-            members.setdefault(str(groups[index]), []).append(row)
+    parts = run(goals if guarantee.additive else goals[:1], trials)
+    whole = Splits.pooled(parts)
+    curve = whole if guarantee.additive else Splits.pooled(run(goals, min(trials, _CURVE_SPLITS)))
+    risks, sizes = whole.means[:2, :, 0]
+    columns = whole.columns[:, 0].median().repeat(len(tables.losses))
+    for name, part in zip(units.names, parts, strict=False):
+        columns[units.in_group[name]] = part.columns[:, 0].median()
+    losses, chosen = (t.gather(1, columns[:, None])[:, 0] for t in (tables.losses, tables.sizes))
+    thresholds, indices = torch.from_numpy(tables.grid.thresholds), units.counted.nonzero()[:, 0]
+    examples, pictures, classes = _look(predictor, data, losses, thresholds[columns], images)
+
+    baseline = predictor.uncalibrated(data)
+    if baseline is not None:  # on the same rows as the trials
+        risk, usual = (
+            units.mean(torch.tensor(x, dtype=torch.float64))
+            for x in (baseline[1].losses, baseline[1].sizes)
+        )
+        baseline = baseline[0], replace(baseline[1], risk=risk, set_size=usual)
+    alarms = chosen[~units.counted & ~chosen.isnan()]
+    has_truth, is_share = tables.true_sizes is not None, predictor.size_unit.startswith("share")
+    judged, level = _judged(predictor, [pool.tables[0][at] for at in units.parts], parts)
+    plain = judged is None and predictor.fixed_grid() is None
     return Trials(
         alpha=alpha,
-        n_calibration=n_calibration,
-        n_test=n - n_calibration,
-        n_skipped=seen - n,
+        n_calibration=size,
+        n_test=n - size,
+        n_skipped=len(losses) - len(indices),
         seed=seed,
-        risks=means[0][:, 0],
-        set_sizes=means[1][:, 0],
-        relative_sizes=means[2][:, 0] if len(means) > 2 else None,
-        thresholds=thresholds[columns[:, 0]],
-        feasible=feasible[:, 0],
-        curve=torch.stack([losses.new_tensor(others), *(m[:, 1:].mean(0) for m in means[:2])], 1),
-        losses=losses,
+        risks=risks,
+        set_sizes=sizes,
+        relative_sizes=sizes / whole.means[2, :, 0] if has_truth and is_share else None,
+        thresholds=thresholds[whole.columns[:, 0]],
+        feasible=whole.feasible[:, 0],
+        curve=torch.stack([risks.new_tensor(others), *curve.means[:2, :, 1:].mean(1)], 1),
+        losses=losses[indices],
         indices=indices,
-        group_risks={g: (losses[rows].mean().item(), len(rows)) for g, rows in members.items()},
-        floor=tables[0][:, -1].mean().item(),
-        lower_bound=alpha - 2 * bound / (n_calibration + 1) if tight and fixed is None else None,
-        baseline=predictor.uncalibrated(data),
-        examples=_examples(predictor, data, indices, losses, thresholds[median]),
+        group_risks={name: units.mean_in(name, losses) for name in units.present},
+        floor=pool.tables[0][:, -1].mean().item(),
+        lower_bound=_lower_bound(pool.tables[0], whole, goals[0], size) if plain else None,
+        baseline=baseline,
+        examples=examples,
         predictor=predictor.variant(model=None, select=None),
+        cluster=None if units.rows.clusters is None else cluster_word(predictor.fields),
+        per_group=per_group,
+        judged=judged,
+        level=level,
+        left_out={} if per_group or guarantee.per_example else units.left_out(pool, goals[0]),
+        classes={} if classes is None else class_risks(classes),
+        false_alarms=(alarms > 0).double().mean().item() if len(alarms) else None,
+        true_size=None if tables.true_sizes is None else units.mean(tables.true_sizes),
+        largest_size=units.mean(tables.sizes[:, -1])
+        if thresholds[-1] == predictor.scale.bottom
+        else None,
+        names=None if units.rows.names is None else list(map(str, units.rows.names)),
+        images=pictures,
     )
 
 
-def split_means(
-    tables: Sequence[Tensor], goals: Sequence[Goal], n_calibration: int, trials: int, seed: int
-) -> Splits:
-    """Calibrate on the losses ``tables[0]`` (n, m), and average every table over the test rows.
+def _judged(
+    predictor: Predictor, losses: list[Tensor], parts: list[Splits]
+) -> tuple[Tensor | None, float]:
+    """What the guarantee promises of each group's splits, and the level that its mean must keep."""
+    terms = predictor.guarantee.terms()
+    if "beta" in terms:
+        return torch.stack([part.means[3, :, 0] for part in parts], 1), 1 - terms["beta"]
+    if "delta" in terms:
+        # The promise is about the true risk, for which all the data stands in.
+        above = [
+            exceeds(table.mean(0)[part.columns[:, 0]], predictor.alpha) & part.feasible[:, 0]
+            for table, part in zip(losses, parts, strict=True)
+        ]
+        return torch.stack(above, 1).double(), terms["delta"]
+    if len(parts) == 1 and not predictor.guarantee.per_example:
+        return None, predictor.alpha
+    # Under weights the promise is E[w · L] ≤ α · E[w], and the weights have a mean of 1.
+    return torch.stack([p.sums[0, :, 0] / p.tested[:, 0] for p in parts], 1), predictor.alpha
 
-    A split's sums are its 0/1 row of membership times the table, so no table is ever permuted.
+
+def _lower_bound(losses: Tensor, splits: Splits, goal: Goal, n_calibration: int) -> float | None:
+    """Theorem 2, which rests on the risk never jumping by more than one example's loss."""
+    columns = splits.columns[:, 0]
+    if not splits.feasible[:, 0].all() or columns.min() == 0 or losses[:, -1].max() > goal.alpha:
+        return None
+    jumps = -losses.sum(0).diff()[columns - 1]
+    tight = jumps.max() <= goal.bound * (1 + len(losses) / KNOTS)
+    return goal.alpha - 2 * goal.bound / (n_calibration + 1) if tight else None
+
+
+def _look(
+    predictor: Predictor,
+    data: Iterable[Any],
+    losses: Tensor,
+    thresholds: Tensor,
+    images: Mapping[int, Array] | None,
+) -> tuple[list[Example], dict[int, Tensor], Tensor | None]:
+    """Some examples with their images, and what is missed of each class, at ``thresholds``.
+
+    They are the two worst, and four more from along the ranking of those that have an image.
     """
-    (n, m), generator = tables[0].shape, torch.Generator().manual_seed(seed)
-    budgets = torch.tensor([goal.budget(n_calibration) for goal in goals], dtype=torch.float64)
-    totals = [table.sum(0) for table in tables]
-    # A loss that rises was let through only to be monotonised.
-    upper = envelope(tables[0]) if (tables[0].diff() > 0).any() else None
-    columns, means = [], []
-    for count in map(len, torch.arange(trials).split(max(1, 2**23 // n))):
-        chosen = torch.stack([torch.randperm(n, generator=generator) for _ in range(count)])
-        member = (chosen < n_calibration).double()
-        sums = [member @ table for table in tables]
-        controlled = sums[0] if upper is None else member @ upper
-        column = torch.searchsorted(-controlled, -budgets.expand(count, -1).contiguous())
-        at = column.clamp(max=m - 1)
-        columns.append(column)
-        means.append([(t[at] - s.gather(1, at)) for t, s in zip(totals, sums, strict=True)])
-    column = torch.cat(columns)
-    tests = [
-        torch.cat(parts).clamp_min(0) / (n - n_calibration) for parts in zip(*means, strict=True)
+    ranking = [
+        i
+        for i in losses.nan_to_num(-torch.inf).argsort(descending=True, stable=True).tolist()
+        if not losses[i].isnan()
     ]
-    return Splits(column.clamp(max=m - 1), column < m, tests)
-
-
-def _grid(predictor: Predictor, data: Iterable[Any]) -> Grid:
-    """Thresholds where the risk changes, which an even grid misses for an overconfident model."""
-    parts, dtype = [], torch.float32
-    for (view,) in predictor.scored(data):
-        assert isinstance(view.steps, Steps)
-        parts.append(view.steps.packed())
-        dtype = view.steps.dtype
-    return exact.knots(Packed.join(parts), KNOTS, predictor.scale, dtype, Ranks())
-
-
-def _tables(predictor: Predictor, data: Iterable[Any], grid: Grid) -> list[Tensor]:
-    """(n, m) losses and set sizes, and the size over the truth's where the task measures that."""
-    parts = []
-    for (view,) in predictor.scored(data):
-        sizes = predictor.size_steps(view.scores).reached(grid)[:, 0].cpu()
-        parts.append([view.steps.table(grid)[:, 0].cpu(), sizes])
-        if (true := predictor.true_sizes(view.scores, view.targets)) is not None:
-            parts[-1].append(sizes / true.cpu()[:, None])
-    if not parts:
-        raise ValueError("There are no examples.")
-    return [torch.cat(tables) for tables in zip(*parts, strict=True)]
-
-
-def _examples(
-    predictor: Predictor, data: Iterable[Any], indices: Tensor, losses: Tensor, threshold: Tensor
-) -> list[Example]:
-    """The two worst, and four more spread evenly over the ranking by loss."""
-    ranking = losses.argsort(descending=True, stable=True)
-    places = sorted({0, 1, *(int((len(ranking) - 1) * q) for q in (0.1, 0.3, 0.6, 0.9))})
-    wanted = {int(indices[ranking[p]]): losses[ranking[p]].item() for p in places}
-    found, start = [], 0
-    for (view,) in predictor.scored(data):
-        for row in (i - start for i in wanted if start <= i < start + len(view.targets)):
-            sets = predictor.sets(view.scores_of(slice(row, row + 1)), threshold)
-            found.append(Example(start + row, wanted[start + row], sets, view.targets[row]))
-        start += len(view.targets)
-    return sorted(found, key=lambda example: -example.loss)
+    rest = [i for i in ranking if i in (images or ())] or ranking
+    wanted = {*ranking[:2], *(rest[int((len(rest) - 1) * q)] for q in (0.1, 0.3, 0.6, 0.9))}
+    found, sums, start = [], [], 0
+    pictures = {i: as_tensor(images[i], "An image") for i in wanted if images and i in images}
+    for view, *_ in predictor.scored(data):
+        end = start + len(view.targets)
+        counts = predictor.misses(view.scores, view.targets, thresholds[start:end, None])
+        sums += [] if counts is None else [class_sums(*map(wide, counts)).cpu()]
+        for i in (i for i in wanted if start <= i < end):
+            sets = predictor.sets(view.scores_of(slice(i - start, i - start + 1)), thresholds[i])
+            found.append(Example(i, losses[i].item(), sets, view.targets[i - start]))
+            if view.previews is not None:
+                pictures.setdefault(i, view.previews[i - start])
+        start = end
+    found.sort(key=lambda example: (-example.loss, example.index))
+    return found, pictures, torch.stack(sums).sum(0) if sums else None

@@ -31,6 +31,7 @@ class Adversarial(Guarantee):
 
     perturbations: Sequence[Callable[[Any, Any], Any]]
     rule = "adversarial"
+    condition = ", under the worst of the perturbations"
 
     def __post_init__(self) -> None:
         # A generator would be used up by the first batch.

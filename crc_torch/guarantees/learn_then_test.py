@@ -76,6 +76,7 @@ class Precision(LearnThenTest):
     method: Correction = "fixed-sequence"
     prefer: Literal["largest"] = field(default="largest", init=False, repr=False)
     rule = "precision"
+    loss_name = "the share of a set that is wrong (1 − precision)"
     needed_in_use = True
 
     def default_grid(self, scale: Scale) -> np.ndarray:
@@ -96,7 +97,7 @@ class Precision(LearnThenTest):
     def solve(
         self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
     ) -> LearnThenTestCalibration:
-        goal = replace(goal, loss="the share of a set that is wrong (1 − precision)")
+        goal = replace(goal, loss=self.loss_name)
         result, note = super().solve(table, lambdas, goal), None
         if result.feasible and not result.empirical_risk and result.lambda_hat != lambdas[-1]:
             note = (

@@ -48,6 +48,7 @@ class CovariateShift(Guarantee):
 
     weights: Callable[..., Array]
     rule = "covariate-shift"
+    condition = ", but shifted as the weights say"
     needed_in_use = True
     per_example = True
 

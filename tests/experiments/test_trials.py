@@ -6,7 +6,6 @@ import pytest
 import torch
 from torch import nn
 
-import crc_torch as crc
 from crc_torch.experiments import run_trials, write_report
 from crc_torch.experiments.report import summarize
 from tests.tasks import TASKS
@@ -91,8 +90,10 @@ def test_trials_refuse_what_they_cannot_check():
     task = TASKS["multilabel"](10)
     with pytest.raises(ValueError, match="from 1 to 9"):
         run_trials(task.make(), task.batches(), n_calibration=10)
-    with pytest.raises(ValueError, match="guarantee"):
-        run_trials(task.make(guarantee=crc.Quantile(beta=0.5)), task.batches(), n_calibration=5)
+    with pytest.raises(ValueError, match="per_class"):
+        run_trials(task.make(per_class=True), task.batches(), n_calibration=5)
+    with pytest.raises(ValueError, match="9 cluster ids for 10 examples"):
+        run_trials(task.make(), task.batches(), n_calibration=5, clusters=range(9))
 
 
 def test_the_demo_ends_with_a_report(cli, tmp_path, root):
