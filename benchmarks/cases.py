@@ -130,6 +130,35 @@ def _memory(timer: Timer, scores: Tensor, masks: Tensor) -> Iterator[Row]:
     )
 
 
+def units(timer: Timer, options: Namespace) -> Iterator[Row]:
+    from scipy import ndimage
+
+    n, kind = options.images, crc.SegmentationPredictor
+    scores, masks = data.maps(options.data, n, options.size)
+    on_host, scores, masks = (
+        masks.numpy(),
+        scores.to(timer.device, options.dtype),
+        masks.to(timer.device),
+    )
+    batch = [(scores, masks, torch.arange(n) // 5, torch.arange(n) % 4)]
+
+    def by(**field: int) -> Callable[[], float]:
+        fields = crc.Fields(inputs=0, targets=1, **field)
+        return lambda: _threshold(kind, batch, 0.2, fields=fields)
+
+    contenders = {
+        "plain": by(),
+        "clusters": by(cluster=2),
+        "groups": by(group=3),
+        "objects": lambda: _threshold(kind, [(scores, masks)], 0.2, object_coverage=0.5),
+        "label": lambda: [ndimage.label(mask, np.ones((3, 3)))[1] for mask in on_host],
+    }
+    t, _ = timer.race("units", contenders)
+    yield slower(f"{n:,} maps in clusters of 5", t["clusters"], "no clusters", t["plain"], 1.5)
+    yield slower("the same in 4 groups", t["groups"], "no groups", t["plain"], 1.5)
+    yield slower("the same by objects", t["objects"], "`ndimage.label`", t["label"], 3)
+
+
 def multilabel(timer: Timer, options: Namespace) -> Iterator[Row]:
     scores, truth = data.labels(options.data)
     scores, truth = scores.to(timer.device, options.dtype), truth.to(timer.device)
@@ -272,5 +301,15 @@ def importing(timer: Timer, options: Namespace) -> Iterator[Row]:
 
 CASES = {
     case.__name__: case
-    for case in (segmentation, multilabel, hierarchical, answers, spans, trials, wrapper, importing)
+    for case in (
+        segmentation,
+        units,
+        multilabel,
+        hierarchical,
+        answers,
+        spans,
+        trials,
+        wrapper,
+        importing,
+    )
 }

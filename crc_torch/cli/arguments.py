@@ -1,6 +1,6 @@
 """The command line's grammar."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 from typing import NoReturn
 
@@ -10,6 +10,9 @@ from ..guarantees.high_probability import RCPS_METHODS
 from ..guarantees.learn_then_test import LTT_METHODS
 
 _SCORES = "a folder of maps, an array file, file.npz:key, a CSV, or for qa a JSON file"
+_IDS = (
+    "folder, pattern:REGEX (its first group), file.npz:key, a list, or a table as file.csv[:column]"
+)
 
 
 class _Parser(ArgumentParser):
@@ -39,6 +42,13 @@ def parser() -> ArgumentParser:
     for user in (predict, evaluate):
         user.add_argument("calibration", type=Path, metavar="FILE.json")
         user.add_argument("--scores", required=True, help=_SCORES)
+        user.add_argument(
+            "--groups", metavar="X", help=f"each example's group: {_IDS}, or all:NAME"
+        )
+    predict.set_defaults(clusters=None)
+    evaluate.add_argument(
+        "--clusters", metavar="X", help="each example's cluster, in the same forms"
+    )
     formats = "a folder for masks, or a .csv, .tsv, .json, .jsonl, .npy or .npz file"
     predict.add_argument("--out", type=Path, required=True, metavar="PATH", help=formats)
     evaluate.add_argument("--labels", help="the truth, in the same forms")
@@ -68,6 +78,18 @@ def _calibrate(command: ArgumentParser) -> None:
     kinds = "smooth[:sigma=2,radius=8], divide-by-total or cumulative-share"
     add("--transform", metavar="NAME", help=kinds)
 
+    add("--report", type=Path, metavar="DIR", help="also try many splits, and write a report")
+    add("--images", help="for the report: the images to draw the masks over")
+
+    units = command.add_argument_group("the unit of the promise").add_argument
+    units("--clusters", metavar="X", help=f"promise about a new patient or video: {_IDS}")
+    units(
+        "--groups", metavar="X", help="a threshold and a promise for each site, in the same forms"
+    )
+    units("--background", type=_background, metavar="CLASS", help="is nothing to find; or none")
+    found = "count missed objects; one is found when this share of it is marked"
+    units("--object-coverage", type=float, metavar="SHARE", help=found)
+
     unit = command.add_mutually_exclusive_group().add_argument
     decided = "(default: decided over the whole input)"
     unit("--logits", action="store_const", const=True, help=f"scores are logits {decided}")
@@ -96,10 +118,16 @@ def _calibrate(command: ArgumentParser) -> None:
     )
     add("--ignore-index", type=int, metavar="LABEL", help="the void label")
     add("--class-axis", type=int, choices=(1, -1), help="classes come first (1) or last in a map")
-    add("--spatial-dims", type=int, choices=(2, 3), help="a transform sees slices or volumes")
+    add("--spatial-dims", type=int, choices=(2, 3), help="maps are slices or volumes")
     add("--classes", metavar="FILE", help="one class on each line, in the scores' order")
     add("--hierarchy", metavar="FILE", help="nested JSON, or lines of: parent child")
     add("--names", metavar="FILE", help="readable names for a hierarchy, as lines of: id name")
     add("--temperature", type=float, help="divides a hierarchical model's logits")
     add("--lambdas", metavar="FILE", help="a loss table's λ (default: its header, else 0 to 1)")
     add("--bound", type=float, help="the largest possible loss in a loss table (default: 1)")
+
+
+def _background(text: str) -> int | str:
+    if text != "none" and not text.isdecimal():
+        raise ArgumentTypeError(f"must be the index of a class, or none; got {text!r}")
+    return text if text == "none" else int(text)

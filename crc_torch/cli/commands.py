@@ -3,21 +3,27 @@
 import json
 from argparse import Namespace
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..experiments.demo import run_demo
+from ..experiments.report import REPORT_FILES, write_report
 from ..experiments.run import run_config
 from ..experiments.summary import summarize
+from ..experiments.trials import run_trials
+from ..files.ids import is_by_name, is_path
 from ..files.output import check_not_input
-from ..files.request import Request
+from ..files.request import Request, guarantee_of
 from ..files.tasks import OPTIONS, open_task, reopen
-from ..guarantees.high_probability import HighProbability
 from ..guarantees.learn_then_test import LTT_METHODS
 from ..guarantees.quantile import Quantile
 from ..transforms import Transform, rebuild
 from . import loss_table
+
+# The report's splits calibrate on this share of the examples or clusters.
+_REPORT_SHARE = 0.75
 
 
 def demo(arguments: Namespace) -> int:
@@ -34,28 +40,34 @@ def run(arguments: Namespace) -> int:
 
 
 def calibrate(arguments: Namespace) -> int:
-    files = ("scores", "labels", "classes", "hierarchy", "names", "lambdas")
-    check_not_input([arguments.out], [getattr(arguments, name) for name in files])
+    files = ("scores", "labels", "classes", "hierarchy", "names", "lambdas", "images")
+    inputs = [getattr(arguments, name) for name in files] + _id_files(arguments)
+    pages = [arguments.report / name for name in REPORT_FILES] if arguments.report else []
+    check_not_input([arguments.out, *pages], inputs)
     if arguments.method is not None and arguments.delta is None:
         raise ValueError("--method needs --delta.")
+    if arguments.images is not None and arguments.report is None:
+        raise ValueError("--images needs --report.")
+    if arguments.report is not None and arguments.per_class:
+        raise ValueError("--report follows one threshold, and --per-class has one for each class.")
     table = arguments.task == "losses"
-    for name in sorted(OPTIONS) if table else ("lambdas", "bound", "monotonize"):
+    for name in [*sorted(OPTIONS), "report"] if table else ("lambdas", "bound", "monotonize"):
         if getattr(arguments, name) not in (None, getattr(Request, name, None)):
             raise ValueError(f"The task {arguments.task} has no use for the option {name}.")
 
-    result, lines = (loss_table.calibrate(arguments), []) if table else _calibrate_task(arguments)
-    result.save(arguments.out)
-    print(result, *lines, f"Wrote {arguments.out}", sep="\n")
-    return 0 if result.feasible else 3
+    if table:
+        return _save(loss_table.calibrate(arguments), arguments)
+    return _calibrate_task(arguments)
 
 
 def predict(arguments: Namespace) -> int:
-    inputs = [arguments.calibration, arguments.scores]
+    inputs = [arguments.calibration, arguments.scores, *_id_files(arguments)]
     check_not_input([arguments.out], inputs)
-    calibration = Calibration.load(arguments.calibration)
+    calibration = _load(arguments)
     if calibration.task == "losses":
         raise ValueError(f"A loss table has no sets to predict. Use λ̂ = {calibration.lambda_hat}.")
     predictor, data = reopen(calibration, arguments.scores, None, need_labels=False)
+    data.name_units(predictor, None, arguments.groups)
     with data.blamed():
         data.write(predictor, arguments.out, inputs)
     print(f"Wrote the sets of {len(data.names)} examples to {arguments.out}")
@@ -65,29 +77,62 @@ def predict(arguments: Namespace) -> int:
 
 
 def evaluate(arguments: Namespace) -> int:
-    calibration = Calibration.load(arguments.calibration)
-    figures: dict[str, Any]
+    calibration, class_names = _load(arguments), None
     if calibration.task == "losses":
-        figures, size = loss_table.evaluate(calibration, arguments.scores), "none for a loss table"
+        found, size = loss_table.evaluate(calibration, arguments), "none for a loss table"
     else:
         predictor, data = reopen(calibration, arguments.scores, arguments.labels, need_labels=True)
         with data.blamed():
-            figures = asdict(predictor.evaluate(data))
-        size = f"{figures['set_size']:.6f} ({predictor.size_in_words(figures['set_size'])})"
+            found = predictor.evaluate(
+                data.name_units(predictor, arguments.clusters, arguments.groups)
+            )
+        size = f"{found.set_size:.6f} ({predictor.size_in_words(found.set_size)})"
+        class_names = data.class_names
     if arguments.json:
-        print(json.dumps(figures | {"alpha": calibration.alpha}))
+        print(json.dumps(_without_nan(asdict(found)) | {"alpha": calibration.alpha}))
         return 0
-    worst = " (the worst class)" if figures.get("parts") else ""
-    print(f"risk: {figures['risk']:.6f}{worst}\nset_size: {size}\nn: {figures['n']}")
+    worst = " (the worst class)" if found.parts else ""
+    print(
+        f"risk: {found.risk:.6f}{worst}\nset_size: {size}\nn: {found.n}"
+        + " clusters" * bool(found.cluster)
+    )
     if calibration.rule == Quantile.rule:
-        print(f"within_alpha: {figures['within_alpha']:.6f}{worst}")
-    if figures.get("n_skipped"):
-        print(f"{figures['n_skipped']} more had nothing to find and were left out.")
+        print(f"within_alpha: {found.within_alpha:.6f}{worst}")
+    if found.n_skipped:
+        print(f"{found.n_skipped} examples had nothing to find and were left out.")
+    print(*found.findings(class_names), sep="\n")
     print(f"The promise: {calibration.guarantee}" if calibration.feasible else calibration.reason)
     return 0
 
 
-def _calibrate_task(arguments: Namespace) -> tuple[Calibration, list[str]]:
+def _load(arguments: Namespace) -> Calibration:
+    """The calibration, whose own way to find ids by name serves where the arguments give none."""
+    calibration = Calibration.load(arguments.calibration)
+    for key in ("clusters", "groups"):
+        stored = calibration.settings.get(f"{key}_from")
+        if getattr(arguments, key) is None and isinstance(stored, str) and is_by_name(stored):
+            setattr(arguments, key, stored)
+    if calibration.groups and arguments.groups is None:
+        raise ValueError(
+            "Each group has its own threshold, so pass --groups. Where all the examples are of one "
+            f"group, that is --groups all:{next(iter(calibration.groups))}"
+        )
+    return calibration
+
+
+def _id_files(arguments: Namespace) -> list[str]:
+    return [spec for spec in (arguments.clusters, arguments.groups) if spec and is_path(spec)]
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_without_nan, value))
+    return None if value != value else value
+
+
+def _calibrate_task(arguments: Namespace) -> int:
     given = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
     given["transform"] = _transform(arguments.transform)
     request = Request(
@@ -98,10 +143,12 @@ def _calibrate_task(arguments: Namespace) -> tuple[Calibration, list[str]]:
         **given,
     )
     predictor, data = open_task(request)
+    batches = data.name_units(predictor, arguments.clusters, arguments.groups)
+    images = arguments.images and data.pictures(arguments.images, data.names)
     with data.blamed():
-        result = predictor.calibrate(data)
-        size = predictor.evaluate(data).set_size
-        baseline = predictor.uncalibrated(data)
+        result = predictor.calibrate(batches)
+        size = predictor.evaluate(batches).set_size
+        baseline = predictor.uncalibrated(batches)
     lines = [f"The mean set is {predictor.size_in_words(size)}."]
     if baseline is not None:
         usage, plain = baseline
@@ -113,21 +160,24 @@ def _calibrate_task(arguments: Namespace) -> tuple[Calibration, list[str]]:
         lines.append(
             f"Scores were read as {'logits' if predictor.from_logits else 'probabilities'}."
         )
-    return replace(result, settings=result.settings | data.remarks()), lines
+    status = _save(replace(result, settings=result.settings | data.remarks()), arguments, *lines)
+    if arguments.report is not None:
+        trials = run_trials(predictor, batches, n_calibration=_REPORT_SHARE, images=images)
+        title = f"{arguments.task.capitalize()}: {Path(arguments.scores).name}"
+        settings = {"from_logits": predictor.from_logits}
+        page = write_report(
+            trials, arguments.report, title=title, class_names=data.class_names, settings=settings
+        )
+        print(*summarize(trials)[1], f"\nWrote the report to {page}")
+    return status
 
 
 def _guarantee(arguments: Namespace) -> Guarantee | None:
-    if arguments.quantile is not None:
-        return Quantile(beta=arguments.quantile)
     if arguments.method in LTT_METHODS:
         raise ValueError(f"--method {arguments.method} is for the task losses.")
     if arguments.method == "wsr" and arguments.task == "qa":
         raise ValueError("For qa, --method wsr needs a grid that only Python takes. Leave it out.")
-    if arguments.delta is not None:
-        return HighProbability(
-            delta=arguments.delta, method=arguments.method or "hoeffding-bentkus"
-        )
-    return None
+    return guarantee_of(arguments.quantile, arguments.delta, arguments.method)
 
 
 def _transform(text: str | None) -> Transform | None:
@@ -143,3 +193,11 @@ def _transform(text: str | None) -> Transform | None:
             f"--transform must look like smooth:sigma=2,radius=8; got {text!r}."
         ) from None
     return rebuild({**options, "name": name})
+
+
+def _save(result: Calibration, arguments: Namespace, *lines: str) -> int:
+    specs = {f"{key}_from": getattr(arguments, key) for key in ("clusters", "groups")}
+    reusable = {key: spec for key, spec in specs.items() if spec and is_by_name(spec)}
+    replace(result, settings=result.settings | reusable).save(arguments.out)
+    print(result, *lines, f"Wrote {arguments.out}", sep="\n")
+    return 0 if result.feasible else 3

@@ -1,51 +1,80 @@
 """The task ``losses``: a table of one's own, with one row for each example."""
 
+import math
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
-from ..calibration.checks import check_table, exceeds
+from ..calibration.checks import check_table
 from ..calibration.result import Calibration, strict_json
+from ..calibration.rows import Rows
+from ..calibration.units import members, of_groups
+from ..files.ids import read_ids
 from ..files.loss_table import read_losses
 from ..files.text import naming, note
 from ..guarantees import mean
 from ..guarantees.high_probability import calibrate_rcps
 from ..guarantees.learn_then_test import LTT_METHODS, calibrate_ltt
 from ..guarantees.quantile import calibrate_quantile
+from ..predictors.evaluation import Evaluation
+from ..predictors.measuring import Measured, summarize
 
 
 def calibrate(arguments: Namespace) -> Calibration:
-    losses, lambdas = read_losses(arguments.scores, arguments.lambdas)
+    losses, lambdas, names = read_losses(arguments.scores, arguments.lambdas)
     if lambdas is None:
         note(f"{arguments.scores} gives no λ, so they are taken as evenly spaced from 0 to 1.")
         lambdas = np.linspace(0, 1, losses.shape[1])
-    options: dict[str, Any] = {
-        "alpha": arguments.alpha,
-        "bound": 1.0 if arguments.bound is None else arguments.bound,
-    }
+    rule: Any = partial(mean.calibrate, monotonize=arguments.monotonize)
+    if arguments.quantile is not None:
+        rule = partial(calibrate_quantile, beta=arguments.quantile)
+    elif arguments.delta is not None:
+        method = arguments.method or "hoeffding-bentkus"
+        rule = calibrate_ltt if method in LTT_METHODS else calibrate_rcps
+        rule = partial(rule, delta=arguments.delta, method=method)
+    bound = 1.0 if arguments.bound is None else arguments.bound
+    rule, rows = partial(rule, alpha=arguments.alpha, bound=bound), _rows(arguments, names)
     with naming(arguments.scores):
-        if arguments.quantile is not None:
-            result = calibrate_quantile(losses, lambdas, beta=arguments.quantile, **options)
-        elif arguments.delta is None:
-            result = mean.calibrate(losses, lambdas, monotonize=arguments.monotonize, **options)
-        else:
-            testing = arguments.method in LTT_METHODS
-            rule = calibrate_ltt if testing else calibrate_rcps
-            options |= {} if arguments.method is None else {"method": arguments.method}
-            result = rule(losses, lambdas, delta=arguments.delta, **options)
+        # The whole table goes first in any case, so that an error names the file's own row.
+        result = rule(losses, lambdas, clusters=rows.clusters)
+        if rows.groups is not None:
+            places = members(rows.groups).values()
+            result = of_groups(
+                {
+                    rows.groups[at[0]]: rule(losses[at], lambdas, clusters=rows.take(at).clusters)
+                    for at in places
+                }
+            )
     return replace(result, settings={"lambdas": strict_json(lambdas.tolist())})
 
 
-def evaluate(calibration: Calibration, source: str) -> dict[str, Any]:
-    losses, lambdas = read_losses(source, None)
+def evaluate(calibration: Calibration, arguments: Namespace) -> Evaluation:
+    losses, lambdas, names = read_losses(arguments.scores, None)
     if lambdas is None:
         lambdas = np.array(calibration.settings.get("lambdas", []), dtype=np.float64)
-    with naming(source):
-        if calibration.lambda_hat not in lambdas:
-            raise ValueError(f"no column is known to be for λ̂ = {calibration.lambda_hat}.")
-        table, grid = check_table(losses, lambdas, calibration.bound, monotone=False)
-    column = table[:, grid.tolist().index(calibration.lambda_hat)]
-    share = 1 - exceeds(column, calibration.alpha).double().mean().item()
-    return {"risk": column.mean().item(), "set_size": None, "within_alpha": share, "n": len(column)}
+    rows, parts = _rows(arguments, names), [calibration] * len(losses)
+    with naming(arguments.scores):
+        if calibration.groups:
+            known = {str(name): part for name, part in calibration.groups.items()}
+            for name in sorted(members(rows.groups or ()).keys() - known.keys()):
+                raise ValueError(f"the group {name!r} was never seen in calibration.")
+            parts = [known[str(name)] for name in rows.groups or ()]
+        columns = {value: j for j, value in enumerate(lambdas.tolist())}
+        for part in (part for part in parts if part.lambda_hat not in columns):
+            raise ValueError(f"no column is known to be for λ̂ = {part.lambda_hat}.")
+        table, _ = check_table(losses, lambdas, calibration.bound, monotone=False)
+    found = table.gather(1, torch.tensor([[columns[part.lambda_hat]] for part in parts]))
+    measured = Measured(found, torch.full_like(found, math.nan), rows)
+    return summarize(measured, calibration, calibration.cluster or "cluster", per_class=False)
+
+
+def _rows(arguments: Namespace, names: list[str]) -> Rows:
+    clusters, groups = (
+        None if spec is None else read_ids(spec, kind, names).values
+        for kind, spec in (("cluster", arguments.clusters), ("group", arguments.groups))
+    )
+    return Rows.of(clusters, groups, names)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 from ..calibration.checks import check_choice
+from ..files.ids import is_path
 from ..files.tasks import TASKS
 from ..files.text import naming, read_text
 
@@ -26,6 +27,8 @@ class Data:
     hierarchy: str | None = None
     names: str | None = None
     groups: str | None = None
+    clusters: str | None = None
+    images: str | None = None
     logits: bool | None = None
 
 
@@ -62,6 +65,12 @@ class Config:
     ignore_index: int | None = None
     spatial_dims: int | None = None
     class_axis: int | None = None
+    background: int | str | None = None
+    object_coverage: float | None = None
+    per_group: bool = False
+    quantile: float | None = None
+    delta: float | None = None
+    method: str | None = None
     temperature: float = 1.0
     data: Data
     model: Model | None = None
@@ -100,7 +109,7 @@ def under(config: Config, root: Path) -> Config:
     paths: dict[str, Any] = {
         key: str(root / value)
         for key, value in vars(config.data).items()
-        if isinstance(value, str) and (key, value) != ("groups", "folder")
+        if isinstance(value, str) and (key not in ("groups", "clusters") or is_path(value))
     }
     model = config.model
     if model is not None and model.weights is not None:

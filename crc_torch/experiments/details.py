@@ -30,11 +30,20 @@ def tables(trials: Trials, names: Sequence[str], class_names: Sequence[str] | No
         for k, c in sorted(trials.classes.items(), key=lambda item: -item[1].risk)
     ]
     worst = trials.losses.argsort(descending=True, stable=True)[:10].tolist()
-    examples = [[names[int(trials.indices[i])], f"{trials.losses[i]:.3f}"] for i in worst]
+    columns = {"example": names} | (
+        {trials.cluster or "": trials.clusters} if trials.clusters else {}
+    )
+    examples = [
+        [
+            *(column[int(trials.indices[i])] for column in columns.values()),
+            f"{trials.losses[i]:.3f}",
+        ]
+        for i in worst
+    ]
     return (
         _table("By group", head, groups)
         + _table("By class", ["class", "examples", "missed on average", "missed, pooled"], classes)
-        + _table("The worst examples", ["example", "loss"], examples)
+        + _table("The worst examples", [*columns, "loss"], examples)
     )
 
 

@@ -47,6 +47,7 @@ class Trials:
             that is not the risk. For a quantile it is the share of test rows above α, and for a
             promise with δ, whether the risk on all the data is above α.
         left_out: For each group in turn, what the others' calibration gives on it.
+        names, clusters: One for each example, where the data has them.
         true_size, largest_size: The mean size of the truth, and of the sets that hold everything.
     """
 
@@ -79,6 +80,7 @@ class Trials:
     true_size: float | None = None
     largest_size: float | None = None
     names: list[str] | None = field(default=None, repr=False)
+    clusters: list[str] | None = field(default=None, repr=False)
     images: dict[int, Tensor] = field(default_factory=dict, repr=False)
 
     @property

@@ -25,6 +25,7 @@ from .outcome import Trials
 from .summary import has_sizes, summarize
 
 RESULTS_VERSION = 2
+REPORT_FILES = ("report.html", "results.json")
 
 
 def write_report(
@@ -127,9 +128,8 @@ def _charts(trials: Trials, folder: Path) -> str:
         image = embedded(stream.getvalue(), caption)
         return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
 
-    splits = [
-        chart("risk", figures.plot_risk, "The risk of each split. The promise is for their mean.")
-    ]
+    on_average = " The promise is for their mean." * (not trials.predictor.guarantee.terms())
+    splits = [chart("risk", figures.plot_risk, f"The risk of each split.{on_average}")]
     choice = [
         chart("risk_by_alpha", figures.plot_tradeoff, "The risk that other promises would give.")
     ]

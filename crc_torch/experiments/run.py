@@ -4,15 +4,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ..files.ids import read_ids
 from ..files.output import check_not_input
-from ..files.request import Request
+from ..files.request import Request, guarantee_of
 from ..files.tasks import OPTIONS, open_task
-from ..files.text import read_lines
 from ..transforms import rebuild
 from .config import read_config, under
 from .live import cached_outputs
 from .outcome import Trials
-from .report import write_report
+from .report import REPORT_FILES, write_report
 from .trials import run_trials
 
 
@@ -21,39 +21,43 @@ def run_config(path: Path, root: Path, out: Path) -> Trials:
     written = read_config(path)
     config, transform = under(written, root), rebuild(written.transform)
     inputs = [str(path), *(value for value in vars(config.data).values() if isinstance(value, str))]
-    check_not_input([out / "report.html", out / "results.json"], inputs)
+    check_not_input([out / name for name in REPORT_FILES], inputs)
     data, names = config.data, None
     given: dict[str, Any] = vars(config) | vars(data) | {"transform": transform}
     request = Request(
         task=config.task,
         alpha=config.alpha,
+        guarantee=guarantee_of(config.quantile, config.delta, config.method),
         scores=data.scores or data.inputs or "",
         **{key: given[key] for key in OPTIONS & given.keys()},
     )
     if config.model is not None:
         request, names = cached_outputs(config, request, out / "cache", path.parent)
     predictor, stored = open_task(request)
-    names = names or stored.names
-    groups = None
+    # A live model's images serve the report too, where the task draws over them.
+    images = data.images or (data.inputs if stored.has_pictures else None)
+    stored.names = names or stored.names
+    batches, groups = stored.name_units(predictor, data.clusters, None), None
     if data.groups == "folder":
-        groups = [name.partition("/")[0] if "/" in name else "(no folder)" for name in names]
+        groups = [name.partition("/")[0] if "/" in name else "(no folder)" for name in stored.names]
     elif data.groups is not None:
-        groups = [line for _, line in read_lines(Path(data.groups))]
+        groups = read_ids(data.groups, "group", stored.names).values
 
     with stored.blamed():
         trials = run_trials(
             predictor,
-            stored,
+            batches,
             n_calibration=config.n_calibration,
             trials=config.trials,
             seed=config.seed,
             groups=groups,
+            per_group=config.per_group,
+            images=None if images is None else stored.pictures(images, stored.names),
         )
     write_report(
         trials,
         out,
         title=config.title or path.stem,
-        names=names,
         class_names=stored.class_names,
         settings=asdict(written) | {"from_logits": predictor.from_logits},
     )

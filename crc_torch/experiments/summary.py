@@ -92,7 +92,8 @@ def _cost(trials: Trials) -> str:
     if not has_sizes(trials):
         return "It is unknown, since the predictor has no size= to measure its sets."
     words, size = trials.predictor.size_in_words, trials.set_size_mean
-    text = f"The mean set is {words(size)}"
+    text = "Where there is something to find, the" if trials.n_skipped else "The"
+    text += f" mean set is {words(size)}"
     if trials.true_size:
         text += f", or {size / trials.true_size:.3g} times the truth ({words(trials.true_size)})"
     text += "."
@@ -102,6 +103,10 @@ def _cost(trials: Trials) -> str:
             f" Without calibration, {usage} gives {words(plain.set_size)} and a risk of "
             f"{plain.risk:.4f}."
         )
+    if trials.largest_size:
+        ruled_out = max(0.0, 1 - size / trials.largest_size)
+        use = "of no use" if not trials.useful else "of use" if ruled_out > 0.5 else "large"
+        text += f" The calibrated sets are {use}: they rule out {ruled_out:.0%} of everything."
     if trials.false_alarms is not None:
         text += (
             f" Of the examples with nothing to find, {trials.false_alarms:.0%} get a false alarm."

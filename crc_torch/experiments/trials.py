@@ -137,6 +137,7 @@ def run_trials(
         if thresholds[-1] == predictor.scale.bottom
         else None,
         names=None if units.rows.names is None else list(map(str, units.rows.names)),
+        clusters=None if units.rows.clusters is None else list(map(str, units.rows.clusters)),
         images=pictures,
     )
 

@@ -49,7 +49,7 @@ class StoredAnswers(Stored):
         return AnswerSetPredictor(alpha=request.alpha, guarantee=request.guarantee), data
 
     def write(self, predictor: AnswerSetPredictor, out: Path, inputs: list[Any]) -> None:
-        found = [answers for candidates, _ in self for answers in predictor(candidates)]
+        found = [answers for batch in self.sets(predictor) for answers in batch]
         ids = [i if key is None else key for i, key in enumerate(self.ids)]
         questions = list(zip(ids, self.names, found, strict=True))
         rows = [[key, q, *a] for key, q, answers in questions for a in answers or [("", "")]]

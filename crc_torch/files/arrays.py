@@ -34,21 +34,24 @@ def check_size(path: Path, shape: Sequence[int], limit: int = MAX_VALUES) -> Non
         raise FileError(f"{path}: its size {tuple(shape)} is above the limit of {limit:,} values.")
 
 
-def read_array(spec: str | Path) -> np.ndarray:
-    """The array in a file. A .npy file is mapped and not loaded, so it need not fit in memory."""
+def read_array(spec: str | Path, *, text: bool = False) -> np.ndarray:
+    """The array in a file. A .npy file is mapped and not loaded, so it need not fit in memory.
+
+    With ``text``, it may hold strings.
+    """
     path, key = split_key(spec)
     with decoding(path):
         match path.suffix.lower():
             case ".npy":
                 with path.open("rb") as stream:
-                    _check_header(path, stream)
+                    _check_header(path, stream, text)
                 array = np.load(path, mmap_mode="r", allow_pickle=False)
             case ".npz":
                 with zipfile.ZipFile(path) as archive:
                     members = {name.removesuffix(".npy"): name for name in archive.namelist()}
                     member = members[_choose(path, key, list(members))]
                     with archive.open(member) as stream:
-                        _check_header(path, stream)
+                        _check_header(path, stream, text)
                         stream.seek(0)
                         array = np.lib.format.read_array(stream, allow_pickle=False)
             case ".safetensors":
@@ -69,6 +72,22 @@ def read_array(spec: str | Path) -> np.ndarray:
     return array
 
 
+def examples_in(spec: str) -> list[str] | None:
+    """The keys of a .npz file that holds one array for each example; None for any other file.
+
+    ``file.npz:*`` says that it does. Otherwise it must hold three or more of one kind.
+    """
+    path, key = split_key(spec)
+    if path.suffix.lower() != ".npz" or key not in (None, "*") or path.is_dir():
+        return None
+    with decoding(path), zipfile.ZipFile(path) as archive:
+        names, kinds = archive.namelist(), set()
+        for name in names if key is None and len(names) > 2 else ():
+            with archive.open(name) as stream:
+                kinds.add(_check_header(path, stream, text=True))
+    return sorted(name.removesuffix(".npy") for name in names) if key or len(kinds) == 1 else None
+
+
 def load_weights(path: Path) -> Any:
     """The tensors in a .pt or .safetensors file."""
     with decoding(path):
@@ -83,14 +102,15 @@ def load_weights(path: Path) -> Any:
             ) from None
 
 
-def _check_header(path: Path, stream: IO[bytes]) -> None:
+def _check_header(path: Path, stream: IO[bytes], text: bool) -> tuple[int, np.dtype[Any]]:
     first = np.lib.format.read_magic(stream) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(stream)
-    if dtype.kind not in "biuf":
+    if dtype.kind not in "biuf" + "US" * text:
         held = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
-        raise FileError(f"{path}: holds {held}. Save an array of numbers.")
+        raise FileError(f"{path}: holds {held}. Save an array of numbers{' or strings' * text}.")
     check_size(path, shape)
+    return len(shape), dtype
 
 
 def _choose(path: Path, key: str | None, keys: list[str]) -> str:

@@ -34,7 +34,7 @@ class StoredLabels(StoredClasses):
         return {} if self.class_names is None else {"class_names": self.class_names}
 
     def write(self, predictor: MultilabelPredictor, out: Path, inputs: list[Any]) -> None:
-        matrix = np.concatenate([predictor(scores) for scores, _ in self])
+        matrix = np.concatenate(list(self.sets(predictor)))
         classes: Sequence[Any] = self.class_names or range(matrix.shape[1])
         named = list(zip(self.names, matrix, strict=True))
         rows = [["id", *classes], *([name, *row.astype(int).tolist()] for name, row in named)]

@@ -7,8 +7,8 @@ from .tables import number, read_table
 from .text import FileError, note
 
 
-def read_losses(spec: str, lambdas: str | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """(n, m) losses, and the λ from the file ``lambdas`` or the table's header, if any."""
+def read_losses(spec: str, lambdas: str | None) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
+    """(n, m) losses, the λ of the file ``lambdas`` or the header, if any, and the rows' names."""
     table = read_table(spec)
     losses, grid = np.array(table.values), None
     if losses.ndim != 2:
@@ -28,7 +28,8 @@ def read_losses(spec: str, lambdas: str | None) -> tuple[np.ndarray, np.ndarray 
             losses, grid = losses[1:], losses[0]
     if given is not None and grid is not None and not _alike(given, grid):
         raise FileError(f"The λ in {lambdas} differ from those in the header of {spec}.")
-    return losses, grid if given is None else given
+    names = table.ids[-len(losses) :] if table.ids else [str(i) for i in range(len(losses))]
+    return losses, grid if given is None else given, names
 
 
 def _alike(a: np.ndarray, b: np.ndarray) -> bool:

@@ -8,45 +8,14 @@ import numpy as np
 from ..atomic import replacing
 from ..extras import require
 from ..tasks.segmentation import SegmentationPredictor
-from .arrays import is_array, read_array
-from .images import Raster, label_map, mask_name, read_raster, score_map, suffix_of, write_mask
+from .images import Raster, label_map, score_map, suffix_of, write_mask
 from .output import ARRAYS, JSON, SHEETS, check_not_input, write_array
-from .pairing import find_maps, pair
+from .pairing import pair
+from .rasters import Pictures, Source
 from .request import TENSOR_OPTIONS, Request
 from .stored import Images, Stored
 from .survey import Survey
 from .text import FileError, naming, note
-
-
-class _Source:
-    """The rasters behind one command-line argument."""
-
-    def __init__(self, spec: str) -> None:
-        self.spec, self.path = spec, Path(spec)
-        self.stack = read_array(spec) if is_array(spec) and not self.path.is_dir() else None
-        self.names: list[str] = []
-        if self.stack is not None:
-            if self.stack.ndim < 3:
-                raise FileError(f"{spec}: has shape {self.stack.shape}, and not (N, H, W).")
-            self.names = [str(i) for i in range(len(self.stack))]
-        elif not self.path.exists():
-            raise FileError(f"{spec}: no such file or folder.")
-        elif self.path.is_file():
-            if not suffix_of(self.path):
-                raise FileError(f"{spec}: is not a folder, an image, a volume or an array file.")
-            self.path, self.names = self.path.parent, [self.path.name]
-
-    @property
-    def is_folder(self) -> bool:
-        return Path(self.spec).is_dir()
-
-    def where(self, i: int) -> str:
-        return str(self.path / self.names[i]) if self.stack is None else f"{self.spec}[{i}]"
-
-    def read(self, i: int) -> Raster:
-        return (
-            read_raster(self.path / self.names[i]) if self.stack is None else Raster(self.stack[i])
-        )
 
 
 class StoredMaps(Stored):
@@ -58,7 +27,11 @@ class StoredMaps(Stored):
         "ignore_index",
         "spatial_dims",
         "class_axis",
+        "background",
+        "object_coverage",
     }
+
+    has_pictures = True
 
     def __init__(
         self,
@@ -69,25 +42,19 @@ class StoredMaps(Stored):
         per_class: bool = False,
         ignore_index: int | None = None,
         class_axis: int | None = None,
+        background: int | str | None = None,
     ) -> None:
         self._last = class_axis == -1
         self.stacks = False  # whether a map has an axis that may hold slices or channels
-        self._multiclass, self._has_classes = multiclass, multiclass or per_class
+        self._multiclass, self._has_classes = (
+            multiclass,
+            multiclass or per_class or isinstance(background, int),
+        )
         self._ignore_index = ignore_index
-        self._scores = _Source(scores)
-        self._labels = None if labels is None else _Source(labels)
-        if self._labels is None:
-            self._scores.names = self._scores.names or find_maps(self._scores.path)
-        elif self._scores.is_folder and self._labels.is_folder:
-            pairs = pair(self._scores.path, self._labels.path)
-            self._scores.names, self._labels.names = map(list, zip(*pairs, strict=True))
-        elif self._scores.is_folder or self._labels.is_folder:
-            raise FileError(f"{scores} and {labels} must be two folders or two files.")
-        elif len(self._scores.names) != len(self._labels.names):
-            raise FileError(
-                f"{scores} has {len(self._scores.names)} examples, but {labels} has "
-                f"{len(self._labels.names)}."
-            )
+        self._scores = Source(scores)
+        self._labels = None if labels is None else Source(labels)
+        if self._labels is not None:
+            _pair(self._scores, self._labels)
         self.names = self._scores.names
         self.survey = Survey.of(
             (self._scores.where(i), self._score_map(i)[1]) for i in range(len(self.names))
@@ -96,16 +63,17 @@ class StoredMaps(Stored):
     @classmethod
     def open(cls, request: Request) -> tuple[SegmentationPredictor, Stored]:
         options = {key: getattr(request, key) for key in cls.options - TENSOR_OPTIONS}
-        dims = options.pop("spatial_dims")
+        dims, coverage = options.pop("spatial_dims"), options.pop("object_coverage")
         data = cls(request.scores, request.labels, **options)
-        if request.transform is not None and dims is None and data.stacks:
+        if (request.transform or coverage) and dims is None and data.stacks:
             note(
-                f"{request.scores}: the maps have three axes, and the transform treats each as one "
+                f"{request.scores}: the maps have three axes, and each is taken as one "
                 "volume. Pass --spatial-dims 2 for separate slices or channels, or 3 to confirm."
             )
         return SegmentationPredictor(
             resize=request.resize,
             spatial_dims=dims,
+            object_coverage=coverage,
             **options,
             **request.tensor_options(data.survey),
         ), data
@@ -118,6 +86,10 @@ class StoredMaps(Stored):
     @staticmethod
     def images(request: Request) -> Images:
         return Images([name for name, _ in pair(Path(request.scores), request.labels_path())])
+
+    @staticmethod
+    def pictures(spec: str, names: list[str]) -> Pictures:
+        return Pictures(spec, names)
 
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
         i = rows.start
@@ -150,20 +122,9 @@ class StoredMaps(Stored):
             mask = np.moveaxis(mask[0], 0, -1)
         return mask.reshape(values.shape), raster
 
-    def _mask_files(self) -> list[str]:
-        """The relative path of each predicted mask."""
-        if self._scores.stack is not None:
-            suffix = ".png" if self._scores.stack.ndim == 3 else ".npy"
-            return [name + suffix for name in self.names]
-        files = [mask_name(name) for name in self.names]
-        if len(set(files)) < len(files):
-            twice = next(file for file in files if files.count(file) > 1)
-            raise FileError(f"{self._scores.spec}: two maps would both be written as {twice}.")
-        return files
-
     def write(self, predictor: SegmentationPredictor, out: Path, inputs: list[Any]) -> None:
         """Each mask goes under its source's name. Nothing changes unless all succeed."""
-        masks = (self._restore(i, predictor(scores).numpy()) for i, (scores, _) in enumerate(self))
+        masks = (self._restore(i, sets.numpy()) for i, sets in enumerate(self.sets(predictor)))
         if self._scores.stack is not None and out.suffix.lower() in ARRAYS:
             write_array(out, np.stack([mask for mask, _ in masks]))
             return
@@ -171,7 +132,10 @@ class StoredMaps(Stored):
             raise ValueError(
                 f"These masks are written as files, so --out must be a folder; got {out}."
             )
-        names = self._mask_files()
+        names = self._scores.mask_names()
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise FileError(f"{self._scores.spec}: two maps would both be written as {twice}.")
         check_not_input([out / name for name in names], inputs)
         with replacing(out) as draft:
             for name, mask in zip(names, masks, strict=True):
@@ -200,6 +164,27 @@ class StoredMaps(Stored):
             size.remove(1)
         batch = values.reshape(1, len(values), *size)
         return np.moveaxis(batch, 1, -1) if self._last else batch
+
+
+def _pair(scores: Source, labels: Source) -> None:
+    """Put the examples of both in one order."""
+    if scores.is_named and labels.is_named:
+        if scores.path == labels.path and scores.path.is_file():
+            raise FileError(
+                f"{scores.path}: name its scores and labels, as {scores.path.name}:KEY."
+            )
+        pairs = pair(scores.path, labels.path, (scores.names, labels.names))
+        scores.names, labels.names = map(list, zip(*pairs, strict=True))
+    elif scores.is_named or labels.is_named:
+        raise FileError(
+            f"{scores.spec} and {labels.spec} must be two folders or two files. A .npz file with "
+            "an array for each example counts as a folder; name any other's array as file.npz:KEY."
+        )
+    elif len(scores.names) != len(labels.names):
+        raise FileError(
+            f"{scores.spec} has {len(scores.names)} examples, but {labels.spec} has "
+            f"{len(labels.names)}."
+        )
 
 
 def _check_alignment(scores: Raster, labels: Raster) -> None:

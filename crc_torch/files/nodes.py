@@ -33,7 +33,7 @@ class StoredNodes(StoredClasses):
         return super().requested(settings) | {"hierarchy": tree, "classes": None, "names": None}
 
     def write(self, predictor: HierarchicalPredictor, out: Path, inputs: list[Any]) -> None:
-        tree, batches = predictor.hierarchy, [predictor(scores) for scores, _ in self]
+        tree, batches = predictor.hierarchy, list(self.sets(predictor))
         nodes, leaves = (np.concatenate(parts) for parts in zip(*batches, strict=True))
         found = [
             {"id": name, "node": tree.ids[node], "name": tree.name(node), "size": int(row.sum())}

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..atomic import replacing
 from ..calibration.result import strict_json
-from .arrays import split_key
+from .ids import split_column
 from .tables import as_text
 from .text import FileError
 
@@ -19,7 +19,7 @@ ARRAYS, SHEETS, JSON = (".npy", ".npz"), (".csv", ".tsv"), (".json", ".jsonl")
 
 def check_not_input(outputs: Iterable[Path], inputs: Iterable[str | Path | None]) -> None:
     """Refuse to write over an input, or to put anything but JSON into an input folder."""
-    sources = [split_key(spec)[0].resolve() for spec in inputs if spec is not None]
+    sources = [split_column(spec)[0].resolve() for spec in inputs if spec is not None]
     for output in outputs:
         target = output.resolve()
         for source in filter(Path.exists, sources):

@@ -2,6 +2,7 @@
 
 import os
 import unicodedata
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 
@@ -32,9 +33,14 @@ def find_maps(folder: Path) -> list[str]:
     return maps
 
 
-def pair(scores: Path, labels: Path) -> list[tuple[str, str]]:
-    """(score file, label file), whatever their extension, letter case and one uniform suffix."""
-    sides = [_by_stem(folder) for folder in (scores, labels)]
+def pair(
+    scores: Path, labels: Path, names: Sequence[list[str]] = ([], [])
+) -> list[tuple[str, str]]:
+    """(score file, label file), whatever their extension, letter case and one uniform suffix.
+
+    ``names`` stand in for the files of a side that is no folder.
+    """
+    sides = [_by_stem(*side) for side in zip((scores, labels), names, strict=True)]
     options = product(*(_suffixes(list(side)) for side in sides))
     trimmed = [
         [
@@ -54,9 +60,9 @@ def pair(scores: Path, labels: Path) -> list[tuple[str, str]]:
     return [(name, right[key]) for key, name in left.items()]
 
 
-def _by_stem(folder: Path) -> dict[str, str]:
+def _by_stem(folder: Path, names: list[str]) -> dict[str, str]:
     stems: dict[str, str] = {}
-    for name in find_maps(folder):
+    for name in names or find_maps(folder):
         # macOS stores accents decomposed, and other systems composed.
         other = stems.setdefault(unicodedata.normalize("NFC", stem_of(name)).casefold(), name)
         if other != name:

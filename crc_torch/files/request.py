@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..calibration.guarantee import Guarantee
+from ..guarantees.high_probability import HighProbability
+from ..guarantees.quantile import Quantile
 from ..tasks.hierarchy import Hierarchy
 from ..transforms import Transform
 from .survey import Survey
@@ -31,6 +33,8 @@ class Request:
     resize: Literal["input", "none"] = "input"  # a map of another size gets a note of its own
     spatial_dims: int | None = None
     class_axis: int | None = None
+    background: int | Literal["none"] | None = None
+    object_coverage: float | None = None
     temperature: float = 1.0
     classes: str | list[str] | None = None
     hierarchy: str | Hierarchy | None = None
@@ -50,3 +54,14 @@ class Request:
             "transform": self.transform,
             "guarantee": self.guarantee,
         }
+
+
+def guarantee_of(quantile: float | None, delta: float | None, method: Any) -> Guarantee | None:
+    """The guarantee that a command's flags or a config's keys ask for."""
+    if quantile is not None and delta is not None:
+        raise ValueError("Choose one of quantile and delta.")
+    if delta is not None:
+        return HighProbability(delta=delta, method=method or "hoeffding-bentkus")
+    if method is not None:
+        raise ValueError("method needs delta.")
+    return None if quantile is None else Quantile(beta=quantile)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -10,9 +10,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..predictors.base import Predictor
+from ..predictors.fields import Fields
 from ..transforms import rebuild
+from .ids import read_ids
 from .request import Request
 from .text import FileError
+
+_TAKEN = ("scores", "labels", "name", "group")
 
 
 class Images(NamedTuple):
@@ -36,8 +40,10 @@ class Stored(Sequence[tuple[Any, Any]]):
     options: ClassVar[frozenset[str]]
     names: list[str]
     class_names: list[str] | None = None
+    groups: list[Any] | None = None
     where = ""
     batch_size = 1
+    has_pictures = False  # whether a report draws over images
     holds_labels = False  # whether the file of scores may hold the labels too
     _reading = False
 
@@ -50,6 +56,29 @@ class Stored(Sequence[tuple[Any, Any]]):
         batch = self.read(slice(start, start + self.batch_size))
         self._reading = True
         return batch
+
+    def name_units(
+        self, predictor: Predictor, clusters: str | None, groups: str | None
+    ) -> "Batches":
+        """Read the ids that the arguments name, and tell ``predictor`` where batches hold them."""
+        keys: dict[str, str | None] = {"cluster": None, "group": None}
+        columns = {"name": self.names}
+        for kind, spec in (("cluster", clusters), ("group", groups)):
+            if spec is not None:
+                ids = read_ids(spec, kind, self.names)
+                # A promise calls a cluster by its key.
+                key = ids.word if kind == "cluster" and ids.word not in _TAKEN else kind
+                keys[kind], columns[key] = key, ids.values
+        self.groups = columns.get("group")
+        predictor.fields = Fields(inputs="scores", targets="labels", name="name", **keys)
+        return Batches(self, columns)
+
+    def sets(self, predictor: Predictor) -> Iterator[Any]:
+        """The predictor's sets, batch by batch."""
+        size = self.batch_size
+        for index, (scores, _) in enumerate(self):
+            groups = self.groups and self.groups[index * size : (index + 1) * size]
+            yield predictor(scores, **({"groups": groups} if groups else {}))
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -87,6 +116,26 @@ class Stored(Sequence[tuple[Any, Any]]):
         """Write the sets in the form that ``out`` asks for, and over none of the ``inputs``."""
 
     @staticmethod
+    def pictures(spec: str, names: list[str]) -> Mapping[int, np.ndarray]:
+        """The images at ``spec`` that a report draws over, by their example's place."""
+        raise ValueError("Only masks are drawn over images.")
+
+    @staticmethod
     def images(request: Request) -> Images | None:
         """The images at ``request.scores`` for a live model; None for a task that takes none."""
         return None
+
+
+class Batches(Sequence[dict[str, Any]]):
+    """A reader's batches as dicts, with ``columns`` that have an entry for each example."""
+
+    def __init__(self, data: Stored, columns: dict[str, list[Any]]) -> None:
+        self._data, self._columns = data, columns
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def __getitem__(self, index: Any) -> Any:
+        (scores, labels), size = self._data[index], self._data.batch_size
+        rows = {key: ids[index * size : (index + 1) * size] for key, ids in self._columns.items()}
+        return {"scores": scores, "labels": labels} | rows

@@ -66,6 +66,7 @@ def mask_picture(kinds: Tensor, image: Tensor | None = None) -> "Image.Image":
         return Image.fromarray(_COLOURS[shown])
     plane = _plane(image.float().squeeze(), (chosen + 0.5) / len(slices), len(slices) > 1)
     behind = F.interpolate(_stretched(plane[None]), size, mode="bilinear")[0].movedim(0, -1).numpy()
+    behind = behind.mean(2, keepdims=True)  # in grey, since red on red tissue would not show
     opacity = _OPACITY[shown][..., None]
     return Image.fromarray((behind * (1 - opacity) + _COLOURS[shown] * opacity).astype(np.uint8))
 

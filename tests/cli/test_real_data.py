@@ -2,10 +2,13 @@
 
 import json
 
+import nibabel
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
+import crc_torch as crc
 from tests.forms import ARRAY_FORMS, QA_FORMS, TABLE_FORMS, save_table
 
 
@@ -114,3 +117,72 @@ def test_xquad_out_of_reach_and_the_stock_dpr_layout(calibrate, data):
     assert result.empirical_risk == pytest.approx(0.068001, abs=1e-6)
     assert "0.068784" in calibrate.printed
     assert calibrate("qa", "--scores", data / "qa/sleepqa_reader.json", alpha=0.4).n == 125
+
+
+def shuffled(columns, size=97):
+    """Batches in a random order."""
+    return [
+        [c[rows] for c in columns]
+        for rows in map(np.array, torch.randperm(len(columns[0])).split(size))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("flags", "options", "alpha", "level", "risk", "n"),
+    [
+        (["--clusters", "{}:patient"], {"fields": crc.Fields(cluster=2)}, 0.3, 22, 0.289778, 80),
+        ([], {}, 0.3, 22, 0.299043, 1016),
+        (["--object-coverage", "0.5"], {"object_coverage": 0.5}, 0.2, 6, 0.195784, 1016),
+    ],
+)
+def test_lgg(calibrate, data, flags, options, alpha, level, risk, n):
+    path = data / "lgg/slices.npz"
+    files = ("--scores", f"{path}:probs", "--labels", f"{path}:masks")
+    arrays = np.load(path)
+    columns = (arrays["probs"] / np.float32(255), arrays["masks"], arrays["patient"])
+    options = {"fields": crc.Fields(inputs=0, targets=1)} | options
+    for result in (
+        calibrate("segmentation", *files, *(flag.format(path) for flag in flags), alpha=alpha),
+        crc.SegmentationPredictor(alpha=alpha, from_logits=False, **options).calibrate(
+            shuffled(columns)
+        ),
+    ):
+        assert (result.threshold, result.n) == (np.float32(level / 255), n)
+        assert result.empirical_risk == pytest.approx(risk, abs=1e-6)
+
+
+def test_polyps_by_folder(calibrate, data):
+    maps, masks = data / "polyps/predictions", data / "polyps/masks"
+    files = sorted(path.relative_to(maps) for path in maps.rglob("*.png"))
+    predictor = crc.SegmentationPredictor(alpha=0.2, from_logits=False)
+    for i in torch.randperm(len(files)):
+        scores, truth = (
+            np.array(Image.open(folder / files[i]).convert("L"))[None] for folder in (maps, masks)
+        )
+        predictor.update(scores / np.float32(255), truth, groups=[files[i].parent.name])
+    arguments = ("--scores", maps, "--labels", masks, "--groups", "folder")
+    for result in (predictor.compute(), calibrate("segmentation", *arguments)):
+        found = [
+            (round(g.threshold * 255), round(g.empirical_risk, 6)) for g in result.groups.values()
+        ]
+        assert found == [(254, 0.179516), (24, 0.195087), (0, 0), (255, 0.182136)]
+
+
+def test_hippocampus(cli, calibrate, data, tmp_path):
+    folder = data / "hippocampus"
+    files = ("--scores", folder / "probs.npz", "--labels", folder / "labels")
+    counted = calibrate("segmentation", *files, "--multiclass", alpha=0.1)
+    assert (counted.threshold, round(counted.empirical_risk, 4)) == (1, 0.0765)
+    assert "--background 0" in calibrate.printed
+    arrays = np.load(folder / "probs.npz")
+    names = [arrays.files[i] for i in torch.randperm(200)]
+    volumes = [arrays[name] / np.float32(255) for name in names]
+    labels = [np.asarray(nibabel.load(folder / f"labels/{name}.nii.gz").dataobj) for name in names]
+    predictor = crc.SegmentationPredictor(from_logits=False, multiclass=True, background=0)
+    for result in (
+        predictor.calibrate([(volumes, labels)]),
+        calibrate("segmentation", *files, "--multiclass", "--background", 0, alpha=0.1),
+    ):
+        assert (result.threshold, round(result.empirical_risk, 6)) == (np.float32(37 / 255), 0.0949)
+    cli("predict", tmp_path / "c.json", *files[:2], "--out", tmp_path / "out")
+    assert np.array_equal(np.load(tmp_path / f"out/{names[0]}.npy"), predictor(volumes[:1])[0])

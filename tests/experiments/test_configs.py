@@ -36,6 +36,8 @@ def run(cli, tmp_path):
         "coco_tresnet",
         "imagenet_resnet50",
         "xquad_reader",
+        "lgg_patients",
+        "hippocampus",
     ],
 )
 def test_stored_configs_keep_their_promise(run, root, data, name):

@@ -103,7 +103,8 @@ def test_the_demo_ends_with_a_report(cli, tmp_path, root):
     assert 0.09 < results["risk_mean"] < 0.102 < results["uncalibrated"]["risk"]
     assert results["set_size_mean"] < 0.3
     assert (tmp_path / "masks.png").exists() and (tmp_path / "report.html").exists()
-    assert results.keys() >= json.loads((root / "tests/samples/results_v1.json").read_text()).keys()
+    for sample in root.glob("tests/samples/results_v*.json"):
+        assert results.keys() >= json.loads(sample.read_text()).keys()
 
 
 def test_the_verdict_follows_the_mean_risk(tmp_path):

@@ -141,6 +141,16 @@ def test_version_1_samples_still_open(root):
         assert predictor(torch.tensor([[1.9, 2.0]])).tolist() == [[False, True]]
 
 
+def test_version_2_samples_still_open(root):
+    from_file, from_state = (crc.MultilabelPredictor(from_logits=False) for _ in range(2))
+    from_file.calibration = crc.Calibration.load(root / "tests/samples/calibration_v2.json")
+    from_state.load_state_dict(torch.load(root / "tests/samples/state_v2.pt", weights_only=True))
+    for predictor in (from_file, from_state):
+        assert (predictor.calibration.cluster, predictor.calibration.groups[7].n) == ("patient", 9)
+        sets = predictor(torch.tensor([[2.4, 2.6], [2.6, 20.6]]) / 255, groups=["a", 7])
+        assert sets.tolist() == [[False, True], [False, True]]
+
+
 def test_a_compiled_predictor_follows_a_new_calibration(task, predictor):
     torch.compiler.reset()
     backend = "inductor" if predictor.task == "multilabel" else "aot_eager"
