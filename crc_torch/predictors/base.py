@@ -149,9 +149,8 @@ class Predictor(Calibrated):
 
     def compute(self, *, alpha: float | None = None, group: Group = None) -> Calibration:
         """Calibrate on the batches so far, at the predictor's α or another, with no model run."""
-        self._deploy(result := self._solve_so_far(alpha, group))
+        self._deploy(result := self._solve_so_far(alpha, group), self._weights_seen)
         self._sharded = Ranks(group).size > 1
-        self._weights_then = self._weights_seen or self._weights_then
         return announce(result)
 
     def calibration_at(self, alpha: float, *, group: Group = None) -> Calibration:

@@ -31,6 +31,8 @@ def _levels(values: Tensor) -> Tensor:
     scaled = values * 65535
     whole = scaled.round()
     off = ((scaled - whole).abs() > 3e-7 * whole).any()
+    if off.is_cpu and off:
+        return torch.tensor(_CONTINUOUS)
     fine, telling = (whole.int() % 257).any(), (whole.int() % (257 * 17)).any()
     return torch.where(off, _CONTINUOUS, torch.where(fine, 65535, 255 * telling))
 

@@ -43,6 +43,7 @@ class Scoring:
         self, task: Task, known: dict[str, Any] | None, columns: int, warned: set[str]
     ) -> None:
         self._task, self._known, self._columns, self._warned = task, known, columns, warned
+        self._may_be_rounded = known is None and not task.from_logits
 
     def layout(self, outputs: Any, targets: Any, frame: Shape | None) -> Layout:
         known = self._known or {}
@@ -66,13 +67,9 @@ class Scoring:
         def score(values: Any) -> Any:
             if levels and not rounding.lowers_threshold(task):
                 values = rounding.rounded(values, levels)
-            elif (
-                most is not None
-                and self._known is None
-                and not task.from_logits
-                and isinstance(values, Tensor)
-            ):
-                most["levels"] = rounding.levels_of(values)
+            elif most is not None and self._may_be_rounded and isinstance(values, Tensor):
+                most["levels"] = found = rounding.levels_of(values)
+                self._may_be_rounded = not (found.is_cpu and found > max(rounding.LEVELS))
             return task.scores(values)
 
         return layout.scores(outputs, score)

@@ -131,7 +131,8 @@ class Calibrated(Task, nn.Module):
             settings.pop("levels", None)
         return replace(result, task=self.task, settings=settings)
 
-    def _deploy(self, result: Calibration | None) -> None:
+    def _deploy(self, result: Calibration | None, weights: Fingerprint | None = None) -> None:
+        """``weights`` are those that ``result`` is for, if not the present ones."""
         with torch.inference_mode(False):
             thresholds = None if result is None else Thresholds(self, result)
             if thresholds is not None:
@@ -143,7 +144,7 @@ class Calibrated(Task, nn.Module):
         self._alpha_then = None if result is None else self.alpha
         # Why the threshold cannot be used, or is in doubt, since an option was changed.
         self._void = self._doubt = ""
-        self._remember_weights()
+        self._remember_weights(weights)
 
     def _compare_options(self) -> None:
         assert self._calibration is not None
@@ -189,8 +190,8 @@ class Calibrated(Task, nn.Module):
     def _fingerprint(self) -> Fingerprint:
         return Fingerprint(self.networks(), self._runner.networks.are_known(self.model))
 
-    def _remember_weights(self) -> None:
-        self._weights_then = None if self._calibration is None else self._fingerprint()
+    def _remember_weights(self, weights: Fingerprint | None = None) -> None:
+        self._weights_then = None if self._calibration is None else weights or self._fingerprint()
 
 
 def _after_loading(module: Calibrated, _: Any) -> None:

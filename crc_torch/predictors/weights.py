@@ -63,10 +63,13 @@ def _mark(tensor: Tensor) -> _Mark:
     Integer sums are the same in any order, and so on any device.
     """
     values, kind = tensor.reshape(-1), _INTEGERS[tensor.itemsize]
+    if len(values) < 4 * _WIDTH:
+        values = values.clone()
+        return _Mark(values.view(kind), values)
     bits, whole = values.view(kind), len(values) // _WIDTH * _WIDTH
     table = bits[:whole].view(-1, _WIDTH)
-    sums = [table.sum(axis, dtype=kind) for axis in (0, 1) if whole]
-    return _Mark(torch.cat([*sums, bits[whole:]]), values[:: len(values) // _WIDTH + 1].clone())
+    sums = [table.sum(axis, dtype=kind) for axis in (0, 1)]
+    return _Mark(torch.cat([*sums, bits[whole:]]), values[:: len(values) // 61 | 1].clone())
 
 
 def _fits(tensor: Tensor, then: _Mark) -> bool:
