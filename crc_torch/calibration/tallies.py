@@ -63,17 +63,19 @@ class ExactTally(Tally):
         if not self.guarantee.additive:
             return exact.search(solve, self.scale, dtype)
 
-        # An example weighs one over the number of those that share its cluster.
-        counted = steps.total != 0
-        sharers = units.sharers(counted).to(counted.device)
-        sums = [(counted / sharers).sum(), (steps.floor / sharers)[counted].sum()]
-        n, floors = ranks.sum(torch.stack(sums)).tolist()
+        counted, weighted = steps.total != 0, steps
+        shares = counted.double()
+        if units.clusters is not None:  # an example weighs one over the number in its cluster
+            sharers = units.sharers(counted).to(counted.device)
+            shares, weighted = shares / sharers, replace(steps, total=steps.total * sharers)
+        n, floors = ranks.sum(
+            torch.stack([shares.sum(), steps.floor.nan_to_num() @ shares])
+        ).tolist()
 
         def confirm(some: Packed, grid: Grid) -> Calibration:
             return self._run_rule(replace(some, total=steps.total).table(grid), goal, units)
 
         budget = max(goal.budget(round(n)) - floors, 0)
-        weighted = replace(steps, total=steps.total * sharers)
         return exact.lowest_lambda(weighted, budget, confirm, self.scale, dtype, ranks)
 
 

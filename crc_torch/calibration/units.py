@@ -69,7 +69,7 @@ class Units:
             table = mean_by(table.cpu(), self.clusters, self.size, self.ranks)
         counted = ~table[:, -1].isnan()
         weights = None if self.weights is None else self.ranks.rows(self.weights)[counted]
-        return table[counted], weights
+        return table if counted.all() else table[counted], weights
 
     def sharers(self, counted: Tensor) -> Tensor:
         """(n,): how many ``counted`` examples share each one's row of the rule."""
