@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..calibration.rows import Rows
 from .arrays import is_array, read_array, split_key
 from .images import stem_of
-from .tables import Row, counts, read_rows
+from .tables import Row, counts, is_id_name, read_rows
 from .text import FileError, listed, naming, note, read_names
 
 _WORDS = {
@@ -91,10 +91,10 @@ def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) 
     if key is None and (ragged or (column is None and path.suffix.lower() not in (".csv", ".tsv"))):
         # A plain list, in which an id may hold commas or spaces.
         rows = [Row(i, [line.strip()]) for i, line in enumerate(lines, 1) if line.strip()]
-    # A title above the header is narrower than the table.
     width = max(len(row.cells) for row in rows)
-    rows = rows[next(i for i, row in enumerate(rows) if len(row.cells) == width) :]
     rows = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
+    while len(rows) > 1 and _is_title(rows[0], key, names):
+        rows = rows[1:]
     at = _id_column(path, rows, key, column, kind)
     head, cells = rows[0].cells[at], [row.cells[at] for row in rows]
     headed = (
@@ -105,6 +105,10 @@ def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) 
     if kind == "cluster":
         cells = ["" if cell.casefold() in _MISSING else cell for cell in cells]
     if key is not None:
+        if not headed and is_id_name(rows[0].cells[key]) and not _is_heading(head):
+            note(
+                f"{path}: the {kind}s are read from its column {head!r}. Confirm as {path.name}:{head}"
+            )
         return Ids(_by_name(rows, key, cells, names), head if headed else kind)
 
     rows, cells = rows[headed:], cells[headed:]
@@ -116,6 +120,12 @@ def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) 
     if width > 1 and not counts(list(names)):
         note(f"{path}: no column holds the examples' names, so its rows were matched by position.")
     return Ids(cells, head if headed else kind)
+
+
+def _is_title(row: Row, key: int | None, names: Sequence[str]) -> bool:
+    """A row above the header leaves cells empty, other than that of pandas' index."""
+    is_example = key is not None and any(_matches([row.cells[key]], names))
+    return not is_example and not all(row.cells[1:]) and (key is not None or not any(row.cells[1:]))
 
 
 def _is_heading(cell: str, words: str = "|".join(["id", *_WORDS.values()])) -> bool:

@@ -48,7 +48,7 @@ SOURCES = {
     "headed.csv": "\n".join(["Patient ID", *IN_ORDER]),
     "named.tsv": "\n".join(f"{name}\t{patient}" for name, patient, _ in ROWS),
     "stems.txt": "\n".join(f"{name.split('/')[1][:-4]} {patient}" for name, patient, _ in ROWS),
-    "wide.csv": "Export\nsite;file;subject\n" + "\n".join(f"{s};{n};{p}" for n, p, s in ROWS),
+    "wide.csv": "Export;;\nsite;file;subject\n" + "\n".join(f"{s};{n};{p}" for n, p, s in ROWS),
     "chosen.csv:who": "file,who,where\nextra.png,x,y\n"
     + "\n".join(f'"{n}",{p},"{s}"' for n, p, s in ROWS),
     "ids.npz:patient": None,
