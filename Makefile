@@ -11,7 +11,7 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/pytest $(if $(DEVICE),--device $(DEVICE))
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,5 +1,6 @@
 """Users' arrays as tensors, in the dtypes that the library compares and sums in."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -48,3 +49,22 @@ def finite(logits: Tensor) -> Tensor:
 def move(constant: Tensor, device: torch.device) -> Tensor:
     """A constant on ``device``, with no wait for a GPU."""
     return constant.to(device, non_blocking=device.type == "cuda")
+
+
+def placed(values: Tensor, device: torch.device | None) -> Tensor:
+    """``values`` on ``device``; in float32 if they are float64 and it has no such type."""
+    narrow = device is not None and device.type == "mps" and values.dtype == torch.float64
+    return (values.float() if narrow else values).to(device)
+
+
+def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The same tensors on the CPU, with one wait for each device and dtype."""
+    found, kinds = list(tensors), defaultdict(list)
+    for i, tensor in enumerate(found):
+        if not tensor.is_cpu:
+            kinds[tensor.device, tensor.dtype].append(i)
+    for places in kinds.values():
+        flat = torch.cat([found[i].reshape(-1) for i in places]).cpu()
+        for i, part in zip(places, flat.split([found[i].numel() for i in places]), strict=True):
+            found[i] = part.view(found[i].shape)
+    return found

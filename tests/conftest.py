@@ -2,6 +2,7 @@ import os
 import socket
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ from hypothesis import settings
 
 from crc_torch import Calibration
 from crc_torch.cli import main
+from tests.simdevice import SimDevice
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
@@ -53,11 +55,24 @@ def download():
     return attempt
 
 
-@pytest.fixture(
-    params=["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
-)
-def device(request):
-    return request.param
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=("cuda", "mps"), help="use it, and not a simulated one")
+
+
+def pytest_generate_tests(metafunc):
+    real = metafunc.config.getoption("--device")
+    if "device" in metafunc.fixturenames:
+        found = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
+        metafunc.parametrize("device", ["cpu", *([real] if real else found)])
+    if "gpu" in metafunc.fixturenames:
+        metafunc.parametrize("gpu", [real] if real else ["cuda", "mps"], indirect=True)
+
+
+@pytest.fixture
+def gpu(request):
+    """The name of a device: the one of ``--device``, or else a simulated one."""
+    with nullcontext() if request.config.getoption("--device") else SimDevice(request.param):
+        yield request.param
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import as_tensor, wide
+from ..tensors import as_tensor, on_host, wide
 
 # The relative error allowed to float64 sums, so that equality counts as met.
 ROUNDING = 1e-14
@@ -32,7 +32,7 @@ class Faults:
                 raise ValueError(message)
 
     def raise_any(self) -> None:
-        for message, flag in self._flags.items():
+        for message, flag in zip(self._flags, on_host(list(self._flags.values())), strict=True):
             if flag:
                 raise ValueError(message)
 
@@ -115,7 +115,7 @@ def check_values(
 
     def first(flags: Tensor) -> tuple[str, Tensor, int]:
         row, *rest, j = flags.nonzero()[0].tolist()
-        return f"losses[{', '.join(map(str, [row + first_row, *rest]))}]", table[row, *rest], j
+        return f"losses[{', '.join(map(str, [row + first_row, *rest]))}]", table[(row, *rest)], j
 
     if not table.isfinite().all():
         name, row, j = first(~table.isfinite())

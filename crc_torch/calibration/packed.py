@@ -35,7 +35,10 @@ class Blocks(NamedTuple):
 
 
 def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Tensor]:
-    """The steps of (rows, p) ``scores``, in at most 8 bytes each, and their count in each row."""
+    """The steps of (rows, p) ``scores``, in at most 8 bytes each, and their count in each row.
+
+    They come to the host: a long pass would otherwise fill a GPU that training needs.
+    """
     n, p = scores.shape
     scores, mask = scores.contiguous(), mask.contiguous()
     rows = torch.arange(n + 1, device=scores.device)
@@ -59,9 +62,9 @@ def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Te
         sizes = counts = torch.searchsorted(at, rows * p).diff()
         drops = None if drops is None else drops.reshape(-1, 1)[at.to(drops.device)]
     owners = torch.repeat_interleave(sizes.int(), output_size=len(values))
-    if scores.device.type == "mps":  # no float64 there
-        values, owners, counts = values.cpu(), owners.cpu(), counts.cpu()
-    return Blocks(values, owners, drops), counts.double()
+    return Blocks(
+        values.cpu(), owners.cpu(), None if drops is None else drops.cpu()
+    ), counts.cpu().double()
 
 
 def _count_true(words: Tensor) -> Tensor:
@@ -100,13 +103,12 @@ class Packed:
         """One Packed for each of ``parts``: ascending rows, which together are all rows once."""
         if len(parts) == 1:
             return [self]
-        device, lengths = self.total.device, torch.tensor([len(rows) for rows in parts])
+        lengths = torch.tensor([len(rows) for rows in parts])
         order = torch.cat(list(parts))
         owner, place = (torch.empty(len(order), dtype=torch.int32) for _ in range(2))
         owner[order] = torch.repeat_interleave(lengths).int()
         starts = (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
         place[order] = (torch.arange(len(order)) - starts).int()
-        owner, place = owner.to(device), place.to(device)
         found: list[list[Blocks]] = [[] for _ in parts]
         for block in self.blocks:
             owners = owner.index_select(0, block.rows)
@@ -121,7 +123,7 @@ class Packed:
                 for part, index in enumerate(owners.argsort(stable=True).split(counts)):
                     found[part].append(block.take(index))
         return [
-            Packed(_merged(blocks), self.total[rows.to(device)], self.floor[rows.to(device)])
+            Packed(_merged(blocks), self.total[rows], self.floor[rows])
             for rows, blocks in zip(parts, found, strict=True)
         ]
 

@@ -12,6 +12,18 @@ T = TypeVar("T")
 Group: TypeAlias = "dist.ProcessGroup | None"
 
 
+class _Elsewhere(Exception):
+    """Another rank's failure, which every rank knows of."""
+
+
+class _BadValue(_Elsewhere, ValueError):
+    pass
+
+
+class _Failure(_Elsewhere, RuntimeError):
+    pass
+
+
 class Ranks:
     """The processes of ``group``. All of them must make the same calls in the same order."""
 
@@ -35,8 +47,9 @@ class Ranks:
         if self.size == 1:
             return values.cpu()
         with torch.inference_mode(False):
-            device = "cuda" if dist.get_backend(self.group) == "nccl" else "cpu"
-            total = values.to(device, copy=True)
+            # As "cpu:gloo,cuda:nccl". get_backend can say "undefined" where only NCCL serves.
+            kinds = [pair.split(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
+            total = values.to("cpu" if "cpu" in kinds else kinds[0], copy=True).contiguous()
             dist.all_reduce(total, group=self.group)
         return total.cpu()
 
@@ -44,19 +57,26 @@ class Ranks:
         """Every rank's rows, dealt back into the order that a strided sampler took them from."""
         if self.size == 1:
             return table.cpu()
-        tables = self.gather(table.cpu())
+        tables = self.gather(table.cpu().clone())  # a pickled view carries its whole storage
         turns = torch.cat([torch.arange(len(part)) for part in tables])
         return torch.cat(tables)[turns.argsort(stable=True)]
+
+    def poll(self, value: T) -> list[T]:
+        """:meth:`gather` for use inside :meth:`together`: it raises if another rank has."""
+        reports = self.gather((value, False, ""))
+        for rank, (_, bad_value, message) in enumerate(reports):
+            if message:
+                raise (_BadValue if bad_value else _Failure)(f"Rank {rank} failed. {message}")
+        return [value for value, _, _ in reports]
 
     @contextmanager
     def together(self) -> Iterator[None]:
         """If the block raises on one rank it raises on all, so that none is left waiting."""
         try:
             yield
-        except Exception as error:
-            self.gather((isinstance(error, ValueError), f"{type(error).__name__}: {error}"))
+        except _Elsewhere:
             raise
-        for rank, failure in enumerate(self.gather((False, ""))):
-            bad_value, message = failure
-            if message:
-                raise (ValueError if bad_value else RuntimeError)(f"Rank {rank} failed. {message}")
+        except Exception as error:
+            self.gather((None, isinstance(error, ValueError), f"{type(error).__name__}: {error}"))
+            raise
+        self.poll(None)

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..tensors import on_host
+
 # Ids are compared as text, so that 7 in a tensor and "7" in a file are one patient.
 Id = str | int | float
 Ids = Tensor | np.ndarray | Sequence[Any]
@@ -70,7 +72,7 @@ class Rows(NamedTuple):
         for kind in ("clusters", "groups"):
             if len({getattr(part, kind) is None for part in parts}) > 1:
                 raise ValueError(f"Some batches have {kind} and others have none.")
-        weights = [part.weights.cpu() for part in parts if part.weights is not None]
+        weights = on_host([part.weights for part in parts if part.weights is not None])
         named = all(part.names is not None for part in parts)
         return Rows(
             torch.cat(weights) if weights else None,

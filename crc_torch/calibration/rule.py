@@ -212,12 +212,20 @@ class RunningTotals:
 
     def add(self, other: "RunningTotals") -> None:
         # Knuth's two-sum keeps what each addition rounds away, so that many batches cannot drift.
-        a, b = self._sums, other._sums.to(self._sums.device)
+        self.move(other._sums.device)
+        a, b = self._sums, other._sums
         self._sums = a + b
         part = self._sums - a
         self._lost = self._lost + (a - (self._sums - part)) + (b - part)
-        self._last_max = torch.maximum(self._last_max, other._last_max.to(a.device))
+        self._last_max = torch.maximum(self._last_max, other._last_max)
+
+    def move(self, device: torch.device | str) -> None:
+        self._sums, self._lost, self._last_max = (
+            x.to(device) for x in (self._sums, self._lost, self._last_max)
+        )
 
     def totals(self) -> list[Totals]:
         rows = zip((self._sums + self._lost).cpu(), self._last_max.tolist(), strict=True)
-        return [Totals(r[:-2], int(r[-1]), int(r[-1]), r[-2].item(), top) for r, top in rows]
+        return [
+            Totals(r[:-2].clone(), int(r[-1]), int(r[-1]), r[-2].item(), top) for r, top in rows
+        ]

@@ -9,6 +9,8 @@ from ..tensors import comparable, move, wide
 from .grid import Grid
 from .packed import Packed, pack, remaining
 
+_LARGE = 2**18
+
 
 def included(scores: Tensor, threshold: Tensor) -> Tensor:
     """The one comparison that makes a set. NaN is in it: a broken model must not look healthy."""
@@ -60,7 +62,7 @@ class Steps:
         return self.scores.shape[1] if self.scores.ndim == 3 else 1
 
     def packed(self) -> Packed:
-        """Only the steps, with row i · classes + c for example i and class c. Syncs."""
+        """Only the steps, on the host. Example i and class c are row i · classes + c."""
         drops = None if self.drops is None else wide(self.drops).flatten(0, -2)
         blocks, counts = pack(self.scores.flatten(0, -2), self.mask.flatten(0, -2), drops)
         return Packed([blocks], *self._total_and_floor(counts))
@@ -74,8 +76,9 @@ class Steps:
 
     def static_table(self, grid: Grid) -> Tensor:
         """(n · classes, m) losses, with static shapes and no host sync."""
-        counts = wide(self.mask.sum(-1)).flatten()
-        return remaining(self._histogram(grid), *self._total_and_floor(counts))
+        histogram = self._histogram(grid)
+        counts = histogram.sum(1) if self.drops is None else self.mask.sum(-1).flatten()
+        return remaining(histogram, *self._total_and_floor(wide(counts)))
 
     def reached(self, grid: Grid) -> Tensor:
         """float64 (n, classes, m): ``floor + Σ (drops of the steps in the set) / total``.
@@ -124,18 +127,29 @@ class Steps:
             mask = self.mask.flatten(0, -2)
             inside = (mask & self.scores.flatten(0, -2).bool()).count_nonzero(1)
             return torch.stack([inside, mask.count_nonzero(1) - inside], 1)
-        entries = grid.entries(self.scores.flatten(0, -2))
-        heights = self.mask.long() if self.drops is None else wide(self.drops.where(self.mask, 0))
-        histogram = heights.new_zeros(len(entries), len(grid) + 1)
-        return histogram.scatter_add_(1, entries.to(heights.device), heights.flatten(0, -2))
+        # An entry's index and height take six times the bytes of its score.
+        pieces, histogram = 8 if self.scores.numel() > _LARGE else 1, None
+        parts = [
+            x.flatten(0, -2).chunk(pieces, 1)
+            for x in (self.scores, self.mask, self.drops)
+            if x is not None
+        ]
+        for scores, mask, *drops in zip(*parts, strict=True):
+            entries = grid.entries(scores)
+            heights = wide(drops[0].where(mask, 0)) if drops else mask.long()
+            if histogram is None:
+                histogram = heights.new_zeros(len(entries), len(grid) + 1)
+            histogram.scatter_add_(1, entries.to(heights.device), heights)
+        assert histogram is not None
+        return histogram
 
     def _total_and_floor(self, counts: Tensor) -> tuple[Tensor, Tensor]:
         if isinstance(self.total, Tensor):
-            total = wide(self.total).flatten().expand_as(counts)
+            total = wide(self.total).flatten().to(counts.device).expand_as(counts)
         else:
             total = counts if self.total is None else torch.full_like(counts, self.total)
         floor = torch.zeros_like(counts) if self.floor is None else wide(self.floor).flatten()
-        return total, floor
+        return total, floor.to(counts.device)
 
 
 # Its one column is the set that was cut.

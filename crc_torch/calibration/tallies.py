@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..tensors import move, on_host
 from . import exact
 from .curve import Losses
 from .grid import Grid, Scale
@@ -23,6 +24,8 @@ from .units import Units, members
 
 # Where each test point has its own threshold, that is chosen among this many.
 KNOTS = 1024
+# Loss tables wait on the device, to spare a sync, until they take this much of it.
+_DEVICE_BYTES = 2**25
 
 
 class ExactTally(Tally):
@@ -66,7 +69,7 @@ class ExactTally(Tally):
         counted, weighted = steps.total != 0, steps
         shares = counted.double()
         if units.clusters is not None:  # an example weighs one over the number in its cluster
-            sharers = units.sharers(counted).to(counted.device)
+            sharers = units.sharers(counted)
             shares, weighted = shares / sharers, replace(steps, total=steps.total * sharers)
         n, floors = ranks.sum(
             torch.stack([shares.sum(), steps.floor.nan_to_num() @ shares])
@@ -84,7 +87,7 @@ class GridTally(Tally):
 
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float, grid: Grid) -> None:
         super().__init__(scale, guarantee, bound)
-        self._grid = grid
+        self._grid, self._on_device = grid, 0
         self._sums: dict[str, RunningTotals] = {}
 
     def _reduce(self, views: Sequence[Losses], rows: Rows) -> tuple[Any, Tensor]:
@@ -92,22 +95,39 @@ class GridTally(Tally):
         counted = ~table[..., -1].isnan()
         if not self.guarantee.additive or rows.clusters is not None:
             return table, counted
-        groups: dict[str, Any] = members(rows.groups) if rows.groups else {"None": slice(None)}
-        return {name: RunningTotals(table[at]) for name, at in groups.items()}, counted
+        groups: dict[str, Any] = members(rows.groups) if rows.groups else {"None": None}
+        return {
+            name: RunningTotals(
+                table if at is None else table[move(torch.tensor(at), table.device)]
+            )
+            for name, at in groups.items()
+        }, counted
 
     def _keep(self, kept: Any) -> None:
         if isinstance(kept, Tensor):
             self._kept.append(kept)
+            self._on_device += 0 if kept.is_cpu else kept.nbytes
+            if self._on_device > _DEVICE_BYTES:
+                self._tables_to_host()
             return
         for name, totals in kept.items():
             if self._sums.setdefault(name, totals) is not totals:
                 self._sums[name].add(totals)
 
+    def _to_host(self) -> None:
+        super()._to_host()
+        self._tables_to_host()
+        for totals in self._sums.values():
+            totals.move("cpu")
+
+    def _tables_to_host(self) -> None:
+        self._kept, self._on_device = on_host(self._kept), 0
+
     def _solve(
         self, goal: Goal, groups: Sequence[Units], classes: int, dtype: torch.dtype
     ) -> Iterator[list[Solved]]:
         empty = torch.empty(0, classes, len(self._grid)).double()
-        table = torch.cat([empty, *(part.cpu() for part in self._kept)])
+        table = torch.cat([empty, *self._kept])
         positions = np.arange(len(self._grid), dtype=np.float64)
         for units in groups:
             if not self.guarantee.additive or units.clusters is not None:

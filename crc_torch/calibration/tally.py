@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..tensors import on_host
 from .checks import Faults, either
 from .curve import Losses
 from .grid import Grid, Scale
@@ -82,8 +83,8 @@ class Tally(ABC):
         With ``per_class``, the class that the fact "exempt" names has nothing to find.
         """
         with ranks.together():
-            self._faults.raise_any()
-        census = ranks.gather((self._observed.cpu(), self.seen))
+            self._to_host()
+        census = ranks.gather((self._observed, self.seen))
         facts = Observed.join([observed for observed, _ in census]).plain()
         seen, n = sum(seen for _, seen in census), facts.pop("counted", 0)
         if not seen:
@@ -100,7 +101,7 @@ class Tally(ABC):
         groups = split(
             Rows.join(self._rows), ranks, clustered=clustered, grouped=grouped, weighted=weighted
         )
-        counted = torch.cat([torch.empty(0, classes).bool(), *(c.cpu() for c in self._counted)])
+        counted = torch.cat([torch.empty(0, classes).bool(), *self._counted])
 
         results = {}
         for units, solved in zip(groups, self._solve(goal, groups, classes, dtype), strict=True):
@@ -129,6 +130,15 @@ class Tally(ABC):
         self, goal: Goal, groups: Sequence[Units], classes: int, dtype: torch.dtype
     ) -> Iterator[list[Solved]]:
         """For each group, one result for each class."""
+
+    def _to_host(self) -> None:
+        """Raise the faults that waited, and leave nothing on the device."""
+        self._faults.raise_any()
+        self._faults, self._observed = Faults(), self._observed.cpu()
+        self._rows, self._counted = (
+            [Rows.join(self._rows)] * bool(self._rows),
+            on_host(self._counted),
+        )
 
     def _keep(self, kept: Any) -> None:
         self._kept.append(kept)

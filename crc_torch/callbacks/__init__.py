@@ -1,8 +1,8 @@
 """Calibrating while training. The adapters import their trainer only when asked for."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ..extras import require
 from .loop import CalibrationCallback
 
 if TYPE_CHECKING:
@@ -17,5 +17,4 @@ _ADAPTERS = {"LightningCalibration": "lightning", "TransformersCalibration": "tr
 def __getattr__(name: str) -> Any:
     if name not in _ADAPTERS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    require(_ADAPTERS[name], name)
-    return getattr(require(f"{__name__}.{_ADAPTERS[name]}", name), name)
+    return getattr(import_module(f"{__name__}.{_ADAPTERS[name]}"), name)

@@ -13,9 +13,9 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from ..calibration.ranks import Ranks
-from ..predictors.batches import distributed_sampler
 from ..predictors.datasets import Items, is_dataset
 from ..predictors.modules import device_of
+from ..predictors.shards import is_sharded
 
 
 @contextmanager
@@ -49,7 +49,12 @@ def private_randomness(modules: list[nn.Module], loader: Any) -> Iterator[None]:
 def first_ranks_buffers(modules: list[nn.Module], ranks: Ranks) -> Iterator[None]:
     """Batch-norm statistics differ between ranks, and a checkpoint keeps those of rank 0."""
     modules = modules if ranks.size > 1 else []
-    buffers = [b for module in modules for b in module.buffers() if b.is_floating_point()]
+    buffers = [
+        b
+        for module in modules
+        for b in module.buffers()
+        if b.is_floating_point() and not b.is_meta and not hasattr(b, "device_mesh")
+    ]
     own = [buffer.clone() for buffer in buffers]
     try:
         for buffer in buffers:
@@ -65,7 +70,7 @@ def first_ranks_buffers(modules: list[nn.Module], ranks: Ranks) -> Iterator[None
 
 def shard(loader: Iterable[Any], ranks: Ranks) -> Iterable[Any]:
     """This rank's share of a loader that every rank holds whole."""
-    if ranks.size == 1 or distributed_sampler(loader) is not None:
+    if ranks.size == 1 or is_sharded(loader):
         return loader
     if is_dataset(loader):
         return Items(loader, ranks.rank, ranks.size)

@@ -1,17 +1,36 @@
 """The adapter for Lightning's ``Trainer``."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
-
-from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from contextlib import contextmanager, suppress
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from ..calibration.result import Calibration
+from ..extras import require
 from ..predictors.base import Predictor
 from .loop import CalibrationCallback
 
 KEY = "crc_calibration"
+
+
+def _packages() -> list[Any]:
+    """Lightning comes under two names, and each one's trainer takes only its own callbacks."""
+    found = []
+    for name in ("lightning.pytorch", "pytorch_lightning"):
+        with suppress(ModuleNotFoundError):
+            found.append(import_module(name))
+    return found or [require("lightning.pytorch", "LightningCalibration")]
+
+
+_CHECKPOINTS = tuple(package.callbacks.Checkpoint for package in _packages())
+
+if TYPE_CHECKING:
+    from lightning.pytorch import Callback, LightningModule, Trainer
+else:
+    Callback = type(
+        "Callback", tuple(package.Callback for package in _packages()), {"__module__": __name__}
+    )
+    LightningModule = Trainer = Any
 
 
 class LightningCalibration(Callback):
@@ -27,10 +46,13 @@ class LightningCalibration(Callback):
         self._step = 0
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        # With a true precision such as bf16-true, the model takes only inputs of its own dtype.
+        self._core.convert = trainer.precision_plugin.convert_input
+
         # Run after the callbacks that swap weights, whatever order the user listed them in, and
         # before those that read the metrics.
         def turn(callback: Callback) -> int:
-            watches = isinstance(callback, Checkpoint) or hasattr(callback, "monitor")
+            watches = isinstance(callback, _CHECKPOINTS) or hasattr(callback, "monitor")
             return 2 if watches else int(isinstance(callback, LightningCalibration))
 
         trainer.callbacks = sorted(trainer.callbacks, key=turn)  # type: ignore[attr-defined]
@@ -66,11 +88,15 @@ class LightningCalibration(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         predictor, saved = self._core.predictor, checkpoint["state_dict"]
+        if "current_model_state" in checkpoint and any(map(_is_sharded, pl_module.parameters())):
+            checkpoint[KEY] = None  # averaged weights cannot be put into a sharded model to run
+            return
         with self._weights_of(saved, pl_module):
             self._core.on_save()
             checkpoint[KEY] = predictor.calibration and predictor.calibration.to_dict()
             for name, module in pl_module.named_modules(remove_duplicate=False):
-                if module is predictor:
+                # Of a gathered checkpoint, only rank 0 holds anything.
+                if module is predictor and f"{name}._extra_state" in saved:
                     saved[f"{name}._extra_state"] = predictor.get_extra_state()
 
     def on_load_checkpoint(
@@ -84,14 +110,17 @@ class LightningCalibration(Callback):
     @contextmanager
     def _weights_of(self, saved: dict[str, Any], pl_module: LightningModule) -> Iterator[None]:
         """Run with the checkpoint's weights, which under averaging are not the live ones."""
+        predictor = self._core.predictor
+        before = None if predictor.is_current() is False else predictor.calibration
         live = dict(pl_module.named_parameters()) | dict(pl_module.named_buffers())
         other = {
             name: (tensor, tensor.data)
             for name, tensor in live.items()
-            if name in saved and not saved[name].to(tensor.device).equal(tensor)
+            if name in saved
+            and not _is_sharded(tensor)
+            and saved[name].shape == tensor.shape
+            and not saved[name].to(tensor.device).equal(tensor)
         }
-        predictor = self._core.predictor
-        before = None if predictor.is_current() is False else predictor.calibration
         try:
             for name, (tensor, _) in other.items():
                 tensor.data = saved[name].to(tensor.device, copy=True)
@@ -101,6 +130,10 @@ class LightningCalibration(Callback):
                 tensor.data = data
             if other:
                 predictor.calibration = before
+
+
+def _is_sharded(weight: Any) -> bool:
+    return hasattr(weight, "device_mesh")
 
 
 def _monitors(trainer: Any) -> list[Callback]:

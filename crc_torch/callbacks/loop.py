@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import torch.distributed as dist
@@ -9,6 +10,8 @@ import torch.distributed as dist
 from ..calibration.ranks import Ranks
 from ..calibration.result import Calibration
 from ..predictors.base import Predictor
+from ..predictors.parallel import tensor_parallel_peers
+from ..predictors.shards import is_sharded
 from .isolation import first_ranks_buffers, private_randomness, shard
 
 
@@ -26,7 +29,10 @@ class CalibrationCallback:
         every_n_epochs, every_n_steps: How often. With neither, after every epoch.
         log: Called with the metrics.
         sharded: Whether the loaders already give each rank its own examples, by other means than
-            a ``DistributedSampler``.
+            a ``DistributedSampler`` or accelerate.
+
+    Attributes:
+        convert: What the model's arguments pass through, such as a trainer's cast.
     """
 
     def __init__(
@@ -48,6 +54,7 @@ class CalibrationCallback:
         self._final_loader = loader if final_loader is None else final_loader
         self._every_n_epochs = every_n_epochs or (None if every_n_steps else 1)
         self._every_n_steps, self._log, self._sharded = every_n_steps, log, sharded
+        self.convert: Callable[[Any], Any] | None = None
         self._latest: dict[str, float] = {}
         self._measured: Calibration | None = None
 
@@ -79,6 +86,12 @@ class CalibrationCallback:
 
     def _calibrate(self, loader: Iterable[Any]) -> dict[str, float]:
         predictor, ranks = self.predictor, _world()
+        if (
+            ranks.size > 1
+            and not (self._sharded or is_sharded(loader))
+            and tensor_parallel_peers(predictor.networks())
+        ):
+            ranks = Ranks()  # they compute each output together, so each reads the whole loader
 
         def mine() -> Iterable[Any]:
             return loader if self._sharded else shard(loader, ranks)
@@ -86,6 +99,7 @@ class CalibrationCallback:
         with (
             private_randomness(predictor.networks(), loader),
             first_ranks_buffers(predictor.networks(), ranks),
+            nullcontext() if self.convert is None else predictor.converting(self.convert),
         ):
             result = predictor.calibrate(mine(), group=ranks.group)
             metrics = {"crc_empirical_risk": result.empirical_risk}

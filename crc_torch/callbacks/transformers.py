@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from transformers import TrainerCallback
-
+from ..extras import require
 from ..predictors.base import Predictor
 from .loop import CalibrationCallback
 
 FILE = "calibration.json"
+TrainerCallback: Any = require("transformers", "TransformersCalibration").TrainerCallback
 
 
 class TransformersCalibration(TrainerCallback):
@@ -28,6 +28,11 @@ class TransformersCalibration(TrainerCallback):
         self._trainer, self._core = trainer, CalibrationCallback(predictor, loader, **options)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        # Early stopping reads the metrics that on_evaluate adds, whatever order the user gave.
+        handler = self._trainer.callback_handler
+        handler.callbacks = sorted(
+            handler.callbacks, key=lambda c: hasattr(c, "early_stopping_patience")
+        )
         # The checkpoint's folder is not told to callbacks, and its weights give the same result.
         if state.global_step:
             self._report(self._core.on_save(), control)

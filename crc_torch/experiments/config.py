@@ -1,7 +1,7 @@
 """Experiment configs: TOML files, checked against the dataclasses below."""
 
 import difflib
-import tomllib
+import sys
 import types
 from dataclasses import MISSING, dataclass, fields, is_dataclass, replace
 from pathlib import Path
@@ -11,6 +11,11 @@ from ..calibration.checks import check_choice
 from ..files.ids import is_path
 from ..files.tasks import TASKS
 from ..files.text import naming, read_text
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 CONFIG_VERSION = 1
 T = TypeVar("T")

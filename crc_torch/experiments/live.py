@@ -26,6 +26,7 @@ from ..files.text import FileError, listed, naming, note
 from ..predictors.base import Predictor
 from ..tasks.answers import AnswerSetPredictor
 from ..tasks.segmentation import SegmentationPredictor
+from ..tensors import comparable
 from .config import Config, Model
 from .models import load_model
 from .preparation import is_rotated, prepare_image
@@ -80,7 +81,12 @@ def _outputs(predictor: Predictor, inputs: Iterable[Any]) -> Iterator[Any]:
         layout = predictor.read_layout(outputs, None, frame, None)
         for doubt in layout.doubts.values():
             note(doubt)
-        yield layout.restore(layout.scores(layout.outputs, lambda resized: resized))
+        yield layout.restore(
+            layout.scores(
+                comparable(layout.outputs) if isinstance(outputs, Tensor) else outputs,
+                lambda resized: resized,
+            )
+        )
 
 
 def _store_scores(

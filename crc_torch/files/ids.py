@@ -91,8 +91,8 @@ def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) 
     if key is None and (ragged or (column is None and path.suffix.lower() not in (".csv", ".tsv"))):
         # A plain list, in which an id may hold commas or spaces.
         rows = [Row(i, [line.strip()]) for i, line in enumerate(lines, 1) if line.strip()]
-    width = max(len(row.cells) for row in rows)
-    rows = [Row(row.line, row.cells + [""] * (width - len(row.cells))) for row in rows]
+    width = max(j + 1 for row in rows for j, cell in enumerate(row.cells) if cell)
+    rows = [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows]
     while len(rows) > 1 and _is_title(rows[0], key, names):
         rows = rows[1:]
     at = _id_column(path, rows, key, column, kind)
@@ -106,9 +106,7 @@ def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) 
         cells = ["" if cell.casefold() in _MISSING else cell for cell in cells]
     if key is not None:
         if not headed and is_id_name(rows[0].cells[key]) and not _is_heading(head):
-            note(
-                f"{path}: the {kind}s are read from its column {head!r}. Confirm as {path.name}:{head}"
-            )
+            note(f"{path}: the {kind}s are read from {head!r}. Confirm that as {path.name}:{head}")
         return Ids(_by_name(rows, key, cells, names), head if headed else kind)
 
     rows, cells = rows[headed:], cells[headed:]

@@ -132,7 +132,8 @@ def mask_name(name: str) -> str:
 def open_picture(path: Path) -> Image.Image:
     """Pillow's lazy image, once its declared size has passed the limit."""
     try:
-        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
             image = Image.open(path, formats=("PNG", "JPEG", "BMP", "TIFF"))
     except Image.DecompressionBombError:
         raise FileError(f"{path}: its size is above the limit of {MAX_PIXELS:,} pixels.") from None

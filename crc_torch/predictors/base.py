@@ -2,11 +2,13 @@
 
 import copy
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from ..calibration import tallies
 from ..calibration.checks import Faults, either
@@ -30,6 +32,7 @@ from .fields import Batch, Fields, cluster_word
 from .measuring import Measured, class_sums, summarize
 from .modules import Model
 from .outputs import Select
+from .parallel import needs_step
 from .running import Runner, is_lone_dict, keywords_for, on_cpu
 from .scoring import Scored, Scoring
 from .state import Calibrated
@@ -98,11 +101,11 @@ class Predictor(Calibrated):
             layout = scoring.layout(outputs, None, frame)
             if groups is not None:
                 groups = _for_each(groups, outputs)
-            threshold, like = self._threshold(weights, groups), layout.outputs
+            threshold, like = self._threshold(weights, groups), scoring.cast(layout.outputs)
             if isinstance(like, Tensor):
                 threshold = threshold.to(like.dtype)
                 threshold = move(threshold, like.device) if threshold.ndim else threshold
-            return layout.restore(self.sets(scoring.scores(layout, layout.outputs), threshold))
+            return layout.restore(self.sets(scoring.scores(layout, like), threshold))
 
     def calibrate(self, loader: Iterable[Any], *, group: Group = None) -> Calibration:
         """Choose the threshold from held-out ``(inputs, targets)`` batches.
@@ -113,7 +116,7 @@ class Predictor(Calibrated):
         tally, ranks = self._new_tally(), Ranks(group)
         self._warned.clear()
         with ranks.together():
-            for views in self._scoring().slices(self._run(loader, "Calibrating")):
+            for views in self._scoring().slices(self._run(loader, "Calibrating", ranks)):
                 tally.add([_reduced(tally, views)])
         self._deploy(result := self._solve(tally, self.alpha, ranks))
         self._tally, self._sharded, self._weights_seen = tally, ranks.size > 1, self._weights_then
@@ -182,7 +185,7 @@ class Predictor(Calibrated):
         scoring, promise = self._judging(), self._in_force()
         ranks, faults = Ranks(group), Faults()
         with ranks.together():
-            scored = scoring.slices(self._run(loader, "Evaluating"))
+            scored = scoring.slices(self._run(loader, "Evaluating", ranks))
             parts = [self._measured(views, faults) for views in scored]
             faults.raise_any()
             mine = [Measured.join(parts)] if parts else []
@@ -254,6 +257,16 @@ class Predictor(Calibrated):
         twin._warned = self._warned
         return twin
 
+    @contextmanager
+    def converting(self, convert: Callable[[Any], Any]) -> Iterator[None]:
+        """Within this, the model's arguments pass through ``convert``, such as a trainer's cast."""
+        runner = self._runner
+        before, runner.convert = runner.convert, convert
+        try:
+            yield
+        finally:
+            runner.convert = before
+
     def uncalibrated(self, loader: Iterable[Any]) -> tuple[str, Evaluation] | None:
         """The task's :meth:`baseline` in words, and what it gives on ``loader``."""
         if (given := self.baseline()) is None:
@@ -269,11 +282,17 @@ class Predictor(Calibrated):
         return Feed(self, self.fields, self._runner, self._weigher)
 
     def _run(
-        self, loader: Iterable[Any], action: str, *, previews: bool = False
+        self,
+        loader: Iterable[Any],
+        action: str,
+        ranks: Ranks | None = None,
+        *,
+        previews: bool = False,
     ) -> Iterator[Recorded]:
+        in_step = ranks if ranks and needs_step(loader, self.networks(), ranks) else None
         if is_dataset(loader):
             loader = as_batches(loader, self.fields, lambda batch: list(self.scored([batch])))
-        return self._feed().run(loader, action, previews=previews)
+        return self._feed().run(loader, action, in_step, previews=previews)
 
     def _scoring(self, *, deployed: bool = False) -> Scoring:
         if deployed:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DistributedSampler
 
 from ..calibration.rows import Rows
 from ..tensors import Array, Shape, as_tensor
 from .fields import Batch, Fields, unpack
+from .shards import real_examples
 
 
 class Recorded(NamedTuple):
@@ -31,7 +31,7 @@ def batches(
 
     if isinstance(loader, Tensor | np.ndarray):
         raise ValueError("Pass an iterable of batches, such as [(inputs, targets)].")
-    left, seen = _real_examples(loader), 0
+    real, seen = real_examples(loader), 0
     # The bar appears only on a terminal, and only once the work has taken a while.
     for batch in tqdm(loader, desc=action, unit="batch", delay=2, disable=None, leave=False):
         if isinstance(batch, Recorded):
@@ -39,18 +39,9 @@ def batches(
             continue
         batch = unpack(batch, fields, axes, seen)
         seen += len(batch.rows.clusters or batch.rows.groups or batch.rows.names or ())
-        if left is not None:
-            n = count(batch.targets)
-            batch = batch._replace(keep=torch.arange(n) < left if left < n else None)
-            left -= n
+        if real is not None and (left := real(n := count(batch.targets))) < n:
+            batch = batch._replace(keep=torch.arange(n) < left)
         yield batch
-
-
-def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
-    for holder in (loader, getattr(loader, "batch_sampler", None)):
-        if isinstance(sampler := getattr(holder, "sampler", None), DistributedSampler):
-            return sampler
-    return None
 
 
 def kept_rows(keep: Any, n: int) -> list[int]:
@@ -73,11 +64,3 @@ def take(values: Any, rows: slice | list[int]) -> Any:
     if isinstance(values, list | tuple) and isinstance(rows, list):
         return [values[i] for i in rows]
     return values[rows]
-
-
-def _real_examples(loader: Any) -> int | None:
-    """DistributedSampler evens its shards out by repeating examples at their ends."""
-    sampler: Any = distributed_sampler(loader)
-    if sampler is None:
-        return None
-    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))

@@ -69,7 +69,8 @@ def as_batches(dataset: Any, fields: Fields, attempt: Callable[[Any], object]) -
 
 def _failure(attempt: Callable[[Any], object], batch: Any) -> Exception | None:
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             attempt(batch)
     except Exception as error:  # the model's own, of any kind
         return error

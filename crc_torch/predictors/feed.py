@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..calibration.ranks import Ranks
 from ..tensors import Shape, as_tensor
 from .batches import Recorded, batches
 from .fields import Batch, Fields
+from .parallel import in_step
 from .running import Call, Runner, attacking, is_lone_dict, own_copy
 from .task import Task
 
@@ -36,23 +38,36 @@ class Feed:
         outputs = self._task.read_outputs(returned)
         return outputs, self._frame(call), self._weights(call, outputs)
 
-    def run(self, loader: Iterable[Any], action: str, *, previews: bool) -> Iterator[Recorded]:
-        """Each batch's outputs: as given, and under each of the guarantee's perturbations."""
+    def run(
+        self, loader: Iterable[Any], action: str, ranks: Ranks | None, *, previews: bool
+    ) -> Iterator[Recorded]:
+        """Each batch's outputs: as given, and under each of the guarantee's perturbations.
+
+        Any ``ranks`` run the model in step, equally often.
+        """
         task, variants = self._task, self._task.guarantee.variants()
-        for whole in batches(loader, self._fields, task.target_axes, action):
-            if isinstance(whole, Recorded):
-                yield whole._replace(views=whole.views[: 1 + len(variants)])
+        networks = self._runner.networks.of(task.model) if ranks else []
+        pieces = (
+            piece
+            for whole in batches(loader, self._fields, task.target_axes, action)
+            for piece in ([whole] if isinstance(whole, Recorded) else task.split_batch(whole))
+        )
+        for batch, counts in (
+            ((p, True) for p in pieces) if ranks is None else in_step(pieces, ranks, networks)
+        ):
+            if isinstance(batch, Recorded):
+                yield batch._replace(views=batch.views[: 1 + len(variants)])
                 continue
-            for batch in task.split_batch(whole):
-                runs = [self._run_once(batch.inputs)]
-                for change in variants:
-                    with attacking(self._runner.networks.of(task.model)):
-                        given = (self._runner.taken(batch.inputs), batch.targets)
-                        inputs = change(*own_copy(task.model, given))
-                    runs.append(self._run_once(inputs))
-                recorded = self._recorded(batch, runs)
-                if previews and (image := self._image(runs[0][1])) is not None:
-                    recorded = recorded._replace(previews=task.preview(as_tensor(image, "Inputs")))
+            runs = [self._run_once(batch.inputs)]
+            for change in variants:
+                with attacking(self._runner.networks.of(task.model)):
+                    given = (self._runner.taken(batch.inputs), batch.targets)
+                    inputs = change(*own_copy(task.model, given))
+                runs.append(self._run_once(inputs))
+            recorded = self._recorded(batch, runs)
+            if previews and (image := self._image(runs[0][1])) is not None:
+                recorded = recorded._replace(previews=task.preview(as_tensor(image, "Inputs")))
+            if counts:
                 yield recorded
 
     def given(self, whole: Batch) -> Iterator[Recorded]:

@@ -16,6 +16,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 # None stands where the inputs are stored outputs.
 Model = Callable[..., Any] | None
+_DDP = nn.parallel.DistributedDataParallel
 
 
 class Networks:
@@ -74,9 +75,16 @@ def evaluating(modules: list[nn.Module]) -> Iterator[None]:
     training = [part for part in parts if getattr(part, "training", False)]
     for part in training:
         part.training = False
+    # DistributedDataParallel's forward would send its buffers, a collective that unequal shards
+    # hang, and would then forget to do so in the next training step.
+    syncs = [(part, part.require_forward_param_sync) for part in parts if isinstance(part, _DDP)]
+    for part, _ in syncs:
+        part.require_forward_param_sync = False
     try:
         yield
     finally:
+        for part, sync in syncs:
+            part.require_forward_param_sync = sync
         for part in training:
             part.training = True
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..calibration.checks import Faults
-from ..tensors import as_tensor
+from ..tensors import as_tensor, move
 
 Select = int | str | Callable[[Any], Any] | None
 
@@ -30,9 +30,12 @@ def score_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
 
 def checked(table: Tensor, faults: dict[str, Tensor]) -> Tensor:
     """Raise on a fault on the CPU. Elsewhere spare the sync: all NaN is refused by every rule."""
-    Faults().add(faults)
-    if table.device.type == "cpu" or not faults:
+    waiting = Faults()
+    waiting.add(faults)
+    if table.is_cpu or not faults:  # also the table of a device that has no float64
+        waiting.raise_any()
         return table
+    faults = {message: move(flag, table.device) for message, flag in faults.items()}
     return table.where(~torch.stack(list(faults.values())).any(), torch.nan)
 
 

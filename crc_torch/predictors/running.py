@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..tensors import Shape, as_tensor
+from ..tensors import Shape, as_tensor, placed
 from .modules import Model, Networks, device_of, evaluating, module_of
 
 _INPUT_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data", "features")
@@ -83,11 +83,12 @@ class Runner:
 
     def __init__(self, modules: Iterable[nn.Module] | None = None) -> None:
         self.networks = Networks(modules)
+        self.convert: Callable[[Any], Any] | None = None
         self._key: str | None = None  # the entry that the model takes in the place of a dict
 
     def call(self, model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
         args = (self.taken(args[0]),) if is_lone_dict(args, kwargs) else args
-        return arrange(model, args, kwargs)
+        return self._arranged(model, args, kwargs)
 
     def taken(self, inputs: Any) -> Any:
         """The part of a batch's inputs that the model gets."""
@@ -105,17 +106,20 @@ class Runner:
             key = input_key(args[0])
             if key is None or isinstance(error, torch.OutOfMemoryError):
                 raise
-            call = arrange(model, (args[0][key],), {})
+            call = self._arranged(model, (args[0][key],), {})
             returned, self._key = self.apply(model, call), key
             return returned, call
 
     def apply(self, model: Model, call: Call) -> Any:
         if model is None:
             return call.args[0] if len(call.args) == 1 else call.args or call.kwargs
-        # DistributedDataParallel's own forward is a collective, which unequal shards would hang.
         inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
         with self.networks.evaluating(model), explained(call):
             return inner(*call.args, **call.kwargs)
+
+    def _arranged(self, model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+        call = arrange(model, args, kwargs)
+        return call if self.convert is None or model is None else Call(*self.convert(tuple(call)))
 
     def for_another_model(self) -> "Runner":
         return Runner(self.networks.stated)
@@ -132,11 +136,13 @@ def explained(call: Call) -> Iterator[None]:
         yield
     except (TypeError, AttributeError) as error:
         given = [*map(kind, call.args), *(f"{k}={kind(v)}" for k, v in call.kwargs.items())]
-        error.add_note(
+        note = (
             f"The model was called with ({', '.join(given):.200}). A tuple or list of inputs is "
             "several arguments, and a dict is keywords if the model names its keys. To pass one "
             "part of a batch, name it: fields=crc.Fields(inputs=…)."
         )
+        # As add_note does from Python 3.11 on.
+        vars(error).setdefault("__notes__", []).append(note)
         raise
 
 
@@ -144,6 +150,8 @@ def keywords_for(model: Model, given: Mapping[str, Any]) -> dict[str, Any] | Non
     """The entries that ``model`` takes by name; None if it takes the dict as one argument."""
     if model is None:
         return None
+    if isinstance(model, nn.parallel.DistributedDataParallel):
+        model = model.module
     try:
         signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
     except (TypeError, ValueError):
@@ -162,7 +170,7 @@ def _placed(model: Model, value: Any) -> Any:
         return value
     device = device_of(model)
     return mapped(
-        value, lambda x: (x if isinstance(x, Tensor) else as_tensor(x, "An input")).to(device)
+        value, lambda x: placed(x if isinstance(x, Tensor) else as_tensor(x, "An input"), device)
     )
 
 

@@ -11,13 +11,14 @@ from ..calibration.curve import Losses
 from ..calibration.observed import Observed
 from ..calibration.rows import Rows
 from ..calibration.steps import Steps
-from ..tensors import Shape
+from ..tensors import Shape, comparable
 from . import rounding
 from .batches import Recorded, kept_rows, take
 from .task import Layout, Task
 
 # A large batch is scored in slices of about this many values, to bound working memory.
 _SLICE = 2**24
+_SMALL = 2**15
 
 
 class Scored(NamedTuple):
@@ -47,9 +48,6 @@ class Scoring:
 
     def layout(self, outputs: Any, targets: Any, frame: Shape | None) -> Layout:
         known = self._known or {}
-        # Comparing in the narrower of two dtypes keeps ties, and so can only enlarge a set.
-        if isinstance(outputs, Tensor) and known.get("dtype") == "float32":
-            outputs = outputs.float()
         layout = self._task.read_layout(outputs, targets, frame, self._known)
         expected, found = known.get("classes"), layout.facts.get("classes")
         if expected is not None and found is not None and expected != found:
@@ -60,8 +58,19 @@ class Scoring:
                 self._warned.add(option)
         return layout
 
+    def cast(self, outputs: Any) -> Any:
+        """Outputs in the dtype that they are compared in."""
+        if not isinstance(outputs, Tensor):
+            return outputs
+        # Comparing in the narrower of two dtypes keeps ties, and so can only enlarge a set.
+        return (
+            outputs.float()
+            if (self._known or {}).get("dtype") == "float32"
+            else comparable(outputs)
+        )
+
     def scores(self, layout: Layout, outputs: Any, most: dict[str, Any] | None = None) -> Any:
-        """The scores of some of the layout's outputs. ``most`` gains what they show."""
+        """The scores of some of the layout's outputs, once cast. ``most`` gains what they show."""
         task, levels = self._task, (self._known or {}).get("levels")
 
         def score(values: Any) -> Any:
@@ -92,13 +101,19 @@ class Scoring:
         cells = 8 * self._columns * (outputs.shape[1] if self._task.per_class else 1)
         width = layouts[0].width
         size = max(1, n if width is None else _SLICE // max(1, width + cells))
+        if isinstance(outputs, Tensor) and not outputs.is_cpu and outputs.numel() > _SMALL:
+            size = min(size, -(-n // 8))  # on a device, the temporaries stay below the batch
         for start in range(0, n if kept is None else len(kept), size):
-            rows = slice(start, start + size) if kept is None else kept[start : start + size]
+            rows: slice | list[int] = (
+                slice(start, start + size) if kept is None else kept[start : start + size]
+            )
+            rows = _as_slice(rows)
             yield [self._scored(layout, rows, batch) for layout in layouts]
 
     @torch.no_grad()
     def _scored(self, layout: Layout, at: slice | list[int], batch: Recorded) -> Scored:
-        task, outputs, targets = self._task, take(layout.outputs, at), take(layout.targets, at)
+        task, targets = self._task, take(layout.targets, at)
+        outputs = self.cast(take(layout.outputs, at))
         faults, most = task.output_faults(outputs), dict(layout.most)
         scores = self.scores(layout, outputs, most)
         steps = layout.steps(scores, targets, task.steps)
@@ -113,3 +128,9 @@ class Scoring:
         previews = None if batch.previews is None else batch.previews[at]
         rows = batch.rows.take(at)
         return Scored(scores, targets, steps, rows, observed, faults, scores_of, previews)
+
+
+def _as_slice(rows: slice | list[int]) -> slice | list[int]:
+    """Padding comes last, so kept rows are mostly one run, which needs no copy and no sync."""
+    run = isinstance(rows, list) and rows[-1] - rows[0] == len(rows) - 1
+    return slice(rows[0], rows[-1] + 1) if run and isinstance(rows, list) else rows

@@ -5,10 +5,11 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from ..calibration.result import FORMAT_VERSION, Calibration
 from ..errors import NotCalibratedError
@@ -29,6 +30,8 @@ _UNKNOWN = (
 
 class Calibrated(Task, nn.Module):
     """Holds ``model``, and the calibration that belongs to its weights and to the options."""
+
+    _weights_then: Fingerprint | None
 
     def __init__(self, model: Model, modules: Iterable[nn.Module] | None) -> None:
         super().__init__()
@@ -155,7 +158,8 @@ class Calibrated(Task, nn.Module):
             names.append("alpha")
         self._void = self._doubt = ""
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
                 options.check_fit(self, self._calibration)
         except ValueError as error:
             self._void = f"An option has changed since calibration. {error}"
@@ -191,7 +195,9 @@ class Calibrated(Task, nn.Module):
         return Fingerprint(self.networks(), self._runner.networks.are_known(self.model))
 
     def _remember_weights(self, weights: Fingerprint | None = None) -> None:
-        self._weights_then = None if self._calibration is None else weights or self._fingerprint()
+        self._weights_then = None
+        if self._calibration is not None:
+            self._weights_then = (weights or self._fingerprint()).to_host()
 
 
 def _after_loading(module: Calibrated, _: Any) -> None:

@@ -14,7 +14,7 @@ from ..calibration.grid import LOGIT, PROBABILITY, SCALES, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..calibration.steps import Steps, included
-from ..tensors import Shape, as_tensor, comparable
+from ..tensors import Shape, as_tensor, placed
 from ..transforms import Transform, describe
 from .fields import Batch, Fields
 from .outputs import Select, check_batch, pick, score_faults
@@ -142,12 +142,12 @@ class Task:
 
     def read_outputs(self, returned: Any) -> Any:
         """The outputs that count, among all that the model returned."""
-        outputs = comparable(as_tensor(pick(returned, self.select), "The scores"))
+        outputs = as_tensor(pick(returned, self.select), "The scores")
         return outputs if outputs.ndim else outputs[None]  # squeeze() took a batch of one
 
     def read_pair(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
         """Outputs and targets that belong together, and whose rows can be indexed."""
-        labels = as_tensor(targets, "The labels").to(outputs.device)
+        labels = placed(as_tensor(targets, "The labels"), outputs.device)
         check_batch(outputs, labels)
         return outputs, labels
 

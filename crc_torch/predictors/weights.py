@@ -1,10 +1,14 @@
 """Noticing that a model's weights are no longer those that were calibrated."""
 
+from collections.abc import Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from ..tensors import on_host
+from .parallel import is_fsdp
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 # Odd, so that the same change to every value cannot wrap around to none, and a prime, so that it
@@ -12,70 +16,92 @@ _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 _WIDTH = 1021
 
 
-class _Mark(NamedTuple):
-    sums: Tensor
-    some: Tensor  # a few of the values themselves
-
-
 class Fingerprint:
     """For each weight, checksums of its bits and a few of its values. Taking one needs no sync.
 
-    ``known`` says whether ``modules`` are all that the model uses.
+    ``known`` says whether ``modules`` are all that the model uses. Of sharded weights, it reads
+    this rank's share.
     """
 
     def __init__(self, modules: list[nn.Module], known: bool) -> None:
-        self._marks = [[_mark(tensor) for tensor in _weights(module)] for module in modules]
-        self._whole = known and all(map(_readable, modules))
+        found = [list(_weights(module)) for module in modules]
+        weights = [weight for weight in chain(*found) if weight is not None]
+        self._whole = known and len(weights) == sum(map(len, found))
+        self._counts = [sum(weight is not None for weight in some) for some in found]
+        self._sums, self._samples = list(map(_sums, weights)), list(map(_sample, weights))
+
+    def to_host(self) -> "Fingerprint":
+        self._sums, self._samples = on_host(self._sums), on_host(self._samples)
+        return self
 
     def matches(self, modules: list[nn.Module]) -> bool | None:
         """Whether the weights are the same, but for a cast or a move; None if some are unseen."""
-        for module, marks in zip(modules, self._marks, strict=False):
-            weights = _weights(module)
-            if len(weights) != len(marks) or not all(map(_fits, weights, marks)):
-                return False
-        if len(modules) < len(self._marks):
+        found = [list(_weights(module)) for module in modules[: len(self._counts)]]
+        weights = [weight for weight in chain(*found) if weight is not None]
+        whole = len(weights) == sum(map(len, found))
+        if [sum(weight is not None for weight in some) for some in found] != self._counts:
+            return False if whole else None
+        self.to_host()
+        now, then = [], []
+        for weight, sums, sample in zip(weights, self._sums, self._samples, strict=True):
+            if weight.dtype == sample.dtype or weight.itemsize > sample.itemsize:
+                now.append(_sums(weight.to(sample.dtype)))
+                then.append(sums)
+            else:  # a narrowing cast loses bits, so only the values can tell
+                now.append(_sample(weight).nan_to_num())
+                then.append(sample.to(weight.dtype).nan_to_num())
+        if not all(map(torch.equal, on_host(now), then)):
             return False
-        return (self._whole and len(modules) == len(self._marks)) or None
+        return (self._whole and whole and len(modules) == len(self._counts)) or None
 
 
-def _is_plain(tensor: Tensor) -> bool:
-    """Reading a sharded, lazy or offloaded tensor could start a collective or fail."""
-    dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
-    return dense and not (tensor.is_meta or tensor.is_quantized)
+def _weights(module: nn.Module) -> Iterator[Tensor | None]:
+    """Its weights as plain tensors, with None for each that cannot be read."""
+    parts = list(module.modules())
+    for part in filter(is_fsdp, parts):
+        part.reshard()  # type: ignore[operator]  # a run with no backward pass leaves some gathered
+    for part in parts:
+        if not hasattr(part, "training"):  # frozen TorchScript holds its weights as constants
+            yield None
+        elif isinstance(vars(part).get("_packed_params"), torch.ScriptObject):
+            # A quantised layer shows its weights only in its state.
+            state: dict[str, Any] = {}
+            part._save_to_state_dict(state, "", False)
+            yield from _plain(tuple(state.values()))
+    for tensor in chain(module.parameters(), module.buffers()):
+        yield from _plain(tensor)
 
 
-def _readable(module: nn.Module) -> bool:
-    # Quantised layers and frozen TorchScript keep their weights outside their parameters.
-    hidden = any(
-        hasattr(m, "_packed_params") or not hasattr(m, "training") for m in module.modules()
-    )
-    return not hidden and all(map(_is_plain, chain(module.parameters(), module.buffers())))
+def _plain(value: Any) -> Iterator[Tensor | None]:
+    if type(value) in (Tensor, nn.Parameter) and not value.is_quantized:
+        # Offloaded weights wait on "meta", and ZeRO-3 keeps its own elsewhere.
+        absent = value.is_meta or value.layout != torch.strided or hasattr(value, "ds_id")
+        plain = None if absent else value.detach()
+        yield torch.view_as_real(plain) if plain is not None and plain.is_complex() else plain
+    elif isinstance(value, tuple):
+        yield from chain.from_iterable(map(_plain, value))
+    elif hasattr(value, "__tensor_flatten__"):  # sharded or quantised, around plain tensors
+        inner = (getattr(value, name) for name in value.__tensor_flatten__()[0])
+        yield from _plain(tuple(x for x in inner if isinstance(x, Tensor)))
+    elif type(value) is Tensor:
+        yield value.dequantize()
+    elif isinstance(value, Tensor | torch.ScriptObject):
+        yield None
 
 
-def _weights(module: nn.Module) -> list[Tensor]:
-    plain = [t.detach() for t in chain(module.parameters(), module.buffers()) if _is_plain(t)]
-    return [torch.view_as_real(t) if t.is_complex() else t for t in plain]
-
-
-def _mark(tensor: Tensor) -> _Mark:
+def _sums(weight: Tensor) -> Tensor:
     """The sums of the rows and columns of a table of the bits, which tell where each value lies.
 
     Integer sums are the same in any order, and so on any device.
     """
-    values, kind = tensor.reshape(-1), _INTEGERS[tensor.itemsize]
-    if len(values) < 4 * _WIDTH:
-        values = values.clone()
-        return _Mark(values.view(kind), values)
-    bits, whole = values.view(kind), len(values) // _WIDTH * _WIDTH
+    kind = _INTEGERS[weight.itemsize]
+    bits = weight.reshape(-1).view(kind)
+    if len(bits) < 4 * _WIDTH:
+        return bits.clone()
+    whole = len(bits) // _WIDTH * _WIDTH
     table = bits[:whole].view(-1, _WIDTH)
-    sums = [table.sum(axis, dtype=kind) for axis in (0, 1)]
-    return _Mark(torch.cat([*sums, bits[whole:]]), values[:: len(values) // 61 | 1].clone())
+    return torch.cat([table.sum(0, dtype=kind), table.sum(1, dtype=kind), bits[whole:]])
 
 
-def _fits(tensor: Tensor, then: _Mark) -> bool:
-    dtype = then.some.dtype
-    if tensor.dtype == dtype or tensor.itemsize > dtype.itemsize:
-        return torch.equal(_mark(tensor.to(dtype)).sums.cpu(), then.sums.cpu())
-    # A narrowing cast loses bits, so only the values can tell.
-    now = _mark(tensor).some.cpu()
-    return torch.equal(now.nan_to_num(), then.some.to("cpu", now.dtype).nan_to_num())
+def _sample(weight: Tensor) -> Tensor:
+    return weight.reshape(-1)[:: weight.numel() // 61 | 1].clone()

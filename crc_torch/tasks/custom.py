@@ -21,7 +21,7 @@ from ..predictors.modules import Model
 from ..predictors.outputs import Select, score_faults, selected
 from ..predictors.running import mapped
 from ..predictors.task import Layout
-from ..tensors import Array, Shape, as_tensor
+from ..tensors import Array, Shape, as_tensor, placed
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ class CustomPredictor(Predictor):
 
     def read_pair(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
         device = _device_of(outputs)
-        return outputs, mapped(targets, lambda x: as_tensor(x, "The targets").to(device))
+        return outputs, mapped(targets, lambda x: placed(as_tensor(x, "The targets"), device))
 
     def read_layout(
         self, outputs: Any, targets: Any, frame: Shape | None, known: dict[str, Any] | None

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..calibration.grid import LOGIT, PROBABILITY, Grid
 from ..calibration.steps import Steps
 from ..predictors.outputs import check_batch, checked, index_faults, score_faults
-from ..tensors import Array, as_tensor, comparable
+from ..tensors import Array, as_tensor, comparable, placed
 
 
 def false_negative_table(
@@ -45,7 +45,7 @@ def _prepare(
     scores: Array, targets: Array, lambdas: int | Array, from_logits: bool, ignore_index: int | None
 ) -> tuple[Steps, Grid, dict[str, Tensor]]:
     scores = comparable(as_tensor(scores, "scores"))
-    steps = binary_steps(scores, as_tensor(targets, "targets").to(scores.device), ignore_index)
+    steps = binary_steps(scores, placed(as_tensor(targets, "targets"), scores.device), ignore_index)
     grid = Grid.of(lambdas, LOGIT if from_logits else PROBABILITY)
     return steps, grid, score_faults(scores, from_logits) | steps.faults
 

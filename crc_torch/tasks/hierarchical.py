@@ -23,7 +23,7 @@ from ..predictors.fields import Fields
 from ..predictors.modules import Model, device_of
 from ..predictors.outputs import Select, check_batch, checked, index_faults, score_faults
 from ..predictors.task import Baseline, Layout
-from ..tensors import Array, Shape, as_tensor, comparable, finite, move
+from ..tensors import Array, Shape, as_tensor, comparable, finite, move, placed
 from ..transforms import Transform
 from .hierarchy import Hierarchy
 
@@ -174,7 +174,9 @@ def hierarchical_table(
     check_width(scores, hierarchy)
     probabilities = finite(scores).softmax(1) if from_logits else scores
     steps = hierarchical_steps(
-        ancestry(probabilities, hierarchy), as_tensor(labels, "labels").to(scores.device), hierarchy
+        ancestry(probabilities, hierarchy),
+        placed(as_tensor(labels, "labels"), scores.device),
+        hierarchy,
     )
     faults = distribution_faults(scores, from_logits) | steps.faults
     return checked(steps.table(Grid.of(lambdas, PROBABILITY))[:, 0], faults)

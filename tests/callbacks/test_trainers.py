@@ -4,6 +4,7 @@ import random
 import lightning
 import numpy as np
 import pytest
+import pytorch_lightning
 import torch
 import torch.nn.functional as F
 import transformers
@@ -252,3 +253,73 @@ def test_a_monitored_set_size_is_that_of_the_checkpoint(tmp_path, schedule):
     )
     best = Lit.load_from_checkpoint(saver.best_model_path).predictor
     assert saver.best_model_score.item() == pytest.approx(best.evaluate(HELD).set_size)
+
+
+def fit_with(package, tmp_path, others=(), first=False, epochs=1, **options):
+    class Module(package.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.predictor = crc.MultilabelPredictor(Net(), alpha=0.2)
+            self.predictor.model.layers[1].momentum = 0
+
+        def training_step(self, batch):
+            return self.predictor.model(**batch)["loss"]
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0)
+
+    module = Module()
+    own = LightningCalibration(module.predictor, HELD)
+    trainer = package.Trainer(
+        accelerator="cpu",
+        max_epochs=epochs,
+        logger=False,
+        default_root_dir=tmp_path,
+        enable_progress_bar=False,
+        callbacks=[own, *others] if first else [*others, own],
+        **options,
+    )
+    trainer.fit(module, TRAIN)
+    return module.predictor, trainer
+
+
+@pytest.mark.parametrize(
+    ("precision", "dtype"), [("bf16-true", torch.bfloat16), ("64-true", torch.float64)]
+)
+def test_a_true_precision_reaches_the_calibration_batches(precision, dtype, tmp_path):
+    predictor, _ = fit_with(lightning, tmp_path, precision=precision)
+    batches = [(batch["x"].to(dtype), batch["labels"]) for batch in HELD]
+    assert predictor.is_current() and predictor.calibration.threshold == afresh(
+        predictor.model, batches
+    )
+
+
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.parametrize("package", [lightning.pytorch, pytorch_lightning])
+def test_lightning_stops_early_under_either_name_and_in_any_order(package, first, tmp_path):
+    stop = package.callbacks.EarlyStopping("crc_set_size", patience=1)
+    predictor, trainer = fit_with(package, tmp_path, [stop], first, epochs=5)
+    assert trainer.current_epoch == 2 and predictor.calibration.threshold == afresh(predictor.model)
+
+
+def test_the_trainer_stops_early_on_a_callback_that_was_given_first(tmp_path):
+    arguments = transformers.TrainingArguments(
+        tmp_path,
+        eval_strategy="epoch",
+        save_strategy="no",
+        metric_for_best_model="crc_set_size",
+        greater_is_better=False,
+        num_train_epochs=5,
+        learning_rate=0,
+        report_to=[],
+    )
+    model, stop = Net(), transformers.EarlyStoppingCallback(1)
+    model.layers[1].momentum = 0
+    trainer = transformers.Trainer(
+        model, arguments, train_dataset=TRAIN.dataset, eval_dataset=HELD.dataset, callbacks=[stop]
+    )
+    trainer.add_callback(
+        TransformersCalibration(trainer, crc.MultilabelPredictor(model, alpha=0.2), HELD)
+    )
+    trainer.train()
+    assert trainer.state.epoch == 2

@@ -121,7 +121,7 @@ def test_importing_loads_nothing_heavy_and_a_missing_extra_is_explained():
 import sys, crc_torch, crc_torch.callbacks
 heavy = {"PIL", "matplotlib", "timm", "torchvision", "transformers", "lightning", "scipy"}
 print(heavy & set(sys.modules))
-sys.modules["lightning"] = None
+sys.modules["lightning"] = sys.modules["pytorch_lightning"] = None
 crc_torch.callbacks.LightningCalibration
 """
     done = python("-c", program)

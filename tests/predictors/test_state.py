@@ -5,6 +5,7 @@ import pickle
 import warnings
 from types import SimpleNamespace
 
+import accelerate
 import pytest
 import torch
 import torch.nn.functional as F
@@ -137,12 +138,34 @@ def test_a_module_made_for_one_call_is_not_kept(data):
     assert predictor.networks() == [net]
 
 
-def quantised():
-    with warnings.catch_warnings(action="ignore"):
-        return torch.ao.quantization.quantize_dynamic(nn.Sequential(nn.Linear(8, 8)))
+def frozen():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return torch.jit.freeze(torch.jit.script(nn.Linear(8, 8).eval()))
 
 
-@pytest.mark.parametrize("build", [lambda: torch.randn(8).mul, quantised])
+@pytest.mark.filterwarnings("ignore")
+def test_quantised_weights_are_read(data):
+    model, other = (
+        torch.ao.quantization.quantize_dynamic(nn.Sequential(nn.Linear(8, 8))) for _ in range(2)
+    )
+    predictor = M(model)
+    predictor.calibrate(data)
+    assert predictor.is_current() is True
+    model.load_state_dict(other.state_dict())
+    assert predictor.is_current() is False
+
+
+def test_offloaded_weights_are_unknown(data, tmp_path):
+    model = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 8))
+    predictor = M(model)
+    expected = predictor.calibrate(data)
+    accelerate.disk_offload(model, tmp_path, torch.device("cpu"))
+    assert predictor.is_current() is None
+    assert predictor.calibrate(data) == expected and predictor.is_current() is None
+
+
+@pytest.mark.parametrize("build", [lambda: torch.randn(8).mul, frozen])
 def test_unreadable_weights_are_unknown_and_still_saved(build, data):
     predictor, fresh = M(build()), M()
     result = predictor.calibrate(data)
