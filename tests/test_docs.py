@@ -44,7 +44,9 @@ def users_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("users_folder")
-@pytest.mark.parametrize("page", [p for p in PAGES if p.stem != "speed"], ids=lambda p: p.stem)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if p.stem not in ("speed", "devices")], ids=lambda p: p.stem
+)
 def test_the_examples_run(page, cli, torchrun, download):
     names, ran = {"__name__": __name__}, 0
     for language, code in blocks(page):

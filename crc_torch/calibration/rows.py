@@ -86,6 +86,10 @@ class Rows(NamedTuple):
         return f"example {self.first + i}" + (f" ({self.names[i]})" if self.names and known else "")
 
 
+def is_one_id(value: object) -> bool:
+    return isinstance(value, Id) or getattr(value, "shape", None) == ()
+
+
 def _as_ids(values: Any, kind: str) -> list[Any]:
     if isinstance(values, str | bytes | Mapping) or not hasattr(values, "__iter__"):
         raise ValueError(f"{kind} must hold one id for each example; got {values!r:.60}.")

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..calibration.checks import exceeds
-from ..calibration.rows import Rows
 from ..calibration.rule import Goal
 from ..calibration.units import mean_by, members, numbered
 from ..predictors.base import Predictor
@@ -22,12 +21,8 @@ class Arrangement:
         parts: The rows of each rule: one rule, or one for each of the groups in ``names``.
     """
 
-    def __init__(self, tables: Tables, given: Rows, per_group: bool) -> None:
-        own, seen = tables.rows, len(tables.losses)
-        self.rows = own._replace(
-            clusters=own.clusters if given.clusters is None else given.clusters,
-            groups=own.groups if given.groups is None else given.groups,
-        ).check(seen)
+    def __init__(self, tables: Tables, per_group: bool) -> None:
+        self.rows = tables.rows
         if per_group and self.rows.groups is None:
             raise ValueError("per_group needs groups.")
         self._tables, self.counted = tables, ~tables.losses[:, -1].isnan()

@@ -63,7 +63,7 @@ class Config:
     title: str | None = None
     task: str
     alpha: float
-    n_calibration: int
+    n_calibration: int | float
     trials: int = 1000
     seed: int = 0
     multiclass: bool = False

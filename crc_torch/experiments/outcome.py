@@ -47,6 +47,7 @@ class Trials:
             that is not the risk. For a quantile it is the share of test rows above α, and for a
             promise with δ, whether the risk on all the data is above α.
         left_out: For each group in turn, what the others' calibration gives on it.
+        useless_groups: Those with a threshold of their own whose sets are of no use.
         names, clusters: One for each example, where the data has them.
         true_size, largest_size: The mean size of the truth, and of the sets that hold everything.
     """
@@ -79,6 +80,7 @@ class Trials:
     false_alarms: float | None = None
     true_size: float | None = None
     largest_size: float | None = None
+    useless_groups: list[str] = field(default_factory=list)
     names: list[str] | None = field(default=None, repr=False)
     clusters: list[str] | None = field(default=None, repr=False)
     images: dict[int, Tensor] = field(default_factory=dict, repr=False)
@@ -116,14 +118,11 @@ class Trials:
 
     @property
     def useful(self) -> bool:
-        """False for sets that are empty, or hold 90% of everything where far less would serve."""
-        size, enough = self.set_size_mean, self.true_size
+        """Whether the sets are :func:`of_use`, in each group that has its own threshold too."""
+        enough = self.true_size
         if enough is None and self.baseline is not None:
             enough = self.baseline[1].set_size
-        if self.largest_size is None:
-            return True
-        whole = size >= 0.9 * self.largest_size and size > 1.25 * (enough or 0)
-        return not whole and size > 0.01 * (enough or 0)
+        return not self.useless_groups and of_use(self.set_size_mean, enough, self.largest_size)
 
     @property
     def holds(self) -> bool:
@@ -142,3 +141,11 @@ class Trials:
             f"{len(self.risks)} splits of {self.n_calibration} / {self.n_test} {rows}. Single "
             "splits may exceed α."
         ) + "".join(text for text, fine in doubts.items() if not fine)
+
+
+def of_use(size: float, enough: float | None, largest: float | None) -> bool:
+    """False for sets that are empty, or hold 90% of everything where far less is ``enough``."""
+    if largest is None:
+        return True
+    whole = size >= 0.9 * largest and size > 1.25 * (enough or 0)
+    return not whole and size > 0.01 * (enough or 0)

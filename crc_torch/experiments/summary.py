@@ -60,6 +60,9 @@ def _verdict(trials: Trials) -> str:
             else "nearly everything"
         )
         text = f"No: the promise is kept only by sets that hold {held}, and are of no use."
+        if trials.useless_groups:
+            names = ", ".join(trials.useless_groups[:10])
+            text = f"No: in the groups {names}, the sets are of no use."
     rows = "clusters" if trials.cluster else "examples"
     text += (
         f" Over {count:,} random splits ({trials.n_calibration:,} {rows} to calibrate, "
@@ -103,7 +106,7 @@ def _cost(trials: Trials) -> str:
             f" Without calibration, {usage} gives {words(plain.set_size)} and a risk of "
             f"{plain.risk:.4f}."
         )
-    if trials.largest_size:
+    if trials.largest_size and not trials.useless_groups:
         ruled_out = max(0.0, 1 - size / trials.largest_size)
         use = "of no use" if not trials.useful else "of use" if ruled_out > 0.5 else "large"
         text += f" The calibrated sets are {use}: they rule out {ruled_out:.0%} of everything."
@@ -127,8 +130,13 @@ def _hidden(trials: Trials) -> str:
     if trials.group_risks and not trials.per_group:
         name, (risk, _) = max(trials.group_risks.items(), key=lambda item: item[1])
         found.append(f"The worst group, {name}, has a risk of {risk:.3f}.")
-    if trials.left_out:
-        risks = [group.risk for group in trials.left_out.values()]
+    risks = [group.risk for group in trials.left_out.values() if group.feasible]
+    if len(risks) < len(trials.left_out):
+        found.append(
+            f"For {len(trials.left_out) - len(risks)} of the {len(trials.left_out)} groups, the "
+            "data outside the group is too little to calibrate on."
+        )
+    if risks:
         found.append(
             f"A group that took no part in calibrating has a risk of {sum(risks) / len(risks):.3f} "
             f"on average, and of up to {max(risks):.3f}."

@@ -1,6 +1,7 @@
 """Each example's loss and set size at every threshold that the trials choose among."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ..calibration.ranks import Ranks
 from ..calibration.rows import Rows
 from ..calibration.rule import envelope
 from ..calibration.steps import Steps
+from ..calibration.units import numbered
 from ..predictors.base import Predictor
 
 # Between two thresholds of the trials' grid, the risk changes by at most 1 / KNOTS.
@@ -33,8 +35,10 @@ class Tables(NamedTuple):
     facts: dict[str, Any]
 
     @staticmethod
-    def of(predictor: Predictor, data: Iterable[Any]) -> "Tables":
-        grid, guarantee = predictor.fixed_grid() or _knots(predictor, data), predictor.guarantee
+    def of(predictor: Predictor, data: Iterable[Any], given: Rows, per_group: bool) -> "Tables":
+        """The ids that are ``given`` take the place of the data's own."""
+        grid = predictor.fixed_grid() or _knots(predictor, data, given, per_group)
+        guarantee = predictor.guarantee
         losses, sizes, truths, rows, observed, monotonize = [], [], [], [], Observed.join(), False
         for views in predictor.scored(data):
             view, monotonize = views[0], views[0].steps.monotonize
@@ -57,13 +61,44 @@ class Tables(NamedTuple):
             [truth.cpu().double() for truth in truths if truth is not None],
         )
         upper, true = envelope(table) if monotonize else None, torch.cat(known) if known else None
-        return Tables(grid, table, upper, torch.cat(sizes), true, Rows.join(rows), observed.plain())
+        return Tables(
+            grid,
+            table,
+            upper,
+            torch.cat(sizes),
+            true,
+            _joined(rows, given, len(table)),
+            observed.plain(),
+        )
 
 
-def _knots(predictor: Predictor, data: Iterable[Any]) -> Grid:
+def _joined(rows: list[Rows], given: Rows, n: int) -> Rows:
+    own = Rows.join(rows)
+    return own._replace(
+        clusters=own.clusters if given.clusters is None else given.clusters,
+        groups=own.groups if given.groups is None else given.groups,
+    ).check(n)
+
+
+def _knots(predictor: Predictor, data: Iterable[Any], given: Rows, per_group: bool) -> Grid:
     """Thresholds where the risk changes, which an even grid misses for an overconfident model."""
-    parts, dtype = [], torch.float32
+    parts, rows, dtype = [], [], torch.float32
     for views in predictor.scored(data):
-        parts += [view.steps.packed() for view in views if isinstance(view.steps, Steps)]
+        parts.append([view.steps.packed() for view in views if isinstance(view.steps, Steps)])
+        rows.append(views[0].rows)
         dtype = views[0].steps.dtype
-    return exact.knots(Packed.join(parts), KNOTS, predictor.scale, dtype, Ranks())
+    if not parts:
+        raise ValueError("There are no examples.")
+    by_view = [Packed.join(view) for view in zip(*parts, strict=True)]
+    # Each cluster and each group gets its share of the thresholds, however few its examples.
+    weights = (by_view[0].total != 0).double()
+    ids = _joined(rows, given, len(weights))
+    for column in filter(None, (ids.clusters, ids.groups if per_group else None)):
+        index, keys = numbered(column)
+        weights = (
+            weights / weights.new_zeros(len(keys)).index_add_(0, index, weights)[index]
+        ).nan_to_num()
+    steps = Packed.join(
+        [replace(view, total=(view.total / weights).nan_to_num()) for view in by_view]
+    )
+    return exact.knots(steps, KNOTS, predictor.scale, dtype, Ranks())

@@ -16,7 +16,7 @@ from ..predictors.fields import cluster_word
 from ..predictors.measuring import class_risks, class_sums
 from ..tensors import Array, as_tensor, wide
 from .arrangement import Arrangement
-from .outcome import Example, Trials
+from .outcome import Example, Trials, of_use
 from .splits import Splits, memberships
 from .tables import KNOTS, Tables
 
@@ -55,11 +55,16 @@ def run_trials(
         raise ValueError(f"trials must be at least 2; got {trials}.")
     replayable = predictor.model is None and isinstance(loader, Sequence)
     data = loader if replayable else list(predictor.record(loader))
-    tables, guarantee, alpha = Tables.of(predictor, data), predictor.guarantee, predictor.alpha
+    per_group = per_group or predictor.fields.group is not None
+    given = Rows.of(clusters, groups)
+    if not per_group and None in (given.groups or ()):
+        warnings.warn("Some examples have no group, and are shown as one more.", stacklevel=2)
+        given = given._replace(groups=["(none)" if g is None else g for g in given.groups or ()])
+    tables = Tables.of(predictor, data, given, per_group)
+    guarantee, alpha = predictor.guarantee, predictor.alpha
     if doubt := predictor.doubt(tables.facts):
         warnings.warn(doubt, stacklevel=2)
-    per_group = per_group or tables.rows.groups is not None
-    units = Arrangement(tables, Rows.of(clusters, groups), per_group)
+    units = Arrangement(tables, per_group)
     guarantee.check_rows(units.rows)
     n = units.n_clusters
     size = int(n_calibration * n) if 0 < n_calibration < 1 else int(n_calibration)
@@ -104,6 +109,18 @@ def run_trials(
     alarms = chosen[~units.counted & ~chosen.isnan()]
     has_truth, is_share = tables.true_sizes is not None, predictor.size_unit.startswith("share")
     judged, level = _judged(predictor, [pool.tables[0][at] for at in units.parts], parts)
+    ends_whole = bool(thresholds[-1] == predictor.scale.bottom)
+    useless = [
+        name
+        for name, part, at in zip(units.names, parts, units.parts, strict=False)
+        if ends_whole
+        and has_truth
+        and not of_use(
+            part.means[1, :, 0].nanmean().item(),
+            pool.tables[2][at, 0].mean().item(),
+            pool.tables[1][at, -1].mean().item(),
+        )
+    ]
     plain = judged is None and predictor.fixed_grid() is None
     return Trials(
         alpha=alpha,
@@ -133,11 +150,10 @@ def run_trials(
         classes={} if classes is None else class_risks(classes),
         false_alarms=(alarms > 0).double().mean().item() if len(alarms) else None,
         true_size=None if tables.true_sizes is None else units.mean(tables.true_sizes),
-        largest_size=units.mean(tables.sizes[:, -1])
-        if thresholds[-1] == predictor.scale.bottom
-        else None,
+        largest_size=units.mean(tables.sizes[:, -1]) if ends_whole else None,
         names=None if units.rows.names is None else list(map(str, units.rows.names)),
         clusters=None if units.rows.clusters is None else list(map(str, units.rows.clusters)),
+        useless_groups=useless,
         images=pictures,
     )
 

@@ -88,7 +88,10 @@ def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) 
         rows = spaced
     key = _name_column(rows, names)
     ragged = 0 < sum(len(row.cells) > 1 for row in rows) < len(rows) / 2
-    if key is None and (ragged or (column is None and path.suffix.lower() not in (".csv", ".tsv"))):
+    is_table = column is not None or path.suffix.lower() in (".csv", ".tsv")
+    if kind == "group" and column is None and len(rows) == len(names) and len(rows[0].cells) > 1:
+        is_table = False  # with no header, it is a list whatever its name
+    if key is None and (ragged or not is_table):
         # A plain list, in which an id may hold commas or spaces.
         rows = [Row(i, [line.strip()]) for i, line in enumerate(lines, 1) if line.strip()]
     width = max(j + 1 for row in rows for j, cell in enumerate(row.cells) if cell)

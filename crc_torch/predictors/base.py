@@ -16,7 +16,7 @@ from ..calibration.grid import Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.ranks import Group, Ranks
 from ..calibration.result import Calibration, announce
-from ..calibration.rows import Ids, Rows
+from ..calibration.rows import Ids, Rows, is_one_id
 from ..calibration.rule import Goal
 from ..calibration.steps import CUT
 from ..calibration.tally import Reduced, Tally
@@ -191,15 +191,8 @@ class Predictor(Calibrated):
             mine = [Measured.join(parts)] if parts else []
         if not (parts := [part for some in ranks.gather(mine) for part in some]):
             raise ValueError("There are no examples to evaluate on.")
-        found = Measured.join(parts)
-        if promise.cluster is not None and found.rows.clusters is None:
-            warnings.warn(
-                f"The promise is about a new {promise.cluster}, but these examples have no "
-                "clusters, so each counts alone. Name them with fields=crc.Fields(cluster=…).",
-                stacklevel=2,
-            )
         word = promise.cluster or cluster_word(self.fields)
-        return summarize(found, promise, word, self.per_class)
+        return summarize(Measured.join(parts), promise, word, self.per_class)
 
     def extra_repr(self) -> str:
         if self.calibration is None:
@@ -374,10 +367,8 @@ def _reduced(tally: Tally, views: list[Scored]) -> Reduced:
     return tally.reduce([view.steps for view in views], views[0].rows, views[0].observed, faults)
 
 
-def _for_each(groups: Ids | str | int, outputs: Any) -> list[Any] | None:
+def _for_each(groups: Any, outputs: Any) -> list[Any] | None:
     """``forward``'s groups, one for each example of a batch whose size may be unknown."""
     n = len(outputs) if isinstance(outputs, Tensor | list) else None
-    if isinstance(groups, str | int):
-        return [groups] * (n or 1)
-    rows = Rows.of(groups=groups)
+    rows = Rows.of(groups=[groups] * (n or 1) if is_one_id(groups) else groups)
     return rows.check(len(rows.groups or ()) if n is None else n).groups

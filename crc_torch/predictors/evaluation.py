@@ -32,8 +32,7 @@ class Evaluation:
             calibration set explains; with a threshold for each group or class, in any of them.
         cluster: The word for a cluster, if ``n`` counts those.
         pooled_risk: For masks and labels, the share missed of all true entries together.
-        false_alarms: The share of the ``n_skipped`` examples with nothing to find whose set is not
-            empty.
+        false_alarms: The share of the examples with nothing to find whose set is not empty.
         names, losses, sizes: One entry for each example. A loss is NaN where there is none.
         classes: For masks and labels, what is missed of each class that occurs.
         groups: Each group's own figures.
@@ -76,9 +75,11 @@ class Evaluation:
         if self.interval is not None:
             by = f", by {self.cluster}" if self.cluster else ""
             lines.append(f"95% confidence interval for the risk{by}: {_span(self.interval)}.")
+        failed = [str(name) for name, group in self.groups.items() if group.too_high]
+        where = f"in the groups {', '.join(failed[:_SHOWN])}" if failed else "on these data"
         lines.append(
-            "The promise is not kept on these data: the risk is too far above α to be chance. They "
-            "differ from the calibration data, or the model has changed."
+            f"The promise is not kept {where}: the losses lie too far above α to be chance. The "
+            "data differ from the calibration data, or the model has changed."
             if self.too_high
             else "Nothing is promised for one test set, which may come out above α by chance."
         )
@@ -88,8 +89,8 @@ class Evaluation:
             )
         if self.false_alarms is not None:
             lines.append(
-                f"False alarms: {self.false_alarms:.1%} of the {self.n_skipped} examples with "
-                "nothing to find have a set that is not empty."
+                f"False alarms: {self.false_alarms:.1%} of the examples with nothing to find have "
+                "a set that is not empty."
             )
         if worst := self.worst():
             lines.append(f"Worst: {', '.join(f'{name} ({loss:.3f})' for name, loss in worst)}.")
@@ -100,6 +101,7 @@ class Evaluation:
         groups = [
             (str(name), g.n, g.risk, _span(g.interval) + ", too high" * g.too_high)
             for name, g in self.groups.items()
+            if g.n
         ]
         return (
             lines

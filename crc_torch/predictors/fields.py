@@ -16,6 +16,7 @@ _LABEL_KEYS = ("labels", "label", "targets", "target")
 # These can also name an input, such as an attention mask, so the keys above come first.
 _OTHER_KEYS = ("mask", "masks", "seg", "segmentation", "annotation", "gt", "y", "answers")
 _NAME_KEYS = ("name", "path", "filename", "file_name", "file")
+_WORD = re.compile(r"([A-Z]?[a-z]{3,}?|[A-Z]{4,})(?:[ _-](?i:ids?|names?)|I[Dd]s?)?")
 _HOW = "Name the parts with fields=crc.Fields(inputs=…, targets=…)."
 
 
@@ -62,16 +63,20 @@ class Fields:
 
 def cluster_word(fields: Fields) -> str:
     """What a sentence calls a cluster: its key, such as "patient" for ``"patient_ids"``."""
-    word = re.sub(r"(?i)([ _-](ids?|names?)|(?<=[a-z])(?-i:I[Dd]s?))$", "", str(fields.cluster))
-    plain = isinstance(fields.cluster, str) and word.isalpha() and len(word) > 2
-    return re.sub(r"(?<![sui])s$", "", word.lower()) if plain else "cluster"
+    match = _WORD.fullmatch(fields.cluster) if isinstance(fields.cluster, str) else None
+    word = match[1].lower() if match else "cluster"
+    plural = word.endswith("s") and not word.endswith(("ss", "us", "is", "ies"))
+    return word[:-1] if plural else word.replace("studies", "study")
 
 
 def unpack(batch: Any, fields: Fields, axes: int = 1, first: int = 0) -> Batch:
     """``axes`` is the least that targets have, and ``first`` the batch's place in its pass."""
     named = {"cluster": fields.cluster, "group": fields.group, "name": fields.name}
     if isinstance(batch, Mapping) and fields.name is None:
-        named["name"] = next((key for key in _NAME_KEYS if _is_text(batch.get(key))), None)
+        # A path may also be that of the whole batch, such as the volume that it was cut from.
+        sizes = {len(value) for value in batch.values() if getattr(value, "ndim", 0)}
+        keys = (key for key in _NAME_KEYS if _is_text(batch.get(key)))
+        named["name"] = next((key for key in keys if sizes <= {len(batch[key])}), None)
     ids = {key: None if field is None else _get(batch, key, field) for key, field in named.items()}
     for key in (key for key in ("cluster", "group") if ids[key] is None and named[key] is not None):
         raise ValueError(f"The {key} id of example {first} is missing: the batch holds None.")

@@ -1,6 +1,7 @@
 """From each example's loss and size to an evaluation."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -54,6 +55,12 @@ def summarize(found: Measured, promise: Calibration, cluster: str, per_class: bo
     losses, sizes, rows, sums = found
     if losses.isnan().all():
         raise ValueError("There are no examples with anything to find, so there is no risk.")
+    if promise.cluster is not None and rows.clusters is None:
+        warnings.warn(
+            f"The promise is about a new {promise.cluster}, but these examples have no clusters, "
+            "so each counts alone. Name them with fields=crc.Fields(cluster=…).",
+            stacklevel=3,
+        )
     groups = {}
     for at in members(rows.groups or ()).values():
         name = (rows.groups or [])[at[0]]
@@ -132,5 +139,7 @@ def _too_high(losses: Tensor, promise: Calibration, delta: float) -> bool:
         # A promise on average lets this calibration's own risk lie a little above α. At a mean of
         # α, no bounded loss has a larger spread than the second of these.
         spread = min(float(losses.std()), math.sqrt(level * (bound - level)))
-        level += 1.645 * spread / math.sqrt(promise.n)
+        # A sample misses the heaviest weights, so it overstates their effective n: take a quarter.
+        n = promise.details.get("effective_n", 4 * promise.n) / 4
+        level += 1.645 * spread / math.sqrt(n)
     return mean_interval(losses.numpy(), bound, 2 * delta)[0] > level

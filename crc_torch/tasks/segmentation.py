@@ -13,7 +13,7 @@ from ..calibration.checks import check_choice, check_number
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
-from ..calibration.rows import Rows
+from ..calibration.rows import Rows, is_one_id
 from ..calibration.steps import Steps
 from ..extras import require
 from ..guarantees.learn_then_test import Precision
@@ -146,12 +146,13 @@ class SegmentationPredictor(Predictor):
         stored_outputs = self.model is None and self.select is not None
         if len(args) == 1 and type(args[0]) is list and _ragged(args[0]) and not stored_outputs:
             each = [kwargs] * len(args[0])
+            given = kwargs.get("groups")
             if (
                 self.calibration
                 and self.calibration.groups
-                and not isinstance(kwargs.get("groups"), str | int | None)
+                and not (given is None or is_one_id(given))
             ):
-                groups = Rows.of(groups=kwargs["groups"]).check(len(each)).groups or []
+                groups = Rows.of(groups=given).check(len(each)).groups or []
                 each = [kwargs | {"groups": [group]} for group in groups]
             pairs = zip(args[0], each, strict=True)
             return [Predictor.forward(self, image[None], **options)[0] for image, options in pairs]

@@ -153,6 +153,7 @@ def test_tables_of_scores_and_of_losses_take_ids(calibrate, cli, tmp_path):
         alone = crc.calibrate(table[g::2], lambdas, alpha=0.2, clusters=np.arange(24) % 12)
         assert losses.groups[g].lambda_hat == labels.groups[g].lambda_hat == alone.lambda_hat
     found = json.loads(cli("evaluate", tmp_path / "c.json", "--scores", f"{d}:t", *ids, "--json"))
+    assert "--clusters" in cli("evaluate", tmp_path / "c.json", "--scores", f"{d}:t", *ids[2:])
     assert (found["risk"], found["set_size"]) == (pytest.approx(losses.empirical_risk), None)
 
 
@@ -194,3 +195,8 @@ def test_one_hot_files_with_a_background(calibrate, tmp_path):
         calibrate(*flags, f"{d}:h").threshold
         == calibrate(*flags, f"{d}:y", "--multiclass").threshold
     )
+
+
+def test_a_list_of_groups_may_hold_commas_whatever_its_name(maps, calibrate, tmp_path):
+    (tmp_path / "a.csv").write_text("Oslo, Norway\nLima, Peru\n" * 24)
+    assert list(calibrate(*FILES, "--groups", "a.csv").groups) == ["Lima, Peru", "Oslo, Norway"]

@@ -188,3 +188,37 @@ def test_the_report_shows_each_class_and_warns_of_the_background(tmp_path):
     assert "<td>organ</td>" in write_report(
         trials, tmp_path, class_names=["air", "organ"]
     ).read_text("utf-8")
+
+
+def test_a_useless_group_and_a_group_that_cannot_be_left_out_are_named(maps):
+    maps[0][150:] *= torch.rand(50, 1, 12, 12) > 0.4
+    predictor, sites = crc.SegmentationPredictor(from_logits=False), ["a"] * 150 + ["b"] * 50
+    trials = run_trials(
+        predictor, [maps], n_calibration=0.75, trials=20, groups=sites, per_group=True
+    )
+    assert trials.kept and summarize(trials)[1][1].startswith("No: in the groups b,")
+    views = {"clusters": torch.arange(200) // 2, "groups": ["front", "side"] * 100}
+    hidden = summarize(run_trials(predictor, [maps], n_calibration=0.75, trials=2, **views))[3][1]
+    assert "too little to calibrate on" in hidden and "took no part" not in hidden
+
+
+def test_a_huge_cluster_does_not_take_all_the_thresholds():
+    ids = torch.cat([torch.arange(60), torch.full((5000,), 60)])
+    scores = torch.randn(len(ids), 20) + 5 * (ids == 60)[:, None]
+    predictor = crc.MultilabelPredictor()
+    trials = run_trials(
+        predictor, [(scores, scores > -99)], n_calibration=45, trials=200, clusters=ids
+    )
+    assert trials.risk_mean == pytest.approx(0.1 - 1 / 46, abs=0.003)
+
+
+def test_examples_with_no_group_are_shown_apart(tags):
+    with pytest.warns(UserWarning, match="no group"):
+        trials = run_trials(
+            crc.MultilabelPredictor(),
+            [tags[:2]],
+            n_calibration=60,
+            trials=2,
+            groups=["a", None] * 60,
+        )
+    assert trials.group_risks.keys() == {"a", "(none)"}

@@ -77,3 +77,41 @@ def test_examples_classes_groups_and_false_alarms():
     )
     assert found.groups["b"].risk == pytest.approx(losses[120:].nanmean().item())
     assert [group.too_high for group in found.groups.values()] == [False, True]
+
+
+def test_under_shift_the_luck_is_that_of_the_effective_n():
+    def draw(n, mean):
+        z = torch.randn(n, 1) + mean
+        return torch.cat([z, torch.randn(n, 9) / 2 - z], 1), torch.arange(10).expand(n, 10) > 0
+
+    guarantee = crc.CovariateShift(lambda x: (1.5 * x[:, 0]).exp())
+    predictor, test, alarms = (
+        crc.MultilabelPredictor(alpha=0.2, guarantee=guarantee),
+        [draw(4000, 1.5)],
+        0,
+    )
+    for _ in range(40):
+        predictor.calibrate([draw(1000, 0)])
+        alarms += predictor.evaluate(test).too_high
+    assert alarms <= 5
+
+
+def test_a_path_for_the_whole_batch_is_no_name():
+    (scores, truth), predictor = tags(50), crc.MultilabelPredictor()
+    batch = {"x": scores, "y": truth, "path": ["volume.nii"]}
+    predictor.calibrate([batch])
+    assert predictor.evaluate([batch]).names[:2] == ("0", "1")
+
+
+@pytest.mark.parametrize(
+    ("key", "word"),
+    [
+        ("patients", "patient"),
+        ("PatientID", "patient"),
+        ("series", "series"),
+        ("SeriesInstanceUID", "cluster"),
+    ],
+)
+def test_the_sentence_calls_a_cluster_by_its_key(key, word):
+    (scores, truth), predictor = tags(50), crc.MultilabelPredictor(fields=crc.Fields(cluster=key))
+    assert predictor.calibrate([{"x": scores, "y": truth, key: range(50)}]).cluster == word
