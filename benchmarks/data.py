@@ -63,5 +63,7 @@ def answers(folder: Path | None) -> tuple[Any, Any]:
             slice(None)
         )
     draw = random.Random(0)
-    wrong = [[(f"word {draw.randrange(99)}", draw.gauss()) for _ in range(89)] for _ in range(1190)]
-    return [[("right", draw.gauss(3)), *found] for found in wrong], [["right"]] * 1190
+    wrong = [
+        [(f"word {draw.randrange(99)}", draw.gauss(0, 1)) for _ in range(89)] for _ in range(1190)
+    ]
+    return [[("right", draw.gauss(3, 1)), *found] for found in wrong], [["right"]] * 1190

@@ -115,16 +115,19 @@ def torchrun():
 
 
 @pytest.fixture
-def tiny_dpr():
+def tiny_dpr(tmp_path_factory):
     """The real DPR reader on random weights, with one token for each letter."""
     import transformers
 
     letters = "abcdefghijklmnopqrstuvwxyz"
     tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "-", "?", *letters]
-    vocabulary = {token: i for i, token in enumerate(tokens + [f"##{c}" for c in letters])}
+    vocabulary, folder = tokens + [f"##{c}" for c in letters], tmp_path_factory.mktemp("dpr")
+    (folder / "vocab.txt").write_text("\n".join(vocabulary))
     sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
     config = transformers.DPRConfig(vocab_size=len(vocabulary), intermediate_size=16, **sizes)
-    return transformers.DPRReader(config), transformers.DPRReaderTokenizerFast(vocab=vocabulary)
+    return transformers.DPRReader(config), transformers.DPRReaderTokenizerFast.from_pretrained(
+        folder
+    )
 
 
 @pytest.fixture

@@ -87,11 +87,11 @@ class Rows(NamedTuple):
 
 
 def is_one_id(value: object) -> bool:
-    return isinstance(value, Id) or getattr(value, "shape", None) == ()
+    return isinstance(value, (str, int, float)) or getattr(value, "shape", None) == ()
 
 
 def _as_ids(values: Any, kind: str) -> list[Any]:
-    if isinstance(values, str | bytes | Mapping) or not hasattr(values, "__iter__"):
+    if isinstance(values, (str, bytes, Mapping)) or not hasattr(values, "__iter__"):
         raise ValueError(f"{kind} must hold one id for each example; got {values!r:.60}.")
     if hasattr(values, "tolist"):
         values = values[:, 0] if values.shape[1:] == (1,) else values
@@ -100,7 +100,7 @@ def _as_ids(values: Any, kind: str) -> list[Any]:
 
 
 def _as_id(value: Any, kind: str) -> Id | None:
-    if isinstance(value, Tensor | np.ndarray | np.generic):
+    if isinstance(value, (Tensor, np.ndarray, np.generic)):
         value = value.tolist()
     if isinstance(value, list):
         raise ValueError(f"{kind} must hold one id for each example; got {value!r:.60} for one.")

@@ -90,7 +90,7 @@ class Predictor(Calibrated):
         Where each group has its own threshold, ``groups=`` names each example's, or one for all.
         """
         scoring, groups = self._scoring(deployed=True), None
-        if self._calibration is not None and self._calibration.groups:
+        if self._is_grouped():
             groups, key = kwargs.pop("groups", None), self.fields.group
             if groups is None and is_lone_dict(args, kwargs) and key in args[0]:
                 groups, args = args[0][key], ({k: v for k, v in args[0].items() if k != key},)
@@ -182,7 +182,8 @@ class Predictor(Calibrated):
 
     def evaluate(self, loader: Iterable[Any], *, group: Group = None) -> Evaluation:
         """The risk and size of the sets that ``forward`` returns for ``(inputs, targets)``."""
-        scoring, promise = self._judging(), self._in_force()
+        scoring, promise = self._judging(), self._calibration
+        assert promise is not None
         ranks, faults = Ranks(group), Faults()
         with ranks.together():
             scored = scoring.slices(self._run(loader, "Evaluating", ranks))
@@ -294,7 +295,8 @@ class Predictor(Calibrated):
 
     def _judging(self) -> Scoring:
         scoring = self._scoring(deployed=True)
-        for doubt in options.other_loss(self, self._in_force()):
+        assert self._calibration is not None
+        for doubt in options.other_loss(self, self._calibration):
             warnings.warn(doubt, stacklevel=3)
         return scoring
 
@@ -369,6 +371,6 @@ def _reduced(tally: Tally, views: list[Scored]) -> Reduced:
 
 def _for_each(groups: Any, outputs: Any) -> list[Any] | None:
     """``forward``'s groups, one for each example of a batch whose size may be unknown."""
-    n = len(outputs) if isinstance(outputs, Tensor | list) else None
+    n = len(outputs) if isinstance(outputs, (Tensor, list)) else None
     rows = Rows.of(groups=[groups] * (n or 1) if is_one_id(groups) else groups)
     return rows.check(len(rows.groups or ()) if n is None else n).groups

@@ -104,7 +104,7 @@ class Feed:
         if call is None:
             return None
         weights = self._task.guarantee.weigh(lambda weigh: self._weigher.apply(weigh, call))
-        if weights is not None and isinstance(outputs, Tensor | list):
+        if weights is not None and isinstance(outputs, (Tensor, list)):
             n = outputs.shape[0] if isinstance(outputs, Tensor) else len(outputs)
             if weights.shape[0] != n:
                 raise ValueError(

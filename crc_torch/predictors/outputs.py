@@ -62,7 +62,7 @@ def selected(outputs: Any, select: Select) -> Any:
     if callable(select):
         outputs = select(outputs)
     elif select is not None:
-        if isinstance(outputs, Tensor | np.ndarray):
+        if isinstance(outputs, (Tensor, np.ndarray)):
             raise ValueError(f"select={select!r} needs several outputs, but got a single tensor.")
         try:
             named = isinstance(select, str) and not isinstance(outputs, Mapping)
@@ -84,7 +84,7 @@ def pick(outputs: Any, select: Select) -> Tensor:
         keys = keys or [key for key in outputs if hasattr(outputs[key], "shape")] or list(outputs)
         if len(keys) == 1:
             return pick(outputs[keys[0]], None)
-    elif not (isinstance(outputs, tuple | list) and outputs and hasattr(outputs[0], "shape")):
+    elif not (isinstance(outputs, (tuple, list)) and outputs and hasattr(outputs[0], "shape")):
         return as_tensor(outputs, "The scores")
     elif len(outputs) == 1:
         return pick(outputs[0], None)
@@ -97,4 +97,4 @@ def pick(outputs: Any, select: Select) -> Tensor:
 def _listed(outputs: Any) -> str:
     if isinstance(outputs, Mapping):
         return f"the outputs {list(outputs)}"
-    return f"{len(outputs)} outputs" if isinstance(outputs, tuple | list) else repr(type(outputs))
+    return f"{len(outputs)} outputs" if isinstance(outputs, (tuple, list)) else repr(type(outputs))

@@ -28,7 +28,7 @@ class Call(NamedTuple):
         best: Tensor | np.ndarray | None = None
         for value in [self.kwargs["pixel_values"]] if "pixel_values" in self.kwargs else values:
             for item in value.values() if isinstance(value, Mapping) else [value]:
-                is_image = isinstance(item, Tensor | np.ndarray) and item.ndim >= 3
+                is_image = isinstance(item, (Tensor, np.ndarray)) and item.ndim >= 3
                 if is_image and (best is None or _larger(item.shape, best.shape)):
                     best = item
         return best
@@ -72,7 +72,7 @@ def is_lone_dict(args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
 
 def input_key(batch: Mapping[str, Any]) -> str | None:
     """The one entry of a batch that a model of a single tensor can be meant to take."""
-    arrays = [key for key, value in batch.items() if isinstance(value, Tensor | np.ndarray | list)]
+    arrays = [key for key, value in batch.items() if isinstance(value, (Tensor, np.ndarray, list))]
     keys = [key for key in arrays if key in _INPUT_KEYS]
     keys = keys or [key for key in arrays if not isinstance(batch[key], list)]
     return keys[0] if len(keys) == 1 else None

@@ -169,8 +169,8 @@ class Calibrated(Task, nn.Module):
                 "are still those from before. Calibrate again."
             )
 
-    def _in_force(self) -> Calibration:
-        if self._calibration is None or self._thresholds is None:
+    def _in_force(self) -> Thresholds:
+        if self._thresholds is None:
             raise NotCalibratedError(
                 "The predictor is not calibrated: call calibrate(loader) first."
             )
@@ -179,7 +179,10 @@ class Calibrated(Task, nn.Module):
         self._thresholds.check()
         if self._doubt:
             warnings.warn(self._doubt, stacklevel=3)
-        return self._calibration
+        return self._thresholds
+
+    def _is_grouped(self) -> bool:
+        return self._thresholds is not None and self._thresholds.grouped
 
     def _threshold(self, weights: Tensor | None, groups: list[Any] | None) -> Tensor:
         assert self._thresholds is not None

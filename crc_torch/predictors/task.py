@@ -138,7 +138,7 @@ class Task:
 
     def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
         """A batch's inputs as the model's positional arguments."""
-        return tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,)
+        return tuple(inputs) if isinstance(inputs, (tuple, list)) else (inputs,)
 
     def read_outputs(self, returned: Any) -> Any:
         """The outputs that count, among all that the model returned."""

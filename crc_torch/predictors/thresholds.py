@@ -14,10 +14,18 @@ from .task import Task
 
 
 class Thresholds:
-    """Not buffers: ``.half()`` would round those, and weight averaging would mix them."""
+    """Not buffers: ``.half()`` would round those, and weight averaging would mix them.
+
+    It also holds all else that ``forward`` needs of the calibration. A compiler that saw the
+    calibration itself would compile again for each new one.
+    """
 
     def __init__(self, task: Task, result: Calibration) -> None:
-        self._result = result
+        self.settings, self.grouped, self._reason = (
+            result.settings,
+            bool(result.groups),
+            result.reason,
+        )
         parts = {str(name): part for name, part in result.groups.items()} or {"": result}
         usable = {name: part for name, part in parts.items() if part.threshold is not None}
         self._reasons = {name: part.reason for name, part in parts.items() if name not in usable}
@@ -32,7 +40,7 @@ class Thresholds:
 
     def check(self) -> None:
         if not self._cuts:
-            raise NotCalibratedError(f"There is no threshold to use. {self._result.reason}")
+            raise NotCalibratedError(f"There is no threshold to use. {self._reason}")
 
     def move(self, device: torch.device | None) -> None:
         # A scalar on the CPU serves every device, and "meta" would forget the values.

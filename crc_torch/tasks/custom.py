@@ -155,7 +155,7 @@ class CustomPredictor(Predictor):
         self, outputs: Any, targets: Any, frame: Shape | None, known: dict[str, Any] | None
     ) -> Layout:
         device, n = _device_of(outputs), 0
-        if isinstance(targets, tuple | list) and all(isinstance(x, Tensor) for x in targets):
+        if isinstance(targets, (tuple, list)) and all(isinstance(x, Tensor) for x in targets):
             # These may be one tensor for each example or several for the batch. The loss knows.
             sets, loss, _ = self._functions
             lam = lambdas_on(torch.tensor(self.fixed_grid().thresholds[-1]), device)

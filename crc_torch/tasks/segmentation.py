@@ -100,7 +100,9 @@ class SegmentationPredictor(Predictor):
             raise ValueError(
                 f'background must be the index of a class or "none"; got {background!r}.'
             )
-        self.background = background if isinstance(background, str | None) else int(background)
+        self.background = (
+            background if isinstance(background, (str, type(None))) else int(background)
+        )
         if self.background is not None and self.background == self.ignore_index:
             raise ValueError(f"background and ignore_index are both {background}. Choose one.")
         self.object_coverage = None if object_coverage is None else _share(object_coverage)
@@ -330,7 +332,7 @@ def _frame_of(targets: Tensor, outputs: Tensor, class_axis: int | None) -> Shape
 def _ragged(values: Any) -> bool:
     """Whether ``values`` is a list of separate images."""
     return (
-        isinstance(values, list | tuple)
+        isinstance(values, (list, tuple))
         and len(values) > 0
-        and all(isinstance(value, Tensor | np.ndarray) and value.ndim > 1 for value in values)
+        and all(isinstance(value, (Tensor, np.ndarray)) and value.ndim > 1 for value in values)
     )

@@ -50,11 +50,12 @@ def batches(rows, size=8):
     return list(zip(X[rows].split(size), Y[rows].split(size), strict=True)) if len(X[rows]) else []
 
 
-def train(net):
-    """One step on the same batch everywhere, which works only if the ranks are still in step."""
+def train(net, plain):
+    """One step, which works only if the ranks are still in step. ``plain`` gets the new weights."""
     F.binary_cross_entropy_with_logits(net(X), Y).backward()
     torch.optim.SGD(net.parameters(), 1.0).step()
     net.zero_grad()
+    plain.load_state_dict(get_model_state_dict(net, options=StateDictOptions(full_state_dict=True)))
 
 
 # Unequal and empty shards, for every wrapper whose forward talks to the other rank.
@@ -75,7 +76,7 @@ for wrap in WRAPPERS.values():
         assert predictor.evaluate(mine, group=WORLD).n == 45 and predictor.is_current() is True
     with pytest.raises(ValueError, match="NaN"):
         predictor.calibrate([(X * torch.nan, Y)] if RANK else batches(slice(45)), group=WORLD)
-    train(predictor.networks()[0]), train(plain)
+    train(predictor.networks()[0], plain)
     assert predictor.is_current() is False
     assert CalibrationCallback(predictor, DataLoader(DATA, 7)).on_save()
     agrees(predictor.calibration, plain)
@@ -93,7 +94,7 @@ module = lightning.LightningModule()
 module.predictor = predictor
 hook = LightningCalibration(predictor, batches(slice(45), 9))
 for full in (False, True):
-    train(predictor.model), train(plain)
+    train(predictor.model, plain)
     options = StateDictOptions(full_state_dict=full, cpu_offload=True)
     checkpoint = {"state_dict": get_model_state_dict(module, options=options)}
     hook.on_save_checkpoint(None, module, checkpoint)

@@ -190,8 +190,10 @@ def test_ranked_scores_and_a_threshold_for_each_input_export_too(options, tmp_pa
 
 
 def check_export(task, predictor, tmp_path):
-    shapes = {"args": ({0: torch.export.Dim("batch")},)}
-    program = torch.export.export(predictor, (task.outputs[:4],), dynamic_shapes=shapes)
+    shapes = {"args": ({0: torch.export.Dim("batch", max=4096)},)}
+    program = torch.export.export(
+        predictor, (task.outputs[:4],), dynamic_shapes=shapes, strict=False
+    )
     torch.onnx.export(program, f=tmp_path / "p.onnx", verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "p.onnx")
     for inputs in (task.outputs[:1] * 1.37, task.outputs[5:22] * 1.37):
@@ -229,7 +231,8 @@ class StaysOnDevice(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-FAKE = "cuda" if torch.version.cuda else "meta"
+# Older releases of torch ask the driver even for a fake CUDA tensor.
+FAKE = "cuda" if torch.version.cuda and torch.__version__ >= "2.14" else "meta"
 
 
 @pytest.mark.parametrize(

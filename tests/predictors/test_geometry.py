@@ -1,6 +1,7 @@
 """One array means one thing: its axes and its size are stated, stored and checked."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -164,9 +165,10 @@ def test_other_values_are_refused(option):
 
 
 def test_an_export_leaves_the_image_size_free():
+    warnings.filterwarnings("ignore", module="torch")
     predictor, x = S(nn.Conv2d(3, 1, 2, stride=2)), torch.randn(20, 3, 32, 48)
     predictor.calibrate([(x, x[:, 0] > 0)])
     free = {"args": (dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC),)}
-    program = torch.export.export(predictor, (x,), dynamic_shapes=free).module()
+    program = torch.export.export(predictor, (x,), dynamic_shapes=free, strict=False).module()
     other = torch.randn(3, 3, 20, 36)
     assert torch.equal(program(other), predictor(other))

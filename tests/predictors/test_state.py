@@ -25,7 +25,8 @@ def data():
 
 
 def swap_two(weight):
-    weight[0, 0], weight[5, 7] = weight[5, 7].item(), weight[0, 0].item()
+    flat, ends = weight.view(-1), torch.stack([weight.argmin(), weight.argmax()])
+    flat[ends] = flat[ends.flip(0)]
 
 
 CHANGES = {
@@ -39,6 +40,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:mkldnn")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("width", [8, 512, 2042])
 @pytest.mark.parametrize("change", CHANGES)
