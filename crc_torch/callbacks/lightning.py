@@ -30,7 +30,7 @@ else:
     Callback = type(
         "Callback", tuple(package.Callback for package in _packages()), {"__module__": __name__}
     )
-    LightningModule = Trainer = Any
+    LightningModule, Trainer = _packages()[0].LightningModule, _packages()[0].Trainer
 
 
 class LightningCalibration(Callback):
@@ -61,7 +61,7 @@ class LightningCalibration(Callback):
         self._step = trainer.global_step
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
+        self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object
     ) -> None:
         # With gradient accumulation, several batches end at one step.
         if trainer.global_step != self._step:

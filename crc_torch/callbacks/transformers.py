@@ -1,13 +1,18 @@
 """The adapter for transformers' ``Trainer``."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..extras import require
 from ..predictors.base import Predictor
 from .loop import CalibrationCallback
+
+if TYPE_CHECKING:
+    from transformers import Trainer, TrainerControl, TrainerState, TrainingArguments
 
 FILE = "calibration.json"
 TrainerCallback: Any = require("transformers", "TransformersCalibration").TrainerCallback
@@ -23,11 +28,13 @@ class TransformersCalibration(TrainerCallback):
     """
 
     def __init__(
-        self, trainer: Any, predictor: Predictor, loader: Iterable[Any], **options: Any
+        self, trainer: Trainer, predictor: Predictor, loader: Iterable[Any], **options: Any
     ) -> None:
         self._trainer, self._core = trainer, CalibrationCallback(predictor, loader, **options)
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_train_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
+    ) -> None:
         # Early stopping reads the metrics that on_evaluate adds, whatever order the user gave.
         handler = self._trainer.callback_handler
         handler.callbacks = sorted(
@@ -37,32 +44,47 @@ class TransformersCalibration(TrainerCallback):
         if state.global_step:
             self._report(self._core.on_save(), control)
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
+    ) -> None:
         self._report(self._core.on_step_end(state.global_step), control)
 
-    def on_epoch_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_epoch_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
+    ) -> None:
         self._report(self._core.on_epoch_end(math.ceil(round(state.epoch, 6))), control)
 
-    def on_evaluate(self, args: Any, state: Any, control: Any, metrics: Any, **_: Any) -> None:
+    def on_evaluate(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        metrics: dict[str, float],
+        **_: object,
+    ) -> None:
         self._report(self._core.on_save(), control)
         metrics.update({f"eval_{name}": value for name, value in self._core.metrics().items()})
 
-    def on_save(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_save(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
+    ) -> None:
         self._report(self._core.on_save(), control)
         self._write(args, Path(args.output_dir, f"checkpoint-{state.global_step}"))
 
-    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+    def on_train_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
+    ) -> None:
         self._report(self._core.on_train_end(), control)
         self._write(args, Path(args.output_dir))
 
-    def _report(self, metrics: dict[str, float], control: Any) -> None:
+    def _report(self, metrics: dict[str, float], control: TrainerControl) -> None:
         if metrics:
             # Logging clears the flag by which the trainer is about to log its own loss.
             pending = control.should_log
             self._trainer.log(dict(metrics))
             control.should_log = pending
 
-    def _write(self, args: Any, folder: Path) -> None:
+    def _write(self, args: TrainingArguments, folder: Path) -> None:
         calibration = self._core.predictor.calibration
         if args.should_save and calibration is not None:
             calibration.save(folder / FILE)

@@ -116,8 +116,8 @@ class AnswerSetPredictor(Predictor):
         several = isinstance(inputs, tuple) and not all(map(is_question, inputs))
         return inputs if several else (inputs,)
 
-    def read_outputs(self, raw: Any) -> list[Any]:
-        raw = selected(raw, self.select)
+    def read_outputs(self, returned: Any) -> list[Any]:
+        raw = selected(returned, self.select)
         if isinstance(raw, str | Mapping | Tensor) or not hasattr(raw, "__iter__"):
             raise ValueError(f"Expected a list of candidates for each question; got {raw!r:.100}.")
         return list(raw)
@@ -127,7 +127,7 @@ class AnswerSetPredictor(Predictor):
             raise ValueError(f"{len(outputs)} questions need a list of as many gold answer lists.")
         return outputs, list(targets)
 
-    def output_faults(self, outputs: Any) -> dict[str, Tensor]:
+    def output_faults(self, outputs: list[Any]) -> dict[str, Tensor]:
         return {}
 
     def baseline(self) -> Baseline:

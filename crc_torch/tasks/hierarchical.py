@@ -130,7 +130,11 @@ class HierarchicalPredictor(Predictor):
         return distribution_faults(outputs, self.from_logits)
 
     def read_layout(
-        self, outputs: Tensor, targets: Any, frame: Shape | None, known: dict[str, Any] | None
+        self,
+        outputs: Tensor,
+        targets: Tensor | None,
+        frame: Shape | None,
+        known: dict[str, Any] | None,
     ) -> Layout:
         check_width(outputs, self.hierarchy)
         return Layout(outputs, targets)

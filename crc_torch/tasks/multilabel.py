@@ -85,7 +85,11 @@ class MultilabelPredictor(Predictor):
         return misses_by_class(steps, threshold, scores.shape[1])
 
     def read_layout(
-        self, outputs: Tensor, targets: Any, frame: Shape | None, known: dict[str, Any] | None
+        self,
+        outputs: Tensor,
+        targets: Tensor | None,
+        frame: Shape | None,
+        known: dict[str, Any] | None,
     ) -> Layout:
         if outputs.ndim > 2:
             raise ValueError(

@@ -271,7 +271,11 @@ class SegmentationPredictor(Predictor):
             yield Batch(inputs, targets, batch.rows.take([i]), outputs=outputs)
 
     def read_layout(
-        self, outputs: Tensor, targets: Any, frame: Shape | None, known: dict[str, Any] | None
+        self,
+        outputs: Tensor,
+        targets: Tensor | None,
+        frame: Shape | None,
+        known: dict[str, Any] | None,
     ) -> Layout:
         kind = (self._has_classes, self.multiclass, self.from_logits, self.transform is not None)
         axes = Axes(
@@ -280,7 +284,7 @@ class SegmentationPredictor(Predictor):
         # Outputs that come without their inputs are to be resized as those of the calibration were.
         unseen = frame is None and self.model is not None and targets is not None
         unseen = unseen and (known or {}).get("resize") in _RESIZED
-        if unseen:
+        if unseen and targets is not None:
             frame = _frame_of(targets, outputs, axes.class_axis or (known or {}).get("class_axis"))
         layout = Geometry(outputs, targets, frame, known or {}, axes)
         if (background := self._pixels.background) is not None:
