@@ -40,7 +40,6 @@ CHANGES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:mkldnn")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("width", [8, 512, 2042])
 @pytest.mark.parametrize("change", CHANGES)
@@ -146,8 +145,8 @@ def frozen():
         return torch.jit.freeze(torch.jit.script(nn.Linear(8, 8).eval()))
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_quantised_weights_are_read(data):
+    warnings.filterwarnings("ignore", module="torch")  # it deprecates its own quantisation
     model, other = (
         torch.ao.quantization.quantize_dynamic(nn.Sequential(nn.Linear(8, 8))) for _ in range(2)
     )
