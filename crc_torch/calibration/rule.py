@@ -216,7 +216,7 @@ class RunningTotals:
         a, b = self._sums, other._sums
         self._sums = a + b
         part = self._sums - a
-        self._lost = self._lost + (a - (self._sums - part)) + (b - part)
+        self._lost = self._lost + other._lost + (a - (self._sums - part)) + (b - part)
         self._last_max = torch.maximum(self._last_max, other._last_max)
 
     def move(self, device: torch.device | str) -> None:

@@ -9,7 +9,7 @@ from ..tensors import comparable, move, wide
 from .grid import Grid
 from .packed import Packed, pack, remaining
 
-_LARGE = 2**18
+_LARGE = 2**15
 
 
 def included(scores: Tensor, threshold: Tensor) -> Tensor:
@@ -128,7 +128,9 @@ class Steps:
             inside = (mask & self.scores.flatten(0, -2).bool()).count_nonzero(1)
             return torch.stack([inside, mask.count_nonzero(1) - inside], 1)
         # An entry's index and height take six times the bytes of its score.
-        pieces, histogram = 8 if self.scores.numel() > _LARGE else 1, None
+        # Batches come in slices of rows, which cannot make a single example smaller.
+        large = self.scores.numel() > (_LARGE if len(self.scores) == 1 else 2**7 * _LARGE)
+        pieces, histogram = 8 if large else 1, None
         parts = [
             x.flatten(0, -2).chunk(pieces, 1)
             for x in (self.scores, self.mask, self.drops)

@@ -1,6 +1,6 @@
 """The two ways to keep a pass: every step, or losses on a grid."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce as fold
 from typing import Any
@@ -19,7 +19,7 @@ from .result import Calibration
 from .rows import Rows
 from .rule import Goal, RunningTotals, Totals, conformal
 from .steps import Steps
-from .tally import Solved, Tally
+from .tally import Reduced, Solved, Tally
 from .units import Units, members
 
 # Where each test point has its own threshold, that is chosen among this many.
@@ -102,6 +102,16 @@ class GridTally(Tally):
             )
             for name, at in groups.items()
         }, counted
+
+    def condensed(self, batches: Iterable[Reduced]) -> list[Reduced]:
+        found: list[Reduced] = []
+        sums: dict[str, RunningTotals] = {}
+        for batch in batches:
+            for name in list(batch.kept) if isinstance(batch.kept, dict) else ():
+                if sums.setdefault(name, batch.kept[name]) is not batch.kept[name]:
+                    sums[name].add(batch.kept.pop(name))
+            found.append(batch)
+        return found
 
     def _keep(self, kept: Any) -> None:
         if isinstance(kept, Tensor):

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -66,6 +66,10 @@ class Tally(ABC):
         return Reduced(
             kept, rows._replace(names=None), counted, Observed.join([observed, own]), faults
         )
+
+    def condensed(self, batches: Iterable[Reduced]) -> list[Reduced]:
+        """``batches`` for one ``add``, in as little memory as they can wait in."""
+        return list(batches)
 
     def add(self, batches: Sequence[Reduced]) -> None:
         """Add all of ``batches``, or raise and add none."""

@@ -147,7 +147,7 @@ class Predictor(Calibrated):
         tally = self._so_far()
         batch = Batch(inputs, targets, Rows.of(clusters, groups, first=tally.seen), keep, outputs)
         scored = self._scoring().slices(self._feed().given(batch))
-        tally.add([_reduced(tally, views) for views in scored])
+        tally.add(tally.condensed(_reduced(tally, views) for views in scored))
         self._weights_seen = self._weights_seen or self._fingerprint()
 
     def compute(self, *, alpha: float | None = None, group: Group = None) -> Calibration:

@@ -1,5 +1,6 @@
 """From a loader's batches, through the model, to outputs with their rows."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -58,7 +59,12 @@ class Feed:
             if isinstance(batch, Recorded):
                 yield batch._replace(views=batch.views[: 1 + len(variants)])
                 continue
-            runs = [self._run_once(batch.inputs)]
+            try:
+                runs = [self._run_once(batch.inputs)]
+            except Exception:
+                if ranks is not None:  # the others wait inside the model, and may end this process
+                    logging.getLogger("crc_torch").exception("Rank %d's model failed.", ranks.rank)
+                raise
             for change in variants:
                 with attacking(self._runner.networks.of(task.model)):
                     given = (self._runner.taken(batch.inputs), batch.targets)

@@ -75,18 +75,33 @@ def evaluating(modules: list[nn.Module]) -> Iterator[None]:
     training = [part for part in parts if getattr(part, "training", False)]
     for part in training:
         part.training = False
-    # DistributedDataParallel's forward would send its buffers, a collective that unequal shards
-    # hang, and would then forget to do so in the next training step.
-    syncs = [(part, part.require_forward_param_sync) for part in parts if isinstance(part, _DDP)]
-    for part, _ in syncs:
-        part.require_forward_param_sync = False
+    # DistributedDataParallel would send its buffers and an attack's gradients, collectives that
+    # unequal shards hang, and would then forget the buffers in the next training step.
+    syncs = [
+        (part, part.require_forward_param_sync, part.require_backward_grad_sync)
+        for part in parts
+        if isinstance(part, _DDP)
+    ]
+    for part, _, _ in syncs:
+        part.require_forward_param_sync = part.require_backward_grad_sync = False
     try:
         yield
     finally:
-        for part, sync in syncs:
-            part.require_forward_param_sync = sync
+        for part, forward, backward in syncs:
+            part.require_forward_param_sync, part.require_backward_grad_sync = forward, backward
         for part in training:
             part.training = True
+
+
+def is_fsdp(module: nn.Module) -> bool:
+    """Whether ``fully_shard`` was applied to this very module."""
+    return hasattr(type(module), "reshard") and hasattr(type(module), "unshard")
+
+
+def reshard(modules: list[nn.Module]) -> None:
+    """Put back FSDP2's shards: a run with no backward pass leaves some weights gathered."""
+    for part in (part for module in modules for part in module.modules() if is_fsdp(part)):
+        part.reshard()  # type: ignore[operator]
 
 
 def module_of(model: Any) -> nn.Module | None:

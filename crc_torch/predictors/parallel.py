@@ -9,16 +9,11 @@ from torch import Tensor, nn
 
 from ..calibration.ranks import Ranks
 from .datasets import is_dataset
-from .modules import device_of
+from .modules import device_of, is_fsdp
 from .running import mapped, on_cpu
 from .shards import is_dispatched
 
 T = TypeVar("T")
-
-
-def is_fsdp(module: nn.Module) -> bool:
-    """Whether ``fully_shard`` was applied to this very module."""
-    return hasattr(type(module), "reshard") and hasattr(type(module), "unshard")
 
 
 def tensor_parallel_peers(networks: list[nn.Module]) -> list[int]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..tensors import Shape, as_tensor, placed
-from .modules import Model, Networks, device_of, evaluating, module_of
+from .modules import Model, Networks, device_of, evaluating, module_of, reshard
 
 _INPUT_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data", "features")
 
@@ -37,6 +37,7 @@ class Call(NamedTuple):
 @contextmanager
 def attacking(modules: list[nn.Module]) -> Iterator[None]:
     """Eval mode with gradients on, and the model's own gradients kept out of reach."""
+    reshard(modules)  # so that these are the weights which the optimiser holds
     held = [(p, p.grad) for module in modules for p in module.parameters()]
     for parameter, _ in held:
         parameter.grad = None

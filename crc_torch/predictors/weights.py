@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..tensors import on_host
-from .parallel import is_fsdp
+from .modules import reshard
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 # Odd, so that the same change to every value cannot wrap around to none, and a prime, so that it
@@ -57,10 +57,8 @@ class Fingerprint:
 
 def _weights(module: nn.Module) -> Iterator[Tensor | None]:
     """Its weights as plain tensors, with None for each that cannot be read."""
-    parts = list(module.modules())
-    for part in filter(is_fsdp, parts):
-        part.reshard()  # type: ignore[operator]  # a run with no backward pass leaves some gathered
-    for part in parts:
+    reshard([module])
+    for part in module.modules():
         if not hasattr(part, "training"):  # frozen TorchScript holds its weights as constants
             yield None
         elif isinstance(vars(part).get("_packed_params"), torch.ScriptObject):

@@ -81,6 +81,20 @@ for wrap in WRAPPERS.values():
     assert CalibrationCallback(predictor, DataLoader(DATA, 7)).on_save()
     agrees(predictor.calibration, plain)
 
+# An attack that calls backward() leaves no gradient for the next step, and sends none.
+for wrap in (shard, nn.parallel.DistributedDataParallel):
+    model = wrap(network())
+
+    def attack(x, y, model=model):
+        F.binary_cross_entropy_with_logits(model(x.requires_grad_()), y).backward()
+        return x + 0.1 * x.grad.sign()
+
+    predictor = crc.MultilabelPredictor(model, guarantee=crc.Adversarial([attack]))
+    CalibrationCallback(predictor, DataLoader(DATA, 7)).on_train_end()
+    assert predictor.calibration.n == 45 and predictor.is_current()
+    assert all(weight.grad is None for weight in model.parameters())
+    train(model, network())
+
 plain = network()
 predictor = crc.MultilabelPredictor(shard(copy.deepcopy(plain)))
 with pytest.raises(ValueError, match="DataLoader"):

@@ -102,3 +102,13 @@ def test_a_long_exact_stream_stays_on_the_host(sim):
         predictor.update(torch.randn(4, 32, 32).to("cuda"), torch.ones(4, 32, 32))
         held.append(sim.held)
     assert held[-1] == held[1] < 100
+
+
+def test_the_memory_for_each_class_on_a_grid_does_not_grow_with_the_batch(sim):
+    def peak(n):
+        scores, truth = torch.randn(n, 400).to("cuda"), torch.ones(n, 400).bool().to("cuda")
+        sim.take()
+        crc.MultilabelPredictor(per_class=True, grid=1001).update(scores, truth)
+        return sim.peak
+
+    assert peak(80) < 1.1 * peak(20)
