@@ -22,15 +22,16 @@ def _packages() -> list[Any]:
     return found or [require("lightning.pytorch", "LightningCalibration")]
 
 
-_CHECKPOINTS = tuple(package.callbacks.Checkpoint for package in _packages())
+_PACKAGES = _packages()
+_CHECKPOINTS = tuple(package.callbacks.Checkpoint for package in _PACKAGES)
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, LightningModule, Trainer
 else:
     Callback = type(
-        "Callback", tuple(package.Callback for package in _packages()), {"__module__": __name__}
+        "Callback", tuple(package.Callback for package in _PACKAGES), {"__module__": __name__}
     )
-    LightningModule, Trainer = _packages()[0].LightningModule, _packages()[0].Trainer
+    LightningModule, Trainer = _PACKAGES[0].LightningModule, _PACKAGES[0].Trainer
 
 
 class LightningCalibration(Callback):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..calibration.rows import Rows
+from ..calibration.units import members
 from .arrays import is_array, read_array, split_key
 from .images import stem_of
 from .tables import Row, counts, is_id_name, read_rows
@@ -158,9 +159,7 @@ def _matches(cells: list[str], names: Sequence[str]) -> list[list[int]]:
     """For each name, the rows that hold it, in the way of writing it that finds most."""
     options: list[list[list[int]]] = []
     for theirs, mine in zip(_forms(cells), _forms(names), strict=True):
-        rows: dict[str, list[int]] = {}
-        for row, cell in enumerate(theirs):
-            rows.setdefault(cell, []).append(row)
+        rows = members(theirs)
         if not options or len(set(mine)) == len(mine):
             options.append([rows.get(name, []) for name in mine])
     return max(options, key=lambda found: sum(map(bool, found)))

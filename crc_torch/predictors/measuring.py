@@ -61,12 +61,11 @@ def summarize(found: Measured, promise: Calibration, cluster: str, per_class: bo
             "so each counts alone. Name them with fields=crc.Fields(cluster=…).",
             stacklevel=3,
         )
-    groups = {}
-    for at in members(rows.groups or ()).values():
-        name = (rows.groups or [])[at[0]]
-        own = {str(key): part for key, part in promise.groups.items()}.get(str(name), promise)
+    ids, groups = rows.groups or [], {}
+    promises, tests = {str(key): part for key, part in promise.groups.items()}, len(set(ids))
+    for key, at in members(ids).items():
         some = Measured(losses[at], sizes[at], rows.take(at))
-        groups[name] = _figures(some, own, cluster, per_class, len(set(rows.groups or ())))
+        groups[ids[at[0]]] = _figures(some, promises.get(key, promise), cluster, per_class, tests)
     whole = _figures(found, promise, cluster, per_class, 1)
     worst = losses.nan_to_num(-math.inf).amax(1).where(~losses.isnan().all(1), math.nan)
     return replace(

@@ -114,9 +114,8 @@ class Runner:
     def apply(self, model: Model, call: Call) -> Any:
         if model is None:
             return call.args[0] if len(call.args) == 1 else call.args or call.kwargs
-        inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
         with self.networks.evaluating(model), explained(call):
-            return inner(*call.args, **call.kwargs)
+            return _without_ddp(model)(*call.args, **call.kwargs)
 
     def _arranged(self, model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
         call = arrange(model, args, kwargs)
@@ -151,8 +150,7 @@ def keywords_for(model: Model, given: Mapping[str, Any]) -> dict[str, Any] | Non
     """The entries that ``model`` takes by name; None if it takes the dict as one argument."""
     if model is None:
         return None
-    if isinstance(model, nn.parallel.DistributedDataParallel):
-        model = model.module
+    model = _without_ddp(model)
     try:
         signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
     except (TypeError, ValueError):
@@ -163,6 +161,10 @@ def keywords_for(model: Model, given: Mapping[str, Any]) -> dict[str, Any] | Non
         return named
     # A wrapper with only (*args, **kwargs) names nothing, and hands keywords on.
     return dict(given) if named or inspect.Parameter.POSITIONAL_OR_KEYWORD not in kinds else None
+
+
+def _without_ddp(model: Callable[..., Any]) -> Callable[..., Any]:
+    return model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
 
 
 def _placed(model: Model, value: Any) -> Any:

@@ -104,10 +104,8 @@ class Scoring:
         if isinstance(outputs, Tensor) and not outputs.is_cpu and outputs.numel() > _SMALL:
             size = min(size, -(-n // 8))  # on a device, the temporaries stay below the batch
         for start in range(0, n if kept is None else len(kept), size):
-            rows: slice | list[int] = (
-                slice(start, start + size) if kept is None else kept[start : start + size]
-            )
-            rows = _as_slice(rows)
+            span = slice(start, start + size)
+            rows = span if kept is None else _as_slice(kept[span])
             yield [self._scored(layout, rows, batch) for layout in layouts]
 
     @torch.no_grad()
@@ -130,7 +128,6 @@ class Scoring:
         return Scored(scores, targets, steps, rows, observed, faults, scores_of, previews)
 
 
-def _as_slice(rows: slice | list[int]) -> slice | list[int]:
+def _as_slice(rows: list[int]) -> slice | list[int]:
     """Padding comes last, so kept rows are mostly one run, which needs no copy and no sync."""
-    run = isinstance(rows, list) and rows[-1] - rows[0] == len(rows) - 1
-    return slice(rows[0], rows[-1] + 1) if run and isinstance(rows, list) else rows
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows

@@ -91,10 +91,15 @@ def _unwrapped(loader: Any) -> Any:
 
 def _sampling(loader: Any) -> Any:
     """The batch sampler or loader that draws a share from a DistributedSampler."""
-    holders: list[Any] = [getattr(loader, name, None) for name in ("batch_sampler", "sampler")]
-    holders.append(loader)
-    drawing = (h for h in holders if isinstance(getattr(h, "sampler", None), DistributedSampler))
-    return next((h for h in drawing if h.sampler.num_replicas > 1), None)
+    for holder in (
+        getattr(loader, "batch_sampler", None),
+        getattr(loader, "sampler", None),
+        loader,
+    ):
+        sampler = getattr(holder, "sampler", None)
+        if isinstance(sampler, DistributedSampler) and sampler.num_replicas > 1:
+            return holder
+    return None
 
 
 def _shard(loader: Any) -> Any:

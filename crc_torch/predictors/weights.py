@@ -24,10 +24,8 @@ class Fingerprint:
     """
 
     def __init__(self, modules: list[nn.Module], known: bool) -> None:
-        found = [list(_weights(module)) for module in modules]
-        weights = [weight for weight in chain(*found) if weight is not None]
-        self._whole = known and len(weights) == sum(map(len, found))
-        self._counts = [sum(weight is not None for weight in some) for some in found]
+        weights, self._counts, whole = _readable(modules)
+        self._whole = known and whole
         self._sums, self._samples = list(map(_sums, weights)), list(map(_sample, weights))
 
     def to_host(self) -> "Fingerprint":
@@ -36,10 +34,8 @@ class Fingerprint:
 
     def matches(self, modules: list[nn.Module]) -> bool | None:
         """Whether the weights are the same, but for a cast or a move; None if some are unseen."""
-        found = [list(_weights(module)) for module in modules[: len(self._counts)]]
-        weights = [weight for weight in chain(*found) if weight is not None]
-        whole = len(weights) == sum(map(len, found))
-        if [sum(weight is not None for weight in some) for some in found] != self._counts:
+        weights, counts, whole = _readable(modules[: len(self._counts)])
+        if counts != self._counts:
             return False if whole else None
         self.to_host()
         now, then = [], []
@@ -53,6 +49,14 @@ class Fingerprint:
         if not all(map(torch.equal, on_host(now), then)):
             return False
         return (self._whole and whole and len(modules) == len(self._counts)) or None
+
+
+def _readable(modules: list[nn.Module]) -> tuple[list[Tensor], list[int], bool]:
+    """The weights that can be read, how many each module has, and whether they are all."""
+    found = [list(_weights(module)) for module in modules]
+    weights = [weight for weight in chain(*found) if weight is not None]
+    counts = [sum(weight is not None for weight in some) for some in found]
+    return weights, counts, len(weights) == sum(map(len, found))
 
 
 def _weights(module: nn.Module) -> Iterator[Tensor | None]:
