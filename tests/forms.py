@@ -178,3 +178,14 @@ QA_FORMS = {
     "nbest": nbest,
     "lines": lines,
 }
+
+
+def blobs(n, shape, seed=0):
+    """(probability map, mask) of a ball somewhere in each frame."""
+    rng, found = np.random.default_rng(seed), []
+    for _ in range(n):
+        centre = rng.uniform(0.25, 0.75, len(shape)) * shape
+        far = np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) - centre, axis=-1)
+        far -= rng.uniform(0.16, 0.24) * min(shape)
+        found.append(((1 / (1 + np.exp(far + rng.normal(size=shape)))).astype("f4"), far < 0))
+    return found

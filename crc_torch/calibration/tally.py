@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..tensors import on_host
+from .alignment import Sample
 from .checks import Faults, either
 from .curve import Losses
 from .grid import Grid, Scale
@@ -41,7 +42,7 @@ class Tally(ABC):
 
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float) -> None:
         self.scale, self.guarantee, self.bound = scale, guarantee, bound
-        self.seen = 0
+        self.seen, self.sample = 0, Sample()
         self._observed, self._faults = Observed.join(), Faults()
         self._kept: list[Any] = []
         self._rows: list[Rows] = []

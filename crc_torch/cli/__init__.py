@@ -17,6 +17,7 @@ _AS_FLAGS = {
     r"\bclass_axis=": "--class-axis ",
     r"\bspatial_dims=": "--spatial-dims ",
     r'\bbackground="?(\w+)"?': r"--background \1",
+    r"\bcheck_alignment=False": "--no-alignment-check",
     r"\bobject_coverage\b": "--object-coverage",
     r"fields=crc.Fields\(cluster=…\)": "--clusters",
     r"\bper_class\b": "--per-class",

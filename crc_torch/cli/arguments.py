@@ -81,6 +81,14 @@ def _calibrate(command: ArgumentParser) -> None:
     add("--report", type=Path, metavar="DIR", help="also try many splits, and write a report")
     add("--images", help="for the report: the images to draw the masks over")
 
+    add(
+        "--no-alignment-check",
+        dest="check_alignment",
+        action="store_const",
+        const=False,
+        help="do not warn where the scores say nothing about the labels",
+    )
+
     units = command.add_argument_group("the unit of the promise").add_argument
     units("--clusters", metavar="X", help=f"promise about a new patient or video: {_IDS}")
     units(

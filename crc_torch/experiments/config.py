@@ -73,6 +73,7 @@ class Config:
     background: int | str | None = None
     object_coverage: float | None = None
     per_group: bool = False
+    check_alignment: bool = True
     quantile: float | None = None
     delta: float | None = None
     method: str | None = None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calibration import exact
+from ..calibration import alignment, exact
 from ..calibration.grid import Grid
 from ..calibration.observed import Observed
 from ..calibration.packed import Packed
@@ -32,7 +32,7 @@ class Tables(NamedTuple):
     sizes: Tensor
     true_sizes: Tensor | None
     rows: Rows
-    facts: dict[str, Any]
+    doubts: list[str]
 
     @staticmethod
     def of(predictor: Predictor, data: Iterable[Any], given: Rows, per_group: bool) -> "Tables":
@@ -40,6 +40,7 @@ class Tables(NamedTuple):
         grid = predictor.fixed_grid() or _knots(predictor, data, given, per_group)
         guarantee = predictor.guarantee
         losses, sizes, truths, rows, observed, monotonize = [], [], [], [], Observed.join(), False
+        sample = alignment.Sample()
         for views in predictor.scored(data):
             view, monotonize = views[0], views[0].steps.monotonize
             # The test rows are judged by their own losses, and not by the envelope.
@@ -53,6 +54,7 @@ class Tables(NamedTuple):
             )
             truths.append(predictor.true_sizes(view.scores, view.targets))
             rows.append(view.rows)
+            view.offer(predictor, sample, ~losses[-1][:, -1:].isnan())
             observed = Observed.join([observed, view.observed])
         if not losses:
             raise ValueError("There are no examples.")
@@ -61,6 +63,7 @@ class Tables(NamedTuple):
             [truth.cpu().double() for truth in truths if truth is not None],
         )
         upper, true = envelope(table) if monotonize else None, torch.cat(known) if known else None
+        doubts = alignment.doubt([sample.evidence()]), predictor.doubt(observed.plain())
         return Tables(
             grid,
             table,
@@ -68,7 +71,7 @@ class Tables(NamedTuple):
             torch.cat(sizes),
             true,
             _joined(rows, given, len(table)),
-            observed.plain(),
+            list(filter(None, doubts)),
         )
 
 

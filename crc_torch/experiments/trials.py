@@ -62,7 +62,7 @@ def run_trials(
         given = given._replace(groups=["(none)" if g is None else g for g in given.groups or ()])
     tables = Tables.of(predictor, data, given, per_group)
     guarantee, alpha = predictor.guarantee, predictor.alpha
-    if doubt := predictor.doubt(tables.facts):
+    for doubt in tables.doubts:
         warnings.warn(doubt, stacklevel=2)
     units = Arrangement(tables, per_group)
     guarantee.check_rows(units.rows)

@@ -11,7 +11,7 @@ from ..tasks.hierarchy import Hierarchy
 from ..transforms import Transform
 from .survey import Survey
 
-TENSOR_OPTIONS = frozenset({"labels", "logits", "grid", "transform"})
+TENSOR_OPTIONS = frozenset({"labels", "logits", "grid", "transform", "check_alignment"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +27,7 @@ class Request:
     grid: int | None = None
     transform: Transform | None = None
     guarantee: Guarantee | None = None
+    check_alignment: bool = True
     multiclass: bool = False
     per_class: bool = False
     ignore_index: int | None = None
@@ -53,6 +54,7 @@ class Request:
             "grid": self.grid,
             "transform": self.transform,
             "guarantee": self.guarantee,
+            "check_alignment": self.check_alignment,
         }
 
 

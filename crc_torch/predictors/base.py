@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from ..calibration import tallies
+from ..calibration import alignment, tallies
 from ..calibration.checks import Faults, either
 from ..calibration.grid import Grid
 from ..calibration.guarantee import Guarantee
@@ -57,6 +57,7 @@ class Predictor(Calibrated):
         modules: The networks that a callable uses, for eval mode and :meth:`is_current`. By
             default, those that its code names and those that run in its first call.
         fields: Where a loader's batches hold their inputs, targets, clusters and groups.
+        check_alignment: Warn if, on a small sample, the scores say nothing about the labels.
     """
 
     _weights_seen: Fingerprint | None  # the weights that gave the batches so far
@@ -74,8 +75,10 @@ class Predictor(Calibrated):
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
         fields: Fields | None = None,
+        check_alignment: bool = True,
     ) -> None:
         super().__init__(model, modules)
+        self.check_alignment = bool(check_alignment)
         self.alpha = Goal(alpha, self.bound).alpha
         self.from_logits, self.select, self.transform = bool(from_logits), select, transform
         self._grid, self.guarantee = grid, Mean() if guarantee is None else guarantee
@@ -117,7 +120,7 @@ class Predictor(Calibrated):
         self._warned.clear()
         with ranks.together():
             for views in self._scoring().slices(self._run(loader, "Calibrating", ranks)):
-                tally.add([_reduced(tally, views)])
+                tally.add([self._reduced(tally, views)])
         self._deploy(result := self._solve(tally, self.alpha, ranks))
         self._tally, self._sharded, self._weights_seen = tally, ranks.size > 1, self._weights_then
         self._options_seen = options.snapshot(self)
@@ -147,7 +150,7 @@ class Predictor(Calibrated):
         tally = self._so_far()
         batch = Batch(inputs, targets, Rows.of(clusters, groups, first=tally.seen), keep, outputs)
         scored = self._scoring().slices(self._feed().given(batch))
-        tally.add(tally.condensed(_reduced(tally, views) for views in scored))
+        tally.add(tally.condensed(self._reduced(tally, views) for views in scored))
         self._weights_seen = self._weights_seen or self._fingerprint()
 
     def compute(self, *, alpha: float | None = None, group: Group = None) -> Calibration:
@@ -325,10 +328,17 @@ class Predictor(Calibrated):
             )
         return self._tally
 
+    def _reduced(self, tally: Tally, views: list[Scored]) -> Reduced:
+        view, faults = views[0], either(*(view.faults for view in views))
+        reduced = tally.reduce([view.steps for view in views], view.rows, view.observed, faults)
+        view.offer(self, tally.sample, reduced.counted)
+        return reduced
+
     def _solve(self, tally: Tally, alpha: float, ranks: Ranks) -> Calibration:
         goal = Goal(alpha, self.bound, self.loss_name, cluster_word(self.fields))
         result = tally.solve(goal, ranks, per_class=self.per_class)
-        if doubt := self.doubt(result.settings):
+        misread = alignment.doubt(ranks.gather(tally.sample.evidence()))
+        for doubt in filter(None, (misread, self.doubt(result.settings))):
             warnings.warn(doubt, stacklevel=3)
         return self._stamp(result)
 
@@ -362,11 +372,6 @@ class Predictor(Calibrated):
         return Measured(
             losses, sizes, rows, None if counts is None else class_sums(*map(wide, counts))
         )
-
-
-def _reduced(tally: Tally, views: list[Scored]) -> Reduced:
-    faults = either(*(view.faults for view in views))
-    return tally.reduce([view.steps for view in views], views[0].rows, views[0].observed, faults)
 
 
 def _for_each(groups: Any, outputs: Any) -> list[Any] | None:

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..calibration.alignment import Sample
 from ..calibration.curve import Losses
 from ..calibration.observed import Observed
 from ..calibration.rows import Rows
@@ -32,6 +34,13 @@ class Scored(NamedTuple):
     faults: dict[str, Tensor]
     scores_of: Callable[[slice], Any]  # the scores of some of them alone
     previews: Tensor | None
+    outputs: Any
+
+    def offer(self, task: Task, sample: Sample, counted: Tensor) -> None:
+        """Offer these to the check of alignment. ``counted``: (n, classes), which have a loss."""
+        if task.check_alignment:
+            glimpse = partial(task.glimpse, self.outputs, self.targets)
+            sample.offer(counted, glimpse, maps=task.target_axes > 2)
 
 
 class Scoring:
@@ -125,7 +134,7 @@ class Scoring:
         observed = Observed(layout.facts, most, {} if self._known else task.sums(scores, targets))
         previews = None if batch.previews is None else batch.previews[at]
         rows = batch.rows.take(at)
-        return Scored(scores, targets, steps, rows, observed, faults, scores_of, previews)
+        return Scored(scores, targets, steps, rows, observed, faults, scores_of, previews, outputs)
 
 
 def _as_slice(rows: list[int]) -> slice | list[int]:

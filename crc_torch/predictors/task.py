@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..calibration.alignment import Glimpse
 from ..calibration.checks import check_choice
 from ..calibration.curve import Losses
 from ..calibration.grid import LOGIT, PROBABILITY, SCALES, Scale
@@ -87,6 +88,7 @@ class Task:
     fields: Fields
     guarantee: Guarantee
     from_logits: bool
+    check_alignment: bool
     select: Select
     transform: Transform | None
 
@@ -167,6 +169,10 @@ class Task:
     def sums(self, scores: Any, targets: Any) -> dict[str, Tensor]:
         """Numbers to add up over the calibration data, for :meth:`doubt`."""
         return {}
+
+    def glimpse(self, outputs: Any, targets: Any, rows: np.ndarray) -> Glimpse | None:
+        """A little of some ``rows``, to check that scores and labels belong together."""
+        return None
 
     def doubt(self, facts: dict[str, Any]) -> str | None:
         """A warning, if all that the data showed suggests that the promise will be misread."""

@@ -11,9 +11,11 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..calibration.alignment import Glimpse
 from ..calibration.checks import check_number
 from ..calibration.grid import PROBABILITY, Grid
 from ..calibration.guarantee import Guarantee
@@ -71,6 +73,7 @@ class HierarchicalPredictor(Predictor):
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
         fields: Fields | None = None,
+        check_alignment: bool = True,
         temperature: float = 1.0,
     ) -> None:
         if not isinstance(hierarchy, Hierarchy):
@@ -85,6 +88,7 @@ class HierarchicalPredictor(Predictor):
             guarantee=guarantee,
             modules=modules,
             fields=fields,
+            check_alignment=check_alignment,
         )
         self.hierarchy = hierarchy.to(device_of(model))
         self.temperature = check_number("temperature", temperature, math.inf)
@@ -114,6 +118,10 @@ class HierarchicalPredictor(Predictor):
         sizes = scores.spans.diff(dim=2)[..., 0]
         every = torch.ones_like(scores.outside, dtype=torch.bool)
         return Steps(scores.outside, every, drops=sizes.diff(dim=1), total=1, floor=sizes[:, 0])
+
+    def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:
+        at = move(torch.from_numpy(rows), outputs.device)
+        return Glimpse(outputs[at], targets[at].view(-1, 1))
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {

@@ -3,8 +3,11 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
+from ..calibration.alignment import Glimpse
 from ..calibration.curve import Losses
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
@@ -14,7 +17,7 @@ from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select
 from ..predictors.task import Layout
-from ..tensors import Array, Shape
+from ..tensors import Array, Shape, move
 from ..transforms import Transform
 from .false_negative import binary_steps, misses_by_class, not_void
 
@@ -50,6 +53,7 @@ class MultilabelPredictor(Predictor):
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
         fields: Fields | None = None,
+        check_alignment: bool = True,
         per_class: bool = False,
         ignore_index: int | None = None,
     ) -> None:
@@ -65,6 +69,7 @@ class MultilabelPredictor(Predictor):
             guarantee=guarantee,
             modules=modules,
             fields=fields,
+            check_alignment=check_alignment,
         )
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
@@ -83,6 +88,10 @@ class MultilabelPredictor(Predictor):
     def misses(self, scores: Tensor, targets: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
         steps = binary_steps(scores, targets, self.ignore_index, per_class=self.per_class)
         return misses_by_class(steps, threshold, scores.shape[1])
+
+    def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:
+        at = move(torch.from_numpy(rows), outputs.device)
+        return Glimpse(outputs[at], targets[at], self.ignore_index)
 
     def read_layout(
         self,

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor, nn
 
+from ..calibration.alignment import Glimpse, thinned
 from ..calibration.checks import check_choice, check_number
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
@@ -82,6 +83,7 @@ class SegmentationPredictor(Predictor):
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
         fields: Fields | None = None,
+        check_alignment: bool = True,
         multiclass: bool = False,
         per_class: bool = False,
         ignore_index: int | None = None,
@@ -136,6 +138,7 @@ class SegmentationPredictor(Predictor):
             guarantee=guarantee,
             modules=modules,
             fields=fields,
+            check_alignment=check_alignment,
         )
 
     @property
@@ -201,6 +204,15 @@ class SegmentationPredictor(Predictor):
         if not self.multiclass or self.per_class or self.background is not None:
             return {}
         return {"class_pixels": self._pixels.class_pixels(targets, scores.shape[1])}
+
+    def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse | None:
+        # Axis 1 of a binary map may hold slices, whose number may differ between examples.
+        has_channel = self._has_classes or (outputs.ndim > 3 and outputs.shape[1] == 1)
+        dims = min(outputs.ndim - 1 - has_channel, targets.ndim - 1, 3)
+        if 0 in (outputs.numel(), targets.numel()):
+            return None
+        scores, labels = thinned(outputs, rows, dims), thinned(targets, rows, dims)
+        return Glimpse(scores, labels, self.ignore_index, self._pixels.background)
 
     def doubt(self, facts: dict[str, Any]) -> str | None:
         counts = facts.get("class_pixels", [0])

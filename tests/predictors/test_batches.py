@@ -15,7 +15,10 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 import crc_torch as crc
 from tests.tasks import TASKS
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# The networks here are untrained, so their scores do say nothing about the labels.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:The scores and labels may not"
+)
 S, Fields = crc.SegmentationPredictor, crc.Fields
 PATHS = [f"{i}.png" for i in range(20)]
 Sample = namedtuple("Sample", "weight x y")

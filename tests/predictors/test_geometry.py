@@ -132,7 +132,8 @@ def test_a_stack_means_the_same_in_python_and_in_files(transform, dims, cli, tmp
 
 
 def test_an_unstated_stack_warns_on_both_sides_and_is_stored(calibrate, tmp_path):
-    truth, scores = torch.rand(30, 5, 8, 8) < 0.2, torch.rand(30, 5, 8, 8)
+    truth = torch.rand(30, 5, 8, 8) < 0.2
+    scores = (torch.rand(30, 5, 8, 8) + truth / 4) / 1.25
     predictor = S(alpha=0.2, from_logits=False, transform=DivideByTotal())
     with pytest.warns(UserWarning, match="spatial_dims=3"):
         slices = predictor.calibrate([(scores, truth)])
@@ -147,7 +148,8 @@ def test_an_unstated_stack_warns_on_both_sides_and_is_stored(calibrate, tmp_path
 
 
 def test_classes_last_in_files(calibrate, cli, tmp_path):
-    scores, labels = torch.randn(30, 6, 8, 3), torch.randint(3, (30, 6, 8))
+    labels = torch.randint(3, (30, 6, 8))
+    scores = torch.randn(30, 6, 8, 3) + F.one_hot(labels)
     np.savez(tmp_path / "d.npz", s=scores, y=labels)
     files = ("--scores", f"{tmp_path}/d.npz:s", "--labels", f"{tmp_path}/d.npz:y")
     assert "--class-axis -1" in calibrate("segmentation", *files, "--multiclass", status=2)

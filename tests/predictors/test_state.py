@@ -14,7 +14,10 @@ from torch import nn
 import crc_torch as crc
 from tests.tasks import TASKS, TREE
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# The networks here are untrained, so their scores do say nothing about the labels.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:The scores and labels may not"
+)
 M = crc.MultilabelPredictor
 
 
