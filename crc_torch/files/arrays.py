@@ -88,6 +88,12 @@ def examples_in(spec: str) -> list[str] | None:
     return sorted(name.removesuffix(".npy") for name in names) if key or len(kinds) == 1 else None
 
 
+def keys_of(path: Path) -> list[str]:
+    """The names of the arrays in a .npz file."""
+    with decoding(path), zipfile.ZipFile(path) as archive:
+        return [name.removesuffix(".npy") for name in archive.namelist()]
+
+
 def load_weights(path: Path) -> Any:
     """The tensors in a .pt or .safetensors file."""
     with decoding(path):

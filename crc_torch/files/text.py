@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import logging
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +20,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+
+
+# What was inferred, where only one reading fits. The command line prints it.
+INFERRED = logging.getLogger("crc_torch.files")
+MAX_NESTING = 500
 
 
 class FileError(ValueError):
@@ -51,13 +57,23 @@ def decoding(path: Path) -> Iterator[None]:
 
 
 def note(message: str) -> None:
-    """Tell the user of a choice made in reading their files."""
+    """Warn of a choice made in reading a user's files, where another was possible."""
     warnings.warn(message, stacklevel=2)
+
+
+def inform(message: str) -> None:
+    """Tell of a choice that leaves no doubt."""
+    INFERRED.info(message)
 
 
 def listed(items: Sequence[object], most: int = 10) -> str:
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(map(str, items[:most])) + more
+
+
+def shared_start(texts: Sequence[str]) -> str:
+    low, high = min(texts), max(texts)
+    return low[: next((i for i, letter in enumerate(low) if letter != high[i]), len(low))]
 
 
 def read_text(path: Path) -> str:
@@ -75,7 +91,8 @@ def read_text(path: Path) -> str:
                 raise
             text = data.decode("cp1252")
             note(f"{path} is not UTF-8, and was read as Windows-1252.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def read_names(path: Path) -> str:
@@ -98,7 +115,12 @@ def read_json(path: Path, read: Callable[[Path], str] = read_text) -> Any:
         while at < len(text) or not values:
             while text[at : at + 1].isspace():
                 at += 1
-            value, at = decoder.raw_decode(text, at)
+            try:
+                value, at = decoder.raw_decode(text, at)
+            except RecursionError:
+                raise FileError(
+                    f"{path}: is nested too deeply, above the limit of {MAX_NESTING} levels."
+                ) from None
             values.append(value)
     return values[0] if len(values) == 1 else values
 
