@@ -4,7 +4,7 @@ import graphlib
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -98,29 +98,23 @@ class Hierarchy(nn.Module):
     ) -> "Hierarchy":
         """From nested JSON: ``{"id", "name", "children"}`` nodes, or ``{"pet": ["cat", "dog"]}``.
 
+        A name with no id that has other children in two places is two nodes.
         ``classes`` may be left out where the leaves carry their class's ``"index"``.
         """
-        edges: list[tuple[str | None, str]] = []
+        nodes = _walk(tree)
+        keys = _told_apart(nodes)
+        edges = [
+            (None if n.above is None else keys[n.above], key)
+            for n, key in zip(nodes, keys, strict=True)
+        ]
         found: dict[Any, str] = {}
         indexed: dict[Any, str] = {}
-        pending: list[tuple[str | None, Any]] = [(None, tree)]
-        while pending:
-            above, node = pending.pop()
-            if isinstance(node, list):
-                pending += [(above, child) for child in node]
-            elif not isinstance(node, Mapping):
-                edges += [] if node is None else [(above, str(node))]
-            elif isinstance(node.get("id", node.get("name")), str | int):
-                key = str(node.get("id", node.get("name")))
-                edges.append((above, key))
-                name = str(node.get("name", key))
+        for node, key in zip(nodes, keys, strict=True):
+            if node.name is not None or key != node.key:
+                name = node.name or node.key
                 found[key] = min(found.get(key, name), name)
-                if "index" in node and indexed.setdefault(node["index"], key) != key:
-                    raise ValueError(f"Two nodes claim to be class {node['index']}.")
-                pending.append((key, node.get("children")))
-            else:
-                edges += [(above, str(key)) for key in node]
-                pending += [(str(key), children) for key, children in node.items()]
+            if node.place is not None and indexed.setdefault(node.place, key) != key:
+                raise ValueError(f"Two nodes claim to be class {node.place}.")
         if classes is None:
             if not indexed or set(indexed) != set(range(len(indexed))):
                 raise ValueError('Give the classes, since the leaves\' "index" does not list them.')
@@ -149,6 +143,57 @@ class Hierarchy(nn.Module):
 
     def extra_repr(self) -> str:
         return f"classes={self.n_classes}, nodes={len(self.ids)}, depth={self.depth}"
+
+
+class _Mention(NamedTuple):
+    """One place at which nested JSON names a node."""
+
+    above: int | None  # the mention that holds it
+    key: str
+    name: str | None = None
+    place: Any = None  # its "index" among the classes
+    has_id: bool = False
+
+
+def _walk(tree: Any) -> list[_Mention]:
+    found: list[_Mention] = []
+    pending: list[tuple[int | None, Any]] = [(None, tree)]
+    while pending:
+        above, node = pending.pop()
+        if isinstance(node, list):
+            pending += [(above, child) for child in node]
+        elif not isinstance(node, Mapping):
+            found += [] if node is None else [_Mention(above, str(node))]
+        elif isinstance(key := node.get("id", node.get("name")), str | int):
+            pending.append((len(found), node.get("children")))
+            name = str(node.get("name", key))
+            found.append(_Mention(above, str(key), name, node.get("index"), "id" in node))
+        else:
+            for key, children in node.items():
+                pending.append((len(found), children))
+                found.append(_Mention(above, str(key)))
+    return found
+
+
+def _told_apart(nodes: list[_Mention]) -> list[str]:
+    """Each mention's id: its key, or its whole path where one key heads different subtrees."""
+    below: list[set[int]] = [set() for _ in nodes]
+    subtrees: dict[tuple[str, frozenset[int]], int] = {}
+    kinds: dict[str, set[int]] = defaultdict(set)
+    own = [0] * len(nodes)
+    for i, node in reversed(list(enumerate(nodes))):  # children come after their parent
+        own[i] = subtrees.setdefault((node.key, frozenset(below[i])), len(subtrees))
+        if node.above is not None:
+            below[node.above].add(own[i])
+        # A bare name refers to a node that is given elsewhere, unless it is its parent's own.
+        if below[i] or (node.above is not None and node.key == nodes[node.above].key):
+            kinds[node.key].add(own[i])
+    keys, paths = list[str](), list[str]()
+    for i, node in enumerate(nodes):
+        paths.append(("" if node.above is None else paths[node.above]) + node.key + "/")
+        several = len(kinds[node.key]) > 1
+        keys.append(paths[i] if several and below[i] and not node.has_id else node.key)
+    return keys
 
 
 def _choose_parents(edges: Iterable[Sequence[Any]], leaves: list[str]) -> dict[str, str | None]:
