@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tempfile
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,6 +14,7 @@ from torch import Tensor
 import crc_torch as crc
 from crc_torch.calibration.rule import Goal
 from crc_torch.experiments.splits import Pool, Splits, memberships
+from crc_torch.files.tables import read_table
 from crc_torch.tasks.reader import best_spans
 
 from . import data
@@ -142,6 +144,8 @@ def units(timer: Timer, options: Namespace) -> Iterator[Row]:
     )
     batch = [(scores, masks, torch.arange(n) // 5, torch.arange(n) % 4)]
 
+    plain = crc.Fields(inputs=0, targets=1)
+
     def by(**field: int) -> Callable[[], float]:
         fields = crc.Fields(inputs=0, targets=1, **field)
         return lambda: _threshold(kind, batch, 0.2, fields=fields)
@@ -150,11 +154,15 @@ def units(timer: Timer, options: Namespace) -> Iterator[Row]:
         "plain": by(),
         "clusters": by(cluster=2),
         "groups": by(group=3),
+        "unchecked": lambda: _threshold(kind, batch, 0.2, fields=plain, check_alignment=False),
         "objects": lambda: _threshold(kind, [(scores, masks)], 0.2, object_coverage=0.5),
         "label": lambda: [ndimage.label(mask, np.ones((3, 3)))[1] for mask in on_host],
     }
     t, _ = timer.race("units", contenders)
     yield slower(f"{n:,} maps in clusters of 5", t["clusters"], "no clusters", t["plain"], 1.5)
+    yield slower(
+        "the same with no clusters", t["plain"], "no check of alignment", t["unchecked"], 1.05
+    )
     yield slower("the same in 4 groups", t["groups"], "no groups", t["plain"], 1.5)
     yield slower("the same by objects", t["objects"], "`ndimage.label`", t["label"], 3)
 
@@ -189,6 +197,24 @@ def hierarchical(timer: Timer, options: Namespace) -> Iterator[Row]:
     )
     work = f"hierarchical, {options.rows:,} × 1,000"
     yield slower(work, t["exact"], "one softmax pass", t["softmax"], 3)
+
+
+def reading(timer: Timer, options: Namespace) -> Iterator[Row]:
+    import pandas
+
+    n = 50 * options.images
+    ids = pandas.Index([f"image{i}.jpg" for i in range(n)], name="file")
+    scores = torch.rand(n, 80).numpy()
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in (("scores", scores), ("0/1 labels", (scores > 0.9).astype(int))):
+            pandas.DataFrame(values, ids).add_prefix("class").to_csv(path := f"{folder}/table.csv")
+            contenders = {
+                "pandas": lambda path=path: pandas.read_csv(path, index_col=0).to_numpy(),
+                "ours": lambda path=path: read_table(path).values,
+            }
+            t, found = timer.race(f"table of {name}", contenders, repeats=5)
+            agree("the table", np.abs(found["pandas"] - found["ours"]).max(), 0, 1e-12)
+            yield slower(f"a CSV of {n:,} × 80 {name}", t["ours"], "`read_csv`", t["pandas"], 3)
 
 
 def answers(timer: Timer, options: Namespace) -> Iterator[Row]:
@@ -306,6 +332,7 @@ CASES = {
         units,
         multilabel,
         hierarchical,
+        reading,
         answers,
         spans,
         trials,

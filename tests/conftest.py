@@ -86,6 +86,7 @@ def cli(capsys):
         assert code == status, out + err
         if status == 2:
             assert err.count("\n") == 1, err
+        run.out, run.err = out, err
         return out + err
 
     return run

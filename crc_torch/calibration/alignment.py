@@ -104,7 +104,7 @@ def _is_positive(values: np.ndarray, least: float = 0.0) -> bool:
     return bool(values.mean() * math.sqrt(len(values)) >= _CLEAR * values.std(ddof=1))
 
 
-def _is_better(these: np.ndarray, those: np.ndarray) -> bool:
+def is_better(these: np.ndarray, those: np.ndarray) -> bool:
     """Whether one reading's :func:`fits` clearly beat another's, and chance."""
     return _is_positive(these - np.nan_to_num(those), 0.05) and _is_positive(these, 0.1)
 
@@ -199,7 +199,7 @@ def doubt(parts: Sequence[Evidence]) -> str | None:
         how: np.concatenate([part.others.get(how, part.own * np.nan) for part in parts])
         for how in {how: None for part in parts for how in part.others}
     }
-    better = {how: np.nanmean(found) for how, found in others.items() if _is_better(found, own)}
+    better = {how: np.nanmean(found) for how, found in others.items() if is_better(found, own)}
     if _is_positive(own) and not better:
         return None
     found = (

@@ -1,12 +1,15 @@
 """The ``crc-torch`` command: exit status 0, 2 for bad input, or 3 for an infeasible calibration."""
 
 import io
+import logging
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from ..errors import InfeasibleWarning, MissingExtraError, NearFloorWarning, NotCalibratedError
+from ..files.text import INFERRED
 from . import commands
 from .arguments import parser
 
@@ -18,6 +21,8 @@ _AS_FLAGS = {
     r"\bspatial_dims=": "--spatial-dims ",
     r'\bbackground="?(\w+)"?': r"--background \1",
     r"\bcheck_alignment=False": "--no-alignment-check",
+    "an inverted mask\\. If": "an inverted mask (see --pair-by, --axis-order and --label-map). If",
+    r"(look transposed beside labels of size .*)": r"\1 If they are, pass --axis-order reversed.",
     r"\bobject_coverage\b": "--object-coverage",
     r"fields=crc.Fields\(cluster=…\)": "--clusters",
     r"\bper_class\b": "--per-class",
@@ -33,12 +38,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = parser().parse_args(argv)
     error = None
-    with warnings.catch_warnings(record=True) as caught:
+    # JSON has a key for what was inferred.
+    printing = _inferences(aloud=not getattr(arguments, "json", False))
+    with warnings.catch_warnings(record=True) as caught, printing as arguments.inferred:
         warnings.simplefilter("always", UserWarning)
         try:
             status: int = getattr(commands, arguments.command)(arguments)
         except (ValueError, OSError, MissingExtraError, NotCalibratedError, MemoryError) as failure:
             status, error = 2, str(failure) or "The input does not fit in memory."
+        except RecursionError:
+            status, error = 2, "An input is nested too deeply."
         except KeyboardInterrupt:
             status, error = 130, "Interrupted."
 
@@ -55,3 +64,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     for message in dict.fromkeys(str(w.message) for w in caught if w.category not in told):
         tell("warning", message)
     return status
+
+
+@contextmanager
+def _inferences(*, aloud: bool) -> Iterator[list[str]]:
+    """What the readers infer meanwhile, each once. It goes to stdout: stderr is for doubts."""
+    told: list[str] = []
+
+    def tell(record: logging.LogRecord) -> bool:
+        if record.msg not in told:
+            told.append(record.msg)
+            if aloud:
+                print(record.msg)
+        return False
+
+    level = INFERRED.level
+    INFERRED.setLevel(logging.INFO)
+    INFERRED.addFilter(tell)
+    try:
+        yield told
+    finally:
+        INFERRED.removeFilter(tell)
+        INFERRED.setLevel(level)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
+from ..files.reading import CHOICES, flag
 from ..files.tasks import TASKS
 from ..guarantees.high_probability import RCPS_METHODS
 from ..guarantees.learn_then_test import LTT_METHODS
@@ -13,6 +14,34 @@ _SCORES = "a folder of maps, an array file, file.npz:key, a CSV, or for qa a JSO
 _IDS = (
     "folder, pattern:REGEX (its first group), file.npz:key, a list, or a table as file.csv[:column]"
 )
+_READING = {
+    "pair_by": (
+        "HOW",
+        "name (labels may be left over), position, or pattern:REGEX with the id in ()",
+    ),
+    "id_column": ("NAME", "the tables' column of ids; two names where they differ"),
+    "score_columns": ("NAMES", "the columns of scores, as a,b or prob_*"),
+    "label_columns": (
+        "NAMES",
+        "the columns of labels; or of names and of their 0/1; or of run lengths",
+    ),
+    "where": ("TEST", "keep some rows, as split=val or fold=1|2,view!=AP"),
+    "blank": (None, "what an empty label means (default: absent)"),
+    "minus_one": (None, "what a label of -1 means"),
+    "label_map": ("MAP", "labels to channels: 4=3 or 0=void,1..=0.. or 1=0,2=0+1 or Normal=none"),
+    "mask_cut": ("CUT", "a mask is true above this: a share of its range such as 0.5, or a value"),
+    "palette": (None, "whether a palette mask's labels are its indices or its grey values"),
+    "axis_order": ("ORDER", "the masks' axes in the scores' order: same, reversed, or as 2,1,0f"),
+    "channel": ("K", "the one channel or band that holds the scores, from 0"),
+    "scale": ("TOP", "the stored score that stands for 1, such as 100"),
+    "ranks": ("NAMES", "a hierarchy's columns from the top down, as family,genus"),
+    "keys": ("KEYS", "for qa: any of candidates=KEY,text=KEY,score=KEY,gold=KEY,id=KEY"),
+    "unanswerable": (
+        None,
+        "a question with no gold answer: the empty one is right, or it is left out",
+    ),
+}
+_TYPES = {"mask_cut": float, "channel": int, "scale": float}
 
 
 class _Parser(ArgumentParser):
@@ -45,6 +74,10 @@ def parser() -> ArgumentParser:
         user.add_argument(
             "--groups", metavar="X", help=f"each example's group: {_IDS}, or all:NAME"
         )
+    _reading(evaluate, [name for name in _READING if name != "ranks"])
+    _reading(
+        predict, ["pair_by", "id_column", "score_columns", "where", "channel", "scale", "keys"]
+    )
     predict.set_defaults(clusters=None)
     evaluate.add_argument(
         "--clusters", metavar="X", help="each example's cluster, in the same forms"
@@ -111,6 +144,7 @@ def _calibrate(command: ArgumentParser) -> None:
     tests = "with --delta: an RCPS bound or, for a loss table, a Learn-then-Test correction"
     promise.add_argument("--method", choices=RCPS_METHODS + LTT_METHODS, help=tests)
 
+    _reading(command, list(_READING))
     add = command.add_argument_group("options of some tasks").add_argument
     add(
         "--multiclass",
@@ -133,6 +167,16 @@ def _calibrate(command: ArgumentParser) -> None:
     add("--temperature", type=float, help="divides a hierarchical model's logits")
     add("--lambdas", metavar="FILE", help="a loss table's λ (default: its header, else 0 to 1)")
     add("--bound", type=float, help="the largest possible loss in a loss table (default: 1)")
+
+
+def _reading(command: ArgumentParser, options: list[str]) -> None:
+    group = command.add_argument_group("how to read the files, where they leave it open")
+    for name in options:
+        metavar, purpose = _READING[name]
+        kind = _TYPES.get(name, str)
+        group.add_argument(
+            flag(name), metavar=metavar, type=kind, choices=CHOICES.get(name), help=purpose
+        )
 
 
 def _background(text: str) -> int | str:

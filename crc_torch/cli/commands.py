@@ -15,6 +15,7 @@ from ..experiments.summary import summarize
 from ..experiments.trials import run_trials
 from ..files.ids import is_by_name, is_path
 from ..files.output import check_not_input
+from ..files.reading import READING, Reading
 from ..files.request import Request, guarantee_of
 from ..files.tasks import OPTIONS, open_task, reopen
 from ..guarantees.learn_then_test import LTT_METHODS
@@ -66,7 +67,9 @@ def predict(arguments: Namespace) -> int:
     calibration = _load(arguments)
     if calibration.task == "losses":
         raise ValueError(f"A loss table has no sets to predict. Use λ̂ = {calibration.lambda_hat}.")
-    predictor, data = reopen(calibration, arguments.scores, None, need_labels=False)
+    predictor, data = reopen(
+        calibration, arguments.scores, None, _reading(arguments), need_labels=False
+    )
     data.name_units(predictor, None, arguments.groups)
     with data.blamed():
         data.write(predictor, arguments.out, inputs)
@@ -79,9 +82,13 @@ def predict(arguments: Namespace) -> int:
 def evaluate(arguments: Namespace) -> int:
     calibration, class_names = _load(arguments), None
     if calibration.task == "losses":
+        for name in _reading(arguments).stated():
+            raise ValueError(f"The task losses has no use for the option {name}.")
         found, size = loss_table.evaluate(calibration, arguments), "none for a loss table"
     else:
-        predictor, data = reopen(calibration, arguments.scores, arguments.labels, need_labels=True)
+        predictor, data = reopen(
+            calibration, arguments.scores, arguments.labels, _reading(arguments), need_labels=True
+        )
         with data.blamed():
             found = predictor.evaluate(
                 data.name_units(predictor, arguments.clusters, arguments.groups)
@@ -89,7 +96,8 @@ def evaluate(arguments: Namespace) -> int:
         size = f"{found.set_size:.6f} ({predictor.size_in_words(found.set_size)})"
         class_names = data.class_names
     if arguments.json:
-        print(json.dumps(_without_nan(asdict(found)) | {"alpha": calibration.alpha}))
+        more = {"alpha": calibration.alpha, "inferred": arguments.inferred}
+        print(json.dumps(_without_nan(asdict(found)) | more))
         return 0
     worst = " (the worst class)" if found.parts else ""
     print(
@@ -118,6 +126,10 @@ def _load(arguments: Namespace) -> Calibration:
             f"group, that is --groups all:{next(iter(calibration.groups))}"
         )
     return calibration
+
+
+def _reading(arguments: Namespace) -> Reading:
+    return Reading(**{name: getattr(arguments, name, None) for name in READING})
 
 
 def _id_files(arguments: Namespace) -> list[str]:
@@ -160,7 +172,13 @@ def _calibrate_task(arguments: Namespace) -> int:
         lines.append(
             f"Scores were read as {'logits' if predictor.from_logits else 'probabilities'}."
         )
-    status = _save(replace(result, settings=result.settings | data.remarks()), arguments, *lines)
+    remarks = data.remarks()
+    if reading := request.stated() | dict(data.reading):
+        remarks |= {
+            "reading": reading,
+            "inferred": sorted(reading.keys() - request.stated().keys()),
+        }
+    status = _save(replace(result, settings=result.settings | remarks), arguments, *lines)
     if arguments.report is not None:
         trials = run_trials(predictor, batches, n_calibration=_REPORT_SHARE, images=images)
         title = f"{arguments.task.capitalize()}: {Path(arguments.scores).name}"

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, get_args, get_origin
 
 from ..calibration.checks import check_choice
 from ..files.ids import is_path
+from ..files.reading import READING, Reading
 from ..files.tasks import TASKS
 from ..files.text import naming, read_text
 
@@ -22,7 +23,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Data:
+class Data(Reading):
     """Where the data is. ``scores`` are stored outputs; a live model reads ``inputs``."""
 
     scores: str | None = None
@@ -112,17 +113,19 @@ def read_config(path: Path) -> Config:
 
 def under(config: Config, root: Path) -> Config:
     """``config`` with its relative paths starting at ``root``."""
-    paths: dict[str, Any] = {
-        key: str(root / value)
-        for key, value in vars(config.data).items()
-        if isinstance(value, str) and (key not in ("groups", "clusters") or is_path(value))
-    }
+    rooted: dict[str, Any] = {key: str(root / value) for key, value in paths(config.data).items()}
     model = config.model
     if model is not None and model.weights is not None:
         model = replace(model, weights=str(root / model.weights))
     if model is not None and model.source == "transformers" and (root / model.name).is_dir():
         model = replace(model, name=str(root / model.name))
-    return replace(config, data=replace(config.data, **paths), model=model)
+    return replace(config, data=replace(config.data, **rooted), model=model)
+
+
+def paths(data: Data) -> dict[str, str]:
+    """The keys that name files."""
+    texts = {k: v for k, v in vars(data).items() if isinstance(v, str) and k not in READING}
+    return {k: v for k, v in texts.items() if k not in ("groups", "clusters") or is_path(v)}
 
 
 def _build(kind: type[T], values: dict[str, Any], prefix: str) -> T:

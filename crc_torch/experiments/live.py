@@ -16,9 +16,9 @@ from torch import Tensor, nn
 
 from .. import __version__
 from ..atomic import replacing
-from ..files.answers import gold_answers, read_records
 from ..files.images import stem_of
 from ..files.output import write_json
+from ..files.questions import Keys, read_records
 from ..files.request import Request
 from ..files.stored import Images
 from ..files.tasks import TASKS
@@ -131,7 +131,7 @@ def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> Non
     if not all({"question", "ctxs"} <= item.keys() for item in records):
         raise FileError(f'{path}: is not DPR retriever output, with "question" and "ctxs".')
     with naming(path):
-        golds = [gold_answers(item) for item in records]
+        golds = [Keys().gold_of(item) for item in records]
 
     questions = [(item["question"], item["ctxs"][: spec.passages]) for item in records]
     batches = _outputs(AnswerSetPredictor(reader), _grouped(questions, 4))

@@ -9,7 +9,7 @@ from ..files.output import check_not_input
 from ..files.request import Request, guarantee_of
 from ..files.tasks import OPTIONS, open_task
 from ..transforms import rebuild
-from .config import read_config, under
+from .config import paths, read_config, under
 from .live import cached_outputs
 from .outcome import Trials
 from .report import REPORT_FILES, write_report
@@ -20,7 +20,7 @@ def run_config(path: Path, root: Path, out: Path) -> Trials:
     """Run the config at ``path``, whose paths start at ``root``, and report to ``out``."""
     written = read_config(path)
     config, transform = under(written, root), rebuild(written.transform)
-    inputs = [str(path), *(value for value in vars(config.data).values() if isinstance(value, str))]
+    inputs = [str(path), *paths(config.data).values()]
     check_not_input([out / name for name in REPORT_FILES], inputs)
     data, names = config.data, None
     given: dict[str, Any] = vars(config) | vars(data) | {"transform": transform}

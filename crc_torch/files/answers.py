@@ -1,51 +1,73 @@
-"""Scored candidate answers: DPR reader files, Hugging Face n-best files and JSON Lines."""
+"""The files of the question-answering task."""
 
-import ast
-import math
-from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ..tasks.answers import AnswerSetPredictor
 from .output import write_sets
+from .pairing import first_group, pattern_of
+from .questions import Keys, read_records
 from .request import Request
 from .stored import Stored
-from .text import FileError, listed, naming, note, read_json
-
-_CANDIDATES = ("candidates", "predictions")
-_GOLD = ("gold_answers", "answers", "gold", "answer")
-_IDS = ("qid", "question_id", "example_id", "_id")
+from .text import FileError, inform, listed, naming, note
 
 
 class StoredAnswers(Stored):
-    """Each question's (text, score) candidates, and its gold answers if ``need_gold``."""
+    """Each question's (text, score) candidates and, where they are needed, its gold answers."""
 
-    options = frozenset({"labels"})
+    options = frozenset({"labels", "pair_by", "keys", "unanswerable"})
     batch_size = 256
     holds_labels = True
 
-    def __init__(self, scores: str, labels: str | None, *, need_gold: bool) -> None:
-        self.where, records = scores, read_records(Path(scores))
-        golds = records if labels is None else _matched(scores, records, labels)
+    def __init__(self, request: Request) -> None:
+        scores, labels, keys = request.scores, request.labels, Keys.of(request.keys)
+        self.where, records = scores, read_records(Path(scores), keys)
+        golds = (
+            records if labels is None else _matched(scores, records, labels, keys, request.pair_by)
+        )
         self.ids = [record.get("id") for record in records]
         self.names = [
             str(gold.get("question", record.get("question", record.get("id", i))))
             for i, (record, gold) in enumerate(zip(records, golds, strict=True))
         ]
         self._candidates, self._gold = [], []
+        keys = keys.found_in(scores, records)
         for i, (record, gold) in enumerate(zip(records, golds, strict=True), start=1):
             with naming(f"{scores}, question {i}"):
-                self._candidates.append(list(_candidates(_field(record, _CANDIDATES))))
+                self._candidates.append(keys.candidates_of(record))
             with naming(f"{labels or scores}, question {i}"):
-                self._gold.append(gold_answers(gold) if need_gold else [])
+                taken = keys.candidates if gold is record else None
+                self._gold.append(keys.gold_of(gold, taken) if request.need_labels else [])
+        if request.need_labels:
+            self._read_unanswerable(golds, request.unanswerable)
+
+    def _read_unanswerable(self, golds: list[dict[str, Any]], meaning: str | None) -> None:
+        """In SQuAD 2, the empty answer is the right one for a question that has no other."""
+        bare = [i for i, gold in enumerate(self._gold) if not gold]
+        if bare and meaning is None:
+            flagged = any(golds[i].get("is_impossible") for i in bare)
+            can_abstain = any(not text for found in self._candidates for text, _ in found)
+            told = f"{len(bare)} questions have no answer"
+            if can_abstain:
+                meaning, self.reading = "empty", {"unanswerable": "empty"}
+                told += ", and for them the empty answer was taken as right (--unanswerable empty)."
+                tell = inform if flagged else note
+                tell(told + " Confirm that, or pass --unanswerable skip." * (not flagged))
+            elif flagged:
+                note(
+                    f"{told} and no candidate is empty, so they are left out of the promise. "
+                    "Confirm that with --unanswerable skip, or count them with "
+                    "--unanswerable empty."
+                )
+        for i in bare if meaning == "empty" else ():
+            self._gold[i] = [""]
 
     def read(self, rows: slice) -> tuple[Any, Any]:
         return self._candidates[rows], self._gold[rows]
 
     @classmethod
     def open(cls, request: Request) -> tuple[AnswerSetPredictor, Stored]:
-        data = cls(request.scores, request.labels, need_gold=request.need_labels)
+        data = cls(request)
         return AnswerSetPredictor(alpha=request.alpha, guarantee=request.guarantee), data
 
     def write(self, predictor: AnswerSetPredictor, out: Path, inputs: list[Any]) -> None:
@@ -60,99 +82,41 @@ class StoredAnswers(Stored):
         write_sets(out, [["id", "question", "answer", "score"], *rows], records)
 
 
-def read_records(path: Path) -> list[dict[str, Any]]:
-    """One record for each question, whatever the file's layout."""
-    data = read_json(path)
-    if isinstance(data, dict) and isinstance(data.get("data"), list):  # SQuAD
-        try:
-            data = [qa for a in data["data"] for p in a["paragraphs"] for qa in p["qas"]]
-        except (KeyError, TypeError):
-            data = data["data"]
-    elif isinstance(data, dict) and data.keys() & {*_CANDIDATES, *_GOLD}:
-        data = [data]
-    elif isinstance(data, dict):  # nbest_predictions.json
-        data = [{"id": key, "candidates": value} for key, value in data.items()]
-    if not isinstance(data, list) or not data or not all(isinstance(item, dict) for item in data):
-        raise FileError(f"{path}: holds no list of questions.")
-    for item in data:
-        for key in filter(item.__contains__, _IDS):
-            item.setdefault("id", item[key])
-    return data
-
-
-def gold_answers(record: dict[str, Any]) -> list[str]:
-    answers = _field(record, _GOLD)
-    answers = answers.get("text") if isinstance(answers, dict) else answers
-    if isinstance(answers, str) and answers.startswith(
-        ("['", '["')
-    ):  # a list, as DPR's CSVs hold it
-        with suppress(ValueError, SyntaxError):
-            answers = ast.literal_eval(answers)
-    answers = answers if isinstance(answers, list) else [answers]
-    return [_text(item.get("text") if isinstance(item, dict) else item) for item in answers]
-
-
-def _matched(scores: str, records: list[dict[str, Any]], labels: str) -> list[dict[str, Any]]:
+def _matched(
+    scores: str, records: list[dict[str, Any]], labels: str, keys: Keys, how: str | None
+) -> list[dict[str, Any]]:
     """The gold record of each question: by id, else by question, else by position."""
-    golds = read_records(Path(labels))
-    for key in ("id", "question"):
+    golds, pattern = read_records(Path(labels), keys), pattern_of(how)
+    for key in () if how == "position" else ("id", "question"):
         if not all(key in record for record in records + golds):
             continue
         mine, theirs = ([str(record[key]).strip() for record in side] for side in (records, golds))
+        if pattern is not None:
+            mine, theirs = ([first_group(pattern)(x) for x in side] for side in (mine, theirs))
         if mine == theirs:
             return golds
-        if odd := sorted(set(mine) ^ set(theirs)):
-            raise FileError(f"These are in only one of {scores} and {labels}: {listed(odd, 5)}.")
+        missing, extra = set(mine) - set(theirs), set(theirs) - set(mine)
+        if missing or (extra and how is None):
+            way = (
+                "--pair-by position if they are in step"
+                if missing
+                else "--pair-by name to leave those out"
+            )
+            raise FileError(
+                f"These are in only one of {scores} and {labels}: "
+                f"{listed(sorted(missing | extra), 5)}. Pass {way}."
+            )
         if len(set(theirs)) < len(theirs):
             raise FileError(f"{labels}: has a repeated {key}, and another order than {scores}.")
         by_key = dict(zip(theirs, golds, strict=True))
         return [by_key[value] for value in mine]
     if len(golds) != len(records):
         raise FileError(f"{scores} has {len(records)} questions, but {labels} has {len(golds)}.")
-    if all(any(key in side[0] for key in ("id", "question")) for side in (records, golds)):
-        raise FileError(f"{scores} and {labels} share neither ids nor questions to match them by.")
-    note(f"{scores} and {labels} share neither ids nor questions, so were matched by position.")
+    if how != "position":
+        told = f"{scores} and {labels} share neither ids nor questions"
+        if how or all(
+            any(key in side[0] for key in ("id", "question")) for side in (records, golds)
+        ):
+            raise FileError(f"{told} to match them by. Pass --keys id=KEY, or --pair-by position.")
+        note(f"{told}, so were matched by position. Confirm that with --pair-by position.")
     return golds
-
-
-def _field(record: dict[str, Any], keys: tuple[str, ...]) -> Any:
-    for key in keys:
-        if key in record:
-            return record[key]
-    hint = " Gold answers may be a file of their own (--labels)." if keys is _GOLD else ""
-    raise ValueError(f"has none of the keys {listed(keys)}.{hint}")
-
-
-def _candidates(items: Any) -> Iterator[tuple[str, float]]:
-    if not isinstance(items, list):
-        raise ValueError(f"its candidates must be a list; got {items!r:.60}.")
-    for item in items:
-        if isinstance(item, list) and len(item) == 2:
-            yield _text(item[0]), _score(item[1])
-        elif not isinstance(item, dict):
-            raise ValueError(f"a candidate must have a text and a score; got {item!r:.60}.")
-        elif "predictions" in item or "prediction" in item:  # DPR: one entry for each top_k
-            yield from _candidates(item.get("predictions", [item.get("prediction")]))
-        else:
-            if "score" not in item and "start_logit" in item:
-                score = _score(item["start_logit"]) + _score(item.get("end_logit"))
-            else:
-                score = _score(_field(item, ("score", "probability")))
-            text = _text(_field(item, ("text", "answer")))
-            yield text, score + _score(item.get("relevance_score", 0))
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise ValueError(f"an answer must be text; got {value!r:.60}.")
-    return str(value)
-
-
-def _score(value: Any) -> float:
-    try:
-        score = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        score = math.nan
-    if math.isnan(score):
-        raise ValueError(f"the score {value!r:.40} is NaN or not a number.")
-    return score

@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 from ..calibration.rows import Rows
 from ..calibration.units import members
 from .arrays import is_array, read_array, split_key
+from .cells import is_id_name
 from .images import stem_of
-from .tables import Row, counts, is_id_name, read_rows
+from .pairing import pattern_of
+from .sheets import Row, TextTable
+from .tables import counts
 from .text import FileError, listed, naming, note, read_names
 
 _WORDS = {
@@ -68,12 +71,7 @@ def _from_names(spec: str, names: Sequence[str]) -> list[str]:
     kind, _, rest = spec.partition(":")
     if kind == "all":
         return [rest] * len(names)
-    try:
-        pattern = re.compile("^([^/]+)/" if kind == "folder" else rest)
-    except re.error as error:
-        raise ValueError(f"is not a regular expression ({error}).") from None
-    if not pattern.groups:
-        raise ValueError("needs brackets around the id, as in pattern:^(case[0-9]+)_")
+    pattern = pattern_of(spec) or re.compile("^([^/]+)/")
     found = [pattern.search(name) for name in names]
     for name in (name for name, match in zip(names, found, strict=True) if match is None):
         raise ValueError(
@@ -83,7 +81,7 @@ def _from_names(spec: str, names: Sequence[str]) -> list[str]:
 
 
 def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) -> Ids:
-    rows, lines = read_rows(path), read_names(path).rstrip().split("\n")
+    rows, lines = TextTable.read(path).rows(), read_names(path).rstrip().split("\n")
     spaced = [Row(row.line, row.cells[0].rsplit(maxsplit=1)) for row in rows]  # "a.png patient1"
     if all(len(row.cells) == 1 for row in rows) and _name_column(spaced, names) is not None:
         rows = spaced

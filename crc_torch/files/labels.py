@@ -7,23 +7,27 @@ from typing import Any
 import numpy as np
 
 from ..tasks.multilabel import MultilabelPredictor
-from .classes import StoredClasses
+from .class_lists import read_namings
+from .classes import TABLE_OPTIONS, StoredClasses
 from .output import write_sets
 from .request import TENSOR_OPTIONS, Request
 from .stored import Images, Stored
-from .taxonomy import read_class_names
 from .text import FileError, read_json
 
 
 class StoredLabels(StoredClasses):
-    options = TENSOR_OPTIONS | {"per_class", "ignore_index", "classes"}
+    options = (
+        TENSOR_OPTIONS
+        | TABLE_OPTIONS
+        | {"per_class", "ignore_index", "classes", "blank", "minus_one"}
+    )
 
     @classmethod
     def open(cls, request: Request) -> tuple[MultilabelPredictor, Stored]:
         names = request.classes
-        names = read_class_names(names) if isinstance(names, str) else names
-        data = cls(request.scores, request.labels, single=False, known=[names] if names else [])
-        options = {key: getattr(request, key) for key in ("per_class", "ignore_index")}
+        known = read_namings(names) if isinstance(names, str) else [names] if names else []
+        data = cls(request, single=False, known=known)
+        options: dict[str, Any] = {"per_class": request.per_class, "ignore_index": data.void}
         return MultilabelPredictor(**options, **request.tensor_options(data.survey)), data
 
     @classmethod

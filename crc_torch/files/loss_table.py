@@ -3,7 +3,8 @@
 import numpy as np
 
 from .arrays import is_array
-from .tables import number, read_table
+from .cells import number
+from .tables import read_table
 from .text import FileError, note
 
 

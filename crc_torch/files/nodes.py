@@ -7,7 +7,7 @@ import numpy as np
 
 from ..tasks.hierarchical import HierarchicalPredictor
 from ..tasks.hierarchy import Hierarchy
-from .classes import StoredClasses
+from .classes import TABLE_OPTIONS, StoredClasses
 from .output import write_sets
 from .pairing import find_maps
 from .request import TENSOR_OPTIONS, Request
@@ -17,13 +17,15 @@ from .text import FileError, listed
 
 
 class StoredNodes(StoredClasses):
-    options = TENSOR_OPTIONS | {"temperature", "classes", "hierarchy", "names"}
+    options = (
+        TENSOR_OPTIONS | TABLE_OPTIONS | {"temperature", "classes", "hierarchy", "names", "ranks"}
+    )
 
     @classmethod
     def open(cls, request: Request) -> tuple[HierarchicalPredictor, Stored]:
         tree = _tree(request)
         known = [[tree.name(k) for k in range(tree.n_classes)], tree.ids[: tree.n_classes]]
-        data = cls(request.scores, request.labels, single=True, known=known)
+        data = cls(request, single=True, known=known)
         options = request.tensor_options(data.survey)
         return HierarchicalPredictor(None, tree, temperature=request.temperature, **options), data
 
@@ -64,4 +66,5 @@ def _tree(request: Request) -> Hierarchy:
     if isinstance(request.hierarchy, Hierarchy):
         return request.hierarchy
     classes = request.classes if isinstance(request.classes, str) else None
-    return read_hierarchy(request.hierarchy, classes, names=request.names)
+    ranks = request.ranks.split(",") if request.ranks else None
+    return read_hierarchy(request.hierarchy, classes, names=request.names, ranks=ranks)

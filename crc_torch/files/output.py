@@ -10,8 +10,8 @@ import numpy as np
 
 from ..atomic import replacing
 from ..calibration.result import strict_json
+from .cells import as_text
 from .ids import split_column
-from .tables import as_text
 from .text import FileError
 
 ARRAYS, SHEETS, JSON = (".npy", ".npz"), (".csv", ".tsv"), (".json", ".jsonl")

@@ -7,8 +7,9 @@ import numpy as np
 from PIL import ImageOps
 
 from .arrays import examples_in, is_array, read_array, split_key
-from .images import Raster, mask_name, open_picture, read_raster, stem_of, suffix_of
+from .images import PICTURE_SUFFIXES, mask_name, open_picture, read_raster, stem_of, suffix_of
 from .pairing import find_maps
+from .raster import Raster
 from .text import FileError, decoding, note
 
 
@@ -46,7 +47,11 @@ class Source:
     def read(self, i: int) -> Raster:
         if self._archive:
             return Raster(read_array(self.where(i)))
-        return read_raster(Path(self.where(i))) if self.stack is None else Raster(self.stack[i])
+        return (
+            read_raster(Path(self.where(i)))
+            if self.stack is None
+            else Raster(self.stack[int(self.names[i])])
+        )
 
     def mask_names(self) -> list[str]:
         """Where each example's predicted mask goes, within a folder."""
@@ -75,7 +80,7 @@ class Pictures(Mapping[int, np.ndarray]):
     def __getitem__(self, index: int) -> np.ndarray:
         place = self._places[index]
         path = Path(self._source.where(place))
-        if suffix_of(path) in (".png", ".jpg", ".jpeg", ".bmp") and path.is_file():
+        if suffix_of(path) in PICTURE_SUFFIXES and path.is_file():
             with decoding(path), open_picture(path) as opened:
                 image = ImageOps.exif_transpose(opened)
                 return np.array(image if image.mode[0] in "IF" else image.convert("RGB"))

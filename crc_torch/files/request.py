@@ -9,15 +9,22 @@ from ..guarantees.high_probability import HighProbability
 from ..guarantees.quantile import Quantile
 from ..tasks.hierarchy import Hierarchy
 from ..transforms import Transform
+from .reading import Reading
+from .sheets import Sheet
 from .survey import Survey
 
 TENSOR_OPTIONS = frozenset({"labels", "logits", "grid", "transform", "check_alignment"})
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
-    """Stored outputs and what to do with them. ``logits=None`` lets the whole input decide."""
+class Request(Reading):
+    """Stored outputs and what to do with them. ``logits=None`` lets the whole input decide.
 
+    ``reused`` names the options of the reading that come from a calibration, and is None while one
+    is being made. Only then is anything inferred that changes what the scores mean.
+    """
+
+    reused: frozenset[str] | None = None
     task: str
     scores: str
     labels: str | None = None
@@ -41,6 +48,17 @@ class Request:
     hierarchy: str | Hierarchy | None = None
     names: str | None = None
 
+    def is_stated(self, option: str) -> bool:
+        """Whether this very command gives it, so that it must apply."""
+        return getattr(self, option) is not None and option not in (self.reused or ())
+
+    def columns(self, sheet: Sheet, option: str) -> list[int]:
+        """Those that ``option`` names. A calibration's may be absent from other files."""
+        names = getattr(self, option)
+        return (
+            sheet.columns(names) if self.is_stated(option) else sheet.find(names) if names else []
+        )
+
     def labels_path(self) -> Path:
         if self.labels is None:
             raise ValueError(f"The task {self.task} needs data.labels.")
@@ -50,7 +68,9 @@ class Request:
         """The arguments that every predictor of tensors takes."""
         return {
             "alpha": self.alpha,
-            "from_logits": survey.are_logits(self.scores, self.logits),
+            "from_logits": survey.are_logits(
+                self.scores, False if self.scale and self.logits is None else self.logits
+            ),
             "grid": self.grid,
             "transform": self.transform,
             "guarantee": self.guarantee,

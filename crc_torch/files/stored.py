@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -34,27 +35,29 @@ class Stored(Sequence[tuple[Any, Any]]):
         options: The fields of a :class:`Request` that mean something to the task.
         names: One for each example, in order.
         class_names: One for each class, if known.
+        reading: The options of the reading that were inferred, and hold for other files too.
         where: The files that the latest batch came from, for error messages.
     """
 
     options: ClassVar[frozenset[str]]
     names: list[str]
+    reading: Mapping[str, Any] = MappingProxyType({})
     class_names: list[str] | None = None
     groups: list[Any] | None = None
     where = ""
     batch_size = 1
     has_pictures = False  # whether a report draws over images
     holds_labels = False  # whether the file of scores may hold the labels too
-    _reading = False
+    _in_pass = False
 
     def __len__(self) -> int:
         return math.ceil(len(self.names) / self.batch_size)
 
     def __getitem__(self, index: Any) -> Any:
-        self._reading = False
+        self._in_pass = False
         start = range(len(self))[index] * self.batch_size
         batch = self.read(slice(start, start + self.batch_size))
-        self._reading = True
+        self._in_pass = True
         return batch
 
     def name_units(
@@ -86,7 +89,7 @@ class Stored(Sequence[tuple[Any, Any]]):
         try:
             yield
         except ValueError as error:
-            if isinstance(error, FileError) or not self._reading:
+            if isinstance(error, FileError) or not self._in_pass:
                 raise
             raise FileError(f"{self.where}: {error}") from None
 

@@ -41,7 +41,8 @@ class Survey:
         elif logits and stated is None and self.low >= -1:
             note(
                 f"{span}, and are read as logits. Pass --logits to confirm. If they are "
-                "probabilities, bring them into [0, 1] and pass --probabilities."
+                "probabilities, bring them into [0, 1] and pass --probabilities"
+                + (", or --scale 100 for percentages." if self.low >= 0 else ".")
             )
         elif not logits and stated is None and self.overshoot > 1e-5:
             note(

@@ -1,44 +1,30 @@
-"""CSV and TSV as spreadsheets and pandas write them."""
+"""Numbers with names for their rows and columns, from an array file or a sheet."""
 
-import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
-from pathlib import Path
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from .arrays import is_array, read_array
-from .text import FileError, decoding, listed, note, read_names
+from .cells import is_id_name, is_label_name, number
+from .sheets import Sheet, TextTable
+from .text import FileError, inform, listed, shared_start
 
-_ID_NAME = re.compile(
-    r"|unnamed: ?\d+|#|(row|index|idx|id|file|path|image|img|name|example|sample|case)s?"
-    r"([ _-]?(id|name|path|no))?|uu?id|fname|.+[ _-](id|index)"
-)
-_LABEL_NAME = re.compile(r"(label|class|target|category|tag)(e?s)?([ _-]?(names?|\d+))?")
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
-_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?\s*%?")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 @dataclass(frozen=True)
 class Table:
-    """Numbers, with whatever names their file gave to the rows and columns."""
+    """``sheet`` holds the same rows as text, if they came from one."""
 
     source: str
     values: np.ndarray
     keys: Sequence[list[str]] = ()  # every column of ids
     columns: list[str] | None = None
+    sheet: Sheet | None = None
+    is_long: bool = False  # a row for each label, so that an example with none may be absent
 
     @property
     def ids(self) -> list[str] | None:
@@ -53,198 +39,154 @@ def telling(ids: list[str]) -> tuple[bool, bool, bool]:
 
 def counts(ids: list[str]) -> bool:
     """Whether ``ids`` only counts the rows, from 0 or 1."""
-    return any(ids == [str(i + first) for i in range(len(ids))] for first in (0, 1))
+    return any(all(key == str(i) for i, key in enumerate(ids, first)) for first in (0, 1))
 
 
 def read_table(spec: str) -> Table:
     """An array file, or a text table with or without a title, a header and an id column."""
-    return Table(spec, read_array(spec)) if is_array(spec) else numeric(spec, read_rows(Path(spec)))
+    return (
+        Table(spec, read_array(spec)) if is_array(spec) else numeric(TextTable.read(spec).sheet())
+    )
 
 
-def read_rows(path: Path) -> list[Row]:
-    """The rows that are not blank, with trimmed cells."""
-    if path.suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".pkl", ".json"):
-        raise FileError(f"{path}: is not a format for tables here. Save it as CSV or .npy.")
-    text = read_names(path)
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    text = "\n" + text[declared.end() :] if declared else text
-
-    def split(delimiter: str, source: str) -> list[Row]:
-        reader = csv.reader(io.StringIO(source), delimiter=delimiter, skipinitialspace=True)
-        rows = (Row(reader.line_num, [_unquoted(cell.strip()) for cell in row]) for row in reader)
-        return [row for row in rows if any(row.cells)]
-
-    def regularity(delimiter: str) -> float:
-        rows = split(delimiter, "\n".join(text.lstrip("\n").split("\n", 200)[:200]))
-        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
-        if delimiter == " " and rows and any(number(c) is None for c in rows[-1].cells[1:] if c):
-            return 0  # a space parts only numbers, never the words of a name
-        return max(widths.values(), default=0) / max(len(rows), 1)
-
-    with decoding(path):
-        # Of equals the first wins, so that a semicolon beats the decimal commas around it.
-        best = max("\t;,| ", key=regularity)
-        rows = split(declared[1] if declared else best if regularity(best) else ",", text)
-    if not rows:
-        raise FileError(f"{path}: is empty.")
-    return rows
+def numeric(
+    sheet: Sheet,
+    chosen: list[int] | None = None,
+    id_column: str | None = None,
+    *,
+    blanks: bool = False,
+) -> Table:
+    """The ``chosen`` columns, or all that hold neither ids nor remarks."""
+    sheet.check_rectangular()
+    header, filled = sheet.header, sheet.filled()
+    if sheet.is_text(filled[0]) and sheet.text(filled[0])[-1].lower() in _SUMMARIES:
+        line = sheet.line(len(sheet) - 1)
+        raise FileError(f"{sheet.source}, line {line}: a summary is no example. Remove it.")
+    stated = named_id(sheet, id_column)
+    ids = [j for j in id_columns(sheet) if j not in (chosen or ())] + stated
+    kept = chosen or [j for j in filled if j not in ids] or [ids.pop()]
+    if header is not None and not chosen:
+        remarks = [j for j in kept if _is_remark(sheet, j) and not is_label_name(header[j])]
+        kept = [j for j in kept if j not in remarks] or kept
+    ids = stated or ids
+    tell_ignored(sheet, [*ids, *kept])
+    names = header and [header[j] for j in kept]
+    keys = [sheet.text(j) for j in ids]
+    return Table(sheet.source, sheet.numbers(kept, blanks=blanks), keys, names, sheet)
 
 
-def number(cell: str) -> float | None:
-    """The value of a cell as spreadsheets write one, if it has any."""
-    try:
-        return None if "_" in cell else float(cell)
-    except ValueError:
-        cell = cell.replace("\u2212", "-")
-    if _COMMA_NUMBER.fullmatch(cell):
-        cell = cell.replace(",", ".")
-    try:
-        return float(cell[:-1] + "e-2") if cell.endswith("%") else float(cell)
-    except ValueError:
-        return _WORDS.get(cell.lower()) if not cell.endswith(" %") else number(cell[:-2] + "%")
+def named_id(sheet: Sheet, id_column: str | None) -> list[int]:
+    """The first of the names in ``--id-column`` that the sheet has."""
+    return [j for name in (id_column or "").split(",") if name for j in sheet.find(name)][:1]
 
 
-def numeric(source: str, rows: list[Row]) -> Table:
-    """Tell the title, the header and the ids from the numbers."""
-    rows = _rectangular(source, rows)
-    header = None
-    if _is_header(rows):
-        header, rows = rows[0].cells, rows[1:]
-    if not rows:
-        raise FileError(f"{source}: has a header and no rows.")
-    if rows[-1].cells[0].lower() in _SUMMARIES:
-        raise FileError(f"{source}, line {rows[-1].line}: a summary is no example. Remove it.")
-    columns = list(zip(*(row.cells for row in rows), strict=True))
-    id_columns = [j for j in range(len(columns)) if _is_id(j, columns, header)]
-    kept = [j for j in range(len(columns)) if j not in id_columns] or [id_columns.pop()]
-    if header is not None:
-        words = [j for j in kept if all(number(cell) is None for cell in columns[j])]
-        kept = without_remarks(source, header, kept, [j for j in words if any(columns[j])])
-
-    values = np.empty((len(rows), len(kept)))
-    for i, row in enumerate(rows):
-        parsed = [number(row.cells[j]) for j in kept]
-        if None in parsed:
-            j = kept[parsed.index(None)]
-            problem = (
-                f"{row.cells[j]!r:.40} is not a number" if row.cells[j] else "the cell is empty"
-            )
-            raise FileError(f"{source}, line {row.line}, column {j + 1}: {problem}.")
-        values[i] = parsed
-    marks = {mark for j in kept for mark in ".," if mark in "".join(columns[j])}
-    if len(marks) > 1:
-        raise FileError(f"{source}: mixes decimal points with commas, so 1,234 is ambiguous.")
-    keys = [list(columns[j]) for j in id_columns]
-    return Table(source, values, keys, header and [header[j] for j in kept])
+def id_columns(sheet: Sheet) -> list[int]:
+    filled, found = sheet.filled(), list[int]()
+    for place, j in enumerate(filled):
+        if _is_id(sheet, filled, place, follows=filled[place - 1] in found):
+            found.append(j)
+    return found
 
 
-def is_id_name(name: str) -> bool:
-    return bool(_ID_NAME.fullmatch(name.lower()))
+def tell_ignored(sheet: Sheet, used: Sequence[int]) -> None:
+    if sheet.header and (rest := [n for j, n in enumerate(sheet.header) if n and j not in used]):
+        inform(f"In {sheet.source}, these columns were ignored: {listed(rest)}.")
 
 
-def without_remarks(
-    source: str, header: list[str], columns: list[int], unreadable: list[int]
-) -> list[int]:
-    """``columns`` without those that hold nothing of use and whose names do not promise labels."""
-    remarks = [j for j in unreadable if not _LABEL_NAME.fullmatch(header[j].lower())]
-    if not remarks or len(remarks) == len(columns):
-        return columns
-    note(f"In {source}, these columns were ignored: {listed([header[j] for j in remarks])}.")
-    return [j for j in columns if j not in remarks]
+def is_named(columns: Sequence[str]) -> bool:
+    """Whether a header says more than each column's position, as those of pandas and R do not."""
+    positions = range(len(columns))
+    return list(columns) not in ([str(j) for j in positions], [f"V{j + 1}" for j in positions])
 
 
-def without_counting_header(table: Table, n: int) -> Table:
-    """pandas' header "0,1" looks like a row of labels, until the number of rows is known."""
-    values = table.values
-    one_over = table.columns is None and not is_array(table.source) and len(values) == n + 1
-    if one_over and table.ids is None and np.array_equal(values[0], np.arange(values.shape[1])):
-        return replace(table, values=values[1:])
-    return table
+def are_positions(names: Sequence[str]) -> bool:
+    """Whether they only count, as ``p0, p1`` and ``class_1, class_2`` do."""
+    return counts(without_affixes(list(names)))
 
 
-def as_text(cell: str) -> str:
-    """A cell that a spreadsheet will show, and not run as a formula."""
-    return "'" + cell if cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+def class_columns(
+    sheet: Sheet, known: Sequence[Sequence[str]], chosen: list[int], option: str, *, whole: bool
+) -> tuple[list[int], Sequence[str] | None]:
+    """The column of each class, and the ``known`` names that the header uses, if it has them all.
+
+    One file may hold both scores and labels, of which only the latter are ``whole`` numbers.
+    """
+    header = sheet.header or []
+    for names in known:
+        ways = [way for way in columns_of(header, names) if not chosen or set(way) <= set(chosen)]
+        fractional = [w for w in ways if any((number(row[w[0]]) or 0) % 1 for row in sheet.top)]
+        ways = [way for way in ways if way not in fractional] if whole else fractional or ways
+        firsts = [header[way[0]] for way in ways]
+        if ways and len(firsts[0]) > len(names[0]):
+            if len(ways) > 1:
+                raise FileError(
+                    f"{sheet.source}: has several columns for a class, such as {listed(firsts)}. "
+                    f"Choose, as in {option} '{firsts[0][:3]}*'."
+                )
+            inform(f"In {sheet.source}, the column {firsts[0]} was read as the class {names[0]}.")
+        if ways:
+            return ways[0], names
+    return [], None
 
 
-def _unquoted(cell: str) -> str:
-    return cell[1:] if cell[:1] == "'" and cell[1:].startswith(_FORMULA_STARTS) else cell
+def without_affixes(names: list[str]) -> list[str]:
+    """Without the prefix and suffix that all share, such as those of ``prob_cat`` and ``p0``."""
+    start = shared_start(names)
+    end = shared_start([name[len(start) :][::-1] for name in names])[::-1]
+    start, end = re.sub(r"[^\W_]+$", "", start), re.sub(r"^[^\W_]+", "", end)
+    short = [name[len(start) : len(name) - len(end)] for name in names]
+    letters = shared_start(short).rstrip("0123456789")
+    numbers = [name[len(letters) :] for name in short]
+    short = numbers if all(map(str.isdecimal, numbers)) else short
+    return short if all(short) else names
 
 
-def _rectangular(source: str, rows: list[Row]) -> list[Row]:
-    """Without title lines and empty columns."""
-
-    def filled(row: Row) -> int:
-        return sum(map(bool, row.cells))
-
-    def is_title(row: Row, below: Row) -> bool:
-        if any(number(cell) is not None for cell in row.cells[:1]):
-            return False
-        if usual == 1:  # a lone header stays, and whatever is above it goes
-            return filled(row) > 1 or number(next(filter(None, below.cells))) is None
-        # A header may leave the cell above the ids empty.
-        return filled(row) < usual - 1 or (filled(row) == 1 and bool(row.cells[0]))
-
-    usual = Counter(map(filled, reversed(rows))).most_common(1)[0][0]
-    if rows[0].cells[0].startswith("#"):  # a header as numpy.savetxt writes it
-        cells = [cell for cell in (rows[0].cells[0].lstrip("# "), *rows[0].cells[1:]) if cell]
-        for names in (cells, " ".join(cells).replace(",", " ").split()):
-            if len(names) == usual:
-                rows = [Row(rows[0].line, names), *rows[1:]]
-                break
-    start = 0
-    while start < min(len(rows) - 1, 10) and is_title(rows[start], rows[start + 1]):
-        start += 1
-    rows = rows[start:]
-    used = sorted({j for row in rows for j, cell in enumerate(row.cells) if cell})
-    one_short = {len(row.cells) for row in rows[1:]} == {len(rows[0].cells) + 1} == {used[-1] + 1}
-    if one_short and all(number(cell) is None for cell in rows[0].cells):
-        rows[0] = Row(rows[0].line, ["", *rows[0].cells])  # R leaves out the cell above the ids
-    if any(len(row.cells) <= used[-1] for row in rows):
-        width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-        odd = next(row for row in rows if len(row.cells) != width)
-        raise FileError(
-            f"{source}: line {odd.line} has {len(odd.cells)} cells, and most have {width}."
-        )
-    return [Row(row.line, [row.cells[j] for j in used]) for row in rows]
+def columns_of(header: Sequence[str], names: Sequence[str]) -> list[list[int]]:
+    """Each way to find all ``names`` in ``header`` under one prefix and suffix, the plain first."""
+    mine, theirs = ([re.sub("[ _]", " ", n.casefold()) for n in side] for side in (header, names))
+    times = Counter(mine)
+    place = {name: j for j, name in enumerate(mine) if times[name] == 1}
+    if len(set(theirs)) < len(theirs) or not all(theirs):
+        return []
+    longest = max(theirs, key=len)
+    affixes = sorted(
+        {
+            (name[: m.start()], name[m.end() :])
+            for name in mine
+            for m in re.finditer(re.escape(longest), name)
+        },
+        key=lambda both: (len("".join(both)), both),
+    )
+    return [
+        [place[start + name + end] for name in theirs]
+        for start, end in affixes
+        if all(start + name + end in place for name in theirs)
+    ]
 
 
-def _is_header(rows: list[Row]) -> bool:
-    first, body = rows[0].cells, [row.cells for row in rows[1:200]]
-    words = [number(cell) is None for cell in first]
-    if len(first) > 1 and sum(words[1:]) * 2 > len(first) - 1:
-        return True
-    if words[0]:
-        ids_below = any(number(cells[0]) is None for cells in body)
-        # One bad cell in the first row of numbers is an error, and not a header.
-        if is_id_name(first[0]) or (len(first) == 1 and not ids_below):
-            return True
-        first, body = first[1:], [cells[1:] for cells in body]
-    # Class numbers: whole and ascending, above values that are not like that.
-    if len(first) < 2 or not all(cell.isdecimal() for cell in first):
+def _is_remark(sheet: Sheet, j: int) -> bool:
+    """Text, in which a few cells may happen to be numbers."""
+    if not sheet.is_text(j):
         return False
-    below = {number(cell) for cells in body for cell in cells}
-    fractional = any(value is not None and value % 1 for value in below)
-    ascending = all(int(a) < int(b) for a, b in pairwise(first))
-    probabilities = fractional and all(value is None or 0 <= value <= 1 for value in below)
-    if probabilities and len(set(first)) == len(first) and max(map(int, first)) > 1:
-        return True
-    return ascending and (fractional or (len(first) > 2 and below <= {0, 1}))
+    cells = set(sheet.text(j)) - {""}
+    return sum(number(cell) is not None for cell in cells) * 20 < len(cells)
 
 
-def _is_id(j: int, columns: list[tuple[str, ...]], header: list[str] | None) -> bool:
-    cells = columns[j]
-    named = header is not None and is_id_name(header[j])
-    if header is not None and _LABEL_NAME.fullmatch(header[j].lower()):
+def _is_id(sheet: Sheet, filled: list[int], place: int, *, follows: bool) -> bool:
+    """``follows``: whether the column before it holds ids."""
+    j, first = filled[place], place == 0
+    name = None if sheet.header is None else sheet.header[j]
+    named = name is not None and is_id_name(name)
+    if name is not None and is_label_name(name):
         return False
-    if sum(number(cell) is None for cell in cells) * 2 > len(cells):
-        return named or j == 0 or (j < len(columns) - 1 and _is_id(j - 1, columns, header))
-    if (not named and j > 0) or not all(cell.isdecimal() for cell in cells):
+    if sheet.is_text(j):
+        return named or first or (place < len(filled) - 1 and follows)
+    if not (named or first) or not all(row[j].isdecimal() for row in sheet.top):
         return False
+    cells = set(sheet.text(j))
     if named:  # unless it is a column of labels for a class called "image"
-        leads = j == 0 or _is_id(j - 1, columns, header)
-        return (leads and len(set(cells)) == len(cells)) or not set(cells) <= {"0", "1"}
-    if len(columns) < 2 or len(set(cells)) < max(len(cells), 3):
+        return ((first or follows) and len(cells) == len(sheet)) or not cells <= {"0", "1"}
+    if len(filled) < 2 or len(cells) < max(len(sheet), 3):
         return False
-    others = {number(cell) for column in columns[1:] for cell in column[:200]}
-    return len(columns) == 2 or others <= {0, 1} or any(v is not None and v % 1 for v in others)
+    others = {number(row[k]) for row in sheet.top for k in filled[1:] if row[k]}
+    return len(filled) == 2 or others <= {0, 1} or any(v is not None and v % 1 for v in others)

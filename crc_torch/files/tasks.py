@@ -1,5 +1,6 @@
 """The table of tasks: from a name and files to a predictor and its data."""
 
+import shlex
 from dataclasses import replace
 
 from ..calibration.result import Calibration
@@ -10,8 +11,10 @@ from .answers import StoredAnswers
 from .labels import StoredLabels
 from .maps import StoredMaps
 from .nodes import StoredNodes
+from .reading import Reading, flag, reusable
 from .request import Request
 from .stored import Stored
+from .text import inform
 
 TASKS: dict[str, type[Stored]] = {
     "segmentation": StoredMaps,
@@ -34,9 +37,12 @@ def open_task(request: Request) -> tuple[Predictor, Stored]:
 
 
 def reopen(
-    calibration: Calibration, scores: str, labels: str | None, *, need_labels: bool
+    calibration: Calibration, scores: str, labels: str | None, stated: Reading, *, need_labels: bool
 ) -> tuple[Predictor, Stored]:
-    """The calibrated predictor that a calibration file describes, and new data for it."""
+    """The calibrated predictor that a calibration file describes, and new data for it.
+
+    The data is read as the calibration's was, apart from what is ``stated``.
+    """
     if calibration.task not in TASKS or calibration.rule == CovariateShift.rule:
         raise ValueError(
             f"A calibration of the task {calibration.task} with the guarantee {calibration.rule} "
@@ -46,10 +52,19 @@ def reopen(
         raise ValueError("This calibration scores F1 with a custom tokeniser: evaluate in Python.")
     try:
         options = TASKS[calibration.task].requested(calibration.settings)
+        stored = reusable(calibration.settings.get("reading", {}))
+        reused = {name: value for name, value in stored.items() if getattr(stated, name) is None}
+        # An order that was stated holds even where the files allow another.
+        firm = {"axis_order"} - set(calibration.settings.get("inferred", ()))
+        options |= Reading(**reused).stated() | stated.stated()
+        options["reused"] = frozenset(reused.keys() - firm)
         if calibration.rule == Precision.rule:
             options["guarantee"] = Precision(delta=calibration.details["delta"])
-    except (LookupError, TypeError, RuntimeError) as error:
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise ValueError(f"The calibration's settings are damaged ({error!r}).") from None
+    if reused:
+        flags = (f"{flag(name)} {shlex.quote(str(value))}" for name, value in reused.items())
+        inform(f"Where they apply, the calibration's options were used: {' '.join(flags)}")
     request = Request(task=calibration.task, scores=scores, alpha=calibration.alpha, **options)
     predictor, data = open_task(replace(request, labels=labels, need_labels=need_labels))
     predictor.calibration = calibration

@@ -216,7 +216,8 @@ class SegmentationPredictor(Predictor):
 
     def doubt(self, facts: dict[str, Any]) -> str | None:
         counts = facts.get("class_pixels", [0])
-        if max(counts) <= 0.9 * sum(counts):
+        # Two classes are nearly always a finding and its background.
+        if max(counts) <= (0.5 if len(counts) == 2 else 0.9) * sum(counts):
             return None
         most = counts.index(max(counts))
         return (

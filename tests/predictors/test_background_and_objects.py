@@ -147,7 +147,7 @@ def test_a_share_that_floats_overshoot_needs_no_pixel_more():
 @pytest.mark.parametrize("per_class", [False, True])
 def test_touching_objects_of_two_classes_stay_apart(per_class):
     labels = torch.randint(3, (30, 4, 5)).repeat_interleave(2, 1).repeat_interleave(2, 2)
-    scores = torch.randn(30, 3, 4, 5).softmax(1)
+    scores = (torch.randn(30, 3, 4, 5) + F.one_hot(labels[:, ::2, ::2]).movedim(-1, 1)).softmax(1)
     own = F.interpolate(scores, scale_factor=2).gather(1, labels[:, None])[:, 0]
     options = {"alpha": 0.2, "from_logits": False, "multiclass": True, "per_class": per_class}
     result = S(background=0, object_coverage=0.5, **options).calibrate([(scores, labels)])

@@ -152,10 +152,12 @@ def test_classes_last_in_files(calibrate, cli, tmp_path):
     scores = torch.randn(30, 6, 8, 3) + F.one_hot(labels)
     np.savez(tmp_path / "d.npz", s=scores, y=labels)
     files = ("--scores", f"{tmp_path}/d.npz:s", "--labels", f"{tmp_path}/d.npz:y")
-    assert "--class-axis -1" in calibrate("segmentation", *files, "--multiclass", status=2)
+    first = ("--multiclass", "--class-axis", 1)
+    assert "--class-axis -1" in calibrate("segmentation", *files, *first, status=2)
     predictor = S(alpha=0.2, multiclass=True, class_axis=-1)
     expected = predictor.calibrate([(scores, labels)])
     assert calibrate("segmentation", *files, "--multiclass", "--class-axis", -1) == expected
+    assert calibrate("segmentation", *files, "--multiclass") == expected
     cli("predict", tmp_path / "c.json", *files[:2], "--out", tmp_path / "p.npy")
     assert np.array_equal(np.load(tmp_path / "p.npy"), predictor(scores))
 
