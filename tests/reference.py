@@ -1,11 +1,13 @@
 """Plain, slow versions of the rules and losses, in exact fractions."""
 
+import bisect
 import math
 import re
 import string
 from collections import Counter
 from fractions import Fraction
 
+import numpy as np
 from hypothesis import strategies as st
 
 ALPHAS = st.sampled_from([Fraction(k, 20) for k in (1, 2, 4, 5, 6, 10, 15)])
@@ -107,3 +109,15 @@ def wsr_accepts(column, alpha, delta):
         squares += (loss - total / (i + 1)) ** 2
         variance = squares / (i + 1)
     return False
+
+
+def cut(true_scores, alpha=Fraction(1, 5)):
+    """The exact threshold for each example's array of scores on its true entries."""
+    values = np.unique(np.concatenate(true_scores))
+    rows = [np.sort(row) for row in true_scores if len(row)]
+
+    def too_high(value):
+        total = sum(Fraction(int(np.searchsorted(row, value)), len(row)) for row in rows)
+        return total + 1 > alpha * (len(rows) + 1)
+
+    return float(values[bisect.bisect_left(values, True, key=too_high) - 1])

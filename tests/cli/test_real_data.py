@@ -11,6 +11,21 @@ from PIL import Image
 import crc_torch as crc
 from tests.forms import ARRAY_FORMS, QA_FORMS, TABLE_FORMS, save_table
 
+pytestmark = pytest.mark.filterwarnings("error:The scores and labels may not")
+
+
+@pytest.fixture
+def calibrate(calibrate):
+    """None of these data may set the check of alignment off."""
+
+    def run(*arguments, **options):
+        result = calibrate(*arguments, **options)
+        run.printed = calibrate.printed
+        assert "may not belong together" not in run.printed
+        return result
+
+    return run
+
 
 def test_polyps(cli, calibrate, data, tmp_path):
     scores = data / "polyps/predictions"
