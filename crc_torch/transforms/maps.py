@@ -1,20 +1,12 @@
-"""Label-free transforms of one example's scores, which can make sets smaller at the same risk.
-
-Pass one to a predictor as ``transform=``. It maps probabilities of shape (N, classes, …) to scores
-in [0, 1] of the same shape. It keeps the guarantee only if it was chosen without looking at the
-calibration data.
-"""
+"""Transforms of any map or vector of probabilities."""
 
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, asdict, dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-
-__all__ = ["CumulativeShare", "Custom", "DivideByTotal", "Smooth"]
 
 
 @dataclass(frozen=True)
@@ -97,50 +89,6 @@ class Custom:
                 f"{tuple(result.shape)}; it must keep the shape."
             )
         return result.to(scores.dtype)
-
-
-Transform = Smooth | DivideByTotal | CumulativeShare | Custom
-
-_BUILT_IN: dict[str, Any] = {
-    "smooth": Smooth,
-    "divide-by-total": DivideByTotal,
-    "cumulative-share": CumulativeShare,
-}
-
-
-def describe(transform: Transform | None) -> dict[str, Any] | None:
-    """What a calibration records of ``transform``."""
-    if transform is None:
-        return None
-    if isinstance(transform, Custom):
-        return {"name": "custom", "label": transform.label}
-    for name, kind in _BUILT_IN.items():
-        if type(transform) is kind:
-            return {"name": name, **asdict(transform)}
-    raise ValueError(
-        "A calibration must record its transform: wrap yours as "
-        'crc_torch.transforms.Custom(function, label="…").'
-    )
-
-
-def rebuild(description: dict[str, Any] | None) -> Transform | None:
-    """The built-in transform that ``description`` names."""
-    if description is None:
-        return None
-    options = dict(description)
-    name = options.pop("name", None)
-    if name == "custom":
-        raise ValueError(
-            f"The transform {options.get('label')!r} exists only in its author's code."
-        )
-    if name not in _BUILT_IN:
-        raise ValueError(f"The transform must be one of {', '.join(_BUILT_IN)}; got {name!r}.")
-    try:
-        transform: Transform = _BUILT_IN[name](**options)
-    except TypeError:
-        takes = "the numbers sigma and radius" if name == "smooth" else "no options"
-        raise ValueError(f"The transform {name} takes {takes}; got {options}.") from None
-    return transform
 
 
 def _top_only(scores: Tensor) -> Tensor:
