@@ -167,6 +167,35 @@ def units(timer: Timer, options: Namespace) -> Iterator[Row]:
     yield slower("the same by objects", t["objects"], "`ndimage.label`", t["label"], 3)
 
 
+def learned(timer: Timer, options: Namespace) -> Iterator[Row]:
+    scores, masks = data.maps(options.data, max(options.images // 2, 10), options.size)
+    scores, masks = scores.to(timer.device, options.dtype), masks.to(timer.device)
+    batches, n = list(zip(scores.split(16), masks.split(16), strict=True)), len(scores)
+
+    def run(transform: Any, batches: list[Any] = batches, **more: Any) -> Callable[[], float]:
+        return lambda: _threshold(
+            crc.SegmentationPredictor, batches, 0.2, transform=transform, **more
+        )
+
+    kinds = {"smooth": crc.transforms.Smooth(), "learned": crc.transforms.Learned()}
+    t, _ = timer.race("transforms", {name: run(kind) for name, kind in kinds.items()}, repeats=3)
+    yield slower(
+        f"`Learned`: fitting and calibrating {n:,} maps", t["learned"], "`Smooth`", t["smooth"], 10
+    )
+    if timer.device.type != "mps":
+        few, every = (
+            timer.memory(run(kinds["learned"], some, grid=1000))[0]
+            for some in (batches[: -(-len(batches) // 4)], batches)
+        )
+        yield Row(
+            "its peak memory on a grid",
+            f"{every / 1e6:.1f} MB",
+            every / few,
+            "that of a quarter of them",
+            1.25,
+        )
+
+
 def multilabel(timer: Timer, options: Namespace) -> Iterator[Row]:
     scores, truth = data.labels(options.data)
     scores, truth = scores.to(timer.device, options.dtype), truth.to(timer.device)
@@ -330,6 +359,7 @@ CASES = {
     for case in (
         segmentation,
         units,
+        learned,
         multilabel,
         hierarchical,
         reading,

@@ -11,7 +11,7 @@ import random
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import permutations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -127,6 +127,7 @@ class Sample:
     def __init__(self) -> None:
         self._random, self._seen, self._renewed, self._due = random.Random(0), 0, 0, 0
         self._kept: list[tuple[Glimpse, int]] = []
+        self._listed: list[Any] = []
 
     def offer(
         self, counted: Tensor, glimpse: Callable[[np.ndarray], Glimpse | None], *, maps: bool
@@ -151,6 +152,16 @@ class Sample:
             if len(self._kept) + len(rows) > size:
                 self._kept = self._random.sample(self._kept, size - len(rows))
             self._kept += [(found, i) for i in range(len(rows))]
+
+    def offer_list(self, outputs: list[Any]) -> None:
+        """Outputs that are no tensors are kept whole, and serve only :meth:`outputs`."""
+        self._listed += outputs[: _MAPS - len(self._listed)]
+
+    def outputs(self) -> list[Any]:
+        """Batches of sampled outputs, which are on the host once there is :meth:`evidence`."""
+        rows = [found.scores[i] for found, i in self._kept]
+        alike = [row for row in rows if row.shape == rows[0].shape]
+        return [torch.stack(alike)] if rows else [self._listed] * bool(self._listed)
 
     def evidence(self) -> Evidence:
         """Leaves nothing on a device."""

@@ -25,6 +25,7 @@ class Calibration:
         lambda_hat: The λ to deploy; ``None`` only where Learn-then-Test found none.
         threshold: The same cut in the units of the compared scores; ``None`` for a loss table.
         n: The examples that counted, or their clusters. ``n_skipped`` examples had no loss.
+        n_fitted: The examples or clusters that a transform was fitted on, which are not in ``n``.
         cluster: The word for a cluster, such as "patient", if the promise is about a new one.
         empirical_risk: Their mean loss at λ̂.
         floor: Their mean loss at the largest λ.
@@ -43,6 +44,7 @@ class Calibration:
     alpha: float
     n: int
     n_skipped: int = 0
+    n_fitted: int = 0
     bound: float
     empirical_risk: float
     floor: float
@@ -50,7 +52,7 @@ class Calibration:
     reason: str | None = None
     guarantee: str
     caution: str | None = None
-    note: str | None = None
+    note: str | None = field(default=None, compare=False)
     parts: tuple["Calibration", ...] = ()
     cluster: str | None = None
     groups: dict[Id, "Calibration"] = field(default_factory=dict, hash=False)
@@ -77,6 +79,9 @@ class Calibration:
         if self.n_skipped:
             more = "examples" if self.cluster else "more"
             lines.append(f"{self.n_skipped} {more} had nothing to find and were left out.")
+        if self.n_fitted:
+            rows = "examples" if self.cluster is None else "clusters"
+            lines.append(f"{self.n_fitted} other {rows} went to fitting the transform.")
         return "\n".join(filter(None, [*lines, self.caution, self.note]))
 
     def _figures(self) -> str:

@@ -108,7 +108,7 @@ def _calibrate(command: ArgumentParser) -> None:
         metavar="M",
         help="M evenly spaced λ in constant memory (default: exact)",
     )
-    kinds = "smooth[:sigma=2,radius=8], divide-by-total or cumulative-share"
+    kinds = "learned, even, smooth[:sigma=2], divide-by-total, cumulative-share, distinct, per-leaf"
     add("--transform", metavar="NAME", help=kinds)
 
     add("--report", type=Path, metavar="DIR", help="also try many splits, and write a report")

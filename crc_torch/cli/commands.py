@@ -1,6 +1,7 @@
 """One function for each command. Each prints its result and returns the exit status."""
 
 import json
+import re
 from argparse import Namespace
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -168,6 +169,8 @@ def _calibrate_task(arguments: Namespace) -> int:
             f" Without calibration, {usage} gives {predictor.size_in_words(plain.set_size)} and a "
             f"risk of {plain.risk:.1%}."
         )
+    if (advice := predictor.advice(size)) and advice not in (result.note or ""):
+        lines.append(advice)
     if "logits" in data.options:
         lines.append(
             f"Scores were read as {'logits' if predictor.from_logits else 'probabilities'}."
@@ -217,5 +220,8 @@ def _save(result: Calibration, arguments: Namespace, *lines: str) -> int:
     specs = {f"{key}_from": getattr(arguments, key) for key in ("clusters", "groups")}
     reusable = {key: spec for key, spec in specs.items() if spec and is_by_name(spec)}
     replace(result, settings=result.settings | reusable).save(arguments.out)
-    print(result, *lines, f"Wrote {arguments.out}", sep="\n")
+    told = re.sub(
+        r"(\S+) \(transform=crc\S+\)", r"\1 (--transform \1)", "\n".join([str(result), *lines])
+    )
+    print(told, f"Wrote {arguments.out}", sep="\n")
     return 0 if result.feasible else 3

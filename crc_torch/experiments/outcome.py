@@ -36,6 +36,7 @@ class Trials:
 
     Attributes:
         n_calibration, n_test: Examples, or clusters if ``cluster`` has the word for one.
+        n_fitted: Those that a learned transform took, which neither calibrate nor test.
         relative_sizes: For binary masks, the mean set's size over the mean true mask's.
         curve: (alphas, 3): other values of α, each with its mean risk and set size.
         losses: (examples,) at the median threshold, for the examples at ``indices``.
@@ -71,6 +72,7 @@ class Trials:
     baseline: tuple[str, Evaluation] | None
     examples: list[Example] = field(repr=False)
     predictor: Predictor = field(repr=False)
+    n_fitted: int = 0
     cluster: str | None = None
     per_group: bool = False
     judged: Tensor | None = None
@@ -140,6 +142,8 @@ class Trials:
             f"Mean risk {self.risk_mean:.4f} (sd {self.risk_std:.4f}) at α = {self.alpha:g} over "
             f"{len(self.risks)} splits of {self.n_calibration} / {self.n_test} {rows}. Single "
             "splits may exceed α."
+            + f" {self.n_fitted} more went to fitting the transform."
+            * bool(self.n_fitted)
         ) + "".join(text for text, fine in doubts.items() if not fine)
 
 

@@ -42,7 +42,7 @@ def write_report(
     ``names`` has one entry for each example, such as its file or its question. ``settings`` is
     stored with the results. Without matplotlib the page has no charts, and a warning says so.
     """
-    count = len(trials.indices) + trials.n_skipped
+    count = int(trials.indices.max()) + 1
     named = [str(name) for name in (trials.names or range(count) if names is None else names)]
     with replacing(folder) as draft:
         write_json(draft / "results.json", results(trials, settings or {}))
@@ -101,6 +101,7 @@ def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
         "n_calibration": trials.n_calibration,
         "n_test": trials.n_test,
         "n_skipped": trials.n_skipped,
+        "n_fitted": trials.n_fitted,
         "seed": trials.seed,
         "uncalibrated": usual,
         "groups": {name: {"risk": risk, "n": n} for name, (risk, n) in trials.group_risks.items()},

@@ -86,6 +86,8 @@ def _verdict(trials: Trials) -> str:
     if infeasible := int((~trials.feasible).sum()):
         whom = " for some group" * trials.per_group
         text += f" In {infeasible:,} splits α was out of reach{whom}: raise it, or add {rows}."
+    if trials.n_fitted:
+        text += f" {trials.n_fitted:,} other {rows} went to fitting the transform."
     if trials.n_skipped:
         text += f" {trials.n_skipped:,} examples had nothing to find and were left out."
     return text
@@ -119,10 +121,9 @@ def _cost(trials: Trials) -> str:
     ).double().mean() > 0.5:
         text += (
             " The sets hold everything because many true scores tie at the very bottom, or lie "
-            "below the grid. A transform that breaks ties, such as smoothing, can make them far "
-            "smaller."
+            "below the grid. A transform that breaks ties can make them far smaller."
         )
-    return text
+    return " ".join(filter(None, (text, trials.predictor.advice(size))))
 
 
 def _hidden(trials: Trials) -> str:

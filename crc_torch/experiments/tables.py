@@ -34,6 +34,12 @@ class Tables(NamedTuple):
     rows: Rows
     doubts: list[str]
 
+    def units_in(self, chosen: Tensor) -> int:
+        """How many of the ``chosen`` examples, or of their clusters, have a loss."""
+        at = (chosen & ~self.losses[:, -1].isnan()).nonzero()[:, 0].tolist()
+        clusters = self.rows.take(at).clusters
+        return len(at if clusters is None else set(map(str, clusters)))
+
     @staticmethod
     def of(predictor: Predictor, data: Iterable[Any], given: Rows, per_group: bool) -> "Tables":
         """The ids that are ``given`` take the place of the data's own."""

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from ..predictors.base import Predictor
 from ..predictors.fields import cluster_word
 from ..predictors.measuring import class_risks, class_sums
 from ..tensors import Array, as_tensor, wide
+from ..transforms import Learned
 from .arrangement import Arrangement
 from .outcome import Example, Trials, of_use
 from .splits import Splits, memberships
@@ -41,7 +43,8 @@ def run_trials(
     The model runs once, and its outputs are kept in memory. The predictor is left as it was.
 
     Args:
-        n_calibration: A number of examples or clusters, or below 1 their share.
+        n_calibration: A number of examples or clusters, or below 1 their share. A learned
+            transform takes a third of them, once.
         clusters: Each example's id, in the loader's order. Whole clusters are then split. By
             default, those of the predictor's cluster field.
         groups: Each example's group. The results are broken down by it, and each is left out in
@@ -53,26 +56,35 @@ def run_trials(
         raise ValueError("Trials follow one threshold, and per_class has one for each class.")
     if trials < 2:
         raise ValueError(f"trials must be at least 2; got {trials}.")
-    replayable = predictor.model is None and isinstance(loader, Sequence)
-    data = loader if replayable else list(predictor.record(loader))
+    replayable = predictor.model is None
+    data = loader if replayable and isinstance(loader, Sequence) else list(predictor.record(loader))
     per_group = per_group or predictor.fields.group is not None
     given = Rows.of(clusters, groups)
     if not per_group and None in (given.groups or ()):
         warnings.warn("Some examples have no group, and are shown as one more.", stacklevel=2)
         given = given._replace(groups=["(none)" if g is None else g for g in given.groups or ()])
+    aside = None
+    if isinstance(predictor.transform, Learned):
+        # The third is set aside once, and the splits are of the rest.
+        predictor, aside = predictor.fitted(data, partial(_count, n_calibration), given.clusters)
     tables = Tables.of(predictor, data, given, per_group)
+    n_fitted, skipped = 0, int(tables.losses[:, -1].isnan().sum())
+    if aside is not None:
+        n_fitted = tables.units_in(aside)
+        skipped = int((tables.losses[:, -1].isnan() & ~aside).sum())
+        tables.losses[aside] = tables.sizes[aside] = torch.nan
     guarantee, alpha = predictor.guarantee, predictor.alpha
     for doubt in tables.doubts:
         warnings.warn(doubt, stacklevel=2)
     units = Arrangement(tables, per_group)
     guarantee.check_rows(units.rows)
     n = units.n_clusters
-    size = int(n_calibration * n) if 0 < n_calibration < 1 else int(n_calibration)
+    size = _count(n_calibration, n + n_fitted) - n_fitted
     if not 0 < size < n:
         rows = "examples" if units.rows.clusters is None else "clusters"
         raise ValueError(
-            f"n_calibration must be from 1 to {n - 1}, since {n} {rows} have something to find "
-            f"and some must be left to test on; got {n_calibration}."
+            f"n_calibration must be from 1 to {n + n_fitted - 1}, since {n + n_fitted} {rows} have "
+            f"something to find and some must be left to test on; got {n_calibration}."
         )
 
     pool, bound = units.pool(predictor), predictor.bound
@@ -126,7 +138,8 @@ def run_trials(
         alpha=alpha,
         n_calibration=size,
         n_test=n - size,
-        n_skipped=len(losses) - len(indices),
+        n_skipped=skipped,
+        n_fitted=n_fitted,
         seed=seed,
         risks=risks,
         set_sizes=sizes,
@@ -156,6 +169,10 @@ def run_trials(
         useless_groups=useless,
         images=pictures,
     )
+
+
+def _count(n_calibration: float, n: int) -> int:
+    return int(n_calibration * n) if 0 < n_calibration < 1 else int(n_calibration)
 
 
 def _judged(
@@ -211,7 +228,8 @@ def _look(
     for view, *_ in predictor.scored(data):
         end = start + len(view.targets)
         counts = predictor.misses(view.scores, view.targets, thresholds[start:end, None])
-        sums += [] if counts is None else [class_sums(*map(wide, counts)).cpu()]
+        counted = ~losses[start:end].isnan()
+        sums += [] if counts is None else [class_sums(*(wide(x).cpu()[counted] for x in counts))]
         for i in (i for i in wanted if start <= i < end):
             sets = predictor.sets(view.scores_of(slice(i - start, i - start + 1)), thresholds[i])
             found.append(Example(i, losses[i].item(), sets, view.targets[i - start]))

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ..tasks.answers import AnswerSetPredictor
+from ..transforms import Distinct
 from .output import write_sets
 from .pairing import first_group, pattern_of
 from .questions import Keys, read_records
@@ -15,7 +16,7 @@ from .text import FileError, inform, listed, naming, note
 class StoredAnswers(Stored):
     """Each question's (text, score) candidates and, where they are needed, its gold answers."""
 
-    options = frozenset({"labels", "pair_by", "keys", "unanswerable"})
+    options = frozenset({"labels", "transform", "pair_by", "keys", "unanswerable"})
     batch_size = 256
     holds_labels = True
 
@@ -68,7 +69,12 @@ class StoredAnswers(Stored):
     @classmethod
     def open(cls, request: Request) -> tuple[AnswerSetPredictor, Stored]:
         data = cls(request)
-        return AnswerSetPredictor(alpha=request.alpha, guarantee=request.guarantee), data
+        if not isinstance(request.transform, Distinct | None):
+            raise ValueError("Answer scores are not probabilities: the one transform is distinct.")
+        options: dict[str, Any] = {
+            key: getattr(request, key) for key in ("alpha", "guarantee", "transform")
+        }
+        return AnswerSetPredictor(**options), data
 
     def write(self, predictor: AnswerSetPredictor, out: Path, inputs: list[Any]) -> None:
         found = [answers for batch in self.sets(predictor) for answers in batch]

@@ -2,9 +2,10 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
@@ -22,13 +23,14 @@ from ..calibration.steps import CUT
 from ..calibration.tally import Reduced, Tally
 from ..guarantees.mean import Mean
 from ..tensors import Array, move, wide
-from ..transforms import Transform, describe
+from ..transforms import Learned, Plain, Transform, describe
 from . import options
 from .batches import Recorded
 from .datasets import as_batches, is_dataset
 from .evaluation import Evaluation
 from .feed import Feed
 from .fields import Batch, Fields, cluster_word
+from .fitting import Collector, Fit
 from .measuring import Measured, class_sums, summarize
 from .modules import Model
 from .outputs import Select
@@ -36,7 +38,7 @@ from .parallel import needs_step
 from .running import Runner, is_lone_dict, keywords_for, on_cpu
 from .scoring import Scored, Scoring
 from .state import Calibrated
-from .task import Baseline
+from .task import NOT_FITTED, Baseline
 from .weights import Fingerprint
 
 
@@ -62,6 +64,7 @@ class Predictor(Calibrated):
 
     _weights_seen: Fingerprint | None  # the weights that gave the batches so far
     _options_seen: dict[str, Any]  # and the options
+    _fit_seen: Fit | None = None  # and the learned transform
 
     def __init__(
         self,
@@ -114,16 +117,23 @@ class Predictor(Calibrated):
         """Choose the threshold from held-out ``(inputs, targets)`` batches.
 
         With a process ``group``, each rank passes its own shard and all get the same result. If
-        anything fails, the earlier calibration stands.
+        anything fails, the earlier calibration stands. A learned transform is fitted first, which
+        reads the loader twice.
         """
-        tally, ranks = self._new_tally(), Ranks(group)
+        tally, ranks, scorer = self._new_tally(), Ranks(group), self
         self._warned.clear()
+        if isinstance(self.transform, Learned):
+            if isinstance(loader, Iterator):
+                with ranks.together():
+                    loader = list(self._recorded(loader, ranks, previews=False))
+            scorer = self._fit(loader, ranks, lambda n: n)
         with ranks.together():
-            for views in self._scoring().slices(self._run(loader, "Calibrating", ranks)):
+            batches = scorer._unfitted(self._run(loader, "Calibrating", ranks), same=True)
+            for views in scorer._scoring().slices(batches):
                 tally.add([self._reduced(tally, views)])
-        self._deploy(result := self._solve(tally, self.alpha, ranks))
+        self._deploy(result := self._solve(tally, self.alpha, ranks, scorer._fit_seen))
         self._tally, self._sharded, self._weights_seen = tally, ranks.size > 1, self._weights_then
-        self._options_seen = options.snapshot(self)
+        self._options_seen, self._fit_seen = options.snapshot(self), scorer._fit_seen
         return announce(result)
 
     def update(
@@ -149,7 +159,8 @@ class Predictor(Calibrated):
                 raise ValueError(f"The predictor has a {kind} field, so update needs {kind}s=.")
         tally = self._so_far()
         batch = Batch(inputs, targets, Rows.of(clusters, groups, first=tally.seen), keep, outputs)
-        scored = self._scoring().slices(self._feed().given(batch))
+        self._check_fit_seen()
+        scored = self._scoring().slices(self._unfitted(self._feed().given(batch), same=False))
         tally.add(tally.condensed(self._reduced(tally, views) for views in scored))
         self._weights_seen = self._weights_seen or self._fingerprint()
 
@@ -207,8 +218,18 @@ class Predictor(Calibrated):
 
     def record(self, loader: Iterable[Any]) -> Iterator[Recorded]:
         """Run the model once. A list of the results, which are on the CPU, replaces the loader."""
-        for batch in self._run(loader, "Running the model", previews=True):
-            yield batch._replace(views=[(on_cpu(outputs), frame) for outputs, frame in batch.views])
+        return self._recorded(loader, None, previews=True)
+
+    def fitted(
+        self, batches: Sequence[Any], among: Callable[[int], int], clusters: Ids | None = None
+    ) -> tuple[Self, Tensor]:
+        """A twin whose learned transform is fitted, and bool (examples,): those it has seen.
+
+        They are a third of ``among(n)``, of the n examples or clusters that have a loss.
+        """
+        twin = self._fit(batches, Ranks(), among, Rows.of(clusters).clusters)
+        assert twin._fit_seen is not None
+        return twin, torch.tensor([key in twin._fit_seen.aside for key in twin._fit_seen.seen])
 
     def scored(self, loader: Iterable[Any]) -> Iterator[list[Scored]]:
         """Slices of examples as calibration sees them: as given, and under each perturbation."""
@@ -234,6 +255,7 @@ class Predictor(Calibrated):
         """An uncalibrated twin with other ``options``, cut at ``threshold`` with no promise."""
         twin = copy.copy(self)
         twin._modules, twin.calibration = dict(self._modules), None
+        twin._fitted = self._fitted
         for name, value in options.items():
             setattr(twin, name, value)
         twin.reset()
@@ -288,8 +310,50 @@ class Predictor(Calibrated):
     ) -> Iterator[Recorded]:
         in_step = ranks if ranks and needs_step(loader, self.networks(), ranks) else None
         if is_dataset(loader):
-            loader = as_batches(loader, self.fields, lambda batch: list(self.scored([batch])))
+            probe = self.variant(transform=None) if isinstance(self.transform, Learned) else self
+            loader = as_batches(loader, self.fields, lambda batch: list(probe.scored([batch])))
         return self._feed().run(loader, action, in_step, previews=previews)
+
+    def _recorded(
+        self, loader: Iterable[Any], ranks: Ranks | None, *, previews: bool
+    ) -> Iterator[Recorded]:
+        for batch in self._run(loader, "Running the model", ranks, previews=previews):
+            yield batch._replace(views=[(on_cpu(outputs), frame) for outputs, frame in batch.views])
+
+    def _fit(
+        self,
+        loader: Iterable[Any],
+        ranks: Ranks,
+        among: Callable[[int], int],
+        clusters: list[Any] | None = None,
+    ) -> Self:
+        """A twin with newly fitted weights, so that a failure leaves this predictor as it was."""
+        assert isinstance(self.transform, Learned)
+        twin, collector = self.variant(), Collector(self, self.transform, clusters)
+        twin._fitted = _unchanged
+        with ranks.together():
+            collector.read(twin._run(loader, "Fitting", ranks), twin._scoring())
+        twin._fit_seen = collector.finish(ranks, among)
+        twin._fitted = self._fit_of(twin._fit_seen.weights)
+        return twin
+
+    def _unfitted(self, batches: Iterator[Recorded], *, same: bool) -> Iterator[Recorded]:
+        fit = self._fit_seen if isinstance(self.transform, Learned) else None
+        return batches if fit is None else fit.rest(batches, same=same)
+
+    def _check_fit_seen(self) -> None:
+        """Batches are scored with the weights in force, which may have been loaded."""
+        if not isinstance(self.transform, Learned):
+            return
+        if self._calibration is None or "fitted" not in self._calibration.settings:
+            raise ValueError(NOT_FITTED)
+        weights = self._calibration.settings["fitted"]
+        if self._fit_seen is None or self._fit_seen.weights != weights:
+            if self._weights_seen is not None:
+                raise ValueError(
+                    "The transform was fitted anew since the first of these batches. Call reset()."
+                )
+            self._fit_seen = Fit(weights, self._calibration.n_fitted)
 
     def _scoring(self, *, deployed: bool = False) -> Scoring:
         if deployed:
@@ -306,7 +370,10 @@ class Predictor(Calibrated):
     # From steps to a calibration, and back.
 
     def _new_tally(self) -> Tally:
-        describe(self.transform)
+        if (told := describe(self.transform)) and not isinstance(
+            self.transform, (*get_args(Plain), *self.transforms)
+        ):
+            raise ValueError(f"The transform {told['name']} does not suit the task {self.task}.")
         if not isinstance(self.guarantee, Guarantee):
             raise ValueError(
                 f"guarantee must be an object such as Quantile; got {self.guarantee!r}."
@@ -334,18 +401,43 @@ class Predictor(Calibrated):
         view.offer(self, tally.sample, reduced.counted)
         return reduced
 
-    def _solve(self, tally: Tally, alpha: float, ranks: Ranks) -> Calibration:
+    def _solve(self, tally: Tally, alpha: float, ranks: Ranks, fit: Fit | None) -> Calibration:
         goal = Goal(alpha, self.bound, self.loss_name, cluster_word(self.fields))
         result = tally.solve(goal, ranks, per_class=self.per_class)
-        misread = alignment.doubt(ranks.gather(tally.sample.evidence()))
+        if fit is not None and isinstance(self.transform, Learned):
+            settings = result.settings | {"fitted": fit.weights}
+            result = replace(result, n_fitted=fit.n_fitted, settings=settings)
+        evidence, sizes = zip(
+            *ranks.gather((tally.sample.evidence(), self._sampled_sizes(tally, result))),
+            strict=True,
+        )
+        if (sampled := [size for some in sizes for size in some]) and (
+            advice := self.advice(sum(sampled) / len(sampled))
+        ):
+            result = replace(result, note=" ".join(filter(None, (result.note, advice))))
+        misread = alignment.doubt(evidence)
         for doubt in filter(None, (misread, self.doubt(result.settings))):
             warnings.warn(doubt, stacklevel=3)
         return self._stamp(result)
 
+    def _sampled_sizes(self, tally: Tally, result: Calibration) -> list[float]:
+        """The sizes of a few sets. A pass keeps nothing else of what is not true."""
+        if (
+            self.transform is not None
+            or result.threshold is None
+            or result.parts
+            or not result.feasible
+        ):
+            return []
+        threshold = torch.tensor(result.threshold, dtype=torch.float64)
+        steps = (self.size_steps(self.scores(outputs)) for outputs in tally.sample.outputs())
+        return [size for s in steps for size in s.cut(threshold).reached(CUT).flatten().tolist()]
+
     def _solve_so_far(self, alpha: float | None, group: Group) -> Calibration:
         if self._sharded and group is None:
             raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
-        result = self._solve(self._so_far(), self.alpha if alpha is None else alpha, Ranks(group))
+        alpha = self.alpha if alpha is None else alpha
+        result = self._solve(self._so_far(), alpha, Ranks(group), self._fit_seen)
         if self._weights_seen is not None and self._weights_seen.matches(self.networks()) is False:
             warnings.warn(
                 "The weights have changed since the first of these batches, so the threshold does "
@@ -379,3 +471,7 @@ def _for_each(groups: Any, outputs: Any) -> list[Any] | None:
     n = len(outputs) if isinstance(outputs, (Tensor, list)) else None
     rows = Rows.of(groups=[groups] * (n or 1) if is_one_id(groups) else groups)
     return rows.check(len(rows.groups or ()) if n is None else n).groups
+
+
+def _unchanged(probabilities: Tensor) -> Tensor:
+    return probabilities

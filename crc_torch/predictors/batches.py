@@ -1,5 +1,6 @@
 """Walking through a loader, so that each example counts once."""
 
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ class Recorded(NamedTuple):
     rows: Rows
     keep: Array | None
     previews: Tensor | None = None  # the inputs, small, for pictures
+    checksums: list[int] | None = None  # of each example as the loader gave it, where needed
 
 
 def batches(
@@ -64,3 +66,45 @@ def take(values: Any, rows: slice | list[int]) -> Any:
     if isinstance(values, list | tuple) and isinstance(rows, list):
         return [values[i] for i in rows]
     return values[rows]
+
+
+def checksums(n: int, inputs: Any, targets: Any) -> list[int]:
+    """One for each of ``n`` examples. The bits from 32 up depend on its targets alone."""
+    return [y << 32 | x for x, y in zip(_crcs(n, inputs), _crcs(n, targets), strict=True)]
+
+
+def _crcs(n: int, parts: Any) -> list[int]:
+    found = [0] * n
+    for part in _leaves(parts, n):
+        if _is_numeric(part) and part.shape[:1] == (n,) and n:
+            values = as_tensor(part, "A batch").cpu().contiguous().view(n, -1).view(torch.uint8)
+            rows: Iterable[Any] = values.numpy()
+        elif _are_texts(part, n):
+            rows = (text.encode(errors="replace") for text in part)
+        else:
+            continue
+        found = [zlib.crc32(row, before) for row, before in zip(rows, found, strict=True)]
+    return found
+
+
+def _is_numeric(values: Any) -> bool:
+    return isinstance(values, Tensor) or (
+        isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
+    )
+
+
+def _are_texts(values: Any, n: int) -> bool:
+    return (
+        isinstance(values, (list, tuple))
+        and len(values) == n
+        and all(type(x) is str for x in values)
+    )
+
+
+def _leaves(values: Any, n: int) -> Iterator[Any]:
+    if isinstance(values, Mapping):
+        values = list(values.values())
+    if isinstance(values, (list, tuple)) and not _are_texts(values, n):
+        yield from (leaf for value in values for leaf in _leaves(value, n))
+    else:
+        yield values

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..calibration.ranks import Ranks
 from ..tensors import Shape, as_tensor
-from .batches import Recorded, batches
+from ..transforms import Learned
+from .batches import Recorded, batches, checksums
 from .fields import Batch, Fields
 from .parallel import in_step
 from .running import Call, Runner, attacking, is_lone_dict, own_copy
@@ -57,6 +58,11 @@ class Feed:
             ((p, True) for p in pieces) if ranks is None else in_step(pieces, ranks, networks)
         ):
             if isinstance(batch, Recorded):
+                if batch.checksums is None and isinstance(task.transform, Learned):
+                    outputs = batch.views[0][0]
+                    batch = batch._replace(
+                        checksums=checksums(len(outputs), outputs, batch.targets)
+                    )
                 yield batch._replace(views=batch.views[: 1 + len(variants)])
                 continue
             try:
@@ -94,7 +100,14 @@ class Feed:
     def _recorded(self, batch: Batch, runs: list[tuple[Any, Call | None]]) -> Recorded:
         views = [(self._task.read_outputs(returned), self._frame(call)) for returned, call in runs]
         rows = batch.rows._replace(weights=self._weights(runs[0][1], views[0][0]))
-        return Recorded(views, batch.targets, rows, batch.keep)
+        sums = None
+        if isinstance(self._task.transform, Learned):
+            # A model's outputs may round differently in another batch.
+            given = (
+                views[0][0] if self._task.model is None or batch.inputs is None else batch.inputs
+            )
+            sums = checksums(len(views[0][0]), given, batch.targets)
+        return Recorded(views, batch.targets, rows, batch.keep, checksums=sums)
 
     def _arguments(self, inputs: Any) -> tuple[Any, ...]:
         return (inputs,) if self._task.model is None else self._task.model_arguments(inputs)

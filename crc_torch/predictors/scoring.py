@@ -38,7 +38,9 @@ class Scored(NamedTuple):
 
     def offer(self, task: Task, sample: Sample, counted: Tensor) -> None:
         """Offer these to the check of alignment. ``counted``: (n, classes), which have a loss."""
-        if task.check_alignment:
+        if isinstance(self.outputs, list) and task.transforms:
+            sample.offer_list(self.outputs)
+        elif task.check_alignment:
             glimpse = partial(task.glimpse, self.outputs, self.targets)
             sample.offer(counted, glimpse, maps=task.target_axes > 2)
 

@@ -13,6 +13,7 @@ from typing_extensions import Self
 
 from ..calibration.result import FORMAT_VERSION, Calibration
 from ..errors import NotCalibratedError
+from ..transforms.learned import Fitted, Learned
 from . import options, rounding
 from .modules import Model, device_of
 from .running import Runner
@@ -132,7 +133,15 @@ class Calibrated(Task, nn.Module):
         settings = result.settings | self.settings() | options.stored_remarks(self)
         if settings.get("levels") not in rounding.LEVELS:
             settings.pop("levels", None)
+        if isinstance(self.transform, Learned) and isinstance(self._fitted, Fitted):
+            settings.setdefault("fitted", self._fitted.numbers)
         return replace(result, task=self.task, settings=settings)
+
+    def _fit_of(self, weights: Any) -> Fitted | None:
+        if not isinstance(self.transform, Learned):
+            return None
+        with torch.inference_mode(False):
+            return Fitted(self.transform, weights, self.settings().get("background"))
 
     def _deploy(self, result: Calibration | None, weights: Fingerprint | None = None) -> None:
         """``weights`` are those that ``result`` is for, if not the present ones."""
@@ -140,6 +149,7 @@ class Calibrated(Task, nn.Module):
             thresholds = None if result is None else Thresholds(self, result)
             if thresholds is not None:
                 thresholds.move(device_of(self.model))
+        self._fitted = None if result is None else self._fit_of(result.settings.get("fitted"))
         self._calibration, self._thresholds = result, thresholds
         self._encoded: dict[bool, Tensor] = {}
         self._options_then = {} if result is None else options.snapshot(self)

@@ -16,9 +16,14 @@ from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..calibration.steps import Steps, included
 from ..tensors import Shape, as_tensor, placed
-from ..transforms import Transform, describe
+from ..transforms import Learned, Transform, describe
 from .fields import Batch, Fields
 from .outputs import Select, check_batch, pick, score_faults
+
+NOT_FITTED = (
+    "The transform has not been fitted. Call calibrate(loader) first, which fits it on a third of "
+    "the examples."
+)
 
 
 class Baseline(NamedTuple):
@@ -69,6 +74,7 @@ class Task:
         bound: B, the largest loss that an example can have.
         score_unit: What :meth:`scores` gives, if not what ``from_logits`` says: "probability",
             "log-probability", "logit", or "score" for any other number.
+        transforms: The kinds of transform that it takes besides those of any probabilities.
         target_axes: The fewest axes that a batch of targets has.
         pointwise: Whether, with no transform, each output is itself the score that is cut.
     """
@@ -82,6 +88,7 @@ class Task:
     pointwise = False
     target_axes = 1
     score_unit: str | None = None
+    transforms: tuple[type, ...] = ()
 
     model: Any
     alpha: float
@@ -91,6 +98,7 @@ class Task:
     check_alignment: bool
     select: Select
     transform: Transform | None
+    _fitted: Callable[[Tensor], Tensor] | None = None
 
     # From outputs to losses and sets.
 
@@ -106,7 +114,15 @@ class Task:
         """The values that are cut, from the model's outputs."""
         if self.transform is None:
             return outputs
-        return self.transform(LOGIT.probabilities(outputs) if self.from_logits else outputs)
+        return self.transformed(LOGIT.probabilities(outputs) if self.from_logits else outputs)
+
+    def transformed(self, probabilities: Tensor) -> Tensor:
+        """Through the transform, if it is one of probabilities, with its fitted weights."""
+        if not isinstance(self.transform, Learned):
+            return self.transform(probabilities) if callable(self.transform) else probabilities
+        if self._fitted is None:
+            raise ValueError(NOT_FITTED)
+        return self._fitted(probabilities)
 
     def steps(self, scores: Any, targets: Any) -> Losses:
         """Each example's loss, as a staircase over the threshold."""
@@ -176,6 +192,16 @@ class Task:
 
     def doubt(self, facts: dict[str, Any]) -> str | None:
         """A warning, if all that the data showed suggests that the promise will be misread."""
+        return None
+
+    def fitting_maps(
+        self, scores: Any, targets: Any, most: dict[str, Any]
+    ) -> tuple[Tensor, Tensor]:
+        """For a learned transform: probabilities and bool truth, each (n, channels, …)."""
+        raise NotImplementedError
+
+    def advice(self, size: float) -> str | None:
+        """Which transform to try, if sets of this mean size are too large to use."""
         return None
 
     # What a calibration stores.

@@ -23,7 +23,7 @@ from ..predictors.modules import Model
 from ..predictors.outputs import Select, selected
 from ..predictors.task import Baseline
 from ..tensors import Array
-from ..transforms import TOP_ONLY, Custom
+from ..transforms import TOP_ONLY, Custom, Distinct
 
 Tokenize = Callable[[str], Sequence[str]]
 
@@ -56,8 +56,8 @@ class AnswerSetPredictor(Predictor):
     The model, such as an :class:`ExtractiveReader`, gives each question a list of (text, score)
     pairs. Targets hold each question's gold answers; a question with none is left out of n.
     ``forward`` returns each question's ``Answer`` list, best first, with answers that ``tokenize``
-    makes equal kept once. A ``transform`` gets one question's scores, (1, candidates). For the
-    other arguments, see :class:`Predictor`.
+    makes equal kept once. A ``Custom`` transform gets one question's scores, (1, candidates).
+    For the other arguments, see :class:`Predictor`.
     """
 
     task = "qa"
@@ -65,6 +65,7 @@ class AnswerSetPredictor(Predictor):
     size_unit = "answers"
     legend = "Right answers are green, partly right ones blue and wrong ones grey."
     score_unit = "score"
+    transforms = (Distinct,)
 
     def __init__(
         self,
@@ -73,14 +74,16 @@ class AnswerSetPredictor(Predictor):
         alpha: float = 0.1,
         grid: int | Array | None = None,
         select: Select = None,
-        transform: Custom | None = None,
+        transform: Custom | Distinct | None = None,
         guarantee: Guarantee | None = None,
         modules: Iterable[nn.Module] | None = None,
         fields: Fields | None = None,
         tokenize: Tokenize = squad_tokens,
     ) -> None:
-        if transform is not None and not isinstance(transform, Custom):
-            raise ValueError("Answer scores are not probabilities: transform must be a Custom.")
+        if transform is not None and not isinstance(transform, Custom | Distinct):
+            raise ValueError(
+                "Answer scores are not probabilities: transform must be Distinct or a Custom."
+            )
         super().__init__(
             model,
             alpha=alpha,
@@ -94,7 +97,9 @@ class AnswerSetPredictor(Predictor):
         self.tokenize = tokenize
 
     def scores(self, outputs: Sequence[Any]) -> list[Ranked]:
-        return [rank(question, self.transform) for question in outputs]
+        if isinstance(self.transform, Distinct):
+            return [_by_novelty(rank(q), self.transform, self.tokenize) for q in outputs]
+        return [rank(q, self.transform if callable(self.transform) else None) for q in outputs]
 
     def steps(self, scores: list[Ranked], targets: Sequence[Any]) -> Steps:
         return answer_steps(scores, targets, self.tokenize)
@@ -132,6 +137,14 @@ class AnswerSetPredictor(Predictor):
 
     def baseline(self) -> Baseline:
         return Baseline("the top answer alone", 0.5, TOP_ONLY)
+
+    def advice(self, size: float) -> str | None:
+        if self.transform is not None or size <= 10:
+            return None
+        return (
+            "The sets hold many answers. The transform distinct "
+            "(transform=crc.transforms.Distinct()) often makes them far smaller."
+        )
 
     def picture(self, sets: list[list[Answer]], target: Any, class_names: object) -> str:
         gold, found = gold_texts(target), []
@@ -195,6 +208,14 @@ def distinct(question: Ranked, tokenize: Tokenize, threshold: float = -math.inf)
             break
         best.setdefault(tuple(tokenize(text)), Answer(text, score))
     return list(best.values())
+
+
+def _by_novelty(question: Ranked, transform: Distinct, tokenize: Tokenize) -> Ranked:
+    if not len(question.scores) or np.isnan(question.scores[0]):
+        return question
+    texts, own = zip(*distinct(question, tokenize), strict=True)
+    scores = transform.rescore(np.array(own), list(map(tokenize, texts)))
+    return rank(zip(texts, scores.tolist(), strict=True))
 
 
 def answer_steps(questions: Sequence[Ranked], gold: Sequence[Any], tokenize: Tokenize) -> Steps:

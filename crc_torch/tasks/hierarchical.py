@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
 from ..calibration.checks import check_number
-from ..calibration.grid import PROBABILITY, Grid
+from ..calibration.grid import PROBABILITY, SCORE, Grid, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps, included
 from ..predictors.base import Predictor
@@ -26,7 +26,7 @@ from ..predictors.modules import Model, device_of
 from ..predictors.outputs import Select, check_batch, checked, index_faults, score_faults
 from ..predictors.task import Baseline, Layout
 from ..tensors import Array, Shape, as_tensor, comparable, finite, move, placed
-from ..transforms import Transform
+from ..transforms import PerLeaf, Transform
 from .hierarchy import Hierarchy
 
 
@@ -35,7 +35,7 @@ class Ancestry(NamedTuple):
 
     nodes: Tensor  # (n, D + 1), padded with the root
     spans: Tensor  # (n, D + 1, 2): each node's run of leaves in depth-first order
-    outside: Tensor  # (n, D): the probability that lies outside each node
+    outside: Tensor  # (n, D): the probability that lies outside each node, or its transform
 
 
 class NodeSet(NamedTuple):
@@ -59,6 +59,7 @@ class HierarchicalPredictor(Predictor):
     size_unit = "classes"
     legend = "On the path to the node, steps that miss the true class are red."
     score_unit = "probability"
+    transforms = (PerLeaf,)
 
     def __init__(
         self,
@@ -93,6 +94,10 @@ class HierarchicalPredictor(Predictor):
         self.hierarchy = hierarchy.to(device_of(model))
         self.temperature = check_number("temperature", temperature, math.inf)
 
+    @property
+    def scale(self) -> Scale:
+        return SCORE if isinstance(self.transform, PerLeaf) else super().scale
+
     def scores(self, outputs: Tensor) -> Ancestry:
         if torch.compiler.is_compiling() or not outputs.is_cpu:
             return self._ancestry(outputs)
@@ -104,8 +109,12 @@ class HierarchicalPredictor(Predictor):
         if self.from_logits or self.temperature != 1:
             logits = finite(outputs if self.from_logits else outputs.log())
             outputs = (logits if self.temperature == 1 else logits / self.temperature).softmax(1)
-        outputs = outputs if self.transform is None else self.transform(outputs)
-        return ancestry(outputs, self.hierarchy)
+        way = ancestry(self.transformed(outputs), self.hierarchy)
+        if not isinstance(self.transform, PerLeaf):
+            return way
+        return way._replace(
+            outside=self.transform.rescore(way.outside, way.spans.diff(dim=2)[..., 0])
+        )
 
     def steps(self, scores: Ancestry, targets: Tensor) -> Steps:
         return hierarchical_steps(scores, targets, self.hierarchy)
@@ -151,7 +160,15 @@ class HierarchicalPredictor(Predictor):
         return torch.ones(len(targets))
 
     def baseline(self) -> Baseline:
-        return Baseline("the top class alone", self.scale.top)
+        return Baseline("the top class alone", PROBABILITY.top)
+
+    def advice(self, size: float) -> str | None:
+        if self.transform is not None or size <= min(20, max(3, self.hierarchy.n_classes / 2)):
+            return None
+        return (
+            "The nodes hold many classes. The transform per-leaf "
+            "(transform=crc.transforms.PerLeaf()) often makes them far smaller."
+        )
 
     def picture(self, sets: NodeSet, target: Tensor, class_names: Sequence[str] | None) -> str:
         tree, node, label = self.hierarchy, int(sets.node[0]), int(target)

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from ..calibration.steps import Steps
-from .false_negative import binary_steps, match_size, misses_by_class, multiclass_steps, not_void
+from .false_negative import (
+    binary_steps,
+    match_size,
+    misses_by_class,
+    multiclass_steps,
+    not_void,
+    resample,
+)
 
 # The warning about a dominant class needs only this many labels of each batch.
 _SAMPLE = 2**16
@@ -21,6 +28,24 @@ class Pixels(NamedTuple):
     per_class: bool
     ignore_index: int | None
     background: int | None
+
+    @property
+    def counts_every_class(self) -> bool:
+        return self.has_classes and self.background is None
+
+    def maps_and_truth(self, scores: Tensor, targets: Tensor, dims: int) -> tuple[Tensor, Tensor]:
+        """Each (n, channels, ``dims`` axes) at its own size, without the background's channel."""
+        mask = self._replace(per_class=self.has_classes).steps(scores, targets).mask
+        truth = mask.reshape(
+            *(scores.shape[:2] if self.has_classes else (len(scores), 1)),
+            -1,
+            *targets.shape[-dims:],
+        )
+        maps = scores.reshape(*truth.shape[:2], -1, *scores.shape[-dims:])
+        maps = resample(maps, (truth.shape[2], *maps.shape[3:]))
+        if (k := self.background) is not None:
+            maps, truth = (torch.cat([x[:, :k], x[:, k + 1 :]], 1) for x in (maps, truth))
+        return maps.flatten(1, 2), truth.flatten(1, 2)
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
         """One step at each true pixel."""

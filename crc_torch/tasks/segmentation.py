@@ -27,7 +27,7 @@ from ..predictors.options import difference
 from ..predictors.outputs import Select
 from ..predictors.task import Baseline, Layout
 from ..tensors import Array, Shape, finite
-from ..transforms import TOP_ONLY, Transform
+from ..transforms import TOP_ONLY, Learned, Transform
 from .geometry import Axes, Geometry
 from .mask_picture import mask_picture, pixel_kinds, preview
 from .objects import object_steps
@@ -69,6 +69,7 @@ class SegmentationPredictor(Predictor):
     size_unit = "share of the frame"
     pointwise = True
     target_axes = 3
+    transforms = (Learned,)
     legend = "Hits are white, false positives blue and misses red."
 
     def __init__(
@@ -169,7 +170,7 @@ class SegmentationPredictor(Predictor):
             return (
                 logits.log_softmax(1)
                 if self.transform is None
-                else self.transform(logits.softmax(1))
+                else self.transformed(logits.softmax(1))
             )
         if outputs.ndim == 3 and not self._has_classes:
             return super().scores(outputs[:, None])[:, 0]
@@ -224,6 +225,20 @@ class SegmentationPredictor(Predictor):
             f"Class {most} holds {counts[most] / sum(counts):.0%} of the labelled pixels, so the "
             "promise can be kept while the other classes are mostly missed. If it is nothing to "
             f'find, pass background={most}. If it is, confirm with background="none".'
+        )
+
+    def fitting_maps(
+        self, scores: Tensor, targets: Tensor, most: dict[str, Any]
+    ) -> tuple[Tensor, Tensor]:
+        dims = min(most["spatial_dims"], targets.ndim - 1, scores.ndim - 1 - self._has_classes)
+        return self._pixels.maps_and_truth(scores, targets, dims)
+
+    def advice(self, size: float) -> str | None:
+        if self.transform is not None or size <= (1.5 if self._pixels.counts_every_class else 0.5):
+            return None
+        return (
+            "The masks mark most of the frame. The transform learned "
+            "(transform=crc.transforms.Learned()) often makes them far smaller."
         )
 
     def settings(self) -> dict[str, Any]:

@@ -3,8 +3,10 @@
 import datetime
 import sys
 import warnings
+from functools import partial
 
 import lightning
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
@@ -13,6 +15,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import crc_torch as crc
 from crc_torch.callbacks import CalibrationCallback, LightningCalibration
+from tests.forms import blobs
 from tests.tasks import TASKS, custom
 
 dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=90))
@@ -89,6 +92,13 @@ check(
     [maps],
     [[x[:20] if RANK else x[20:] for x in maps]],
 )
+
+# One fit from the examples of both, of which one may have none.
+lesions = [torch.from_numpy(np.stack(side)) for side in zip(*blobs(30, (12, 12)), strict=True)]
+learned = partial(crc.SegmentationPredictor, alpha=0.2, transform=crc.transforms.Learned())
+for cut in (12, 30):
+    mine = [[x[cut:] if RANK else x[:cut] for x in lesions]][: 0 if RANK and cut == 30 else 1]
+    assert check(learned, [lesions], mine).calibration.n_fitted == 10
 
 # A rank that raises.
 with pytest.raises(ValueError, match="NaN"):

@@ -35,7 +35,10 @@ def run(cli, tmp_path):
         "polyps_pranet_smoothed",
         "coco_tresnet",
         "imagenet_resnet50",
+        "imagenet_resnet50_per_leaf",
         "xquad_reader",
+        "xquad_reader_distinct",
+        "polyps_pranet_learned",
         "lgg_patients",
         "hippocampus",
     ],
@@ -46,6 +49,12 @@ def test_stored_configs_keep_their_promise(run, root, data, name):
     assert 0.85 * results["alpha"] < results["risk_mean"] <= results["alpha"] + 3 * error
     if name == "coco_tresnet":
         assert results["risk_mean"] == pytest.approx(0.0996, abs=0.001)
+    most = {
+        "imagenet_resnet50_per_leaf": 10,
+        "xquad_reader_distinct": 4.7,
+        "polyps_pranet_learned": 0.145,
+    }
+    assert results["set_size_mean"] <= most.get(name, math.inf)
     if name.startswith("polyps"):
         assert results["set_size_mean"] < 0.3
         assert len(results["groups"]) == 4
