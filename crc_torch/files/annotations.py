@@ -12,9 +12,10 @@ import numpy as np
 
 from ..extras import require
 from .arrays import check_size
+from .frames import Order
 from .numbering import FROM_ONE
 from .raster import MAX_PIXELS, Raster
-from .reading import Reading
+from .request import Request
 from .sheets import Sheet, TextTable, conditions
 from .text import FileError, inform, listed, read_json
 
@@ -29,51 +30,63 @@ class Annotations(ABC):
     is_named = True
     # Whether it leaves open if its first axis is the scores' first.
     has_free_order = False
+    _sizes: dict[str, Size]
 
     def __init__(
-        self, spec: str, pieces: dict[str, list[tuple[Any, Any]]], ids: set[Any], reading: Reading
+        self, spec: str, pieces: dict[str, list[tuple[Any, Any]]], ids: set[Any], request: Request
     ) -> None:
         # A map that is given speaks of the file's own numbers.
-        self._own_ids = reading.label_map not in (None, FROM_ONE)
+        self._own_ids = request.label_map not in (None, FROM_ONE)
+        self._background = request.background
+        self._all_are_classes = (
+            self.has_free_order and not request.multiclass and request.background != 0
+        )
         self.spec, self.path, self.names = spec, Path(spec), list(pieces)
         self._pieces, self._ids = pieces, sorted(ids)
 
     def where(self, i: int) -> str:
         return f"{self.spec}, {self.names[i]}"
 
-    def draw(self, i: int, size: Size, classes: int, *, one_hot: bool) -> Raster:
+    def draw(self, i: int, size: Size, order: Order, classes: int, *, one_hot: bool) -> Raster:
         """A mask, a map of class numbers with 0 for none, or with ``one_hot`` (classes, …).
 
-        ``size`` serves where the file gives none.
+        ``size`` is that of the scores, and serves where the file gives none.
         """
-        size, numbers = self._size(self.names[i]) or size, self._numbers(classes)
+        size, numbers = self._sizes.get(self.names[i], size), self._numbers(classes)
+        size = order.mask_size(size) if self.has_free_order else size
         check_size(self.path, size, MAX_PIXELS)
-        first = int(max(numbers.values()) <= classes and classes != len(numbers) + 1)
+        # The first channel is the background's, if that is named or no class is left for it.
+        spare = self._background == 0 or (not self.has_free_order and len(numbers) + 1 == classes)
         found = np.zeros((classes, *size) if one_hot else size, bool if one_hot else np.int32)
         for key, mask in self._masks(self.names[i], size):
             if not one_hot:
                 found[mask] = numbers[key]
-            elif numbers[key] - first < classes:
-                found[numbers[key] - first] |= mask
+            elif numbers[key] - 1 + spare < classes:
+                found[numbers[key] - 1 + spare] |= mask
             else:
                 raise ValueError(f"has {len(numbers)} classes, but the scores have {classes}.")
-        if one_hot and not first:
+        if one_hot and spare:
             found[0] = ~found.any(0)
         return Raster(found)
 
     def _numbers(self, classes: int) -> dict[Any, int]:
+        """Each class's number, from 1."""
         ids, own_ids = self._ids, self._own_ids
         if classes == 1 and not own_ids:
             return dict.fromkeys(ids, 1)
-        whole = all(isinstance(key, int) for key in ids)
-        if whole and (own_ids or (len(ids) + 1 < classes and ids[0] > 0 and ids[-1] <= classes)):
-            return {key: key for key in ids}
+        if all(isinstance(key, int) for key in ids):
+            # A table shows only the classes that occur, where COCO lists them all.
+            is_whole = len(ids) == classes or (len(ids) + 1 == classes and not self.has_free_order)
+            if own_ids or (not is_whole and ids[0] >= 0 and ids[-1] + (ids[0] == 0) <= classes):
+                return {key: key + (ids[0] == 0 and not own_ids) for key in ids}
+        if not classes - 1 <= len(ids) <= classes or (len(ids) < classes and self._all_are_classes):
+            raise ValueError(
+                f"has the classes {listed(ids)}, but the scores have {classes}. Number them from 1 "
+                "or, if the first channel is nothing to find, pass --background 0."
+            )
         if ids != list(range(1, len(ids) + 1)):
             inform(f"The classes of {self.spec} were numbered from 1, in the order {listed(ids)}.")
         return {key: number for number, key in enumerate(ids, 1)}
-
-    @abstractmethod
-    def _size(self, name: str) -> Size | None: ...
 
     @abstractmethod
     def _masks(self, name: str, size: Size) -> Iterator[tuple[Any, np.ndarray]]: ...
@@ -84,17 +97,18 @@ class RunLengths(Annotations):
 
     has_free_order = True
 
-    def __init__(self, spec: str, reading: Reading) -> None:
+    def __init__(self, spec: str, request: Request) -> None:
         table = TextTable.read(spec)
-        headed = not any(map(_RUNS.fullmatch, table.top[0].cells)) and all(table.top[0].cells[1:])
-        sheet = table.sheet(0, headed=headed)
-        for name, *_ in conditions(reading.where):
+        start = next((i for i, row in enumerate(table.top[:10]) if any(row.cells[1:])), 0)
+        headed = not any(_RUNS.fullmatch(c) or c == "-1" for c in table.top[start].cells)
+        sheet = table.sheet(start if headed else 0, headed=headed)
+        for name, *_ in conditions(request.where):
             sheet.columns(name)
-        sheet = sheet.filtered(reading.where)
+        sheet = sheet.filtered(request.where)
         header = [re.sub("[ _]", "", name.lower()) for name in sheet.header or [""] * sheet.width]
-        runs = self._column_of_runs(sheet, reading.label_columns)
+        runs = self._column_of_runs(sheet, request.label_columns)
         others = [j for j in range(sheet.width) if j != runs and header[j]] or [0]
-        key = others[0] if reading.id_column is None else sheet.columns(reading.id_column)[0]
+        key = others[0] if request.id_column is None else sheet.columns(request.id_column)[0]
         names, kinds = sheet.text(key), ["1"] * len(sheet)
         if named := [j for j in others if re.fullmatch("(class|category|label)(id)?", header[j])]:
             kinds = sheet.text(named[0])
@@ -106,11 +120,11 @@ class RunLengths(Annotations):
         pieces: dict[str, list[tuple[Any, Any]]] = {name: [] for name in names}
         for name, kind, code in zip(names, ids, sheet.text(runs), strict=True):
             pieces[name] += [] if code.lower() in _NO_RUNS else [(kind, code)]
-        self._sizes: dict[str, Size] = {}
+        self._sizes = {}
         if {"height", "width"} <= set(header):
             sides = sheet.numbers([header.index("height"), header.index("width")])
             self._sizes = {n: (int(h), int(w)) for n, (h, w) in zip(names, sides, strict=True)}
-        super().__init__(spec, pieces, set(ids) - {""} or {1}, reading)
+        super().__init__(spec, pieces, set(ids) - {""} or {1}, request)
 
     @staticmethod
     def _column_of_runs(sheet: Sheet, stated: str | None) -> int:
@@ -123,15 +137,6 @@ class RunLengths(Annotations):
                 f"has {len(found)}. Name it with --label-columns."
             )
         return found[0]
-
-    def draw(self, i: int, size: Size, classes: int, *, one_hot: bool) -> Raster:
-        known = self._sizes.get(self.names[i])
-        if known is not None:  # in the order that the caller is trying
-            size = known if (known[0] >= known[1]) == (size[0] >= size[1]) else known[::-1]
-        return super().draw(i, size, classes, one_hot=one_hot)
-
-    def _size(self, name: str) -> None:
-        return None
 
     def _masks(self, name: str, size: Size) -> Iterator[tuple[Any, np.ndarray]]:
         total = int(np.prod(size))
@@ -156,7 +161,7 @@ class RunLengths(Annotations):
 class Coco(Annotations):
     """Polygons and run-length codes, drawn by pycocotools. Crowds are pixels like any other."""
 
-    def __init__(self, spec: str, reading: Reading) -> None:
+    def __init__(self, spec: str, request: Request) -> None:
         self._tools = require("pycocotools.mask", "Reading COCO masks")
         coco = read_json(Path(spec))
         try:
@@ -169,15 +174,14 @@ class Coco(Annotations):
             for item in coco["annotations"]:
                 found[names[item["image_id"]]].append((item["category_id"], item["segmentation"]))
             ids = {kind["id"] for kind in coco.get("categories", ())}
+            # Roboflow lists a category 0 that only heads the others.
+            ids -= {0} if len(ids) > 1 else set()
             ids |= {key for pieces in found.values() for key, _ in pieces}
             super().__init__(
-                spec, {name: found[name] for name in names.values()}, ids or {1}, reading
+                spec, {name: found[name] for name in names.values()}, ids or {1}, request
             )
         except (KeyError, TypeError, AttributeError) as error:
             raise FileError(f"{spec}: is not a COCO file with masks ({error!r}).") from None
-
-    def _size(self, name: str) -> Size:
-        return self._sizes[name]
 
     def _masks(self, name: str, size: Size) -> Iterator[tuple[Any, np.ndarray]]:
         for key, shape in self._pieces[name]:
@@ -206,9 +210,9 @@ class Coco(Annotations):
         return self._tools.merge(self._tools.frPyObjects(polygons, *size))
 
 
-def open_annotations(spec: str, reading: Reading) -> Annotations | None:
+def open_annotations(spec: str, request: Request) -> Annotations | None:
     """None where ``spec`` is no such file."""
     suffix = Path(spec).suffix.lower() if Path(spec).is_file() else ""
     if suffix in (".csv", ".tsv", ".txt"):
-        return RunLengths(spec, reading)
-    return Coco(spec, reading) if suffix == ".json" else None
+        return RunLengths(spec, request)
+    return Coco(spec, request) if suffix == ".json" else None

@@ -54,7 +54,7 @@ class StoredAnswers(Stored):
                 told += ", and for them the empty answer was taken as right (--unanswerable empty)."
                 tell = inform if flagged else note
                 tell(told + " Confirm that, or pass --unanswerable skip." * (not flagged))
-            elif flagged:
+            elif flagged or len(bare) > len(golds) / 10:
                 note(
                     f"{told} and no candidate is empty, so they are left out of the promise. "
                     "Confirm that with --unanswerable skip, or count them with "

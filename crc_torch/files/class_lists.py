@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from .tables import counting_order
 from .text import FileError, inform, read_json, read_lines, read_names
 
 _HEADING = (
@@ -13,6 +14,7 @@ _HEADING = (
 )
 _HEADER = re.compile(rf'(?i)[,;\t]?"?{_HEADING}"?([,;\t ]+"?{_HEADING}"?)*')
 _COUNTED = re.compile(r'"?(\d+)"?(?:\s*[,;:\t]\s*|\.? +)(.+)')
+_COUNTED_AFTER = re.compile(r'(.+?)(?:\s*[,;:\t]\s*| +)"?(\d+)"?')
 
 
 def read_class_names(path: str | Path, ids: Collection[str] = ()) -> list[str]:
@@ -24,7 +26,20 @@ def read_class_names(path: str | Path, ids: Collection[str] = ()) -> list[str]:
     if not lines:
         raise FileError(f"{path}: is empty.")
     lines = lines[1:] if _is_header(lines) else lines
+    # In a numbered table, whatever stands above the first number is a title or a header.
+    rows = [line.rstrip(",;\t") for line in lines if line.strip(",;\t")]
+    start = next((i for i, line in enumerate(rows[:6]) if _COUNTED.fullmatch(line)), 0)
+    numbered = [match[1] for match in map(_COUNTED.fullmatch, rows[start:]) if match]
+    if len(numbered) == len(rows) - start > 2 and counting_order(numbered):
+        lines = rows[start:]
     counted = [(match[1], match[2]) for match in map(_COUNTED.fullmatch, lines) if match]
+    if len(counted) < len(lines):
+        counted = [(match[2], match[1]) for match in map(_COUNTED_AFTER.fullmatch, lines) if match]
+        # "Phase 1" and "Phase 2" are names.
+        plain = len({rest for _, rest in counted}) == len(lines) and not all(
+            line in ids for line in lines
+        )
+        counted = counted if plain else []
     are_ids = all(key in ids for key, _ in counted) and not all(rest in ids for _, rest in counted)
     if (
         len(counted) == len(lines)

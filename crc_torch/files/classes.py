@@ -1,22 +1,33 @@
 """Class scores with their labels, matched by id and class name wherever the files have them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .arrays import as_scores, is_array, read_array
+from .cells import number
 from .label_tables import read_truth
 from .request import Request
 from .sheets import Sheet, TextTable, conditions
 from .stored import Stored
 from .survey import Survey
-from .tables import Table, class_columns, columns_of, is_named, named_id, numeric, without_affixes
-from .text import FileError, listed
+from .tables import (
+    Table,
+    class_columns,
+    counting_order,
+    is_named,
+    named_id,
+    numeric,
+    without_affixes,
+)
+from .text import FileError, listed, note
 
 TABLE_OPTIONS = frozenset(
     {"pair_by", "id_column", "score_columns", "label_columns", "where", "label_map", "scale"}
 )
+_SCORE_NAME = re.compile(r"(?i)(prob\w*?|scores?|logits?|pred\w*?|conf\w*?|p)[_. ]")
 
 
 class StoredClasses(Stored):
@@ -37,7 +48,21 @@ class StoredClasses(Stored):
             way = " Name the scores with --score-columns." * bool(table.columns)
             raise FileError(f"{spec}: has {k} classes, but {len(names[0])} are expected.{way}")
         if not names and table.columns and is_named(table.columns):
-            names = [table.columns, without_affixes(table.columns)]
+            names = [table.columns]
+        if len(names) == 1 and without_affixes(names[0]) != names[0]:
+            names.append(without_affixes(names[0]))
+        order = counting_order(table.columns or ["?"])
+        if (
+            order
+            and order != sorted(order)
+            and is_array(request.labels or "")
+            and not request.score_columns
+        ):
+            note(
+                f"{spec}: its columns are numbered out of order, and were matched to the "
+                "labels' as they stand. Confirm that with --score-columns '*', or list them there "
+                "in the labels' order."
+            )
         self._scores, self._scale, self.where = table.values, request.scale, spec
         self.names = table.ids or [str(i) for i in range(len(table.values))]
         self.class_names = names[0] if names else None
@@ -76,7 +101,18 @@ def _read_scores(request: Request, known: list[list[str]]) -> Table:
     chosen, named = request.columns(sheet, "score_columns"), list(filter(is_named, known))
     if columns := class_columns(sheet, named, chosen, "--score-columns", whole=False)[0]:
         return numeric(sheet, columns, request.id_column)
-    return _in_class_order(numeric(sheet, chosen or None, request.id_column), known, bool(chosen))
+    table = numeric(sheet, chosen or _named_as_scores(sheet) or None, request.id_column)
+    return _in_class_order(table, known, bool(chosen))
+
+
+def _named_as_scores(sheet: Sheet) -> list[int]:
+    """Columns such as ``prob_cat``, if no others hold fractions."""
+    found = [j for j, name in enumerate(sheet.header or ()) if _SCORE_NAME.match(name)]
+    fractional = [
+        j for j in range(sheet.width) if any((number(row[j]) or 0) % 1 for row in sheet.top[:20])
+    ]
+    kinds = {_SCORE_NAME.findall(name)[0] for name in sheet.header or () if _SCORE_NAME.match(name)}
+    return found if len(found) > 1 and len(kinds) == 1 and set(fractional) <= set(found) else []
 
 
 def _in_class_order(table: Table, known: list[list[str]], stated: bool) -> Table:
@@ -88,10 +124,8 @@ def _in_class_order(table: Table, known: list[list[str]], stated: bool) -> Table
         or len(known[0]) != len(table.columns)
     ):
         return table
-    short = without_affixes(table.columns)
-    for first in (0, 1):
-        for way in columns_of(short, [str(j + first) for j in range(len(short))]):
-            return replace(table, values=table.values[:, way])
+    if order := counting_order(table.columns):
+        return replace(table, values=table.values[:, order], columns=None)
     if stated or not is_named(known[0]):
         return table
     strange = [name for name in table.columns if name not in known[0]] or ["a repeated name"]

@@ -60,13 +60,6 @@ def by_headers(
     ways = _ways(mine), _ways(theirs)
     directions = [a[:3, :3] / np.linalg.norm(a[:3, :3], axis=0) for a in (mine, theirs)]
     parallel = np.allclose(directions[0], directions[1], atol=0.02)
-    one_blank = (_is_blank(mine) or _is_blank(theirs)) and not np.allclose(mine, theirs)
-    if parallel and one_blank and scores.shape[1:4] == labels.shape[1:4]:
-        note(
-            "On one side the headers give no origin or spacing, so voxels were paired by index. "
-            "Confirm that with --axis-order same."
-        )
-        return scores, labels
     turn = directions[0].T @ directions[1]
     axes = np.abs(turn).argmax(1)
     refusal = "Resample one onto the other or, to pair voxels by index, pass --axis-order same."
@@ -107,9 +100,10 @@ def by_headers(
     return scores, labels
 
 
-def _is_blank(affine: np.ndarray) -> bool:
-    """Whether it is what a writer puts where it is given none."""
-    return not affine[:3, 3].any() and np.isin(affine, (-1, 0, 1)).all().item()
+def may_have_lost_origin(mine: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether two affines differ, though their axes point the same way, and one starts at 0."""
+    differ = _ways(mine) == _ways(theirs) and not np.allclose(mine, theirs, atol=0.01)
+    return differ and not (mine[:3, 3].any() and theirs[:3, 3].any())
 
 
 def _ways(affine: np.ndarray) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -20,8 +21,12 @@ _FLAG_NAME = re.compile(
     r"(is|has)?[ _]?(confidence|value|presen(t|ce)|positive|verified|truth|gt|y|label|target|answer"
     r"|flag|relevant|relevance|status|true|exists)"
 )
-_FLAG_WORDS = {"present": 1.0, "absent": 0.0, "positive": 1.0, "negative": 0.0}
-_NUMBERS = re.compile(r"[\[(]?\s*(?:['\"]?\d+(?:\.0)?['\"]?(?:[\s,;|]+|(?=[\])]|$)))*[\])]?")
+_FLAG_WORDS = {
+    **dict.fromkeys(("present", "positive", "pos", "y", "t"), 1.0),
+    **dict.fromkeys(("absent", "negative", "neg", "n", "f"), 0.0),
+    **dict.fromkeys(("uncertain", "unknown", "unsure", "maybe", "?"), -1.0),
+}
+_NUMBERS = re.compile(r"[\[(]?\s*(?:['\"]?\d+(?:\.0?)?['\"]?(?:[\s,;|]+|(?=[\])]|$)))*[\])]?")
 
 
 class Vocabulary:
@@ -31,7 +36,7 @@ class Vocabulary:
         self.classes: dict[str, set[int]] = {}
         for k, name in (pair for names in known for pair in enumerate(names)):
             # "tench, Tinca tinca" is also known as "tench".
-            for form in {name, name.partition(",")[0]} if number(name) is None else ():
+            for form in {name, name.partition(",")[0]} if not name.isdecimal() else ():
                 self.classes.setdefault(form.casefold(), set()).add(k)
         self._rest_is_none = False
         for entry in renames.split(",") if renames and not is_numeric_map(renames) else ():
@@ -49,7 +54,7 @@ class Vocabulary:
         cell = cell.casefold()
         ways = ([cell], re.split("[;|]", cell), re.split("[;|,]", cell), cell.split())
         options = [
-            [p if p in self.classes else p.strip(" '\"[]") for p in map(str.strip, parts)]
+            [p if p in self.classes else p.strip(" '\"[](){}") for p in map(str.strip, parts)]
             for parts in ways
         ]
         for names in options:
@@ -133,7 +138,7 @@ def columns_of_numbers(sheet: Sheet, taken: Sequence[int]) -> list[int]:
 
 def written_out(
     sheet: Sheet, columns: list[int], words: Vocabulary | None, scores: Table, reading: Reading
-) -> tuple[Table, list[int]]:
+) -> tuple[Table, list[int] | None]:
     """Marks of 1, 0, −1 or NaN, with a column for each of the classes or numbers that are returned.
 
     Rows that share an id are one example. With no ``words``, the cells hold numbers.
@@ -144,6 +149,8 @@ def written_out(
     owners = np.array([rows.setdefault(name, len(rows)) for name in ids])
     is_long = len(rows) < len(ids)
     flags = [j for j in columns[1:] if _is_flag(sheet, j)] if reading.label_columns else []
+    k = scores.values.shape[1]
+    vectors = words is None and k > 1 and all(_is_vector(row[columns[0]], k) for row in sheet.top)
     columns = [j for j in columns if j not in flags]
     if not reading.label_columns and len(columns) == 1:
         flags = _flag_column(sheet, columns[0], key, is_long)
@@ -161,8 +168,11 @@ def written_out(
         for i, cell in enumerate(sheet.text(j)):
             try:
                 classes = _numbers_in(cell) if words is None else words.read(cell)
+                if vectors and not _is_vector(cell, k):
+                    raise ValueError(f"{cell!r:.60} is not {k} marks of 0 or 1, as the others are.")
             except ValueError as error:
                 raise FileError(f"{sheet.source}, line {sheet.line(i)}: {error}") from None
+            classes = np.flatnonzero(classes).tolist() if vectors else classes
             at += [i] * len(classes)
             found += classes
     used, places = np.unique(np.array(found, np.int64), return_inverse=True)
@@ -174,7 +184,17 @@ def written_out(
     keys = [] if key is None else [list(rows)]
     firsts = np.zeros(len(ids), bool)
     firsts[np.unique(owners, return_index=True)[1]] = True
-    return Table(sheet.source, values, keys, None, sheet.only(firsts), is_long), used.tolist()
+    table = Table(sheet.source, values, keys, None, sheet.only(firsts), is_long)
+    if len(used) > 1 and len(rows) > 9 and (values == 1).all():
+        note(
+            f"In {sheet.source}, every example has the same labels. If another column says which "
+            "are present, name both, as in --label-columns NAME,FLAG."
+        )
+    if not vectors:
+        return table, used.tolist()
+    marked = np.zeros((len(rows), k), np.float32)
+    marked[:, used] = values
+    return replace(table, values=marked), None
 
 
 def _id_column(sheet: Sheet, labels: list[int], scores: Table, stated: str | None) -> int | None:
@@ -195,21 +215,42 @@ def _id_column(sheet: Sheet, labels: list[int], scores: Table, stated: str | Non
 def _flag_column(sheet: Sheet, label: int, key: int | None, is_long: bool) -> list[int]:
     """The column that says whether a row's label is present."""
     header = sheet.header or [""] * sheet.width
-    found = [j for j in sheet.filled() if j not in (label, key) and _is_flag(sheet, j)]
-    named = [j for j in found if _FLAG_NAME.fullmatch(header[j].lower())]
-    if is_long and sheet.header is None and len(found) == 1:
-        named = found
-    if len(named) == 1:
-        inform(f"In {sheet.source}, {header[named[0]] or 'a column'} says if a label is present.")
-        return named
-    varied = [j for j in found if {_flag(cell) for cell in set(sheet.text(j))} != {1}]
-    if is_long and varied:
+    others = [j for j in sheet.filled() if j not in (label, key)]
+    flags = [j for j in others if _is_flag(sheet, j)]
+    named = [j for j in others if _FLAG_NAME.fullmatch(header[j].lower())]
+    sure = [j for j in flags if j in named or sheet.header is None]
+    if is_long and len(sure) == 1:
+        inform(f"In {sheet.source}, {header[sure[0]] or 'a column'} says if a label is present.")
+        return sure
+    if is_long and len(named) == 1 and not sure:
+        cells = sheet.text(named[0])
+        i = next(
+            (i for i, cell in enumerate(cells) if cell and _flag(cell) not in (0, 1, -1)), None
+        )
+        if i is not None:
+            raise FileError(
+                f"{sheet.source}, line {sheet.line(i)}: {header[named[0]]} is {cells[i]!r:.40}, and "
+                "not 0 or 1. If every row's label is present whatever it says, pass "
+                f"--label-columns '{header[label]}'."
+            )
+    # One that is the same for all of an example's rows describes the example.
+    owners = sheet.text(key) if key is not None and is_long else []
+    few = [j for j in others if is_long and len(set(sheet.text(j))) <= 3]
+    few = [j for j in few if len(set(zip(owners, sheet.text(j), strict=True))) > len(set(owners))]
+    if varied := [j for j in dict.fromkeys(named + few) if len(set(sheet.text(j))) > 1]:
         note(
-            f"In {sheet.source}, each row was read as a label that is present, whatever "
+            f"In {sheet.source}, each row's labels were read as present, whatever "
             f"{listed([header[j] for j in varied])} says. Confirm that with --label-columns "
-            f"'{header[label]}', or pass --label-columns '{header[label]},{header[varied[0]]}'."
+            f"'{header[label]}' or, for a column of 0 and 1, pass --label-columns "
+            f"'{header[label]},{header[varied[0]]}'."
         )
     return []
+
+
+def _is_vector(cell: str, k: int) -> bool:
+    """Whether ``cell`` holds a 0 or 1 for each of ``k`` classes."""
+    marks = re.findall(r"\d+(?:\.\d*)?", cell)
+    return len(marks) == k and {float(mark) for mark in marks} <= {0, 1}
 
 
 def _flag(cell: str) -> float | None:
@@ -228,4 +269,4 @@ def _numbers_in(cell: str) -> list[int]:
         if _NO_LABEL.fullmatch(cell.casefold()):
             return []
         raise ValueError(f"{cell!r:.60} is not a list of class numbers.")
-    return [int(found) for found in re.findall(r"(\d+)(?:\.0)?", cell)]
+    return [int(found) for found in re.findall(r"(\d+)(?:\.0?)?", cell)]

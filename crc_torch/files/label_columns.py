@@ -1,5 +1,6 @@
 """Which columns of a table hold the labels, and in which form."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,16 @@ from .cells import is_label_name, number
 from .label_cells import Vocabulary, columns_of_numbers, sheet_of_names, written_out
 from .request import Request
 from .sheets import Sheet, TextTable
-from .tables import Table, are_positions, class_columns, id_columns, is_named, named_id, numeric
+from .tables import (
+    Table,
+    are_positions,
+    class_columns,
+    counting_order,
+    id_columns,
+    is_named,
+    named_id,
+    numeric,
+)
 from .text import FileError, listed
 
 Known = Sequence[Sequence[str]]  # the ways to name the classes, each in the scores' order
@@ -28,12 +38,24 @@ def find_labels(scores: Table, known: Known, request: Request, *, single: bool) 
     chosen, key = request.columns(sheet, "label_columns"), named_id(sheet, request.id_column)
 
     wide, names = class_columns(sheet, known, chosen, "--label-columns", whole=True)
-    if not wide and set(places := list(map(str, range(k)))) <= set(sheet.header or ()):
-        wide = [j for name in places for j in sheet.find(name)]
+    if not wide:  # columns that only count, in any order
+        counting = [
+            j
+            for j in chosen or sheet.filled()
+            if re.search(r"\d$", "".join((sheet.header or [])[j : j + 1]))
+        ]
+        names_of = [(sheet.header or [])[j] for j in counting]
+        if (
+            len(counting) == k > 1
+            and (order := counting_order(names_of))
+            and _are_marks(sheet, counting)
+        ):
+            wide = [counting[j] for j in order]
     if wide:
         return Found(numeric(sheet, wide, request.id_column, blanks=not single), None, names)
-    held = [j for j in chosen or sheet.filled() if with_names and j not in key]
-    if held := [j for j in held if _holds_names(sheet, j, words)]:
+    if held := _with_names(
+        sheet, [j for j in chosen or sheet.filled() if j not in key], words, with_names is not None
+    ):
         columns = held + [j for j in chosen if j not in held]
         used = {name for row in sheet.top for name in words.names_in(row[held[0]]) or ()}
         names = max(known, key=lambda some: len(used & set(map(str.casefold, some))))
@@ -41,7 +63,7 @@ def find_labels(scores: Table, known: Known, request: Request, *, single: bool) 
 
     ids = key or id_columns(sheet)
     free = chosen or [j for j in sheet.filled() if j not in ids and not sheet.is_text(j)]
-    binary = [j for j in free if all(number(row[j]) in (0, 1, -1) for row in sheet.top if row[j])]
+    binary = [j for j in free if _are_marks(sheet, [j])]
     if len(binary) == k < len(free):
         chosen = binary
     elif len(free) != k or (ids and k <= 3 and len(binary) != k):
@@ -57,15 +79,24 @@ def find_labels(scores: Table, known: Known, request: Request, *, single: bool) 
     return Found(table, None, _own_names(table, known, k, stated=bool(request.label_columns)))
 
 
-def _holds_names(sheet: Sheet, j: int, words: Vocabulary) -> bool:
-    ragged = sheet.header is None and j > 0
-    return any(map(words.names_in, set(sheet.text(j)) if ragged else (r[j] for r in sheet.top)))
+def _with_names(sheet: Sheet, columns: list[int], words: Vocabulary, in_top: bool) -> list[int]:
+    """Those of ``columns`` that hold class names, in their top or else anywhere."""
+    if not words.classes or (in_top and sheet.header is not None):
+        return [j for j in columns if any(words.names_in(row[j]) for row in sheet.top)]
+    texts = [j for j in columns if in_top or sheet.is_text(j)]
+    return [j for j in texts if (j or in_top) and any(map(words.names_in, set(sheet.text(j))))]
+
+
+def _are_marks(sheet: Sheet, columns: list[int]) -> bool:
+    return all(number(row[j]) in (0, 1, -1) for row in sheet.top for j in columns if row[j])
 
 
 def _column_of_numbers(sheet: Sheet, ids: list[int]) -> list[int]:
     """None while a column that is named like labels holds unknown names."""
+    header = sheet.header or [""] * sheet.width
+    ids = [j for j in ids if not re.search("(?i)label|class|categor|tag", header[j])]
     found = columns_of_numbers(sheet, [j for j in ids if j == ids[0] or not sheet.is_text(j)])
-    named = [j for j, name in enumerate(sheet.header or ()) if is_label_name(name)]
+    named = [j for j, name in enumerate(header) if is_label_name(name)]
     return [] if any(sheet.is_text(j) and j not in found for j in named) else found
 
 

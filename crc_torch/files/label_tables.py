@@ -18,6 +18,7 @@ from .sheets import Sheet
 from .tables import (
     Table,
     are_positions,
+    counting_order,
     is_named,
 )
 from .text import FileError, inform, listed, naming, note
@@ -113,7 +114,7 @@ def _channels(
     inferred, shifted = {}, [value - 1 for value in numbers]
     if mapped := numeric_map(request.label_map):
         numbers = mapped.numbers(np.array(numbers), none=VOID).tolist()
-    elif (by_id := _from_numeric_ids(numbers, known, request)) is not None:
+    elif (by_id := _from_numeric_ids(numbers, known, request, single)) is not None:
         return by_id, {}
     elif numbers and numbers[0] > 0 and numbers[-1] <= k:
         told = f"The labels were read as counting from 1 (--label-map {_FROM_ONE})"
@@ -136,14 +137,18 @@ def _channels(
     return numbers, inferred
 
 
-def _from_numeric_ids(numbers: list[int], known: Known, request: Request) -> list[int] | None:
+def _from_numeric_ids(
+    numbers: list[int], known: Known, request: Request, single: bool
+) -> list[int] | None:
     """Where the classes' own ids are numbers, a label may be an id or a position."""
     for ids in () if is_array(str(request.labels)) else known:
         if not (is_named(ids) and all(map(str.isdecimal, ids))):
             continue
         place = {int(key): k for k, key in enumerate(ids)}
         if numbers and set(numbers) <= place.keys():
-            if numbers[-1] < len(ids) and not are_positions(ids):
+            if numbers[-1] < len(ids) and not (
+                are_positions(ids) or (counting_order(ids) and not single)
+            ):
                 raise ValueError(
                     "its numbers may be class ids or column positions, which differ. Pass "
                     "--label-map 0=0 for positions, or use names."

@@ -6,14 +6,14 @@ Each step returns the pairs with one more option set, or as they were.
 import numpy as np
 
 from .annotations import Annotations
-from .frames import Order, choose_order, thinned
+from .frames import Order, choose_order, explained, may_have_lost_origin, thinned
 from .label_map import LabelMap, distinct
 from .map_pairs import MapPairs
 from .masks import choose_palette
 from .numbering import choose_numbering, regions_hint
 from .rasters import Source
 from .reading import VOID
-from .score_maps import squeezed
+from .score_maps import no_data, squeezed
 from .text import FileError, inform, naming, note
 
 _SAMPLE = 12
@@ -153,15 +153,16 @@ def _scale(pairs: MapPairs, sample: list[int]) -> MapPairs:
         return pairs.but(scale=None)
     if request.scale or request.reused is not None:
         return pairs
-    if any(values.dtype.kind != "u" or values.itemsize > 2 for values in maps):
+    if any(values.dtype.kind not in "iu" for values in maps):
         return pairs
+    limit = 100 if maps[0].itemsize == 1 else 10000
 
     def highest(values: np.ndarray) -> tuple[int, bool]:
-        """Apart from the type's largest value, which may mark no data, and whether that occurs."""
-        is_top = values == np.iinfo(values.dtype).max
-        return int(values.max(initial=0, where=~is_top)), bool(is_top.any())
+        """Apart from a value that may mark no data, and whether there is one."""
+        gap = no_data(values, 100)
+        kept = values if gap is None else values[values != gap]
+        return limit + 1 if kept.min(initial=0) < 0 else int(kept.max(initial=0)), gap is not None
 
-    limit = 100 if maps[0].itemsize == 1 else 10000
     if max(highest(values)[0] for values in maps) > limit:
         return pairs
     found = [highest(pairs.score_map(i).values) for i in range(len(pairs.scores.names))]
@@ -171,7 +172,7 @@ def _scale(pairs: MapPairs, sample: list[int]) -> MapPairs:
         tell = note if has_gaps else inform
         tell(told + " Confirm that, or pass --scale 255." * has_gaps)
         return pairs.but(scale=100.0)
-    if 1 < top <= limit and not has_gaps:
+    if 1 < top <= limit and not has_gaps and maps[0].dtype.kind == "u" and maps[0].itemsize <= 2:
         whole = np.iinfo(maps[0].dtype).max
         note(
             f"The scores end at {top}, and were read as shares of {whole}. Confirm that with "
@@ -201,11 +202,13 @@ def _axis_order(pairs: MapPairs, sample: list[int]) -> MapPairs:
     if isinstance(pairs.labels, Annotations):
         is_open = pairs.labels.has_free_order
     else:
-        is_open = first.from_nnunet or (first.affine is None) != (
-            pairs.raster(sample[0], 1).affine is None
-        )
+        is_open = (first.from_nnunet and len(_long(first.values.shape)) > 3) or (
+            first.affine is None
+        ) != (pairs.raster(sample[0], 1).affine is None)
     if request.is_stated("axis_order"):
         return pairs
+    if not is_open and first.affine is not None and isinstance(pairs.labels, Source):
+        return _lost_origin(pairs.but(axis_order=None), sample)
 
     def under(order: Order | str | None) -> list[tuple[np.ndarray, np.ndarray]]:
         return [pairs.but(axis_order=order and str(order)).read(i) for i in sample]
@@ -229,6 +232,37 @@ def _axis_order(pairs: MapPairs, sample: list[int]) -> MapPairs:
             "Undo the crop or, if the maps were only resized, pass --axis-order reversed."
         )
     return pairs.but(axis_order=str(order))
+
+
+def _lost_origin(pairs: MapPairs, sample: list[int]) -> MapPairs:
+    """Many scripts save a volume without its origin, and its header then says nothing."""
+    lost = False
+    for i in sample:
+        mine, theirs = pairs.raster(i, 0), pairs.raster(i, 1)
+        if (
+            mine.affine is None
+            or theirs.affine is None
+            or mine.values.shape[:3] != theirs.values.shape[:3]
+        ):
+            return pairs
+        lost |= may_have_lost_origin(mine.affine, theirs.affine)
+    if not lost:
+        return pairs
+    by_index = pairs.but(
+        axis_order="same", reused=pairs.request.reused and pairs.request.reused - {"axis_order"}
+    )
+    plain = np.mean([explained(*by_index.read(i)) for i in sample])
+    try:
+        aligned = float(np.mean([explained(*pairs.read(i)) for i in sample]))
+    except FileError:
+        aligned = 0.02
+    if aligned > plain:
+        return pairs
+    note(
+        "On one side the headers give no origin, so voxels were paired by index. Confirm that with "
+        "--axis-order same."
+    )
+    return by_index
 
 
 def _numbering(pairs: MapPairs, sample: list[int]) -> MapPairs:

@@ -106,10 +106,8 @@ class MapPairs:
         one_hot = self.has_classes and not request.multiclass and self.masks.label_map is None
         with naming(self.labels.where(i)):
             if isinstance(self.labels, Annotations):
-                size = Order.of(request.axis_order or "same", scores.ndim - 1).mask_size(
-                    scores.shape[1:]
-                )
-                raster = self.labels.draw(i, size, len(scores), one_hot=one_hot)
+                order = Order.of(request.axis_order or "same", scores.ndim - 1)
+                raster = self.labels.draw(i, scores.shape[1:], order, len(scores), one_hot=one_hot)
                 return raster, raster.values if one_hot else raster.values[None]
             raster = self.raster(i, 1)
             spare = sum(n > 1 for n in raster.values.shape) - (scores.ndim - 1)

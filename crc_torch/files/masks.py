@@ -34,7 +34,8 @@ class Masks(NamedTuple):
         if raster.palette is not None:
             values = self._of_palette(raster, raster.palette)
         elif raster.channel_axis is not None and not keep_channels:
-            values = _of_colours(raster, indexed)
+            soft = None if self.cut is None else raster.colours()
+            values = _of_colours(raster, indexed) if soft is None else soft.max(-1)
         if values.dtype.kind == "f" and np.allclose(values, values.round(), rtol=0, atol=1e-4):
             values = values.round()  # NIfTI's scaling leaves 1 as 0.9999999998
         if raster.lossy and self.cut is None:
@@ -125,8 +126,8 @@ def _of_colours(raster: Raster, indexed: bool) -> np.ndarray:
     marked = np.asarray(colours.any(-1))
     if indexed or raster.lossy or (colours[marked] != colours[marked][0]).any():
         raise ValueError(
-            "has several colours. Give each its class, as in --label-map '#ff0000=1,*=0', or save "
-            "labels as grey values."
+            "has several colours. Give each its class, as in --label-map '#ff0000=1,*=0' or, if "
+            "they are the soft edges of one, pass --mask-cut 0.5."
         )
     return marked
 

@@ -40,7 +40,7 @@ def choose_numbering(pairs: Sequence[Pair], void: int | None, *, logits: bool) -
     own, shifted = {v: v for v in used}, {v: v - 1 for v in used if v not in (0, 255)}
     tops = [votes[v].argmax() == k for v, k in shifted.items() if v in votes]
     could_shift = 2 * sum(tops) > len(tops) and min(shifted) > 0 and max(shifted) <= classes
-    if could_shift and agreement(shifted) > agreement(own) + 0.2:
+    if could_shift and agreement(shifted) > min(agreement(own) + 0.2, 1.5 * agreement(own) + 0.02):
         told = f"The masks' classes were read as counting from 1 (--label-map {FROM_ONE})"
         if fit:
             note(

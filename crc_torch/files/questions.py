@@ -58,6 +58,7 @@ class Keys(NamedTuple):
         if record.get("is_impossible") is True:
             return []
         answers = _field(record, self.gold, tuple(key for key in _GOLD if key != taken), "gold")
+        answers = [] if answers is None else answers
         answers = answers.get("text") if isinstance(answers, dict) else answers
         if isinstance(answers, str) and answers.startswith(("['", '["')):  # as in DPR's CSVs
             with suppress(ValueError, SyntaxError):
@@ -104,7 +105,8 @@ def read_records(path: Path, keys: Keys | None = None) -> list[dict[str, Any]]:
         data = [data]
     elif isinstance(data, dict):  # by id, as nbest_predictions.json is
         data = [
-            {"id": key} | (value if isinstance(value, dict) else {_role(value): value})
+            {"id": key}
+            | (value if isinstance(value, dict) else dict.fromkeys(_roles(value), value))
             for key, value in data.items()
         ]
     elif isinstance(data, list) and any(isinstance(item, list) for item in data):  # a pipeline's
@@ -112,6 +114,13 @@ def read_records(path: Path, keys: Keys | None = None) -> list[dict[str, Any]]:
     if not isinstance(data, list) or not data or not all(isinstance(item, dict) for item in data):
         raise FileError(f"{path}: holds no list of questions.")
     for item in data:
+        texts, scores = (
+            next((item[k] for k in some if k in item), None)
+            for some in ((keys.text, *_TEXTS), (keys.score, *_SCORES))
+        )
+        if isinstance(texts, list) and isinstance(scores, list) and len(texts) == len(scores):
+            item.setdefault("candidates", list(map(list, zip(texts, scores, strict=True))))
+            item.pop("answer", None)  # which is then no gold answer
         if keys.id in item:
             item["id"] = item[keys.id]
         for key in filter(item.__contains__, _IDS):
@@ -121,10 +130,11 @@ def read_records(path: Path, keys: Keys | None = None) -> list[dict[str, Any]]:
     return data
 
 
-def _role(value: Any) -> str:
+def _roles(value: Any) -> list[str]:
     """Bare texts are gold answers."""
     items = value if isinstance(value, list) else [value]
-    return "gold" if items and all(isinstance(item, str) for item in items) else "candidates"
+    is_gold = all(isinstance(item, str | None) for item in items)
+    return ["gold"] * is_gold + ["candidates"] * (not is_gold or not items)
 
 
 def _field(record: dict[str, Any], stated: str | None, usual: tuple[str, ...], role: str) -> Any:

@@ -70,10 +70,9 @@ class ScoreMaps(NamedTuple):
         if self.scale is None:
             return as_scores(values)
         scores = values.astype(np.float32) / np.float32(self.scale)
-        if values.dtype.kind == "u" and (top := np.iinfo(values.dtype).max) > self.scale:
-            if (missing := values == top).any():
-                inform(f"In the scores, {top} was read as no data, which scores 0.")
-            scores[missing] = 0
+        if (gap := no_data(values, self.scale)) is not None:
+            inform(f"In the scores, {gap} was read as no data, which scores 0.")
+            scores[values == gap] = 0
         return scores
 
 
@@ -83,3 +82,13 @@ def squeezed(values: np.ndarray) -> np.ndarray:
     while len(size) > 2 and 1 in size:
         size.remove(1)
     return values.reshape(len(values), *size)
+
+
+def no_data(values: np.ndarray, top: float) -> int | None:
+    """The one whole number that lies outside 0 to ``top``, if there is just one."""
+    odd = values[(values < 0) | (values > top)]
+    return (
+        int(odd[0])
+        if odd.size and (odd == odd[0]).all() and abs(odd[0] - top) > 9 and odd[0] % 1 == 0
+        else None
+    )

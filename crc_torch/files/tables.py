@@ -104,6 +104,15 @@ def are_positions(names: Sequence[str]) -> bool:
     return counts(without_affixes(list(names)))
 
 
+def counting_order(names: Sequence[str]) -> list[int] | None:
+    """The places of names that count from 0 or 1 in any order, as ``p1, p10, p2`` do."""
+    short = without_affixes(list(names))
+    if not all(map(str.isdecimal, short)):
+        return None
+    order = sorted(range(len(short)), key=lambda j: int(short[j]))
+    return order if counts([str(int(short[j])) for j in order]) else None
+
+
 def class_columns(
     sheet: Sheet, known: Sequence[Sequence[str]], chosen: list[int], option: str, *, whole: bool
 ) -> tuple[list[int], Sequence[str] | None]:
@@ -143,7 +152,10 @@ def without_affixes(names: list[str]) -> list[str]:
 
 def columns_of(header: Sequence[str], names: Sequence[str]) -> list[list[int]]:
     """Each way to find all ``names`` in ``header`` under one prefix and suffix, the plain first."""
-    mine, theirs = ([re.sub("[ _]", " ", n.casefold()) for n in side] for side in (header, names))
+    for fold in (lambda name: name.casefold().replace("_", " "), str.casefold, str):
+        mine, theirs = ([fold(name) for name in side] for side in (header, names))
+        if len(set(theirs)) == len(theirs):
+            break
     times = Counter(mine)
     place = {name: j for j, name in enumerate(mine) if times[name] == 1}
     if len(set(theirs)) < len(theirs) or not all(theirs):

@@ -115,6 +115,9 @@ def _records_in(data: Any) -> list[Any]:
 def _read_records(path: Path) -> list[dict[str, str]]:
     """The rows of a table whose first line is a header; none for plain edges."""
     table = TextTable.read(path)
+    if not any(row.cells[-1] for row in table.top):  # a delimiter ends each line
+        text = re.sub(f"(?m){re.escape(table.delimiter)}$", "", table.text)
+        table = TextTable(table.source, text, table.delimiter)
     rows = [row.cells for row in table.top if not row.cells[0].startswith("#")]
     width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
     start = next(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from .text import inform, listed, note
 
-NO_PARENT = ("", "NA", "None", "null", "nan", "NaN")
+NO_PARENT = ("", "NA", "None", "null", "NULL", "\\N", "N/A", "none", "-", "nan", "NaN")
 _ID = (
     "child",
     "childid",
@@ -95,7 +95,14 @@ def from_records(
         parents = [_id(x) for x in _several(record.get(parent)) if str(x) not in NO_PARENT]
         found.pairs.extend([p, key] for p in [p for p in parents if p != key] or [holder])
         pending += [(key, child) for child in _several(record.get(children))]
-    return _without_placeholders(found)
+    found = _without_placeholders(found)
+    tops = {p for p, _ in found.pairs if p is not None and p not in found.names}
+    if len(tops) == 1 and _plain(own[0]) != "child" and sum(p in tops for p, _ in found.pairs) == 1:
+        note(
+            f"The parent {tops.pop()!r} has no record, and was read as the root. If it only marks "
+            "a node as the root, leave it empty."
+        )
+    return found
 
 
 def _without_placeholders(found: Edges) -> Edges:
@@ -157,6 +164,19 @@ def _ranks(columns: dict[str, list[str]], leaf: str) -> list[str]:
     rest = [k for k in others if k not in ranks and not _NO_RANK.fullmatch(_plain(k))] or (
         [] if ranks else others
     )
+    # A rank's id says what its name does.
+    rest = [
+        k
+        for k in rest
+        if not (
+            _plain(k).endswith("id")
+            and any(
+                _same(columns[k], columns[o]) for o in ranks + rest if not _plain(o).endswith("id")
+            )
+        )
+    ]
+    rest = [k for k in rest if sizes[k] > 1 or not ranks]  # one value for all is only a root
+    mixed = len(ranks) == 2 and bool(rest)
     if len(ranks) < 3:
         ranks = [key for key in columns if key in ranks + rest]
         from_leaf = bool(ranks) and list(columns).index(leaf) < list(columns).index(ranks[0])
@@ -168,9 +188,16 @@ def _ranks(columns: dict[str, list[str]], leaf: str) -> list[str]:
     told = f"The ranks above {leaf} were read as --ranks {','.join(ranks)}"
     if not nested:
         note(f"{told}, though names recur under several parents. Confirm that, or pass others.")
+    elif mixed:
+        note(f"{told}, though {listed(rest)} is no usual rank. Confirm that, or pass others.")
     elif ranks:
         inform(f"{told}.")
     return ranks
+
+
+def _same(a: list[str], b: list[str]) -> bool:
+    """Whether two columns part the rows alike."""
+    return len(set(zip(a, b, strict=True))) == len(set(a)) == len(set(b))
 
 
 def _several(value: Any) -> list[Any]:

@@ -405,6 +405,7 @@ def halves(mask):
     ("header", "rows", "doubt"),
     [
         ("id,rle\n", lambda i, m: [f"{i}.jpg,{runs(m)}"], None),
+        ("My masks\nid,rle,\n", lambda i, m: [f"{i},{runs(m)},"], None),
         ("", lambda i, m: [f"{i},{runs(m)}"], None),
         ("id,pixels\n", lambda i, m: [f"{i},{runs(m, 'C')}"], "--axis-order reversed"),
         (
@@ -480,7 +481,7 @@ def test_coco_categories_become_classes(run, classes, tmp_path):
     labels, own = classes(4)
     ids = (3, 17, 40)
     shapes = [[(key, encoded(y == k)) for k, key in enumerate(ids, 1)] for y in labels]
-    write_coco(tmp_path / "m.json", shapes, (12, 16), ids)
+    write_coco(tmp_path / "m.json", shapes, (12, 16), (0, *ids))
     right = cut([s[y > 0] for s, y in zip(own, labels, strict=True)])
     for options in ("--multiclass --background 0", "--background 0"):
         assert run(options, labels="m.json").threshold == right
@@ -504,3 +505,56 @@ def test_a_config_reads_files_in_the_same_ways(run, cli, tmp_path):
         '[data]\nscores = "s"\nlabels = "m"\nlabel_map = "7=1"\npair_by = "name"'
     )
     assert "12 have no scores" in cli("run", "c.toml", "--data", tmp_path, "--out", "out")
+
+
+def test_a_lost_origin_is_told_from_a_shift(run):
+    run.put("m/{}.nii", masks_of(SOLID), lambda p, v: nifti(p, v.astype("u1"), SPACED))
+    run.put("s/{}.nii", scores_of(SOLID), lambda p, v: nifti(p, v, np.diag([2, 3, 4, 1])))
+    assert run(doubt="--axis-order same").threshold == RIGHT_3D
+    shift = np.eye(4)
+    shift[0, 3] = 1
+    run.put("m/{}.nii", masks_of(SOLID), lambda p, v: nifti(p, v.astype("u1")))
+    run.put("s/{}.nii", scores_of(SOLID), lambda p, v: nifti(p, np.roll(v, -1, 0), shift))
+    assert run().threshold == RIGHT_3D
+
+
+@pytest.mark.parametrize(("dtype", "gap"), [("u1", 255), ("u1", 200), ("i2", -9999)])
+def test_percentages_with_no_data(run, dtype, gap):
+    maps = [np.minimum(p // 2, 100).astype(dtype) for p in scores_of(FLAT)]
+    right = cut([p[m].astype("f4") / 100 for p, m in zip(maps, masks_of(FLAT), strict=True)])
+    run.put(
+        "s/{}.tif",
+        [
+            np.where(m | (p > 3), p, gap).astype(dtype)
+            for p, m in zip(maps, masks_of(FLAT), strict=True)
+        ],
+        tifffile.imwrite,
+    )
+    run.put("m/{}.png", masks_of(FLAT))
+    assert run(doubt="--scale 100").threshold == right == run("--scale 100").threshold
+
+
+def test_soft_edges_in_one_colour(run):
+    run.put("s/{}.png", scores_of(FLAT))
+    reds = [np.where(m, 255 - 99 * ~np.roll(m, 1), 60 * np.roll(m, 1)) for m in masks_of(FLAT)]
+    run.put("m/{}.png", [np.uint8(np.dstack([red, 0 * red, 0 * red])) for red in reds])
+    assert run.followed("--mask-cut").threshold == RIGHT
+
+
+def test_class_ids_keep_their_channels_when_one_is_absent(run, classes, tmp_path):
+    labels, _ = classes()
+    scores = np.stack([np.load(tmp_path / f"s/{i}.npy")[1:] for i in range(10)])
+    run.put("s/{}.npy", scores, np.save)
+    rows = [f"{i},{k},{runs(y == k)}" for i, y in enumerate(labels) for k in (1, 2, 3)]
+    (tmp_path / "m.csv").write_text("\n".join(["ImageId,ClassId,EncodedPixels", *rows]))
+    right = [cut([s[k][y == k + 1] for s, y in zip(scores, labels, strict=True)]) for k in range(3)]
+    parts = run("--per-class", labels="m.csv", status=3).parts
+    assert [part.threshold for part in parts[:3]] == right
+
+
+def test_run_lengths_of_a_wide_mask_beside_square_scores(run, tmp_path):
+    pairs = blobs(12, (16, 16))
+    run.put("s/{}.npy", scores_of(pairs), np.save)
+    rows = [f"{i},16,48,{runs(m.repeat(3, 1))}" for i, m in enumerate(masks_of(pairs))]
+    (tmp_path / "m.csv").write_text("\n".join(["id,height,width,rle", *rows]))
+    assert run(labels="m.csv", doubt="nearest").threshold == cut([p[m] for p, m in pairs])

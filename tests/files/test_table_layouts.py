@@ -70,6 +70,12 @@ LAYOUTS = {
     "numbers": cells(Target=joined(range(4), " ")),
     "numbers from 1": cells(age=40, labels=joined(range(1, 5), ",")),
     "number lists": cells(y=[str(np.flatnonzero(row).tolist()) for row in Y]),
+    "marks in one cell": cells(y=[str(row) for row in Y.astype(int)]),
+    "tuples": cells(tags=[str(tuple(np.array(NAMES)[row].tolist())) for row in Y]),
+    "letters": long("present", ("N", "Y")),
+    "long with numbers": long("label")
+    .rename(columns={"LabelName": "class_id"})
+    .replace({name: k for k, name in enumerate(NAMES)}),
     "open images": long(Source="verification"),
     "flag words": long("status", ("absent", "present")),
     "long, -1 and 1": long("value", (-1, 1)),
@@ -131,8 +137,40 @@ def test_score_columns_that_only_count(run):
 
 def test_one_file_with_scores_and_labels(run):
     both = SCORES.add_prefix("prob_").join(WIDE.add_prefix("true_"))
+    assert run(both, scores=both).threshold == RIGHT
+    both = SCORES.add_prefix("net_").join(WIDE)
     assert "--score-columns" in run(both, scores=both, status=2)
-    assert run(both, "--score-columns prob_*", scores=both).threshold == RIGHT
+    assert run(both, "--score-columns net_*", scores=both).threshold == RIGHT
+
+
+def test_numbered_columns_in_the_order_of_text(run):
+    truth = np.tile(Y, 3) & (RNG.random((N, 12)) < 0.6)
+    values = (RNG.random((N, 12)) + truth) / 2
+    right = cut([s[y] for s, y in zip(values, truth, strict=True)])
+    scores, labels = (
+        pd.DataFrame(x, WIDE.index).add_prefix(prefix).sort_index(axis=1)
+        for x, prefix in ((values, "prob_"), (truth.astype(int), "label_"))
+    )
+    numbers = cells(labels=[" ".join(map(str, np.flatnonzero(row))) for row in truth])
+    assert run(labels, scores=scores).threshold == run(numbers, scores=scores).threshold == right
+    assert run(labels, scores=values, doubt="by position").threshold == right
+    run(truth, scores=scores, doubt="numbered out of order")
+
+
+def test_labels_that_begin_below_the_top(run):
+    table = cells(found=joined(NAMES, none="No Finding"), visit=np.arange(N) % 4)
+    more = pd.DataFrame(
+        {"found": "No Finding", "visit": 1}, pd.RangeIndex(1000, 1300, name="image")
+    )
+    assert run(pd.concat([more, table]).rename_axis("image"), "--pair-by name").threshold == RIGHT
+
+
+def test_a_column_that_may_say_present_is_never_dropped_or_used_in_silence(run):
+    assert (
+        run(cells(labels=joined(NAMES), verified=np.arange(N) % 2), doubt="verified").threshold
+        == RIGHT
+    )
+    assert "line 2: Confidence is '0.1'" in run(long("Confidence", (0.1, 0.9)), status=2)
 
 
 def test_minus_one_beside_0_and_1_needs_its_meaning(run):
@@ -251,6 +289,11 @@ TREES = {
         ]
     },
     "homonyms.json": homonyms("life"),
+    "rank_ids.csv": sheet(
+        [{"family_id": r["family"][-1], "genus_id": r["genus"][-1]} | r for r in RANKS]
+    ),
+    "sql.csv": sheet([{"id": n, "parent_id": PARENT.get(n, "NULL")} for n in NODES]),
+    "trailing.csv": sheet(RANKS).replace("\n", ",\n"),
     "ranks.csv": sheet(RANKS),
     "upward.tsv": sheet(
         [dict(zip(("fine", "mid", "top"), [*r.values()][::-1], strict=True)) for r in RANKS],
@@ -325,6 +368,12 @@ def test_audiosets_ontology(data):
         ),
         ("k.json", json.dumps({str(k): c for k, c in [*enumerate(CLASSES, 1)][::-1]})),
         ("k.json", json.dumps({c: k for k, c in [*enumerate(CLASSES, 1)][::-1]})),
+        ("c.csv", "name,index\n" + "".join(f"{c},{k}\n" for k, c in [*enumerate(CLASSES)][::-1])),
+        (
+            "c.csv",
+            "My classes\nno,species,by,\n,,\n"
+            + "".join(f"{k},{c},me,\n" for k, c in enumerate(CLASSES, 1)),
+        ),
         ("k.json", json.dumps({"id2label": dict(enumerate(CLASSES))})),
     ],
 )
@@ -381,6 +430,7 @@ def test_the_empty_answer_can_be_right(answers, cli):
     assert (result.threshold, result.n, cli.err) == (cut(list(GOOD[:, None])), 60, "")
     assert answers(found, rows) == result and "--unanswerable skip" in cli.err
     assert answers(found, rows, "--unanswerable", "skip").n == 40
+    assert answers(found, {f"q{i}": [t] * bool(t) for i, t in enumerate(TRUE)}) == result
     blind = {f"q{i}": candidates(i, empty="guess") for i in range(60)}
     assert answers(blind, flagged).n == 40 and "--unanswerable empty" in cli.err
 
@@ -390,6 +440,14 @@ def test_the_empty_answer_can_be_right(answers, cli):
     [
         (lambda i: {"query": f"Q{i}", "answers": candidates(i, "answer", empty=None)}, ()),
         (lambda i: {"query": f"Q{i}", "n_best": candidates(i, "span", "confidence")}, ()),
+        (
+            lambda i: {
+                "query": f"Q{i}",
+                "answer": [TRUE[i], "no"],
+                "probability": [GOOD[i], BAD[i]],
+            },
+            (),
+        ),
         (lambda i: candidates(i, "answer"), ("--pair-by", "position")),
         (lambda i: {"n": i, "hits": candidates(i, "t", "p")}, ("--keys", "text=t,score=p,id=n")),
     ],
