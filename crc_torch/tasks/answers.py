@@ -17,13 +17,13 @@ from ..calibration.grid import SCORE, Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..markup import chips
-from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..predictors.modules import Model
-from ..predictors.outputs import Select, selected
+from ..predictors.outputs import Select
 from ..predictors.task import Baseline
 from ..tensors import Array
 from ..transforms import TOP_ONLY, Custom, Distinct
+from .candidates import ListPredictor, padded
 
 Tokenize = Callable[[str], Sequence[str]]
 
@@ -50,7 +50,7 @@ def squad_tokens(text: str) -> list[str]:
     return _ARTICLES.sub(" ", text.lower().translate(_PUNCTUATION)).split()
 
 
-class AnswerSetPredictor(Predictor):
+class AnswerSetPredictor(ListPredictor):
     """The candidates of score ≥ −λ̂, whose best token F1 is at least 1 − α on average.
 
     The model, such as an :class:`ExtractiveReader`, gives each question a list of (text, score)
@@ -116,24 +116,8 @@ class AnswerSetPredictor(Predictor):
     def remarks(self) -> dict[str, Any]:
         return {"tokenizer": "squad" if self.tokenize is squad_tokens else "custom"}
 
-    def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
-        # A list is one batch of questions here, so only a tuple means several arguments.
-        several = isinstance(inputs, tuple) and not all(map(is_question, inputs))
-        return inputs if several else (inputs,)
-
-    def read_outputs(self, returned: Any) -> list[Any]:
-        raw = selected(returned, self.select)
-        if isinstance(raw, str | Mapping | Tensor) or not hasattr(raw, "__iter__"):
-            raise ValueError(f"Expected a list of candidates for each question; got {raw!r:.100}.")
-        return list(raw)
-
-    def read_pair(self, outputs: list[Any], targets: Any) -> tuple[list[Any], list[Any]]:
-        if isinstance(targets, str | Mapping) or len(targets) != len(outputs):
-            raise ValueError(f"{len(outputs)} questions need a list of as many gold answer lists.")
-        return outputs, list(targets)
-
-    def output_faults(self, outputs: list[Any]) -> dict[str, Tensor]:
-        return {}
+    def why_floor(self, floor: float) -> str:
+        return "For some questions no candidate is wholly right. Let the model give more of them."
 
     def baseline(self) -> Baseline:
         return Baseline("the top answer alone", 0.5, TOP_ONLY)
@@ -247,15 +231,6 @@ def answer_steps(questions: Sequence[Ranked], gold: Sequence[Any], tokenize: Tok
     return Steps(padded(scores)[0], mask, drops=drops, floor=floor, total=total)
 
 
-def padded(rows: Sequence[Sequence[float]]) -> tuple[Tensor, Tensor]:
-    """Ragged rows as a float64 matrix, and the mask of its real entries."""
-    lengths = np.array([len(row) for row in rows], dtype=np.int64)
-    mask = np.arange(lengths.max(initial=1)) < lengths[:, None]
-    values = np.zeros(mask.shape)
-    values[mask] = [value for row in rows for value in row]
-    return torch.from_numpy(values), torch.from_numpy(mask)
-
-
 def gold_texts(gold: Any) -> list[str]:
     """One question's gold answers, however they were given."""
     # Hugging Face's SQuAD rows keep the answers under "text".
@@ -279,11 +254,3 @@ def _best_f1(tokens: Sequence[str], bags: list[tuple[Counter[str], int]]) -> flo
             shared = sum(min(bag[token], tokens.count(token)) for token in common)
             best = max(best, 2 * shared / (len(tokens) + size))
     return best
-
-
-def is_question(item: Any) -> bool:
-    """Whether ``item`` is one question with its list of passages."""
-    if isinstance(item, Mapping):
-        return isinstance(item.get("question"), str) and "passages" in item
-    pair = isinstance(item, tuple | list) and len(item) == 2
-    return pair and isinstance(item[0], str) and isinstance(item[1], tuple | list)

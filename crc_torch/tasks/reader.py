@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..predictors.modules import device_of, evaluating
-from .answers import Answer, is_question
+from .answers import Answer
+from .candidates import is_question
 
 
 class _Window(NamedTuple):
