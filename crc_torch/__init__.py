@@ -18,12 +18,16 @@ from .guarantees.weights import estimate_weights
 from .predictors.base import Predictor
 from .predictors.fields import Fields
 from .tasks.answers import AnswerSetPredictor
+from .tasks.classification import ClassificationPredictor
 from .tasks.custom import CustomPredictor
+from .tasks.detection import DetectionPredictor
 from .tasks.hierarchical import HierarchicalPredictor
 from .tasks.hierarchy import Hierarchy
 from .tasks.multilabel import MultilabelPredictor
 from .tasks.reader import ExtractiveReader
+from .tasks.retrieval import RetrievalPredictor
 from .tasks.segmentation import SegmentationPredictor
+from .tasks.tokens import TokenPredictor
 
 __version__ = "0.1.0"
 
@@ -32,8 +36,10 @@ __all__ = [
     "AnswerSetPredictor",
     "Calibration",
     "Calibrator",
+    "ClassificationPredictor",
     "CovariateShift",
     "CustomPredictor",
+    "DetectionPredictor",
     "ExtractiveReader",
     "Fields",
     "HierarchicalPredictor",
@@ -47,8 +53,10 @@ __all__ = [
     "Precision",
     "Predictor",
     "Quantile",
+    "RetrievalPredictor",
     "SegmentationPredictor",
     "Steps",
+    "TokenPredictor",
     "calibrate",
     "calibrate_adversarial",
     "calibrate_ltt",

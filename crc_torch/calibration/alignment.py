@@ -189,6 +189,9 @@ def _misread(scores: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         yield "class numbers that start at 1", np.roll(scores, 1, 1)
         yield "class numbers that are 1 too low", np.roll(scores, -1, 1)
     axes = tuple(range(2, scores.ndim))
+    if len(axes) == 1:
+        yield "labels that are one position late", np.roll(scores, 1, 2)
+        yield "labels that are one position early", np.roll(scores, -1, 2)
     for order in list(permutations(axes))[1:]:
         yield (
             "another order of the axes",

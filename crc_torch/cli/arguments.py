@@ -10,7 +10,7 @@ from ..files.tasks import TASKS
 from ..guarantees.high_probability import RCPS_METHODS
 from ..guarantees.learn_then_test import LTT_METHODS
 
-_SCORES = "a folder of maps, an array file, file.npz:key, a CSV, or for qa a JSON file"
+_SCORES = "a folder of maps, an array file, file.npz:key, a CSV, JSON or a TREC run"
 _IDS = (
     "folder, pattern:REGEX (its first group), file.npz:key, a list, or a table as file.csv[:column]"
 )
@@ -35,6 +35,7 @@ _READING = {
     "channel": ("K", "the one channel or band that holds the scores, from 0"),
     "scale": ("TOP", "the stored score that stands for 1, such as 100"),
     "ranks": ("NAMES", "a hierarchy's columns from the top down, as family,genus"),
+    "lengths": ("FILE", "for tokens in a flat array: the length of each text"),
     "keys": ("KEYS", "for qa: any of candidates=KEY,text=KEY,score=KEY,gold=KEY,id=KEY"),
     "unanswerable": (
         None,
@@ -76,7 +77,8 @@ def parser() -> ArgumentParser:
         )
     _reading(evaluate, [name for name in _READING if name != "ranks"])
     _reading(
-        predict, ["pair_by", "id_column", "score_columns", "where", "channel", "scale", "keys"]
+        predict,
+        ["pair_by", "id_column", "score_columns", "where", "channel", "scale", "lengths", "keys"],
     )
     predict.set_defaults(clusters=None)
     evaluate.add_argument(
@@ -112,7 +114,7 @@ def _calibrate(command: ArgumentParser) -> None:
     add("--transform", metavar="NAME", help=kinds)
 
     add("--report", type=Path, metavar="DIR", help="also try many splits, and write a report")
-    add("--images", help="for the report: the images to draw the masks over")
+    add("--images", help="for the report: the images to draw masks or boxes over")
 
     add(
         "--no-alignment-check",
@@ -165,6 +167,7 @@ def _calibrate(command: ArgumentParser) -> None:
     add("--hierarchy", metavar="FILE", help="nested JSON, or lines of: parent child")
     add("--names", metavar="FILE", help="readable names for a hierarchy, as lines of: id name")
     add("--temperature", type=float, help="divides a hierarchical model's logits")
+    add("--iou", type=float, help="the overlap at which a box is found (default: 0.5)")
     add("--lambdas", metavar="FILE", help="a loss table's λ (default: its header, else 0 to 1)")
     add("--bound", type=float, help="the largest possible loss in a loss table (default: 1)")
 

@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> int:
 
 
 def calibrate(arguments: Namespace) -> int:
-    files = ("scores", "labels", "classes", "hierarchy", "names", "lambdas", "images")
+    files = ("scores", "labels", "classes", "hierarchy", "names", "lambdas", "images", "lengths")
     inputs = [getattr(arguments, name) for name in files] + _id_files(arguments)
     pages = [arguments.report / name for name in REPORT_FILES] if arguments.report else []
     check_not_input([arguments.out, *pages], inputs)
@@ -63,7 +63,7 @@ def calibrate(arguments: Namespace) -> int:
 
 
 def predict(arguments: Namespace) -> int:
-    inputs = [arguments.calibration, arguments.scores, *_id_files(arguments)]
+    inputs = [arguments.calibration, arguments.scores, arguments.lengths, *_id_files(arguments)]
     check_not_input([arguments.out], inputs)
     calibration = _load(arguments)
     if calibration.task == "losses":
@@ -157,7 +157,7 @@ def _calibrate_task(arguments: Namespace) -> int:
     )
     predictor, data = open_task(request)
     batches = data.name_units(predictor, arguments.clusters, arguments.groups)
-    images = arguments.images and data.pictures(arguments.images, data.names)
+    images = data.pictures(arguments.images, data.names) if arguments.images else data.backdrops()
     with data.blamed():
         result = predictor.calibrate(batches)
         size = predictor.evaluate(batches).set_size
@@ -196,8 +196,10 @@ def _calibrate_task(arguments: Namespace) -> int:
 def _guarantee(arguments: Namespace) -> Guarantee | None:
     if arguments.method in LTT_METHODS:
         raise ValueError(f"--method {arguments.method} is for the task losses.")
-    if arguments.method == "wsr" and arguments.task == "qa":
-        raise ValueError("For qa, --method wsr needs a grid that only Python takes. Leave it out.")
+    if arguments.method == "wsr" and arguments.task in ("qa", "retrieval"):
+        raise ValueError(
+            f"For {arguments.task}, --method wsr needs a grid that only Python takes. Leave it out."
+        )
     return guarantee_of(arguments.quantile, arguments.delta, arguments.method)
 
 

@@ -79,6 +79,7 @@ class Config:
     delta: float | None = None
     method: str | None = None
     temperature: float = 1.0
+    iou: float = 0.5
     data: Data
     model: Model | None = None
     transform: dict[str, Any] | None = None
@@ -124,7 +125,11 @@ def under(config: Config, root: Path) -> Config:
 
 def paths(data: Data) -> dict[str, str]:
     """The keys that name files."""
-    texts = {k: v for k, v in vars(data).items() if isinstance(v, str) and k not in READING}
+    texts = {
+        k: v
+        for k, v in vars(data).items()
+        if isinstance(v, str) and (k == "lengths" or k not in READING)
+    }
     return {k: v for k, v in texts.items() if k not in ("groups", "clusters") or is_path(v)}
 
 

@@ -52,7 +52,7 @@ def run_config(path: Path, root: Path, out: Path) -> Trials:
             seed=config.seed,
             groups=groups,
             per_group=config.per_group,
-            images=None if images is None else stored.pictures(images, stored.names),
+            images=stored.backdrops() if images is None else stored.pictures(images, stored.names),
         )
     write_report(
         trials,

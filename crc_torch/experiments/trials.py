@@ -50,7 +50,8 @@ def run_trials(
         groups: Each example's group. The results are broken down by it, and each is left out in
             turn, under one threshold for all.
         per_group: Calibrate each group on its own, as a predictor with a group field does.
-        images: For masks, what to draw some examples over, by their place. By default the inputs.
+        images: What to draw some examples over, by their place: an image, or a text's words.
+            For masks, the inputs by default.
     """
     if predictor.per_class:
         raise ValueError("Trials follow one threshold, and per_class has one for each class.")
@@ -205,6 +206,12 @@ def _lower_bound(losses: Tensor, splits: Splits, goal: Goal, n_calibration: int)
     return goal.alpha - 2 * goal.bound / (n_calibration + 1) if tight else None
 
 
+def _backdrop(values: Any) -> Any:
+    """An image as a tensor, or a text's words."""
+    is_text = len(values) > 0 and isinstance(values[0], str)
+    return values if is_text else as_tensor(values, "An image")
+
+
 def _look(
     predictor: Predictor,
     data: Iterable[Any],
@@ -224,7 +231,7 @@ def _look(
     rest = [i for i in ranking if i in (images or ())] or ranking
     wanted = {*ranking[:2], *(rest[int((len(rest) - 1) * q)] for q in (0.1, 0.3, 0.6, 0.9))}
     found, sums, start = [], [], 0
-    pictures = {i: as_tensor(images[i], "An image") for i in wanted if images and i in images}
+    pictures = {i: _backdrop(images[i]) for i in wanted if images and i in images}
     for view, *_ in predictor.scored(data):
         end = start + len(view.targets)
         counts = predictor.misses(view.scores, view.targets, thresholds[start:end, None])

@@ -76,6 +76,10 @@ class StoredAnswers(Stored):
         }
         return AnswerSetPredictor(**options), data
 
+    @staticmethod
+    def images(request: Request) -> None:
+        return None
+
     def write(self, predictor: AnswerSetPredictor, out: Path, inputs: list[Any]) -> None:
         found = [answers for batch in self.sets(predictor) for answers in batch]
         ids = [i if key is None else key for i, key in enumerate(self.ids)]

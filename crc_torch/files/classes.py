@@ -37,12 +37,17 @@ class StoredClasses(Stored):
     """
 
     batch_size = 4096
+    takes_binary = False  # whether one score for each example is that of the second of two classes
 
     def __init__(
         self, request: Request, *, single: bool, known: Sequence[Sequence[str]] = ()
     ) -> None:
         spec, names = request.scores, [list(option) for option in known]
         table = _read_scores(request, names)
+        stored = table.values
+        if self.takes_binary and stored.shape[1:] in ((), (1,)):
+            stored = stored.reshape(-1, 1)
+            table = replace(table, values=as_scores(stored) * [-1, 1], columns=None)
         _check_shape(table, single)
         if names and len(names[0]) != (k := table.values.shape[1]):
             way = " Name the scores with --score-columns." * bool(table.columns)
@@ -63,7 +68,7 @@ class StoredClasses(Stored):
                 "labels' as they stand. Confirm that with --score-columns '*', or list them there "
                 "in the labels' order."
             )
-        self._scores, self._scale, self.where = table.values, request.scale, spec
+        self._scores, self._scale, self.where = stored, request.scale, spec
         self.names = table.ids or [str(i) for i in range(len(table.values))]
         self.class_names = names[0] if names else None
 

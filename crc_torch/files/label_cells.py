@@ -229,8 +229,8 @@ def _flag_column(sheet: Sheet, label: int, key: int | None, is_long: bool) -> li
         )
         if i is not None:
             raise FileError(
-                f"{sheet.source}, line {sheet.line(i)}: {header[named[0]]} is {cells[i]!r:.40}, and "
-                "not 0 or 1. If every row's label is present whatever it says, pass "
+                f"{sheet.source}, line {sheet.line(i)}: {header[named[0]]} is {cells[i]!r:.40}, "
+                "and not 0 or 1. If every row's label is present whatever it says, pass "
                 f"--label-columns '{header[label]}'."
             )
     # One that is the same for all of an example's rows describes the example.

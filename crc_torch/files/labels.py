@@ -1,4 +1,4 @@
-"""The files of the multilabel task."""
+"""The files of the multilabel and classification tasks."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..predictors.base import Predictor
+from ..tasks.classification import ClassificationPredictor
 from ..tasks.multilabel import MultilabelPredictor
 from .class_lists import read_namings
 from .classes import TABLE_OPTIONS, StoredClasses
 from .output import write_sets
+from .pairing import images_by_folder
 from .request import TENSOR_OPTIONS, Request
 from .stored import Images, Stored
 from .text import FileError, read_json
@@ -23,10 +26,8 @@ class StoredLabels(StoredClasses):
     )
 
     @classmethod
-    def open(cls, request: Request) -> tuple[MultilabelPredictor, Stored]:
-        names = request.classes
-        known = read_namings(names) if isinstance(names, str) else [names] if names else []
-        data = cls(request, single=False, known=known)
+    def open(cls, request: Request) -> tuple[Predictor, Stored]:
+        data = cls(request, single=False, known=_known(request))
         options: dict[str, Any] = {"per_class": request.per_class, "ignore_index": data.void}
         return MultilabelPredictor(**options, **request.tensor_options(data.survey)), data
 
@@ -37,7 +38,7 @@ class StoredLabels(StoredClasses):
     def remarks(self) -> dict[str, Any]:
         return {} if self.class_names is None else {"class_names": self.class_names}
 
-    def write(self, predictor: MultilabelPredictor, out: Path, inputs: list[Any]) -> None:
+    def write(self, predictor: Predictor, out: Path, inputs: list[Any]) -> None:
         matrix = np.concatenate(list(self.sets(predictor)))
         classes: Sequence[Any] = self.class_names or range(matrix.shape[1])
         named = list(zip(self.names, matrix, strict=True))
@@ -65,3 +66,25 @@ class StoredLabels(StoredClasses):
             raise FileError(
                 f"{request.labels}: is not a COCO annotation file ({error!r})."
             ) from None
+
+
+class StoredClassification(StoredLabels):
+    options = TENSOR_OPTIONS | TABLE_OPTIONS | {"per_class", "classes"}
+    takes_binary = True
+
+    @classmethod
+    def open(cls, request: Request) -> tuple[Predictor, Stored]:
+        data = cls(request, single=True, known=_known(request))
+        options = request.tensor_options(data.survey)
+        return ClassificationPredictor(per_class=request.per_class, **options), data
+
+    @staticmethod
+    def images(request: Request) -> Images:
+        """One folder for each class: named by the first word of its line, or in sorted order."""
+        ids = [name.split()[0] for name in _known(request)[0]] if request.classes else None
+        return Images(*images_by_folder(request.scores, ids))
+
+
+def _known(request: Request) -> list[list[str]]:
+    names = request.classes
+    return read_namings(names) if isinstance(names, str) else [names] if names else []

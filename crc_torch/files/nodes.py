@@ -9,11 +9,10 @@ from ..tasks.hierarchical import HierarchicalPredictor
 from ..tasks.hierarchy import Hierarchy
 from .classes import TABLE_OPTIONS, StoredClasses
 from .output import write_sets
-from .pairing import find_maps
+from .pairing import images_by_folder
 from .request import TENSOR_OPTIONS, Request
 from .stored import Images, Stored
 from .taxonomy import read_hierarchy
-from .text import FileError, listed
 
 
 class StoredNodes(StoredClasses):
@@ -50,14 +49,8 @@ class StoredNodes(StoredClasses):
     @staticmethod
     def images(request: Request) -> Images:
         """One folder for each class, named by the class's id."""
-        tree, files = _tree(request), find_maps(Path(request.scores))
-        index = {key: k for k, key in enumerate(tree.ids[: tree.n_classes])}
-        owners = [name.partition("/")[0] for name in files]
-        if unknown := sorted(set(owners) - index.keys()):
-            raise FileError(
-                f"{request.scores}: these are not folders of known classes: {listed(unknown)}."
-            )
-        return Images(files, np.array([index[owner] for owner in owners]))
+        tree = _tree(request)
+        return Images(*images_by_folder(request.scores, tree.ids[: tree.n_classes]))
 
 
 def _tree(request: Request) -> Hierarchy:

@@ -4,13 +4,17 @@ import os
 import re
 import shlex
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from .arrays import ARRAY_SUFFIXES
+from .cells import number
 from .images import ITK_SUFFIXES, stem_of, suffix_of
+from .request import Request
 from .text import FileError, inform, listed, note, shared_start
 
 _CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")
@@ -47,6 +51,16 @@ def find_maps(folder: Path) -> list[str]:
     if not maps:
         raise FileError(f"{folder}: holds no image, volume or array files.")
     return maps
+
+
+def images_by_folder(source: str, ids: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
+    """The images in a folder for each class, and their classes: as in ``ids``, or sorted."""
+    files = find_maps(Path(source))
+    owners = [name.partition("/")[0] for name in files]
+    index = {key: k for k, key in enumerate(ids or sorted(set(owners)))}
+    if unknown := sorted(set(owners) - index.keys()):
+        raise FileError(f"{source}: these are not folders of known classes: {listed(unknown)}.")
+    return files, np.array([index[owner] for owner in owners])
 
 
 def without_hard_masks(side: Side) -> list[str]:
@@ -230,3 +244,34 @@ def _plain(name: str) -> str:
 def _by_number(name: str) -> list[int | str]:
     """A sort key under which 2 comes before 10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", name))]
+
+
+def common_ids(
+    scores: Collection[str], labels: Collection[str], request: Request, kind: str
+) -> dict[str, str]:
+    """The labelled examples, each by its id among the scores and its id among the labels.
+
+    One that has no scores keeps its own, and stays unless ``--pair-by name`` leaves it out.
+    """
+    if request.pair_by not in (None, "name"):
+        raise ValueError(f"The task {request.task} pairs by ids, so --pair-by can only be name.")
+    # 007 and 7.0 may be a 7 that another program wrote.
+    numbers = {number(key): key for key in scores if key not in labels and number(key) is not None}
+    found = {key if key in scores else numbers.get(number(key), key): key for key in labels}
+    absent = [key for key in found if key not in scores]
+    if len(absent) == len(found):
+        raise FileError(
+            f"{request.scores} and {request.labels} share none of their {kind}: their ids are "
+            f"{listed(list(scores), 3) or 'none'} and {listed(absent, 3)}."
+        )
+    if request.pair_by == "name":
+        return {key: theirs for key, theirs in found.items() if key in scores}
+    if absent:
+        told = (
+            f"{len(absent)} of {len(found)} {kind} are not in {request.scores}, and miss everything"
+        )
+        if len(absent) > 0.1 * len(found):
+            note(f"{told}. If the model never saw them, leave them out with --pair-by name.")
+        else:
+            inform(f"{told}.")
+    return found

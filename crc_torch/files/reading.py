@@ -34,6 +34,7 @@ class Reading:
     channel: int | None = None
     scale: float | None = None
     ranks: str | None = None
+    lengths: str | None = None
     keys: str | None = None
     unanswerable: str | None = None
 
@@ -66,6 +67,6 @@ def reusable(reading: dict[str, Any]) -> dict[str, Any]:
         name: value
         for name, value in reading.items()
         if name in READING
-        and name not in ("where", "ranks")
+        and name not in ("where", "ranks", "lengths")
         and (name, value) != ("pair_by", "position")
     }

@@ -44,6 +44,7 @@ class Request(Reading):
     background: int | Literal["none"] | None = None
     object_coverage: float | None = None
     temperature: float = 1.0
+    iou: float = 0.5
     classes: str | list[str] | None = None
     hierarchy: str | Hierarchy | None = None
     names: str | None = None

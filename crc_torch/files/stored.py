@@ -121,12 +121,16 @@ class Stored(Sequence[tuple[Any, Any]]):
     @staticmethod
     def pictures(spec: str, names: list[str]) -> Mapping[int, np.ndarray]:
         """The images at ``spec`` that a report draws over, by their example's place."""
-        raise ValueError("Only masks are drawn over images.")
+        raise ValueError("Only masks and boxes are drawn over images.")
+
+    def backdrops(self) -> Mapping[int, Any] | None:
+        """What a report draws over, where the files themselves hold it."""
+        return None
 
     @staticmethod
     def images(request: Request) -> Images | None:
-        """The images at ``request.scores`` for a live model; None for a task that takes none."""
-        return None
+        """The images at ``request.scores`` for a live model; None if it takes questions."""
+        raise ValueError(f"A config runs no model for the task {request.task}. Give data.scores.")
 
 
 class Batches(Sequence[dict[str, Any]]):

@@ -8,19 +8,26 @@ from ..guarantees.learn_then_test import Precision
 from ..guarantees.shift import CovariateShift
 from ..predictors.base import Predictor
 from .answers import StoredAnswers
-from .labels import StoredLabels
+from .detections import StoredDetections
+from .labels import StoredClassification, StoredLabels
 from .maps import StoredMaps
 from .nodes import StoredNodes
 from .reading import Reading, flag, reusable
 from .request import Request
+from .runs import StoredRuns
 from .stored import Stored
 from .text import inform
+from .tokens import StoredTokens
 
 TASKS: dict[str, type[Stored]] = {
     "segmentation": StoredMaps,
     "multilabel": StoredLabels,
     "hierarchical": StoredNodes,
     "qa": StoredAnswers,
+    "classification": StoredClassification,
+    "tokens": StoredTokens,
+    "retrieval": StoredRuns,
+    "detection": StoredDetections,
 }
 OPTIONS = frozenset().union(*(reader.options for reader in TASKS.values()))
 

@@ -415,6 +415,9 @@ class Predictor(Calibrated):
             advice := self.advice(sum(sampled) / len(sampled))
         ):
             result = replace(result, note=" ".join(filter(None, (result.note, advice))))
+        if not result.feasible and result.floor > 0 and self.guarantee.monotone:
+            why = self.why_floor(result.floor) if result.floor > goal.alpha / 2 else None
+            result = replace(result, reason=" ".join(filter(None, (result.reason, why))))
         misread = alignment.doubt(evidence)
         for doubt in filter(None, (misread, self.doubt(result.settings))):
             warnings.warn(doubt, stacklevel=3)
@@ -423,7 +426,8 @@ class Predictor(Calibrated):
     def _sampled_sizes(self, tally: Tally, result: Calibration) -> list[float]:
         """The sizes of a few sets. A pass keeps nothing else of what is not true."""
         if (
-            self.transform is not None
+            not self.transforms
+            or self.transform is not None
             or result.threshold is None
             or result.parts
             or not result.feasible

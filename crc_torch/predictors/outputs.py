@@ -28,6 +28,14 @@ def score_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
     return faults
 
 
+def distribution_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
+    faults = score_faults(scores, from_logits)
+    if not from_logits:
+        message = "from_logits=False, but a row of class probabilities does not sum to 1."
+        faults[message] = ((scores.sum(1) - 1).abs() > 0.05).any()
+    return faults
+
+
 def checked(table: Tensor, faults: dict[str, Tensor]) -> Tensor:
     """Raise on a fault on the CPU. Elsewhere spare the sync: all NaN is refused by every rule."""
     waiting = Faults()

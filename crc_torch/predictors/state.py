@@ -130,7 +130,8 @@ class Calibrated(Task, nn.Module):
         return self
 
     def _stamp(self, result: Calibration) -> Calibration:
-        settings = result.settings | self.settings() | options.stored_remarks(self)
+        kept = {key: value for key, value in result.settings.items() if not key.startswith("_")}
+        settings = kept | self.settings() | options.stored_remarks(self)
         if settings.get("levels") not in rounding.LEVELS:
             settings.pop("levels", None)
         if isinstance(self.transform, Learned) and isinstance(self._fitted, Fitted):

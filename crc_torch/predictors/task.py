@@ -183,7 +183,10 @@ class Task:
         return score_faults(outputs, self.from_logits)
 
     def sums(self, scores: Any, targets: Any) -> dict[str, Tensor]:
-        """Numbers to add up over the calibration data, for :meth:`doubt`."""
+        """Numbers to add up over the calibration data, for :meth:`doubt`.
+
+        The calibration stores those whose names do not start with an underscore.
+        """
         return {}
 
     def glimpse(self, outputs: Any, targets: Any, rows: np.ndarray) -> Glimpse | None:
@@ -199,6 +202,10 @@ class Task:
     ) -> tuple[Tensor, Tensor]:
         """For a learned transform: probabilities and bool truth, each (n, channels, …)."""
         raise NotImplementedError
+
+    def why_floor(self, floor: float) -> str | None:
+        """Why even the largest sets have this risk, and what would lower it."""
+        return None
 
     def advice(self, size: float) -> str | None:
         """Which transform to try, if sets of this mean size are too large to use."""
@@ -235,7 +242,7 @@ class Task:
         """A mean set size with its unit."""
         number, (noun, space, rest) = f"{size:.4g}", self.size_unit.partition(" ")
         if number == "1":
-            noun = noun.removesuffix("es" if noun.endswith("sses") else "s")
+            noun = noun.removesuffix("es" if noun.endswith(("sses", "xes")) else "s")
         return f"{number} {noun}{space}{rest}"
 
     def true_sizes(self, scores: Any, targets: Any) -> Tensor | None:

@@ -23,7 +23,13 @@ from ..calibration.steps import Steps, included
 from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..predictors.modules import Model, device_of
-from ..predictors.outputs import Select, check_batch, checked, index_faults, score_faults
+from ..predictors.outputs import (
+    Select,
+    check_batch,
+    checked,
+    distribution_faults,
+    index_faults,
+)
 from ..predictors.task import Baseline, Layout
 from ..tensors import Array, Shape, as_tensor, comparable, finite, move, placed
 from ..transforms import PerLeaf, Transform
@@ -217,14 +223,6 @@ def check_width(scores: Tensor, hierarchy: Hierarchy) -> None:
             f"The hierarchy has {hierarchy.n_classes} classes, so scores must have shape "
             f"(N, {hierarchy.n_classes}); got {tuple(scores.shape)}."
         )
-
-
-def distribution_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
-    faults = score_faults(scores, from_logits)
-    if not from_logits:
-        message = "from_logits=False, but a row of class probabilities does not sum to 1."
-        faults[message] = ((scores.sum(1) - 1).abs() > 0.05).any()
-    return faults
 
 
 def ancestry(probabilities: Tensor, hierarchy: Hierarchy) -> Ancestry:
