@@ -1,10 +1,14 @@
 """Each case races its contenders, checks that they agree, and yields rows for the table."""
 
+import io
 import subprocess
 import sys
 import tempfile
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +18,8 @@ from torch import Tensor
 import crc_torch as crc
 from crc_torch.calibration.rule import Goal
 from crc_torch.experiments.splits import Pool, Splits, memberships
+from crc_torch.files.detections import StoredDetections
+from crc_torch.files.request import Request
 from crc_torch.files.tables import read_table
 from crc_torch.tasks.reader import best_spans
 
@@ -246,6 +252,85 @@ def reading(timer: Timer, options: Namespace) -> Iterator[Row]:
             yield slower(f"a CSV of {n:,} × 80 {name}", t["ours"], "`read_csv`", t["pandas"], 3)
 
 
+def classification(timer: Timer, options: Namespace) -> Iterator[Row]:
+    from mapie.classification import SplitConformalClassifier
+    from sklearn.base import BaseEstimator, ClassifierMixin
+
+    logits, labels, _ = data.classes(options.data, options.rows * 5 // 3)
+    probabilities, truth = logits.softmax(1).numpy(), labels.numpy()
+    logits, labels = logits.to(timer.device, options.dtype), labels.to(timer.device)
+
+    class Stored(ClassifierMixin, BaseEstimator):
+        """MAPIE gets its probabilities ready made, and so pays for no softmax."""
+
+        def fit(self, *_: Any) -> "Stored":
+            self.classes_, self.n_features_in_ = np.arange(1000), 1000
+            return self
+
+        def predict_proba(self, x: np.ndarray) -> np.ndarray:
+            return x
+
+        def predict(self, x: np.ndarray) -> np.ndarray:
+            return x.argmax(1)
+
+    def mapie() -> np.ndarray:
+        judge = SplitConformalClassifier(Stored().fit(), 0.95, "lac", prefit=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return judge.conformalize(probabilities, truth).predict_set(probabilities[:20])[1]
+
+    predictor = crc.ClassificationPredictor(alpha=0.05)
+    contenders = {
+        "softmax": lambda: logits.softmax(1).shape,
+        "exact": lambda: predictor.calibrate([(logits, labels)]),
+        "mapie": mapie,
+    }
+    t, found = timer.race("classification", contenders, repeats=5)
+    agree("MAPIE", found["mapie"].sum(), predictor(logits[:20]).sum().item(), 2)
+    yield slower(
+        f"classification, {len(logits):,} × 1,000", t["exact"], "one softmax pass", t["softmax"], 2
+    )
+    yield faster("the same", t["exact"], "MAPIE, given the softmax", t["mapie"], 1)
+
+
+def detection(timer: Timer, options: Namespace) -> Iterator[Row]:
+    from pycocotools.coco import COCO
+    from pycocotools.cocoeval import COCOeval
+
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
+        paths = data.boxes(options.data, Path(folder), 5 * options.images)
+        request = Request(task="detection", scores=paths[0], labels=paths[1], alpha=0.2)
+        found, truth = (
+            [{k: v.to(timer.device) for k, v in x.items()} for x in side]
+            for side in StoredDetections(request).read(slice(None))
+        )
+        coco = COCO(paths[1])
+        coco.dataset.setdefault("info", {})
+        results = coco.loadRes(paths[0])
+
+    def theirs() -> float:
+        """Its matching alone, at one IoU and one size, with no accumulation."""
+        judge = COCOeval(coco, results, "bbox")
+        judge.params.iouThrs, judge.params.maxDets = np.array([0.5]), [10**6]
+        judge.params.areaRng = [[0, 1e10]]
+        with redirect_stdout(io.StringIO()):
+            judge.evaluate()
+        missed: dict[int, list[bool]] = {}
+        for part in filter(None, judge.evalImgs):
+            missed.setdefault(part["image_id"], []).extend(part["gtMatches"][0] == 0)
+        return float(np.mean([np.mean(boxes) for boxes in missed.values() if boxes]))
+
+    predictor = crc.DetectionPredictor(alpha=0.2)
+    t, floors = timer.race(
+        "detection",
+        {"ours": lambda: predictor.calibrate([(found, truth)]).floor, "theirs": theirs},
+        repeats=3,
+    )
+    agree("the share never found", floors["ours"], floors["theirs"], 1e-9)
+    work = f"matching and calibrating {len(results.anns):,} boxes"
+    yield faster(work, t["ours"], "pycocotools' matching", t["theirs"], 3)
+
+
 def answers(timer: Timer, options: Namespace) -> Iterator[Row]:
     questions, golds = data.answers(options.data)
 
@@ -362,6 +447,8 @@ CASES = {
         learned,
         multilabel,
         hierarchical,
+        classification,
+        detection,
         reading,
         answers,
         spans,

@@ -1,5 +1,6 @@
 """The benchmarks' inputs: real ones from a data folder, or generated ones of the same shape."""
 
+import json
 import random
 from pathlib import Path
 from typing import Any
@@ -67,3 +68,32 @@ def answers(folder: Path | None) -> tuple[Any, Any]:
         [(f"word {draw.randrange(99)}", draw.gauss(0, 1)) for _ in range(89)] for _ in range(1190)
     ]
     return [[("right", draw.gauss(3, 1)), *found] for found in wrong], [["right"]] * 1190
+
+
+def boxes(folder: Path | None, scratch: Path, n: int) -> tuple[str, str]:
+    """The paths of COCO results and annotations. Generated ones go to ``scratch``."""
+    if folder is not None:
+        return str(folder / "voc/yolov3.json"), str(folder / "voc/annotations.json")
+    draw = random.Random(0)
+    true = [
+        {
+            "id": k + 1,
+            "image_id": k // 3,
+            "category_id": draw.randrange(1, 21),
+            "area": 1,
+            "iscrowd": 0,
+        }
+        | {"bbox": [draw.uniform(40, 200) for _ in range(4)]}
+        for k in range(3 * n)
+    ]
+    found = [
+        box | {"bbox": [x + draw.gauss(0, 8) for x in box["bbox"]], "score": draw.random()}
+        for box in true * 6
+    ]
+    listed = {
+        "images": [{"id": i} for i in range(n)],
+        "categories": [{"id": k} for k in range(1, 21)],
+    }
+    for name, content in (("found", found), ("true", listed | {"annotations": true})):
+        (scratch / f"{name}.json").write_text(json.dumps(content))
+    return str(scratch / "found.json"), str(scratch / "true.json")

@@ -121,3 +121,23 @@ def cut(true_scores, alpha=Fraction(1, 5)):
         return total + 1 > alpha * (len(rows) + 1)
 
     return float(values[bisect.bisect_left(values, True, key=too_high) - 1])
+
+
+def greedy(found, true, least):
+    """For each true box, the detection that takes it, or −1."""
+
+    def iou(a, b):
+        sides = [max(0, min(a[k + 2], b[k + 2]) - max(a[k], b[k])) for k in (0, 1)]
+        areas = sum((x[2] - x[0]) * (x[3] - x[1]) for x in (a, b))
+        return sides[0] * sides[1] / (areas - sides[0] * sides[1])
+
+    takers, scores = [-1] * len(true["labels"]), found["scores"].tolist()
+    for d in sorted(range(len(scores)), key=lambda d: -scores[d]):
+        free = [
+            (iou(found["boxes"][d].tolist(), box), g)
+            for g, box in enumerate(true["boxes"].tolist())
+            if takers[g] < 0 and int(true["labels"][g]) == int(found["labels"][d])
+        ]
+        if free and max(free)[0] >= least:
+            takers[max(free)[1]] = d
+    return takers

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import crc_torch as crc
-from tests.reference import f1, hierarchical_loss
+from tests.reference import f1, greedy, hierarchical_loss
 
 PARENT = {
     "a": "ab",
@@ -98,6 +98,84 @@ def answers(n):
     )
 
 
+def classification(n):
+    def losses(sets, labels):
+        return [float(not row[y]) for row, y in zip(sets, labels, strict=True)]
+
+    labels = torch.randint(6, (n,))
+    logits = torch.randn(n, 6) + 1.5 * torch.eye(6)[labels]
+    return Task(
+        lambda m=None, **o: crc.ClassificationPredictor(m, **o), logits, labels, losses, entries
+    )
+
+
+def tokens(n):
+    tags = torch.randint(1, 3, (n, 8)) * (torch.rand(n, 8) < 0.3)
+    tags[:, 0] = 1
+    logits = torch.randn(n, 8, 3) + 1.5 * torch.eye(3)[tags]
+    return Task(lambda m=None, **o: crc.TokenPredictor(m, **o), logits, tags, missed, entries)
+
+
+def retrieval(n):
+    def members(sets):
+        return [{item.id for item in found} for found in sets]
+
+    def losses(sets, relevant):
+        return [len(set(r) - s) / len(r) for s, r in zip(members(sets), relevant, strict=True)]
+
+    found = [list(zip("abcdea", torch.randn(6).tolist(), strict=True)) for _ in range(n)]
+    relevant = [list("abc"[: 1 + i % 3]) for i in range(n)]
+    return Task(
+        lambda m=None, **o: crc.RetrievalPredictor(m, **o),
+        found,
+        relevant,
+        losses,
+        members,
+        np.linspace(-4, 4, 801),
+    )
+
+
+def detection(n):
+    """Each true box has a twin among the detections, and they crowd so that twins get taken."""
+
+    def members(sets):
+        return [set(found["scores"].tolist()) for found in sets]
+
+    def losses(sets, truth):
+        return [
+            1 - sum(k >= 0 for k in greedy(s, t, 0.5)) / len(t["labels"])
+            for s, t in zip(sets, truth, strict=True)
+        ]
+
+    found, truth = [], []
+    for i in range(n):
+        boxes = torch.tensor([0.0, 0, 9, 9]) + torch.arange(1 + i % 3)[:, None] * torch.tensor(
+            [1, 0, 1, 0]
+        )
+        labels = torch.arange(len(boxes)) // 2
+        truth.append({"boxes": boxes, "labels": labels})
+        found.append(
+            {
+                "boxes": torch.cat([boxes, boxes + 20]),
+                "labels": labels.repeat(2),
+                "scores": torch.rand(2 * len(boxes)),
+            }
+        )
+    return Task(lambda m=None, **o: crc.DetectionPredictor(m, **o), found, truth, losses, members)
+
+
+def rescored(outputs, change):
+    """Outputs of any task, with ``change`` applied to their scores as logits."""
+    if torch.is_tensor(outputs):
+        return change(outputs)
+    return [
+        found | {"scores": change(found["scores"].logit()).sigmoid()}
+        if isinstance(found, dict)
+        else [(key, change(score)) for key, score in found]
+        for found in outputs
+    ]
+
+
 def custom(n):
     """Intervals around a guess, with a loss that grows with the distance to them."""
 
@@ -123,6 +201,10 @@ TASKS = {
     "multiclass": multiclass,
     "multilabel": lambda n: binary(crc.MultilabelPredictor, (7,), n),
     "hierarchical": hierarchical,
+    "classification": classification,
+    "tokens": tokens,
     "qa": answers,
+    "retrieval": retrieval,
+    "detection": detection,
 }
-TENSOR_TASKS = [name for name in TASKS if name != "qa"]
+TENSOR_TASKS = [name for name in TASKS if name not in ("qa", "retrieval", "detection")]

@@ -53,8 +53,8 @@ def test_the_examples_run(page, cli, torchrun, download):
         if file := re.match(r"# (\w+\.\w+)\n", code):
             Path(file[1]).write_text(code, "utf-8")
         elif language == "python":
-            if model := re.search(r'name = "(distilbert/.+)"', code):
-                download(transformers.AutoModelForQuestionAnswering.from_pretrained, model[1])
+            if model := re.search(r'name = "(.+/.+)"', code):
+                download(transformers.AutoConfig.from_pretrained, model[1])
             exec(compile(code, page.name, "exec"), names)
             ran += 1
         else:

@@ -201,3 +201,63 @@ def test_hippocampus(cli, calibrate, data, tmp_path):
         assert (result.threshold, round(result.empirical_risk, 6)) == (np.float32(37 / 255), 0.0949)
     cli("predict", tmp_path / "c.json", *files[:2], "--out", tmp_path / "out")
     assert np.array_equal(np.load(tmp_path / f"out/{names[0]}.npy"), predictor(volumes[:1])[0])
+
+
+def test_imagenet_classes(calibrate, data):
+    path = data / "imagenet/resnet50_val.npz"
+    stored, files = np.load(path), ("--scores", f"{path}:logits", "--labels", f"{path}:labels")
+    ours = crc.ClassificationPredictor(alpha=0.05).calibrate([(stored["logits"], stored["labels"])])
+    for result in (ours, calibrate("classification", *files, alpha=0.05)):
+        assert result.threshold == pytest.approx(0.0089956, abs=1e-7)
+        assert result.empirical_risk == pytest.approx(0.049231, abs=1e-6)
+    assert "2.26 classes" in calibrate.printed
+
+
+def test_wikigold(calibrate, data):
+    path = data / "wikigold/logits.npz"
+    stored, files = np.load(path), ("--scores", f"{path}:logits", "--labels", f"{path}:labels")
+    texts = (np.split(stored[key], stored["lengths"].cumsum()[:-1]) for key in ("logits", "labels"))
+    ours = crc.TokenPredictor(alpha=0.02).calibrate(
+        (x[None], y[None]) for x, y in zip(*texts, strict=True)
+    )
+    for result in (ours, calibrate("tokens", *files, alpha=0.02)):
+        assert (result.threshold, result.n) == (pytest.approx(0.0049807, abs=1e-7), 1341)
+        assert result.empirical_risk == pytest.approx(0.019205, abs=1e-6)
+    assert "a risk of 5.0%" in calibrate.printed
+
+
+def test_scifact(calibrate, data):
+    run, qrels, found, relevant = data / "scifact/bm25.run", data / "scifact/qrels.txt", {}, {}
+    for query, _, document, _, score, _ in map(str.split, run.read_text().splitlines()):
+        found.setdefault(query, []).append((document, float(score)))
+    for query, _, document, _ in map(str.split, qrels.read_text().splitlines()):
+        relevant.setdefault(query, []).append(int(document))
+    ours = crc.RetrievalPredictor(alpha=0.2).calibrate(
+        [([found.get(q, []) for q in relevant], list(relevant.values()))]
+    )
+    files = ("retrieval", "--scores", run, "--labels", qrels)
+    for result in (ours, calibrate(*files)):
+        figures = result.threshold, result.empirical_risk, result.floor
+        assert figures == pytest.approx((0.184092, 0.197056, 0.099111), abs=1e-6)
+    assert "never retrieved" in calibrate(*files, alpha=0.05, status=3).reason
+
+
+def test_voc(cli, calibrate, data):
+    paths = data / "voc/yolov3.json", data / "voc/annotations.json"
+    results, coco = (json.loads(path.read_text()) for path in paths)
+    sides = [
+        {image["id"]: {"boxes": [], "labels": [], "scores": []} for image in coco["images"]}
+        for _ in paths
+    ]
+    for side, boxes in zip(sides, (results, coco["annotations"]), strict=True):
+        for box in boxes:
+            (x, y, w, h), image = box["bbox"], side[box["image_id"]]
+            for key, value in zip(
+                image, ([x, y, x + w, y + h], box["category_id"], box.get("score")), strict=True
+            ):
+                image[key].append(value)
+    ours = crc.DetectionPredictor(alpha=0.2).calibrate([[list(side.values()) for side in sides]])
+    for result in (ours, calibrate("detection", "--scores", paths[0], "--labels", paths[1])):
+        figures = result.threshold, result.empirical_risk, result.floor
+        assert figures == pytest.approx((0.031873, 0.199641, 0.147744), abs=1e-6)
+    assert not cli.err

@@ -21,7 +21,7 @@ class Unchanged(nn.Module):
         self.gain = nn.Parameter(torch.ones(()))
 
     def forward(self, x):
-        return x * self.gain
+        return x * self.gain if torch.is_tensor(x) else x
 
 
 def with_options(name, **fixed):
@@ -42,6 +42,7 @@ KINDS = {name: TASKS[name] for name in TENSOR_TASKS} | {
     "background": with_options("multiclass", background=0, ignore_index=255),
     "objects": with_options("segmentation", object_coverage=0.5),
     "smoothed": with_options("segmentation", transform=crc.transforms.Smooth(1)),
+    "detection": TASKS["detection"],
     "custom": in_float32,
 }
 GUARANTEES = {
@@ -65,11 +66,14 @@ PAIRS = [
         else (None,)
     )
     if (name != "precision" or kind in ("segmentation", "multilabel", "smoothed"))
-    and (kind, name) != ("per class", "shift")
+    and (kind, name)
+    not in (("per class", "shift"), ("detection", "shift"), ("detection", "adversarial"))
 ]
 
 
 def on_host(sets):
+    if isinstance(sets, list):
+        return [{key: values.cpu() for key, values in found.items()} for found in sets]
     if isinstance(sets, tuple):
         parts = [part.cpu() for part in sets]
         return type(sets)(*parts) if hasattr(sets, "_fields") else tuple(parts)

@@ -9,7 +9,7 @@ from crc_torch.callbacks import CalibrationCallback
 from tests.devices.test_contract import GUARANTEES, KINDS, Unchanged
 from tests.simdevice import SimDevice
 
-STATIC = [kind for kind in KINDS if kind != "objects"]
+STATIC = [kind for kind in KINDS if kind not in ("objects", "detection")]
 
 
 @pytest.fixture

@@ -41,6 +41,10 @@ def run(cli, tmp_path):
         "polyps_pranet_learned",
         "lgg_patients",
         "hippocampus",
+        "imagenet_classes",
+        "wikigold_ner",
+        "scifact_bm25",
+        "voc_yolov3",
     ],
 )
 def test_stored_configs_keep_their_promise(run, root, data, name):

@@ -30,7 +30,7 @@ def one_by_one(task, n_calibration, trials, alpha, grid=None):
 @pytest.mark.parametrize("on_grid", [False, True])
 def test_trials_match_calibrating_each_split(name, on_grid):
     task = TASKS[name](40)
-    grid = None if not on_grid else task.grid[::100] if name == "qa" else 6
+    grid = None if not on_grid else task.grid[::100] if name in ("qa", "retrieval") else 6
     predictor = task.make(alpha=0.2, grid=grid)
     trials = run_trials(predictor, iter(task.batches(7)), n_calibration=25, trials=20)
     risks, sizes = one_by_one(task, 25, 20, 0.2, grid)

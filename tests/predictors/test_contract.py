@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import crc_torch as crc
-from tests.tasks import TASKS
+from tests.tasks import TASKS, rescored
 
 
 @pytest.fixture(params=TASKS)
@@ -74,7 +74,7 @@ def test_too_few_examples_give_the_set_of_everything(task, grid):
     with pytest.warns(crc.InfeasibleWarning, match="n = 9 "):
         assert not predictor.calibrate(task.batches(rows=range(8))).feasible
     assert not losses_of(predictor, task).any()
-    assert predictor.calibration.lambda_hat == (math.inf if predictor.task == "qa" else 1)
+    assert predictor.calibration.lambda_hat == (1 if predictor.scale.bounded else math.inf)
 
 
 def test_a_failed_calibration_leaves_the_earlier_one(task, grid):
@@ -132,9 +132,7 @@ def test_high_probability_agrees_with_the_table_rule(task, method):
 
 def test_adversarial_controls_the_worst_loss(task, grid):
     def flipped(outputs, targets):
-        if torch.is_tensor(outputs):
-            return -outputs
-        return [[(text, -score) for text, score in found] for found in outputs]
+        return rescored(outputs, lambda scores: -scores)
 
     predictor = task.make(alpha=0.3, grid=grid, guarantee=crc.Adversarial([flipped]))
     result = predictor.calibrate(task.batches(13))
@@ -206,7 +204,7 @@ def test_looking_deploys_nothing(task, grid):
 
 def test_adversarial_uses_every_perturbation_in_every_batch(grid, task):
     if not torch.is_tensor(task.outputs):
-        changes = [lambda x, y, k=k: [[(t, s - k) for t, s in q] for q in x] for k in (0.5, 2, 1)]
+        changes = [lambda x, y, k=k: rescored(x, lambda s: s - k) for k in (0.5, 2, 1)]
     else:
         changes = [lambda x, y, k=k: x * k for k in (0.9, -1, 0.5)]
     predictor = task.make(alpha=0.3, grid=grid, guarantee=crc.Adversarial(iter(changes)))

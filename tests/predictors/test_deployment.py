@@ -19,6 +19,8 @@ def network(task):
     width = task.outputs.shape[1]
     if task.outputs.ndim == 2:
         return nn.Sequential(nn.Linear(width, width), nn.BatchNorm1d(width), nn.Dropout())
+    if task.outputs.ndim == 3:
+        return nn.Sequential(nn.Conv1d(width, width, 1), nn.BatchNorm1d(width), nn.Dropout())
     return nn.Sequential(nn.Conv2d(width, width, 2, stride=2), nn.BatchNorm2d(width), nn.Dropout())
 
 
@@ -241,6 +243,8 @@ FAKE = "cuda" if torch.version.cuda and torch.__version__ >= "2.14" else "meta"
 def test_forward_and_the_grid_path_need_no_host_sync(task, options):
     if "per_class" in options and task.make().task == "hierarchical":
         options = {"temperature": 2.0}
+    if options and task.make().task == "tokens":
+        options = {"background": 1} if "per_class" in options else {"ignore_index": 2}
     predictor = task.make(alpha=0.3, grid=50, **options)
     predictor.calibrate(task.batches())
     predictor.reset()

@@ -1,0 +1,147 @@
+"""Retrieved items, from a scorer and from TREC's files."""
+
+import json
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import torch
+import transformers
+from torch.utils.data import DataLoader
+
+import crc_torch as crc
+
+pytestmark = pytest.mark.filterwarnings("ignore::crc_torch.NearFloorWarning")
+RNG = np.random.default_rng(0)
+# Few levels, so that scores tie; some documents come twice, and some relevant ones never.
+RELEVANT = [RNG.choice(11, RNG.integers(4), replace=False).tolist() for _ in range(80)]
+FOUND = [[(d, int(RNG.integers(6)) / 2 + 2 * (d in r)) for d in [*range(10), 3]] for r in RELEVANT]
+FOUND[1] = []
+
+
+def expected(alpha=Fraction(3, 10)):
+    def total(cut):
+        kept = [{d for d, score in found if score >= cut} for found in FOUND]
+        return [Fraction(len(set(r) - k), len(r)) for k, r in zip(kept, RELEVANT, strict=True) if r]
+
+    cut = max(c for c in np.arange(0, 5, 0.5) if sum(total(c)) + 1 <= alpha * (len(total(c)) + 1))
+    return cut, len(total(cut)), pytest.approx(float(sum(total(cut)) / len(total(cut))))
+
+
+@pytest.mark.parametrize(
+    ("items", "ids"),
+    [
+        (list, list),
+        (lambda found: [(str(d), s) for d, s in found], np.array),
+        (
+            lambda found: [{"corpus_id": d, "score": torch.tensor(s)} for d, s in found],
+            lambda r: set(map(str, r)),
+        ),
+        (
+            lambda found: dict(sorted(found, key=lambda x: x[1])),
+            lambda r: {10: 0, 9: -1} | dict.fromkeys(r, 2),
+        ),
+    ],
+)
+def test_every_form_of_items_and_ids(items, ids):
+    predictor = crc.RetrievalPredictor(alpha=0.3)
+    result = predictor.calibrate([(list(map(items, FOUND)), list(map(ids, RELEVANT)))])
+    assert (result.threshold, result.n, result.empirical_risk) == expected()
+    for kept in predictor(list(map(items, FOUND))):
+        assert len({item.id for item in kept}) == len(kept)
+        assert [item.score for item in kept] == sorted((item.score for item in kept), reverse=True)
+
+
+def test_a_floor_is_explained_and_bad_items_are_refused():
+    predictor = crc.RetrievalPredictor(alpha=0.05)
+    with pytest.warns(crc.InfeasibleWarning, match="lowest α.*never retrieved"):
+        predictor.calibrate([(FOUND, RELEVANT)])
+    with pytest.warns(crc.InfeasibleWarning, match="are the ids"):
+        predictor.calibrate([(FOUND, [["other"]] * 80)])
+    for bad, message in (([("a", 1), ("b", np.nan)], "NaN"), (["ab", "cd"], "pairs")):
+        with pytest.raises(ValueError, match=message):
+            predictor.calibrate([([bad], [["a"]])])
+
+
+def test_a_cross_encoder_live(download):
+    name = "cross-encoder/ms-marco-MiniLM-L6-v2"
+    model = download(transformers.AutoModelForSequenceClassification.from_pretrained, name)
+    tokenizer = download(transformers.AutoTokenizer.from_pretrained, name)
+    capitals = {
+        "France": "Paris",
+        "Peru": "Lima",
+        "Japan": "Tokyo",
+        "Kenya": "Nairobi",
+        "Norway": "Oslo",
+    }
+    passages = [f"{city} is the capital of {land}." for land, city in capitals.items()]
+
+    def scorer(queries):
+        pairs = (tokenizer([q] * 5, passages, padding=True, return_tensors="pt") for q in queries)
+        return [list(enumerate(model(**batch).logits[:, 0])) for batch in pairs]
+
+    rows = [(f"What is the capital of {land}?", [k]) for k, land in enumerate(capitals)]
+    predictor = crc.RetrievalPredictor(scorer, alpha=0.2)
+    predictor.calibrate(DataLoader(rows, 2, collate_fn=lambda rows: tuple(zip(*rows, strict=True))))
+    assert [[item.id for item in kept] for kept in predictor([q for q, _ in rows])] == [
+        [k] for k in range(5)
+    ]
+
+
+RUN = [(q, d, s) for q, found in enumerate(FOUND) for d, s in found]
+QRELS = [(q, d, 1) for q, r in enumerate(RELEVANT) for d in r] + [
+    (q, 77, -(q % 2)) for q in range(80)
+]
+
+
+def nested(rows):
+    found = {}
+    for q, d, value in sorted(rows, key=lambda row: row[2]):
+        found.setdefault(q, {})[d] = value
+    return json.dumps(found)
+
+
+def lines(form, head=""):
+    return lambda rows: head + "".join(form.format(*row) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "run", "qrels"),
+    [
+        ("txt", lines("{} Q0 {} 1 {} tag"), lines("{} 0 {} {}")),
+        (
+            "tsv",
+            lines("{}\tQ0\t{}\t1\t{}\ttag\r"),
+            lines("{}\t{}\t{}", "query-id\tcorpus-id\tscore\n"),
+        ),
+        ("csv", lines("{:03},{:03},{}", "qid,doc,score\n"), lines("{}.0,{},{}")),
+        ("json", nested, nested),
+    ],
+)
+def test_runs_and_qrels(cli, calibrate, suffix, run, qrels, tmp_path):
+    (scores := tmp_path / f"run.{suffix}").write_text(run(RUN))
+    (labels := tmp_path / f"qrels.{suffix}").write_text(qrels(QRELS))
+    result = calibrate("retrieval", "--scores", scores, "--labels", labels, alpha=0.3)
+    assert (result.threshold, result.n, result.empirical_risk) == expected()
+    assert "1 of 80 queries are not in" in cli.out and not cli.err
+    cli("predict", tmp_path / "c.json", "--scores", scores, "--out", tmp_path / "kept.run")
+    kept = [line.split() for line in (tmp_path / "kept.run").read_text().splitlines()]
+    assert {(int(r[0]), int(r[2])) for r in kept} == {
+        (q, d) for q, d, s in RUN if s >= result.threshold
+    }
+    assert len(kept) == len({(r[0], r[2]) for r in kept})
+
+
+def test_files_that_do_not_fit(cli, calibrate, tmp_path):
+    run, qrels = tmp_path / "run", tmp_path / "qrels"
+    qrels.write_text(lines("{} 0 {} {}")(QRELS))
+
+    def attempt(text, status=2):
+        run.write_text(text)
+        return calibrate("retrieval", "--scores", run, "--labels", qrels, alpha=0.3, status=status)
+
+    assert "share none of their queries" in attempt(lines("q{} Q0 {} 1 {} t")(RUN))
+    assert "line 2" in attempt("0 Q0 1 1 2.5 t\n0 Q0 2 2 high t\n1 Q0 1 1 1 t")
+    assert "swapped" in attempt(qrels.read_text())
+    attempt(lines("{} Q0 {} 1 -{} t")(RUN), status=0)
+    assert "distances or ranks" in cli.err
