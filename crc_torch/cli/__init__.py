@@ -1,4 +1,4 @@
-"""The ``crc-torch`` command: exit status 0, 2 for bad input, or 3 for an infeasible calibration."""
+"""``crc-torch``: exit status 0; 2 for bad input; 3 if infeasible; 4 for an alarm."""
 
 import io
 import logging

@@ -69,25 +69,34 @@ def parser() -> ArgumentParser:
 
     predict = command("predict", "Write the sets for new scores.")
     evaluate = command("evaluate", "Measure a calibration's risk and set size on labelled data.")
-    for user in (predict, evaluate):
+    monitor = command(
+        "monitor", "Add new labelled data to a watch on the risk. An alarm exits with 4."
+    )
+    for user in (predict, evaluate, monitor):
         user.add_argument("calibration", type=Path, metavar="FILE.json")
         user.add_argument("--scores", required=True, help=_SCORES)
         user.add_argument(
             "--groups", metavar="X", help=f"each example's group: {_IDS}, or all:NAME"
         )
-    _reading(evaluate, [name for name in _READING if name != "ranks"])
+    for user in (evaluate, monitor):
+        user.add_argument("--labels", help="the truth, in the same forms")
+        user.add_argument(
+            "--clusters", metavar="X", help="each example's cluster, in the same forms"
+        )
+        _reading(user, [name for name in _READING if name != "ranks"])
     _reading(
         predict,
         ["pair_by", "id_column", "score_columns", "where", "channel", "scale", "lengths", "keys"],
     )
     predict.set_defaults(clusters=None)
-    evaluate.add_argument(
-        "--clusters", metavar="X", help="each example's cluster, in the same forms"
-    )
     formats = "a folder for masks, or a .csv, .tsv, .json, .jsonl, .npy or .npz file"
     predict.add_argument("--out", type=Path, required=True, metavar="PATH", help=formats)
-    evaluate.add_argument("--labels", help="the truth, in the same forms")
     evaluate.add_argument("--json", action="store_true", help="print JSON")
+    add = monitor.add_argument
+    add("--state", type=Path, required=True, metavar="FILE.json", help="made by the first run")
+    add("--alpha", type=float, help="the risk to watch for (default: the calibration's)")
+    add("--delta", type=float, help="the chance of ever alarming falsely (default: 0.05)")
+    add("--plot", type=Path, metavar="FILE.png", help="the risk over time (default: by the state)")
 
     run = command("run", "Check the promise over many random splits, and write a report.")
     run.add_argument("config", type=Path, metavar="CONFIG.toml")

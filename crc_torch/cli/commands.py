@@ -14,15 +14,15 @@ from ..experiments.report import REPORT_FILES, write_report
 from ..experiments.run import run_config
 from ..experiments.summary import summarize
 from ..experiments.trials import run_trials
-from ..files.ids import is_by_name, is_path
+from ..files.ids import is_by_name
 from ..files.output import check_not_input
-from ..files.reading import READING, Reading
 from ..files.request import Request, guarantee_of
 from ..files.tasks import OPTIONS, open_task, reopen
 from ..guarantees.learn_then_test import LTT_METHODS
 from ..guarantees.quantile import Quantile
 from ..transforms import Transform, rebuild
-from . import loss_table
+from . import given, loss_table
+from .monitor import monitor as monitor
 
 # The report's splits calibrate on this share of the examples or clusters.
 _REPORT_SHARE = 0.75
@@ -42,8 +42,8 @@ def run(arguments: Namespace) -> int:
 
 
 def calibrate(arguments: Namespace) -> int:
-    files = ("scores", "labels", "classes", "hierarchy", "names", "lambdas", "images", "lengths")
-    inputs = [getattr(arguments, name) for name in files] + _id_files(arguments)
+    files = ("scores", "labels", "classes", "hierarchy", "names", "lambdas", "images")
+    inputs = [getattr(arguments, name) for name in files] + given.side_files(arguments)
     pages = [arguments.report / name for name in REPORT_FILES] if arguments.report else []
     check_not_input([arguments.out, *pages], inputs)
     if arguments.method is not None and arguments.delta is None:
@@ -63,13 +63,13 @@ def calibrate(arguments: Namespace) -> int:
 
 
 def predict(arguments: Namespace) -> int:
-    inputs = [arguments.calibration, arguments.scores, arguments.lengths, *_id_files(arguments)]
+    inputs = [arguments.calibration, arguments.scores, *given.side_files(arguments)]
     check_not_input([arguments.out], inputs)
-    calibration = _load(arguments)
+    calibration = given.calibration(arguments)
     if calibration.task == "losses":
         raise ValueError(f"A loss table has no sets to predict. Use λ̂ = {calibration.lambda_hat}.")
     predictor, data = reopen(
-        calibration, arguments.scores, None, _reading(arguments), need_labels=False
+        calibration, arguments.scores, None, given.reading(arguments), need_labels=False
     )
     data.name_units(predictor, None, arguments.groups)
     with data.blamed():
@@ -81,14 +81,18 @@ def predict(arguments: Namespace) -> int:
 
 
 def evaluate(arguments: Namespace) -> int:
-    calibration, class_names = _load(arguments), None
+    calibration, class_names = given.calibration(arguments), None
     if calibration.task == "losses":
-        for name in _reading(arguments).stated():
+        for name in given.reading(arguments).stated():
             raise ValueError(f"The task losses has no use for the option {name}.")
         found, size = loss_table.evaluate(calibration, arguments), "none for a loss table"
     else:
         predictor, data = reopen(
-            calibration, arguments.scores, arguments.labels, _reading(arguments), need_labels=True
+            calibration,
+            arguments.scores,
+            arguments.labels,
+            given.reading(arguments),
+            need_labels=True,
         )
         with data.blamed():
             found = predictor.evaluate(
@@ -114,29 +118,6 @@ def evaluate(arguments: Namespace) -> int:
     return 0
 
 
-def _load(arguments: Namespace) -> Calibration:
-    """The calibration, whose own way to find ids by name serves where the arguments give none."""
-    calibration = Calibration.load(arguments.calibration)
-    for key in ("clusters", "groups"):
-        stored = calibration.settings.get(f"{key}_from")
-        if getattr(arguments, key) is None and isinstance(stored, str) and is_by_name(stored):
-            setattr(arguments, key, stored)
-    if calibration.groups and arguments.groups is None:
-        raise ValueError(
-            "Each group has its own threshold, so pass --groups. Where all the examples are of one "
-            f"group, that is --groups all:{next(iter(calibration.groups))}"
-        )
-    return calibration
-
-
-def _reading(arguments: Namespace) -> Reading:
-    return Reading(**{name: getattr(arguments, name, None) for name in READING})
-
-
-def _id_files(arguments: Namespace) -> list[str]:
-    return [spec for spec in (arguments.clusters, arguments.groups) if spec and is_path(spec)]
-
-
 def _without_nan(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _without_nan(item) for key, item in value.items()}
@@ -146,14 +127,14 @@ def _without_nan(value: Any) -> Any:
 
 
 def _calibrate_task(arguments: Namespace) -> int:
-    given = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
-    given["transform"] = _transform(arguments.transform)
+    stated = {name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None}
+    stated["transform"] = _transform(arguments.transform)
     request = Request(
         task=arguments.task,
         scores=arguments.scores,
         alpha=arguments.alpha,
         guarantee=_guarantee(arguments),
-        **given,
+        **stated,
     )
     predictor, data = open_task(request)
     batches = data.name_units(predictor, arguments.clusters, arguments.groups)

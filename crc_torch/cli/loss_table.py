@@ -52,7 +52,8 @@ def calibrate(arguments: Namespace) -> Calibration:
     return replace(result, settings={"lambdas": strict_json(lambdas.tolist())})
 
 
-def evaluate(calibration: Calibration, arguments: Namespace) -> Evaluation:
+def deployed(calibration: Calibration, arguments: Namespace) -> tuple[torch.Tensor, Rows]:
+    """(n, 1): each row's loss at its λ̂."""
     losses, lambdas, names = read_losses(arguments.scores, None)
     if lambdas is None:
         lambdas = np.array(calibration.settings.get("lambdas", []), dtype=np.float64)
@@ -67,7 +68,11 @@ def evaluate(calibration: Calibration, arguments: Namespace) -> Evaluation:
         for part in (part for part in parts if part.lambda_hat not in columns):
             raise ValueError(f"no column is known to be for λ̂ = {part.lambda_hat}.")
         table, _ = check_table(losses, lambdas, calibration.bound, monotone=False)
-    found = table.gather(1, torch.tensor([[columns[part.lambda_hat]] for part in parts]))
+    return table.gather(1, torch.tensor([[columns[part.lambda_hat]] for part in parts])), rows
+
+
+def evaluate(calibration: Calibration, arguments: Namespace) -> Evaluation:
+    found, rows = deployed(calibration, arguments)
     measured = Measured(found, torch.full_like(found, math.nan), rows)
     return summarize(measured, calibration, calibration.cluster or "cluster", per_class=False)
 

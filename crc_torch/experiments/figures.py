@@ -1,7 +1,9 @@
 """The report's figures. Each function draws on a matplotlib axis that it is given."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 from torch import Tensor
 
 from .outcome import Trials
@@ -21,6 +23,22 @@ def plot_risk(trials: Trials, ax: "Axes") -> None:
             max(trials.lower_bound, 0), trials.alpha, color="#e8b84a", alpha=0.5, label=label
         )
     _mark_alpha(ax, trials)
+
+
+def plot_stream(
+    losses: Sequence[float], ax: "Axes", *, alpha: float, alarm_at: int | None = None
+) -> None:
+    """A stream's risk over time: the mean of the latest losses and of all, with α and any alarm."""
+    n, window = np.arange(1, len(losses) + 1), max(10, min(len(losses) // 8, 500))
+    sums, start = np.r_[0, np.cumsum(losses)], np.maximum(n - window, 0)
+    latest = ((sums[n] - sums[start]) / (n - start))[window - 1 :]
+    ax.plot(n[window - 1 :], latest, color=_BARS, label=f"the last {window}")
+    ax.plot(n, sums[n] / n, color=_MEAN, label="all so far")
+    ax.axhline(alpha, color=_TARGET, linestyle="--", label=f"α = {alpha:g}")
+    if alarm_at is not None:
+        ax.axvline(alarm_at, color="#e08a00", label=f"alarm at {alarm_at}")
+    ax.set(xlabel="labelled examples", ylabel="mean loss", ylim=(0, None))
+    _legend(ax)
 
 
 def plot_set_size(trials: Trials, ax: "Axes", *, relative: bool = False) -> None:
