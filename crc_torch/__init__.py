@@ -10,6 +10,7 @@ from .guarantees.bounds import drift_bounds, risk_bounds
 from .guarantees.high_probability import HighProbability, calibrate_rcps
 from .guarantees.learn_then_test import LearnThenTest, Precision, calibrate_ltt
 from .guarantees.mean import Calibrator, calibrate
+from .guarantees.monitor import RiskMonitor
 from .guarantees.multiple import calibrate_multiple
 from .guarantees.quantile import Quantile, calibrate_quantile
 from .guarantees.shift import CovariateShift, calibrate_shifted, calibrate_weighted
@@ -17,6 +18,7 @@ from .guarantees.u_risk import calibrate_u_risk
 from .guarantees.weights import estimate_weights
 from .predictors.base import Predictor
 from .predictors.fields import Fields
+from .predictors.online import OnlinePredictor
 from .tasks.answers import AnswerSetPredictor
 from .tasks.classification import ClassificationPredictor
 from .tasks.custom import CustomPredictor
@@ -50,10 +52,12 @@ __all__ = [
     "MultilabelPredictor",
     "NearFloorWarning",
     "NotCalibratedError",
+    "OnlinePredictor",
     "Precision",
     "Predictor",
     "Quantile",
     "RetrievalPredictor",
+    "RiskMonitor",
     "SegmentationPredictor",
     "Steps",
     "TokenPredictor",

@@ -13,6 +13,7 @@ from typing_extensions import Self
 
 from ..calibration import alignment, tallies
 from ..calibration.checks import Faults, either
+from ..calibration.curve import Losses
 from ..calibration.grid import Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.ranks import Group, Ranks
@@ -39,6 +40,7 @@ from .running import Runner, is_lone_dict, keywords_for, on_cpu
 from .scoring import Scored, Scoring
 from .state import Calibrated
 from .task import NOT_FITTED, Baseline
+from .thresholds import Thresholds
 from .weights import Fingerprint
 
 
@@ -181,15 +183,25 @@ class Predictor(Calibrated):
         self._weights_seen = None
 
     def losses(
-        self, outputs: Any, targets: Any, *, inputs: Any = None, groups: Ids | None = None
+        self,
+        outputs: Any,
+        targets: Any,
+        *,
+        inputs: Any = None,
+        groups: Ids | None = None,
+        sets: Any = None,
     ) -> Tensor:
         """float64 (n,): the loss of each deployed set, NaN where there is none. Changes nothing.
 
-        With ``per_class`` it is (n, classes). The arguments are those of :meth:`update`.
+        With ``per_class`` it is (n, classes). ``sets``, as ``forward`` returned them, are judged in
+        the place of the deployed ones. The other arguments are those of :meth:`update`.
         """
         faults, batch = Faults(), Batch(inputs, targets, Rows.of(groups=groups), outputs=outputs)
-        scored = self._judging().slices(self._feed().given(batch))
-        parts = [self._losses(views, faults) for views in scored]
+        scoring, batches = self._judging(), self._feed().given(batch)
+        if sets is None:
+            parts = [self._losses(views, faults) for views in scoring.slices(batches)]
+        else:
+            parts = [self._judged(steps, faults) for steps in scoring.served(list(batches), sets)]
         faults.raise_any()
         losses = torch.cat(parts) if parts else torch.empty(0, 1, dtype=torch.float64)
         return losses if self.per_class else losses[:, 0]
@@ -241,6 +253,20 @@ class Predictor(Calibrated):
             for view in views:
                 faults.add(view.steps.checks(self.bound))
         faults.raise_any()
+
+    def as_deployed(self, outputs: Any, targets: Any, *, inputs: Any = None) -> Iterator[Scored]:
+        """Slices of one batch of outputs, as the calibration in force scores them."""
+        batches = self._feed().given(Batch(inputs, targets, outputs=outputs))
+        return (views[0] for views in self._scoring(deployed=True).slices(batches))
+
+    def at(self, threshold: float) -> Self:
+        """A light twin that scores as the calibration in force does, cut at ``threshold``."""
+        self._in_force()
+        assert self._calibration is not None
+        twin = copy.copy(self)
+        twin._calibration = replace(self._calibration, threshold=threshold)
+        twin._thresholds = Thresholds(self, twin._calibration)
+        return twin
 
     def fixed_grid(self) -> Grid | None:
         """The λ that calibration chooses among; None where it is exact."""
@@ -456,9 +482,13 @@ class Predictor(Calibrated):
         for view in views:
             faults.add(view.faults)
             cut = view.steps.cut(self._threshold(view.rows.weights, view.rows.groups))
-            losses.append(self.guarantee.losses(cut, CUT)[..., 0])
-            faults.add(cut.checks(self.bound))
+            losses.append(self._judged(cut, faults))
         return torch.stack(losses).amax(0)
+
+    def _judged(self, cut: Losses, faults: Faults) -> Tensor:
+        losses = self.guarantee.losses(cut, CUT)[..., 0]
+        faults.add(cut.checks(self.bound))
+        return losses
 
     def _measured(self, views: list[Scored], faults: Faults) -> Measured:
         losses, (scores, targets, _, rows, *_) = self._losses(views, faults), views[0]

@@ -99,6 +99,18 @@ class Scoring:
         for batch in batches:
             yield from self._slices(batch)
 
+    def served(self, batches: list[Recorded], sets: Any) -> Iterator[Losses]:
+        """The steps of one batch, cut as its served ``sets`` were. It may be split by example."""
+        task = self._task
+        for i, batch in enumerate(batches):
+            ((outputs, frame),) = batch.views
+            layout = self.layout(*task.read_pair(outputs, batch.targets), frame)
+            is_split = len(batches) > 1 or (isinstance(outputs, Tensor) and task.is_ragged(sets))
+            if is_split and len(sets) != len(batches):
+                raise ValueError(f"There are {len(sets)} sets for {len(batches)} examples.")
+            scores = self.scores(layout, self.cast(layout.outputs))
+            yield task.served_steps(sets[i][None] if is_split else sets, scores, layout)
+
     def _slices(self, batch: Recorded) -> Iterator[list[Scored]]:
         layouts = [
             self.layout(*self._task.read_pair(outputs, batch.targets), frame)

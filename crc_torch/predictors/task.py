@@ -20,6 +20,7 @@ from ..transforms import Learned, Transform, describe
 from .fields import Batch, Fields
 from .outputs import Select, check_batch, pick, score_faults
 
+HALF = torch.tensor(0.5, device="cpu")
 NOT_FITTED = (
     "The transform has not been fitted. Call calibrate(loader) first, which fits it on a third of "
     "the examples."
@@ -61,6 +62,21 @@ class Layout:
     def restore(self, sets: Any) -> Any:
         """``sets`` with the axes that the model's outputs had."""
         return sets
+
+    def arrange(self, sets: Tensor) -> Tensor:
+        """The inverse of :meth:`restore`."""
+        return sets
+
+
+def marks_of(sets: Any, outputs: Tensor) -> Tensor:
+    """Bool ``sets`` as scores of 0 and 1 beside ``outputs``, to be cut at :data:`HALF`."""
+    marks = as_tensor(sets, "sets")
+    if marks.dtype != torch.bool or marks.shape[:1] != outputs.shape[:1]:
+        raise ValueError(
+            f"sets must be the bools that forward returned for these {len(outputs)} examples; got "
+            f"{marks.dtype} {tuple(marks.shape)}."
+        )
+    return marks.to(outputs.device).float()
 
 
 class Task:
@@ -144,6 +160,11 @@ class Task:
         """The same where the targets are known, and may mark entries as void."""
         return self.size_steps(scores)
 
+    def served_steps(self, sets: Any, scores: Any, layout: Layout) -> Losses:
+        """The steps of the layout, cut as the ``sets`` that ``forward`` once gave it."""
+        inside = layout.arrange(marks_of(sets, layout.outputs))
+        return layout.steps(inside, layout.targets, self.steps).cut(HALF)
+
     def misses(self, scores: Any, targets: Any, threshold: Tensor) -> tuple[Tensor, Tensor] | None:
         """Counts, each (n, classes): the true entries that the sets miss, and all true entries."""
         return None
@@ -153,6 +174,10 @@ class Task:
     def split_batch(self, batch: Batch) -> Iterator[Batch]:
         """The batch as one or more that a model can take whole."""
         yield batch
+
+    def is_ragged(self, values: Any) -> bool:
+        """Whether ``values`` is a list of separate examples, which :meth:`split_batch` parts."""
+        return False
 
     def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
         """A batch's inputs as the model's positional arguments."""

@@ -7,8 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..calibration.curve import Losses
 from ..predictors.base import Predictor
 from ..predictors.outputs import selected
+from ..predictors.task import Layout
 
 
 class ListPredictor(Predictor):
@@ -38,6 +40,11 @@ class ListPredictor(Predictor):
                 "DataLoader of them needs collate_fn=lambda rows: tuple(zip(*rows))."
             )
         return outputs, list(targets)
+
+    def served_steps(self, sets: Any, scores: Any, layout: Layout) -> Losses:
+        """Served sets are lists like the outputs, and all that they hold is in."""
+        kept, targets = self.read_pair(list(sets), layout.targets)
+        return self.steps(self.scores(kept), targets).cut(torch.tensor(-torch.inf))
 
     def output_faults(self, outputs: list[Any]) -> dict[str, Tensor]:
         return {}

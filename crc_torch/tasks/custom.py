@@ -20,7 +20,7 @@ from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select, score_faults, selected
 from ..predictors.running import mapped
-from ..predictors.task import Layout
+from ..predictors.task import HALF, Layout
 from ..tensors import Array, Shape, as_tensor, placed
 
 
@@ -120,6 +120,10 @@ class CustomPredictor(Predictor):
 
         monotone = self.guarantee.monotone and not self.monotonize
         return Curve(at, scores.device, self.bound, monotone, bool(self.monotonize))
+
+    def served_steps(self, sets: Any, scores: _Part, layout: Layout) -> Curve:
+        losses = _values("loss", self._functions[1](sets, layout.targets.whole), scores.n)
+        return Curve(lambda _: losses, scores.device, self.bound).cut(HALF)
 
     def size_steps(self, scores: _Part) -> Curve:
         sets, _, size = self._functions

@@ -84,6 +84,9 @@ class Geometry(Layout):
     def restore(self, sets: Tensor) -> Tensor:
         return sets.movedim(1, -1) if self._last else sets
 
+    def arrange(self, sets: Tensor) -> Tensor:
+        return sets.movedim(-1, 1) if self._last else sets
+
     def _is_stack(self) -> bool:
         """Whether axis 1 may hold channels or slices."""
         return self.outputs.ndim == 4 and self.outputs.shape[1] > 1 and not self._axes.has_classes

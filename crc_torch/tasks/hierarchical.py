@@ -30,7 +30,7 @@ from ..predictors.outputs import (
     distribution_faults,
     index_faults,
 )
-from ..predictors.task import Baseline, Layout
+from ..predictors.task import HALF, Baseline, Layout
 from ..tensors import Array, Shape, as_tensor, comparable, finite, move, placed
 from ..transforms import PerLeaf, Transform
 from .hierarchy import Hierarchy
@@ -133,6 +133,20 @@ class HierarchicalPredictor(Predictor):
         sizes = scores.spans.diff(dim=2)[..., 0]
         every = torch.ones_like(scores.outside, dtype=torch.bool)
         return Steps(scores.outside, every, drops=sizes.diff(dim=1), total=1, floor=sizes[:, 0])
+
+    def served_steps(self, sets: Any, scores: Ancestry, layout: Layout) -> Steps:
+        nodes = placed(
+            as_tensor(sets[0] if isinstance(sets, tuple) else sets, "sets"), scores.nodes.device
+        )
+        if (
+            nodes.shape != scores.nodes.shape[:1]
+            or not (scores.nodes == nodes[:, None]).any(1).all()
+        ):
+            raise ValueError(
+                "sets must be what forward returned for these outputs: nodes above the top class."
+            )
+        climbed = (scores.nodes[:, :-1] == nodes[:, None]).cumsum(1) == 0
+        return self.steps(scores._replace(outside=climbed.float()), layout.targets).cut(HALF)
 
     def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:
         at = move(torch.from_numpy(rows), outputs.device)

@@ -26,6 +26,9 @@ class _OneLabel(Layout):
     def restore(self, sets: Tensor) -> Tensor:
         return sets[:, 0]
 
+    def arrange(self, sets: Tensor) -> Tensor:
+        return sets[:, None]
+
 
 class MultilabelPredictor(Predictor):
     """The labels of probability ≥ 1 − λ̂, which miss at most the share α of the true ones.

@@ -275,6 +275,9 @@ class SegmentationPredictor(Predictor):
                 stacklevel=2,
             )
 
+    def is_ragged(self, values: Any) -> bool:
+        return _ragged(values)
+
     def split_batch(self, batch: Batch) -> Iterator[Batch]:
         if not _ragged(batch.targets):
             yield batch

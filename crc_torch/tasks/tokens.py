@@ -18,7 +18,7 @@ from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select, index_faults, score_faults
-from ..predictors.task import Baseline, Layout
+from ..predictors.task import HALF, Baseline, Layout, marks_of
 from ..tensors import Array, Shape, as_tensor, finite, move
 from ..transforms import TOP_ONLY, Custom
 from .false_negative import not_void
@@ -137,6 +137,11 @@ class TokenPredictor(Predictor):
         return Steps(
             scores.tagged, not_void(targets, self.ignore_index).expand_as(targets), total=1
         )
+
+    def served_steps(self, sets: Any, scores: Tags, layout: Layout) -> Steps:
+        return self.steps(
+            scores._replace(tagged=marks_of(sets, scores.tagged)), layout.targets
+        ).cut(HALF)
 
     def true_sizes(self, scores: Tags, targets: Tensor) -> Tensor:
         return self.steps(scores, targets).mask.sum(1)
