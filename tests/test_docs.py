@@ -1,5 +1,7 @@
 """The manual's examples run as written, and its links lead somewhere."""
 
+import importlib
+import inspect
 import re
 import shlex
 import sys
@@ -11,6 +13,7 @@ import onnxruntime
 import pytest
 import transformers
 
+from crc_torch import Predictor
 from tests.forms import MASK_FORMS, SCORE_FORMS, lines, save_maps, save_table
 from tests.tasks import PARENT, TASKS
 
@@ -97,3 +100,20 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.+)", target.read_text("utf-8"))
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], link
+
+
+def public_names():
+    for part in ("", ".transforms", ".losses", ".callbacks", ".experiments"):
+        module = importlib.import_module("crc_torch" + part)
+        for name in module.__all__:
+            if callable(getattr(module, name)):
+                yield pytest.param(getattr(module, name), id=name)
+
+
+@pytest.mark.parametrize("thing", list(public_names()))
+def test_a_public_name_has_an_example_and_names_its_arguments(thing):
+    assert ">>>" in thing.__doc__
+    if not (inspect.isclass(thing) and issubclass(thing, Exception)):
+        shared = Predictor.__doc__ * (":class:`Predictor`" in thing.__doc__)
+        words = re.findall(r"\w+", thing.__doc__ + shared)
+        assert [name for name in inspect.signature(thing).parameters if name not in words] == []

@@ -37,6 +37,10 @@ class Calibration:
         groups: One result for each group, by its name, if each was calibrated on its own.
         rule: The name of the rule, whose own numbers are in ``details``.
         task: The kind of predictor, whose score convention is in ``settings``.
+
+    >>> result = crc.calibrate([[1, 0]] * 9, [0.0, 1.0], alpha=0.1)
+    >>> result.lambda_hat, result.n, crc.Calibration.from_dict(result.to_dict()) == result
+    (1.0, 9, True)
     """
 
     lambda_hat: float | None

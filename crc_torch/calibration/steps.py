@@ -33,6 +33,10 @@ class Steps:
         candidates: bool, broadcast to ``scores``: the entries that are either a hit (``mask``)
             or a false discovery. Only precision control needs it.
         faults: 0-d bool tensors that flag bad input, keyed by the message to raise.
+
+    >>> steps = crc.Steps(torch.tensor([[0.9, 0.4, 0.1]]), torch.tensor([[True, True, False]]))
+    >>> steps.inside(torch.tensor(0.5))
+    tensor([[ True, False, False]])
     """
 
     scores: Tensor

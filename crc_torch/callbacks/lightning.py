@@ -39,7 +39,14 @@ class LightningCalibration(Callback):
 
     That is ``checkpoint["crc_calibration"]``, and also the predictor's own state if the predictor
     is an attribute of the LightningModule. Lightning tells callbacks nothing of a weights-only
-    checkpoint. The options are those of :class:`CalibrationCallback`.
+    checkpoint.
+
+    Args:
+        predictor: The predictor to calibrate.
+        loader: Held-out batches, which can be read many times.
+        options: As for :class:`CalibrationCallback`.
+
+    >>> Trainer(callbacks=[LightningCalibration(predictor, held_out)])  # doctest: +SKIP
     """
 
     def __init__(self, predictor: Predictor, loader: Iterable[Any], **options: Any) -> None:

@@ -23,6 +23,7 @@ class CalibrationCallback:
     them.
 
     Args:
+        predictor: The predictor to calibrate.
         loader: Held-out batches, which can be read many times.
         final_loader: Other held-out batches, for the final weights alone. Data whose metrics chose
             the checkpoint no longer carries the guarantee.
@@ -33,6 +34,11 @@ class CalibrationCallback:
 
     Attributes:
         convert: What the model's arguments pass through, such as a trainer's cast.
+
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> callback = CalibrationCallback(crc.MultilabelPredictor(), data, every_n_epochs=2)
+    >>> callback.on_epoch_end(1), callback.on_epoch_end(2)["crc_empirical_risk"]
+    ({}, 0.09)
     """
 
     def __init__(

@@ -22,9 +22,15 @@ class TransformersCalibration(TrainerCallback):
     """Calibrates during ``train``, and writes ``calibration.json`` beside each checkpoint.
 
     The final weights' calibration goes to ``output_dir``. Every evaluation gains
-    ``eval_crc_set_size``, for ``metric_for_best_model``. A callback is not handed its trainer, so
-    pass it: ``trainer.add_callback(TransformersCalibration(trainer, predictor, loader))``. The
-    options are those of :class:`CalibrationCallback`.
+    ``eval_crc_set_size``, for ``metric_for_best_model``.
+
+    Args:
+        trainer: The one that it is added to, which a callback is not handed.
+        predictor: The predictor to calibrate.
+        loader: Held-out batches, which can be read many times.
+        options: As for :class:`CalibrationCallback`.
+
+    >>> trainer.add_callback(TransformersCalibration(trainer, predictor, data))  # doctest: +SKIP
     """
 
     def __init__(

@@ -15,7 +15,14 @@ _BARS, _MEAN, _TARGET = "#7aa6d6", "#12305a", "#c0392b"
 
 
 def plot_risk(trials: Trials, ax: "Axes") -> None:
-    """The histogram of test risk over the splits, with α and the mean."""
+    """The histogram of test risk over the splits, with α and the mean.
+
+    Args:
+        trials: As from :func:`run_trials`.
+        ax: A matplotlib axis.
+
+    >>> plot_risk(trials, plt.gca())  # doctest: +SKIP
+    """
     _histogram(ax, trials.risks, "risk on the test set", "splits")
     if trials.lower_bound is not None:
         label = "Theorem 2: where the mean lies"
@@ -42,7 +49,15 @@ def plot_stream(
 
 
 def plot_set_size(trials: Trials, ax: "Axes", *, relative: bool = False) -> None:
-    """The histogram of mean set size; with ``relative``, as a multiple of the true mask."""
+    """The histogram of mean set size; with ``relative``, as a multiple of the true mask.
+
+    Args:
+        trials: As from :func:`run_trials`.
+        ax: A matplotlib axis.
+        relative: For binary masks, measure by the truth.
+
+    >>> plot_set_size(trials, plt.gca())  # doctest: +SKIP
+    """
     if not relative:
         _histogram(ax, trials.set_sizes, f"mean set size ({trials.predictor.size_unit})", "splits")
     elif trials.relative_sizes is None:
@@ -53,7 +68,15 @@ def plot_set_size(trials: Trials, ax: "Axes", *, relative: bool = False) -> None
 
 
 def plot_tradeoff(trials: Trials, ax: "Axes", *, size: bool = False) -> None:
-    """Mean risk against α; with ``size``, mean set size against α."""
+    """Mean risk against α; with ``size``, mean set size against α.
+
+    Args:
+        trials: As from :func:`run_trials`.
+        ax: A matplotlib axis.
+        size: Draw the size, and not the risk.
+
+    >>> plot_tradeoff(trials, plt.gca())  # doctest: +SKIP
+    """
     alphas, risks, sizes = trials.curve.T.numpy()
     ax.plot(alphas, sizes if size else risks, color=_MEAN, label="mean over the splits")
     if not size:
@@ -65,14 +88,28 @@ def plot_tradeoff(trials: Trials, ax: "Axes", *, size: bool = False) -> None:
 
 
 def plot_losses(trials: Trials, ax: "Axes") -> None:
-    """The histogram of single examples' losses at the median threshold."""
+    """The histogram of single examples' losses at the median threshold.
+
+    Args:
+        trials: As from :func:`run_trials`.
+        ax: A matplotlib axis.
+
+    >>> plot_losses(trials, plt.gca())  # doctest: +SKIP
+    """
     _histogram(ax, trials.losses, "loss of one example", "examples (log scale)")
     ax.set_yscale("log")
     _mark_alpha(ax, trials)
 
 
 def plot_groups(trials: Trials, ax: "Axes") -> None:
-    """The risk in each group at the median threshold; of many groups, the 12 worst."""
+    """The risk in each group at the median threshold; of many groups, the 12 worst.
+
+    Args:
+        trials: As from :func:`run_trials`.
+        ax: A matplotlib axis.
+
+    >>> plot_groups(trials, plt.gca())  # doctest: +SKIP
+    """
     if not trials.group_risks:
         raise ValueError("These trials were run without groups.")
     worst = sorted(trials.group_risks.items(), key=lambda item: item[1])[-12:]

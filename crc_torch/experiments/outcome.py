@@ -35,7 +35,11 @@ class Trials:
     Sizes are those of the examples that have something to find.
 
     Attributes:
+        alpha, seed, per_group, predictor: As given. The predictor is a twin without its model.
         n_calibration, n_test: Examples, or clusters if ``cluster`` has the word for one.
+        n_skipped: The examples with nothing to find.
+        risks, set_sizes, thresholds, feasible: (trials,).
+        examples, images: A few examples to draw, and what to draw them over.
         n_fitted: Those that a learned transform took, which neither calibrate nor test.
         relative_sizes: For binary masks, the mean set's size over the mean true mask's.
         curve: (alphas, 3): other values of α, each with its mean risk and set size.
@@ -51,6 +55,11 @@ class Trials:
         useless_groups: Those with a threshold of their own whose sets are of no use.
         names, clusters: One for each example, where the data has them.
         true_size, largest_size: The mean size of the truth, and of the sets that hold everything.
+
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> trials = crc.experiments.run_trials(crc.MultilabelPredictor(), data, n_calibration=50)
+    >>> trials.risks.shape, trials.kept
+    (torch.Size([1000]), True)
     """
 
     alpha: float

@@ -39,8 +39,18 @@ def write_report(
 ) -> Path:
     """Write ``results.json``, ``report.html`` and the figures as PNGs. Returns the page's path.
 
-    ``names`` has one entry for each example, such as its file or its question. ``settings`` is
-    stored with the results. Without matplotlib the page has no charts, and a warning says so.
+    Without matplotlib the page has no charts, and a warning says so.
+
+    Args:
+        trials: As from :func:`run_trials`.
+        folder: Where they go. Other files there stay.
+        title: Of the page.
+        names: One for each example, such as its file or its question.
+        class_names: One for each class.
+        settings: JSON values to store with the results.
+
+    >>> write_report(trials, "report", title="Polyps")  # doctest: +SKIP
+    PosixPath('report/report.html')
     """
     count = int(trials.indices.max()) + 1
     named = [str(name) for name in (trials.names or range(count) if names is None else names)]

@@ -43,6 +43,10 @@ def run_trials(
     The model runs once, and its outputs are kept in memory. The predictor is left as it was.
 
     Args:
+        predictor: Any with one threshold. It need not be calibrated.
+        loader: Labelled batches.
+        trials: How many splits.
+        seed: Of the splits.
         n_calibration: A number of examples or clusters, or below 1 their share. A learned
             transform takes a third of them, once.
         clusters: Each example's id, in the loader's order. Whole clusters are then split. By
@@ -52,6 +56,10 @@ def run_trials(
         per_group: Calibrate each group on its own, as a predictor with a group field does.
         images: What to draw some examples over, by their place: an image, or a text's words.
             For masks, the inputs by default.
+
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> round(run_trials(crc.MultilabelPredictor(), data, n_calibration=49).risk_mean, 2)
+    0.1
     """
     if predictor.per_class:
         raise ValueError("Trials follow one threshold, and per_class has one for each class.")

@@ -33,9 +33,13 @@ def read_hierarchy(
 ) -> Hierarchy:
     """From ``parent child`` lines, nested JSON, or records with a parent, children or ranks.
 
-    ``classes`` is the list of the classes' ids, or a file whose line k starts with that of class k.
-    That file and ``names`` may give a readable name after an id. ``ranks`` names the columns of a
-    table of ranks, from the top down.
+    Args:
+        path: A text, CSV or JSON file.
+        classes: The classes' ids, or a file whose line k starts with that of class k.
+        names: A file with a readable name after each id, as that of the classes may have too.
+        ranks: The columns of a table of ranks, from the top down.
+
+    >>> tree = crc.read_hierarchy("tree.txt", ["cat", "dog", "fox"])  # doctest: +SKIP
     """
     path = Path(path)
     is_json = path.suffix.lower() == ".json"

@@ -26,7 +26,14 @@ from ..tensors import Array
 class Adversarial(Guarantee):
     """The expected worst loss over an input and each of its ``perturbations`` is at most α.
 
-    A perturbation maps a batch's ``(inputs, targets)`` to new inputs, and may use gradients.
+    Args:
+        perturbations: Each maps a batch's ``(inputs, targets)`` to new inputs, and may use
+            gradients.
+
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> guarantee = crc.Adversarial([lambda x, y: x - 2])
+    >>> crc.MultilabelPredictor(alpha=0.1, guarantee=guarantee).calibrate(data).threshold
+    7.0
     """
 
     perturbations: Sequence[Callable[[Any, Any], Any]]
@@ -53,7 +60,18 @@ class Adversarial(Guarantee):
 def calibrate_adversarial(
     losses: Array, lambdas: Array, *, alpha: float, bound: float = 1.0, clusters: Ids | None = None
 ) -> Calibration:
-    """Control E[max over perturbations of L], with ``losses`` of shape (n, perturbations, m)."""
+    """Control E[max over perturbations of L].
+
+    Args:
+        losses: (n, perturbations, m).
+        lambdas: (m,), ascending and fixed before the data is seen.
+        alpha: The risk to promise.
+        bound: B, the largest loss that any example can have.
+        clusters: An id for each row. The rule then counts each cluster's mean loss as one row.
+
+    >>> crc.calibrate_adversarial([[[1, 0, 0], [1, 1, 0]]] * 9, [0, 1, 2], alpha=0.1).lambda_hat
+    2.0
+    """
     goal = Goal(alpha, bound)
     table, grid = check_table(losses, lambdas, goal.bound, axes=("n", "perturbations"))
     worst = table.amax(1)

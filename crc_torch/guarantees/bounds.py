@@ -23,7 +23,16 @@ class RiskBounds(NamedTuple):
 
 
 def risk_bounds(*, alpha: float, n: int, bound: float = 1.0) -> RiskBounds:
-    """α − 2B / (n + 1) ≤ E[L(λ̂)] ≤ α (Theorems 1 and 2)."""
+    """α − 2B / (n + 1) ≤ E[L(λ̂)] ≤ α (Theorems 1 and 2).
+
+    Args:
+        alpha: The risk to promise.
+        n: The number of calibration examples.
+        bound: B, the largest loss that any example can have.
+
+    >>> [round(x, 3) for x in crc.risk_bounds(alpha=0.1, n=199)[:2]]
+    [0.09, 0.1]
+    """
     goal = Goal(alpha, bound)
     if n < 1:
         raise ValueError(f"n must be at least 1; got {n}.")
@@ -44,6 +53,16 @@ def drift_bounds(
     For ``calibrate`` they widen by B Σ dᵢ (Proposition 3). For ``calibrate_weighted`` with
     ``weights`` fixed beforehand, the upper one is α + 2B Σ wᵢ dᵢ / (Σ wᵢ + W): swapping example i
     with the test point moves their joint law by at most 2 dᵢ.
+
+    Args:
+        distances: (n,), each in [0, 1].
+        alpha: The risk to promise.
+        bound: B, the largest loss that any example can have.
+        weights: (n,), as given to :func:`calibrate_weighted`.
+        max_weight: Likewise.
+
+    >>> round(crc.drift_bounds([0.001] * 19, alpha=0.2)[1], 3)
+    0.219
     """
     gaps = as_tensor(distances, "distances").cpu().double()
     if gaps.ndim != 1 or not len(gaps) or not ((gaps >= 0) & (gaps <= 1)).all():

@@ -31,8 +31,16 @@ RCPS_METHODS = get_args(Bound)
 class HighProbability(Guarantee):
     """With probability 1 − ``delta`` over the calibration set, the risk is at most α (RCPS).
 
-    ``method="wsr"`` is tighter for losses of low variance. It shuffles the examples by ``seed``,
-    and needs a grid.
+    Args:
+        delta: The share of calibration sets for which the promise may fail.
+        method: ``"hoeffding-bentkus"``, or ``"wsr"``, which is tighter for losses of low variance
+            and needs a grid.
+        seed: Shuffles the examples for WSR.
+
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> guarantee = crc.HighProbability(delta=0.1)
+    >>> crc.MultilabelPredictor(alpha=0.1, guarantee=guarantee).calibrate(data).threshold
+    4.0
     """
 
     delta: float
@@ -92,7 +100,19 @@ def calibrate_rcps(
 ) -> Calibration:
     """The smallest λ from which an upper confidence bound on the risk stays at or below α.
 
-    ``losses`` (n, m) lie in [0, ``bound``] and never rise with λ. See :class:`HighProbability`.
+    Args:
+        losses: (n, m), in [0, ``bound``] and never rising with λ.
+        lambdas: (m,), ascending and fixed before the data is seen.
+        alpha: The risk to promise.
+        delta: The share of calibration sets for which the promise may fail.
+        method: As for :class:`HighProbability`.
+        seed: Likewise.
+        bound: B, the largest loss that any example can have.
+        clusters: An id for each row. The rule then counts each cluster's mean loss as one row.
+
+    >>> losses, lambdas = [[1, 0, 0]] * 98 + [[1, 1, 0]], [0.0, 0.5, 1.0]
+    >>> crc.calibrate_rcps(losses, lambdas, alpha=0.1, delta=0.1).lambda_hat
+    0.5
     """
     goal, rule = Goal(alpha, bound), HighProbability(delta=delta, method=method, seed=seed)
     return announce(rule.on_table(losses, lambdas, goal, clusters))

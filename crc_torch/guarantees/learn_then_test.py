@@ -40,8 +40,19 @@ class LearnThenTestCalibration(Calibration, rules=["learn-then-test", "precision
 class LearnThenTest(Guarantee):
     """With probability 1 − ``delta`` over the calibration set, the risk is at most α.
 
-    The loss may rise with λ, and the grid must be fixed before the data is seen. ``prefer`` names
-    the valid λ to deploy. A fixed sequence starts at the other end, and stops at its first failure.
+    The loss may rise with λ, and the grid must be fixed before the data is seen.
+
+    Args:
+        delta: The share of calibration sets for which the promise may fail.
+        method: ``"bonferroni"``, ``"holm"`` or ``"fixed-sequence"``, which starts at the end that
+            is not preferred and stops at its first failure.
+        prefer: Which valid λ to deploy: the ``"smallest"`` or the ``"largest"``.
+
+    >>> data = [(torch.linspace(0, 1, 100), torch.ones(100))]
+    >>> guarantee = crc.LearnThenTest(delta=0.1, method="fixed-sequence")
+    >>> options = {"alpha": 0.4, "from_logits": False, "grid": 5, "guarantee": guarantee}
+    >>> crc.MultilabelPredictor(**options).calibrate(data).threshold
+    0.25
     """
 
     delta: float
@@ -71,6 +82,15 @@ class Precision(LearnThenTest):
 
     For segmentation and multilabel outputs, by Learn-then-Test on a grid. It deploys the largest
     valid sets. An empty set makes no false discovery.
+
+    Args:
+        delta: The share of calibration sets for which the promise may fail.
+        method: As for :class:`LearnThenTest`.
+
+    >>> scores = torch.linspace(0, 1, 10).expand(100, -1)
+    >>> options = {"from_logits": False, "grid": 11, "guarantee": crc.Precision(delta=0.1)}
+    >>> crc.MultilabelPredictor(alpha=0.1, **options).calibrate([(scores, scores > 0.5)]).threshold
+    0.5
     """
 
     method: Correction = "fixed-sequence"
@@ -120,8 +140,21 @@ def calibrate_ltt(
 ) -> LearnThenTestCalibration:
     """Learn-then-Test (Angelopoulos et al. 2021): test every λ, for losses that may rise.
 
-    ``losses`` (n, m) lie in [0, ``bound``]. λ̂ is ``None`` where no λ is valid. For the options,
-    see :class:`LearnThenTest`.
+    λ̂ is ``None`` where no λ is valid.
+
+    Args:
+        losses: (n, m), in [0, ``bound``].
+        lambdas: (m,), ascending and fixed before the data is seen.
+        alpha: The risk to promise.
+        delta: The share of calibration sets for which the promise may fail.
+        method: As for :class:`LearnThenTest`.
+        prefer: Likewise.
+        bound: B, the largest loss that any example can have.
+        clusters: An id for each row. The rule then counts each cluster's mean loss as one row.
+
+    >>> losses, lambdas = [[1, 0, 0]] * 98 + [[1, 1, 0]], [0.0, 0.5, 1.0]
+    >>> crc.calibrate_ltt(losses, lambdas, alpha=0.1, delta=0.1).valid
+    tensor([False,  True,  True])
     """
     goal, rule = Goal(alpha, bound), LearnThenTest(delta=delta, method=method, prefer=prefer)
     result = announce(rule.on_table(losses, lambdas, goal, clusters))

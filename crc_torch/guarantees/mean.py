@@ -60,8 +60,14 @@ def calibrate(
 ) -> Calibration:
     """The smallest λ with (Σ Lᵢ(λ) + B) / (n + 1) ≤ α, which gives E[L(λ̂)] ≤ α (Theorem 1).
 
-    Rows must not rise with λ, unless ``monotonize`` takes the upper envelope of each row
-    (``"losses"``, Corollary 1) or of their mean (``"risk"``, Appendix A: only asymptotic).
+    Args:
+        losses: (n, m): each example's loss at each λ.
+        lambdas: (m,), ascending and fixed before the data is seen.
+        alpha: The risk to promise.
+        bound: B, the largest loss that any example can have.
+        monotonize: Rows must not rise with λ, unless this takes the upper envelope of each row
+            (``"losses"``, Corollary 1) or of their mean (``"risk"``, Appendix A: only asymptotic).
+        clusters: An id for each row. The rule then counts each cluster's mean loss as one row.
 
     >>> calibrate([[1, 0, 0]] * 8 + [[1, 1, 0]], [0.0, 0.5, 1.0], alpha=0.2).lambda_hat
     0.5
@@ -80,6 +86,10 @@ def calibrate(
 
 class Calibrator:
     """:func:`calibrate` batch by batch, in O(m) memory.
+
+    Args:
+        lambdas: (m,), ascending and fixed before the data is seen.
+        bound: B, the largest loss that any example can have.
 
     >>> stream = Calibrator([0.0, 0.5, 1.0])
     >>> stream.update([[1, 0, 0]] * 8)

@@ -27,8 +27,16 @@ def calibrate_multiple(
 ) -> Calibration:
     """Control several risks at once, by the largest of their own λ̂.
 
-    ``losses`` is (n, risks, m). Each risk has its own α and B (1 by default), and its own entry
-    in the result's ``parts``.
+    Args:
+        losses: (n, risks, m). Each risk has an entry in the result's ``parts``.
+        lambdas: (m,), ascending and fixed before the data is seen.
+        alphas: The α of each risk.
+        bounds: The B of each, 1 by default.
+        clusters: An id for each row. The rule then counts each cluster's mean loss as one row.
+
+    >>> result = crc.calibrate_multiple([[[1, 0, 0], [1, 1, 0]]] * 9, [0, 1, 2], alphas=[0.1, 0.2])
+    >>> [part.lambda_hat for part in result.parts]
+    [1.0, 2.0]
     """
     grid = check_lambdas(lambdas)
     table = as_table(losses, len(grid), ("n", "risks"))

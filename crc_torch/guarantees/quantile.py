@@ -22,7 +22,16 @@ from ..tensors import Array
 
 @dataclass(frozen=True, kw_only=True)
 class Quantile(Guarantee):
-    """At least the share ``beta`` of new examples have a loss of at most α."""
+    """At least the share ``beta`` of new examples have a loss of at most α.
+
+    Args:
+        beta: The share of new examples whose loss is at most α.
+
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> guarantee = crc.Quantile(beta=0.8)
+    >>> crc.MultilabelPredictor(alpha=0.1, guarantee=guarantee).calibrate(data).threshold
+    19.0
+    """
 
     beta: float
     rule = "quantile"
@@ -90,5 +99,18 @@ def calibrate_quantile(
     bound: float = 1.0,
     clusters: Ids | None = None,
 ) -> Calibration:
-    """Control the β-quantile: P(L(λ̂) ≤ α) ≥ β, by the plain rule on 1{L > α} at level 1 − β."""
+    """Control the β-quantile: P(L(λ̂) ≤ α) ≥ β, by the plain rule on 1{L > α} at level 1 − β.
+
+    Args:
+        losses: (n, m): each example's loss at each λ.
+        lambdas: (m,), ascending and fixed before the data is seen.
+        alpha: The loss that is to be kept.
+        beta: The share of new examples whose loss is at most α.
+        bound: B, the largest loss that any example can have.
+        clusters: An id for each row. The rule then counts each cluster's mean loss as one row.
+
+    >>> losses, lambdas = [[1, 0, 0]] * 98 + [[1, 1, 0]], [0.0, 0.5, 1.0]
+    >>> crc.calibrate_quantile(losses, lambdas, alpha=0.1, beta=0.9).lambda_hat
+    0.5
+    """
     return announce(Quantile(beta=beta).on_table(losses, lambdas, Goal(alpha, bound), clusters))

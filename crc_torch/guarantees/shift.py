@@ -42,8 +42,16 @@ class ShiftedCalibration(Calibration, rules=["covariate-shift"]):
 class CovariateShift(Guarantee):
     """E[L] ≤ α on inputs from another distribution, with labels given inputs unchanged.
 
-    ``weights`` takes the same arguments as the model and returns w(x) for each example: the
-    ratio of test to calibration density, up to a constant.
+    Args:
+        weights: Takes the same arguments as the model and returns (n,) values of w(x): the ratio of
+            test to calibration density, up to a constant.
+
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> guarantee = crc.CovariateShift(lambda x: 1 + (x < 50))  # low scores will be twice as common
+    >>> predictor = crc.MultilabelPredictor(alpha=0.1, guarantee=guarantee)
+    >>> _ = predictor.calibrate(data)
+    >>> predictor(torch.tensor([5.0, 6.0])).tolist()
+    [False, True]
     """
 
     weights: Callable[..., Array]
@@ -96,7 +104,17 @@ def calibrate_shifted(
 ) -> ShiftedCalibration:
     """λ̂(x), the smallest λ with (Σ wᵢ Lᵢ(λ) + w(x)·B) / (Σ wᵢ + w(x)) ≤ α (Proposition 2).
 
-    ``weights`` is (n,). Ask the result's ``lambda_at`` for the test points, on the same scale.
+    Args:
+        losses: (n, m): each example's loss at each λ.
+        lambdas: (m,), ascending and fixed before the data is seen.
+        alpha: The risk to promise.
+        weights: (n,). Ask the result's ``lambda_at`` for the test points, on the same scale.
+        bound: B, the largest loss that any example can have.
+
+    >>> losses, lambdas = [[1, 0, 0]] * 98 + [[1, 1, 0]], [0.0, 0.5, 1.0]
+    >>> result = crc.calibrate_shifted(losses, lambdas, alpha=0.1, weights=[1] * 99)
+    >>> result.lambda_at([1, 50]).tolist()
+    [0.5, 1.0]
     """
     goal = Goal(alpha, bound)
     result = _shifted(*check_table(losses, lambdas, goal.bound), goal, weights)
@@ -115,8 +133,19 @@ def calibrate_weighted(
 ) -> Calibration:
     """The smallest λ with (Σ wᵢ Lᵢ(λ) + W·B) / (Σ wᵢ + W) ≤ α, where W is ``max_weight``.
 
-    ``weights`` (n,) is a density ratio known up to a constant, or weights fixed beforehand for
-    drifting data. W bounds the weight of any example, on the same scale.
+    Args:
+        losses: (n, m): each example's loss at each λ.
+        lambdas: (m,), ascending and fixed before the data is seen.
+        alpha: The risk to promise.
+        weights: (n,): a density ratio known up to a constant, or weights fixed beforehand for
+            drifting data.
+        max_weight: Bounds the weight of any example, on the same scale.
+        bound: B, the largest loss that any example can have.
+
+    >>> losses, lambdas = [[1, 0, 0]] * 98 + [[1, 1, 0]], [0.0, 0.5, 1.0]
+    >>> weighted = {"weights": [1] * 99, "max_weight": 2}
+    >>> crc.calibrate_weighted(losses, lambdas, alpha=0.1, **weighted).lambda_hat
+    0.5
     """
     goal = Goal(alpha, bound)
     table, grid = check_table(losses, lambdas, goal.bound)

@@ -21,7 +21,16 @@ def calibrate_u_risk(
 ) -> Calibration:
     """Control the expected loss of k new examples taken together, such as a ranked pair.
 
-    ``losses`` is (C(n, k), m): one row for each k-subset of the n calibration examples.
+    Args:
+        losses: (C(n, k), m): one row for each k-subset of the calibration examples.
+        lambdas: (m,), ascending and fixed before the data is seen.
+        alpha: The risk to promise.
+        n: The number of calibration examples.
+        k: How many examples one loss takes.
+        bound: B, the largest loss that any example can have.
+
+    >>> crc.calibrate_u_risk([[1, 0]] * 190, [0, 1], alpha=0.3, n=20, k=2).lambda_hat
+    1.0
     """
     goal = Goal(alpha, bound)
     if not (n == int(n) and k == int(k) and 1 <= k <= n):

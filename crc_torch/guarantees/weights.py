@@ -24,9 +24,19 @@ def estimate_weights(
 ) -> Callable[[Array], Tensor]:
     """Learn w(x) as the odds that a classifier gives to x being a test point.
 
-    Features are (n, d) and need no labels. ``classifier`` is anything with scikit-learn's ``fit``
-    and ``predict_proba``; the default is logistic regression. Returns the function from features
+    Returns the function from features
     to weights. A guarantee that rests on estimated weights is approximate.
+
+    Args:
+        calibration_features: (n, d), which need no labels.
+        test_features: (n′, d), likewise.
+        classifier: Anything with scikit-learn's ``fit`` and ``predict_proba``. The default is
+            logistic regression.
+
+    >>> weigh = crc.estimate_weights(torch.randn(200, 1), torch.randn(200, 1) + 1)
+    >>> low, high = weigh(torch.tensor([[-1.0], [2.0]]))
+    >>> bool(low < high)
+    True
     """
     old, new = _features(calibration_features).cpu(), _features(test_features).cpu()
     if old.shape[1] != new.shape[1] or not len(old) or not len(new):

@@ -10,9 +10,10 @@ from ..tensors import Array, as_tensor, wide
 def pairwise_ranking_table(scores: Array, targets: Array, lambdas: Array) -> Tensor:
     """1 where a pair is put in the wrong order, one row for each of the C(n, 2) pairs.
 
-    A pair is ordered by its ``scores`` (n,) when they differ by more than λ, and left undecided
-    otherwise. Pairs with equal ``targets`` (n,) cannot be wrong. End the grid at ``inf``, where
-    no pair is ordered.
+    Args:
+        scores: (n,). A pair is ordered when these differ by more than λ, and else left undecided.
+        targets: (n,). A pair of equal ones cannot be wrong.
+        lambdas: Ascending. End them at ``inf``, where no pair is ordered.
 
     >>> pairwise_ranking_table([0.0, 1.0, 0.5], [0, 1, 2], [0.0, 0.5]).tolist()
     [[0.0, 0.0], [0.0, 0.0], [1.0, 0.0]]

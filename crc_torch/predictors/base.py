@@ -62,6 +62,12 @@ class Predictor(Calibrated):
             default, those that its code names and those that run in its first call.
         fields: Where a loader's batches hold their inputs, targets, clusters and groups.
         check_alignment: Warn if, on a small sample, the scores say nothing about the labels.
+
+    >>> class Recall(crc.Predictor):
+    ...     def steps(self, scores, targets):
+    ...         return crc.Steps(scores, targets.bool())
+    >>> Recall(alpha=0.1).calibrate([(torch.arange(100.0)[:, None], torch.ones(100, 1))]).threshold
+    9.0
     """
 
     _weights_seen: Fingerprint | None  # the weights that gave the batches so far

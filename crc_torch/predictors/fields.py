@@ -38,6 +38,8 @@ class Fields:
     as ``"label"`` or ``"mask"``, and the rest are the inputs.
 
     Args:
+        inputs: What the model takes.
+        targets: The truth.
         cluster: The patient, video or document of each example. The promise is then about a new
             one, whose loss is the mean over its examples.
         group: The hospital or device of each example. Each gets its own threshold and promise.

@@ -46,7 +46,14 @@ class Ranked(NamedTuple):
 
 
 def squad_tokens(text: str) -> list[str]:
-    """SQuAD's normalisation: lower case, with no ASCII punctuation and no articles."""
+    """SQuAD's normalisation: lower case, with no ASCII punctuation and no articles.
+
+    Args:
+        text: An answer.
+
+    >>> squad_tokens("The Denver Broncos!")
+    ['denver', 'broncos']
+    """
     return _ARTICLES.sub(" ", text.lower().translate(_PUNCTUATION)).split()
 
 
@@ -56,8 +63,20 @@ class AnswerSetPredictor(ListPredictor):
     The model, such as an :class:`ExtractiveReader`, gives each question a list of (text, score)
     pairs. Targets hold each question's gold answers; a question with none is left out of n.
     ``forward`` returns each question's ``Answer`` list, best first, with answers that ``tokenize``
-    makes equal kept once. A ``Custom`` transform gets one question's scores, (1, candidates).
+    makes equal kept once.
+
+    Args:
+        transform: ``Distinct``, or a ``Custom`` one that gets one question's scores as (1,
+            candidates).
+        tokenize: From a text to the tokens that F1 compares.
+
     For the other arguments, see :class:`Predictor`.
+
+    >>> found = [[("Lyon", 2.0), ("Paris", 1.0), ("Nice", 0.0)]] * 20
+    >>> predictor = crc.AnswerSetPredictor(alpha=0.1)
+    >>> _ = predictor.calibrate([(found, [["Paris"]] * 20)])
+    >>> [answer.text for answer in predictor(found)[0]]
+    ['Lyon', 'Paris']
     """
 
     task = "qa"
@@ -142,6 +161,11 @@ class AnswerSetPredictor(ListPredictor):
 def token_f1(answer: str, gold: str | Iterable[str], *, tokenize: Tokenize = squad_tokens) -> float:
     """The best harmonic mean of token precision and recall over the ``gold`` answers.
 
+    Args:
+        answer: A candidate.
+        gold: One right answer, or several.
+        tokenize: From a text to the tokens that F1 compares.
+
     >>> token_f1("the Denver Broncos!", ["Broncos", "Panthers"])
     0.6666666666666666
     """
@@ -157,7 +181,14 @@ def answer_table(
 ) -> Tensor:
     """Lᵢ(λ) = 1 − the best F1 among the candidates of score ≥ −λ; 1 for an empty set.
 
-    ``candidates`` holds each question's (text, score) pairs, and ``gold`` its right answers.
+    Args:
+        candidates: Each question's (text, score) pairs.
+        gold: Each question's right answers.
+        lambdas: (m,), ascending and fixed before the data is seen.
+        tokenize: From a text to the tokens that F1 compares.
+
+    >>> answer_table([[("Lyon", 2.0), ("Paris", 1.0)]], [["Paris"]], [-2.0, -1.0]).tolist()
+    [[1.0, 0.0]]
     """
     steps = answer_steps([rank(question) for question in candidates], gold, tokenize)
     return steps.table(Grid.of(lambdas, SCORE))[:, 0]

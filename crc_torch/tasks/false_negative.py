@@ -17,9 +17,14 @@ def false_negative_table(
     from_logits: bool = False,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Lᵢ(λ) = 1 − |Yᵢ ∩ C_λ| / |Yᵢ|, where C_λ holds the entries of probability ≥ 1 − λ.
+    """``Lᵢ(λ) = 1 − |Yᵢ ∩ C_λ| / |Yᵢ|``, where C_λ holds the entries of probability ≥ 1 − λ.
 
-    ``scores`` and binary ``targets`` are (n, labels) or (n, …, H, W).
+    Args:
+        scores: (n, labels) or (n, …, H, W).
+        targets: Binary, of the same shape.
+        lambdas: An ascending grid, or a number m for ``linspace(0, 1, m)``.
+        from_logits: Whether the scores are logits, and not probabilities.
+        ignore_index: The label of entries that count for nothing.
 
     >>> false_negative_table([[0.9, 0.4, 0.1]], [[1, 1, 0]], [0.0, 0.5, 1.0]).tolist()
     [[1.0, 0.5, 0.0]]
@@ -36,7 +41,18 @@ def false_discovery_table(
     from_logits: bool = False,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """Lᵢ(λ) = |C_λ ∖ Yᵢ| / |C_λ|, and 0 for an empty set. Not monotone: use ``calibrate_ltt``."""
+    """``Lᵢ(λ) = |C_λ ∖ Yᵢ| / |C_λ|``, or 0 if C_λ is empty. Not monotone: use ``calibrate_ltt``.
+
+    Args:
+        scores: (n, labels) or (n, …, H, W).
+        targets: Binary, of the same shape.
+        lambdas: An ascending grid, or a number m for ``linspace(0, 1, m)``.
+        from_logits: Whether the scores are logits, and not probabilities.
+        ignore_index: The label of entries that count for nothing.
+
+    >>> false_discovery_table([[0.9, 0.4]], [[1, 0]], [0.0, 0.5, 1.0]).tolist()
+    [[0.0, 0.0, 0.5]]
+    """
     steps, grid, faults = _prepare(scores, targets, lambdas, from_logits, ignore_index)
     return checked(steps.false_discoveries(grid)[:, 0], faults)
 

@@ -56,8 +56,20 @@ class HierarchicalPredictor(Predictor):
 
     Outputs are (N, K) and targets (N,) class indices. ``forward`` returns ``.node`` (N,), which
     ``hierarchy.name`` makes readable, and ``.leaves`` bool (N, K). The threshold is 1 − λ̂, the
-    mass outside a node. ``temperature`` divides the logits. For the other arguments, see
-    :class:`Predictor`.
+    mass outside a node.
+
+    Args:
+        hierarchy: The tree over the K classes.
+        temperature: Divides the logits.
+
+    For the other arguments, see :class:`Predictor`.
+
+    >>> tree = crc.Hierarchy.from_nested([{"pet": ["cat", "dog"]}, "fox"], ["cat", "dog", "fox"])
+    >>> logits, labels = torch.tensor([[2.0, 1.0, -5.0]] * 20), torch.arange(20) % 2
+    >>> predictor = crc.HierarchicalPredictor(None, tree, alpha=0.1)
+    >>> _ = predictor.calibrate([(logits, labels)])
+    >>> tree.name(predictor(logits).node[0])
+    'pet'
     """
 
     task = "hierarchical"
@@ -217,7 +229,16 @@ def hierarchical_table(
 ) -> Tensor:
     """Lᵢ(λ) for the lowest ancestor of the top class whose mass exceeds λ, or else the root.
 
-    ``scores`` is (n, K) and ``labels`` (n,) holds class indices.
+    Args:
+        scores: (n, K).
+        labels: (n,) class indices.
+        hierarchy: The tree over those classes.
+        lambdas: An ascending grid, or a number m for ``linspace(0, 1, m)``.
+        from_logits: Whether the scores are logits, and not probabilities.
+
+    >>> tree = crc.Hierarchy.from_nested([{"pet": ["cat", "dog"]}, "fox"], ["cat", "dog", "fox"])
+    >>> hierarchical_table([[0.6, 0.3, 0.1]], [1], tree, [0.5, 0.7]).tolist()
+    [[0.5, 0.0]]
     """
     scores = comparable(as_tensor(scores, "scores"))
     check_width(scores, hierarchy)

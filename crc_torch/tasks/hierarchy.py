@@ -18,10 +18,20 @@ class Hierarchy(nn.Module):
     Nodes are numbered: class k is node k, and inner nodes follow. It is a module only so that its
     tables move with a predictor.
 
+    Args:
+        ids: One for each node.
+        parents: The number of each node's parent, and the root's own for the root.
+        names: A readable one for each node.
+        n_classes: How many of the first nodes are classes.
+
     Attributes:
         ids: The id of each node, as a string.
         depth: D, the edges between the root and the deepest class.
         n_classes: K.
+
+    >>> tree = crc.Hierarchy.from_nested([{"pet": ["cat", "dog"]}, "fox"], ["cat", "dog", "fox"])
+    >>> tree.depth, [tree.name(node) for node in tree.path(0)]
+    (2, ['root', 'pet', 'cat'])
     """
 
     paths: Tensor  # (K, D + 1): each class's ancestors from itself upward, padded with the root

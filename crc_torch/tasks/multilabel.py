@@ -34,8 +34,19 @@ class MultilabelPredictor(Predictor):
     """The labels of probability ≥ 1 − λ̂, which miss at most the share α of the true ones.
 
     Outputs and binary targets are (N, K), or (N,) for one label, and ``forward`` returns bools of
-    that shape. ``per_class`` gives each label its own threshold and guarantee. Targets equal to
-    ``ignore_index`` are unknown. For the other arguments, see :class:`Predictor`.
+    that shape.
+
+    Args:
+        per_class: Give each label its own threshold and guarantee.
+        ignore_index: The target of a label that is unknown.
+
+    For the other arguments, see :class:`Predictor`.
+
+    >>> logits, truth = torch.tensor([[2.0, -1.0, -3.0]] * 10), torch.tensor([[1, 1, 0]] * 10)
+    >>> predictor = crc.MultilabelPredictor(alpha=0.1)
+    >>> _ = predictor.calibrate([(logits, truth)])
+    >>> predictor(logits[:1])
+    tensor([[ True,  True, False]])
     """
 
     task = "multilabel"

@@ -53,16 +53,21 @@ def best_spans(
 class ExtractiveReader(nn.Module):
     """Turns questions and their retrieved passages into scored answers.
 
-    ``model`` is transformers' ``DPRReader`` or any ``AutoModelForQuestionAnswering``, with its fast
-    ``tokenizer``. A span scores its start logit plus its end logit, plus DPR's relevance logit,
+    A span scores its start logit plus its end logit, plus DPR's relevance logit,
     plus the passage's own ``relevance_score`` if it has one. Answers are whole words, cut from the
     passage's text. A long passage is read in overlapping windows.
 
     Args:
+        model: transformers' ``DPRReader``, or any ``AutoModelForQuestionAnswering``.
+        tokenizer: Its fast tokeniser.
         top_k: Spans kept from each passage.
         max_answer_length: In tokens.
         max_length: Tokens in a window; by default what the model allows, up to 512.
         batch_size: Windows in each run of the model.
+
+    >>> reader = crc.ExtractiveReader(model, tokenizer)  # doctest: +SKIP
+    >>> reader([("Where is it?", ["It is in Oslo."])])[0][0].text  # doctest: +SKIP
+    'Oslo'
     """
 
     def __init__(

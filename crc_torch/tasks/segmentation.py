@@ -62,6 +62,12 @@ class SegmentationPredictor(Predictor):
     The last three default to what the calibration in force has stored, and else to ``"input"``,
     2 (3 for five axes) and 1, with a warning where the data allows another reading. For the other
     arguments, see :class:`Predictor`.
+
+    >>> logits = torch.tensor([[[3.0, -1.0], [-2.0, -4.0]]] * 10)
+    >>> predictor = crc.SegmentationPredictor(alpha=0.1)
+    >>> _ = predictor.calibrate([(logits, logits > -1.5)])
+    >>> predictor(logits)[0].tolist()
+    [[True, True], [False, False]]
     """
 
     task = "segmentation"

@@ -25,8 +25,17 @@ class Learned:
     """For masks: rank pixels by the share of its mask that each is expected to hold.
 
     That ranking gives the smallest masks for the share missed. ``calibrate`` fits it on a third of
-    the examples, or of their clusters, which ``seed`` chooses, and calibrates on the rest alone.
+    the examples, or of their clusters, and calibrates on the rest alone.
     The weights belong to the calibration, so one ``Learned()`` can serve many predictors.
+
+    Args:
+        seed: Chooses the third, and seeds the fit.
+
+    >>> maps = torch.rand(30, 8, 8)
+    >>> predictor = crc.SegmentationPredictor(alpha=0.2, from_logits=False, transform=Learned())
+    >>> result = predictor.calibrate([(maps, maps > 0.7)])
+    >>> result.n_fitted, result.n
+    (10, 20)
     """
 
     seed: int = 0
@@ -44,7 +53,13 @@ class Learned:
 
 @dataclass(frozen=True, kw_only=True)
 class Even(Learned):
-    """:class:`Learned`, and then :class:`CumulativeShare`, for a more even loss across sources."""
+    """:class:`Learned`, and then :class:`CumulativeShare`, for a more even loss across sources.
+
+    Args:
+        seed: As for :class:`Learned`.
+
+    >>> predictor = crc.SegmentationPredictor(transform=Even())
+    """
 
     def finish(self, density: Tensor) -> Tensor:
         return CumulativeShare()(density)

@@ -13,7 +13,14 @@ from torch import Tensor
 class Smooth:
     """Gaussian smoothing over the spatial axes, which breaks ties such as a score of exactly 0.
 
-    ``sigma`` and ``radius`` (4σ by default) are in pixels. Edges repeat outward.
+    Edges repeat outward.
+
+    Args:
+        sigma: In pixels.
+        radius: Likewise, and 4σ by default.
+
+    >>> Smooth(1)(torch.eye(3)[None, None]).min().item() > 0  # (N, classes, H, W)
+    True
     """
 
     sigma: float = 2.0
@@ -46,7 +53,11 @@ class Smooth:
 
 @dataclass(frozen=True)
 class DivideByTotal:
-    """Each score over its map's total, so that a faint, small finding competes with a large one."""
+    """Each score over its map's total, so that a faint, small finding competes with a large one.
+
+    >>> DivideByTotal()(torch.tensor([[0.375, 0.125]])).tolist()  # (N, classes, …)
+    [[0.75, 0.25]]
+    """
 
     def __call__(self, scores: Tensor) -> Tensor:
         flat = _maps(scores)
@@ -60,6 +71,9 @@ class CumulativeShare:
     """The share of its map's total that lies at or below each score (Luo and Zhou 2025).
 
     Every set then holds about the same share of the predicted mass, which evens the loss out.
+
+    >>> CumulativeShare()(torch.tensor([[0.5, 0.25, 0.25]])).tolist()  # (N, classes, …)
+    [[1.0, 0.5, 0.5]]
     """
 
     def __call__(self, scores: Tensor) -> Tensor:
@@ -75,7 +89,16 @@ class CumulativeShare:
 
 @dataclass(frozen=True)
 class Custom:
-    """Your own ``function``. Calibrations record its ``label``, so change the two together."""
+    """Your own ``function``. Calibrations record its ``label``, so change the two together.
+
+    Args:
+        function: From (N, classes, …) probabilities to scores in [0, 1] of that shape. It must not
+            mix examples.
+        label: Its name in a calibration.
+
+    >>> Custom(torch.sqrt, label="root")(torch.tensor([[0.25]])).item()
+    0.5
+    """
 
     function: Callable[[Tensor], Tensor]
     _: KW_ONLY

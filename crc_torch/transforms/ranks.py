@@ -17,6 +17,13 @@ class Distinct:
 
     The score is log-softmax + ``penalty`` · log(1 − the largest token F1 with an answer above), so
     that "Denver Broncos" no longer brings "the Broncos" and "Denver Broncos defeated" along.
+
+    Args:
+        penalty: How much an overlap costs.
+
+    >>> predictor = crc.AnswerSetPredictor(transform=Distinct())
+    >>> predictor.scores([[("red fox", 2.0), ("fox", 1.9), ("owl", 1.0)]])[0].texts
+    ['red fox', 'owl', 'fox']
     """
 
     penalty: float = 3.0
@@ -53,6 +60,9 @@ class PerLeaf:
     """For a hierarchy: climb by the expected loss that is saved for each class that is added.
 
     Fewer answers are single classes, and more miss the true class by a step or two.
+
+    >>> tree = crc.Hierarchy.from_nested([{"pet": ["cat", "dog"]}, "fox"], ["cat", "dog", "fox"])
+    >>> predictor = crc.HierarchicalPredictor(None, tree, transform=PerLeaf())
     """
 
     def rescore(self, outside: Tensor, leaves: Tensor) -> Tensor:
