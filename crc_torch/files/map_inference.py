@@ -17,7 +17,6 @@ from .score_maps import no_data, squeezed
 from .text import FileError, inform, naming, note
 
 _SAMPLE = 12
-_SAMPLE_BYTES = 2**28
 
 
 def infer(pairs: MapPairs) -> MapPairs:
@@ -30,18 +29,17 @@ def infer(pairs: MapPairs) -> MapPairs:
     ]
     for step in steps:
         pairs = step(pairs, sample)
-    pairs.cache.clear()
     return pairs
 
 
 def _sample(pairs: MapPairs) -> list[int]:
-    """Examples from all along the data, whose files are kept until all is inferred."""
+    """Examples from all along the data, no more than the cache holds."""
     n, sample = len(pairs.scores.names), list[int]()
     for i in np.random.default_rng(0).permutation(n)[:_SAMPLE].tolist():
         for side in range(1 + isinstance(pairs.labels, Source)):
-            pairs.cache[i, side] = pairs.raster(i, side)
+            pairs.raster(i, side)
         sample.append(i)
-        if sum(raster.values.nbytes for raster in pairs.cache.values()) > _SAMPLE_BYTES:
+        if pairs.cache.is_full:
             break
     return sorted(sample)
 

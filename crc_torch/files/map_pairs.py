@@ -16,6 +16,23 @@ from .request import Request
 from .score_maps import ScoreMap, ScoreMaps, squeezed
 from .text import FileError, naming
 
+_CACHE_BYTES = 2**29
+
+
+class Cache(dict[tuple[int, int], Raster]):
+    """The files that were decoded first, for the later passes. The others are decoded again."""
+
+    nbytes = 0
+
+    @property
+    def is_full(self) -> bool:
+        return self.nbytes >= _CACHE_BYTES
+
+    def offer(self, key: tuple[int, int], raster: Raster) -> None:
+        if not self.is_full:
+            self[key] = raster
+            self.nbytes += raster.values.nbytes
+
 
 class MapPairs:
     """Arrays here are (channels, …), with the values that their files hold."""
@@ -34,7 +51,7 @@ class MapPairs:
             request.multiclass, request.ignore_index, label_map, request.mask_cut, request.palette
         )
         self.by_headers = False  # whether the latest pair was aligned so
-        self.cache: dict[tuple[int, int], Raster] = {}
+        self.cache = Cache()
 
     @staticmethod
     def open(request: Request) -> "MapPairs":
@@ -71,8 +88,11 @@ class MapPairs:
         """Of the scores (0) or the labels (1), which must be files."""
         source = self.labels if side else self.scores
         assert isinstance(source, Source)
-        with naming(source.where(i)):
-            return self.cache.get((i, side)) or source.read(i)
+        if (raster := self.cache.get((i, side))) is None:
+            with naming(source.where(i)):
+                raster = source.read(i)
+            self.cache.offer((i, side), raster)
+        return raster
 
     def score_map(self, i: int) -> ScoreMap:
         with naming(self.scores.where(i)):
