@@ -5,7 +5,7 @@ then select a weighted quantile with no sort, and add across processes.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -17,11 +17,12 @@ from .ranks import Ranks
 from .result import Calibration
 
 _DIGIT = 11
+_CELLS = 2**18
 # Long float64 sums drift by less than this share of the budget.
 _DRIFT = 1e-10
 
-# Runs a rule on the (rows, m) losses at some descending thresholds. Its λ̂ is a position.
-Solver = Callable[[Grid], Calibration]
+# Runs a rule on the worst of some views' losses, at descending thresholds. Its λ̂ is a position.
+Solver = Callable[[Sequence[Packed], Grid], Calibration]
 
 
 def to_keys(scores: Tensor) -> Tensor:
@@ -97,7 +98,9 @@ def _next_below(steps: Packed, threshold: float, ranks: Ranks) -> float:
     return max(ranks.gather(max(tops, default=-math.inf)))
 
 
-def search(solve: Solver, scale: Scale, dtype: torch.dtype) -> tuple[Calibration, Grid]:
+def search(
+    views: Sequence[Packed], solve: Solver, scale: Scale, dtype: torch.dtype
+) -> tuple[Calibration, Grid]:
     """The highest threshold that a monotone rule accepts, by ever finer grids of keys."""
     top, bottom = to_keys(torch.tensor([scale.top, scale.bottom], dtype=dtype)).tolist()
     refused, accepted = top + 1, bottom
@@ -105,20 +108,36 @@ def search(solve: Solver, scale: Scale, dtype: torch.dtype) -> tuple[Calibration
         span = refused - 1 - accepted
         keys = sorted({accepted + span * i // 63 for i in range(64)} | {bottom}, reverse=True)
         grid = Grid.at(from_keys(keys, dtype))
-        result = solve(grid)
+        result = solve(views, grid)
         index = int(result.lambda_hat or 0)
         refused, accepted = keys[index - 1] if index else refused, keys[index]
         if not result.feasible or refused - accepted == 1:
             return result, grid
+        if sum(block.scores.numel() for block in views[0].blocks) > PIECE // 16:
+            low, high = from_keys([accepted, refused - 1], dtype)
+            views = [view.between(low, high, scale.bottom) for view in views]
+
+
+def among_few(views: Sequence[Packed], scale: Scale, ranks: Ranks) -> Grid | None:
+    """Every threshold at which a loss changes, if one small table can hold them all."""
+    blocks = [block.scores.reshape(-1) for view in views for block in view.blocks]
+    small = sum(map(len, blocks)) * len(views[0].total) <= _CELLS
+    found = ranks.gather([scores.numpy().copy() for scores in blocks] if small else None)
+    if any(part is None for part in found):
+        return None
+    scores = np.concatenate([[scale.top, scale.bottom], *(s for part in found for s in part or ())])
+    # Adding zero turns −0.0 into 0.0.
+    return Grid.at(np.unique(scores.clip(scale.bottom, scale.top))[::-1] + 0.0)
 
 
 def knots(steps: Packed, count: int, scale: Scale, dtype: torch.dtype, ranks: Ranks) -> Grid:
     """Thresholds at the steps' own scores, so close that rounding down to one of them lowers the
     risk by at most 1 / ``count`` of its whole range."""
-    pieces = [(s[s < math.inf].cpu(), w[s < math.inf].cpu()) for s, w in steps.weighted()]
+    places = ((s, w, (s < math.inf).nonzero()[:, 0]) for s, w in steps.weighted())
+    pieces = [(s.index_select(0, at), w.index_select(0, at)) for s, w, at in places]
     scores = torch.cat([torch.empty(0, dtype=dtype), *(s for s, _ in pieces)])
-    keys, order = to_keys(scores).long().sort()
-    weights = torch.cat([torch.empty(0).double(), *(w for _, w in pieces)])[order]
+    keys, order = to_keys(scores).sort()
+    weights = torch.cat([torch.empty(0).double(), *(w for _, w in pieces)]).index_select(0, order)
     below = torch.cat([weights.new_zeros(1), weights.cumsum(0)])
     # An irrational offset keeps the levels off the sums, where rounding would decide.
     levels = ranks.sum(below[-1]) * (torch.arange(count).double() + math.pi / 10) / count
@@ -127,7 +146,7 @@ def knots(steps: Packed, count: int, scale: Scale, dtype: torch.dtype, ranks: Ra
     high, low = high.repeat(count), low.repeat(count)
     for _ in range(torch.finfo(dtype).bits):
         middle = (high >> 1) + (low >> 1) + ((high | low) & 1)
-        fits = ranks.sum(below[torch.searchsorted(keys, middle)]) <= levels
+        fits = ranks.sum(below[torch.searchsorted(keys, middle.to(keys.dtype))]) <= levels
         high, low = high.where(fits, middle - 1), middle.where(fits, low)
     found = [scale.top, *from_keys(low.tolist(), dtype), scale.bottom]
     return Grid.at(np.unique(found)[::-1].copy())

@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..tensors import wide
+from .flags import count_true
 from .grid import Grid
 
 _BYTES = 0x0101010101010101
@@ -41,12 +42,11 @@ def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Te
     """
     n, p = scores.shape
     scores, mask = scores.contiguous(), mask.contiguous()
-    rows = torch.arange(n + 1, device=scores.device)
     if drops is None and p and p % 8 == 0 and mask.storage_offset() % 8 == 0:
         # Scanning the mask eight bytes at a time is several times faster than byte by byte.
         words = mask.view(-1).view(torch.int64)
         at = words.nonzero().squeeze(1)
-        ends = torch.searchsorted(at, rows * (p // 8))
+        ends = torch.searchsorted(at, torch.arange(n + 1, device=scores.device) * (p // 8))
         # A true bool can be any nonzero byte: Pillow's 1-bit images give 255.
         flags = words.index_select(0, at).view(torch.uint8).clamp_(max=1).view(torch.int64)
         counts = F.pad(_count_true(flags).cumsum(0), (1, 0))[ends].diff()
@@ -56,12 +56,13 @@ def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Te
             sizes = ends.diff()
         else:
             values, sizes = values.view(-1).masked_select(flags.view(torch.bool))[:, None], counts
+        owners = torch.repeat_interleave(sizes.int(), output_size=len(values))
     else:
         at = mask.view(-1).nonzero().squeeze(1)
         values = scores.view(-1).index_select(0, at)[:, None]
-        sizes = counts = torch.searchsorted(at, rows * p).diff()
+        owners = (at // max(p, 1)).int()
+        counts = count_true(mask)
         drops = None if drops is None else drops.reshape(-1, 1)[at.to(drops.device)]
-    owners = torch.repeat_interleave(sizes.int(), output_size=len(values))
     return Blocks(
         values.cpu(), owners.cpu(), None if drops is None else drops.cpu()
     ), counts.cpu().double()
@@ -100,16 +101,17 @@ class Packed:
         return Packed(_merged(blocks), total, floor)
 
     def split(self, parts: Sequence[Tensor]) -> list["Packed"]:
-        """One Packed for each of ``parts``: ascending rows, which together are all rows once."""
-        if len(parts) == 1:
+        """One Packed for each of ``parts``: ascending rows, of which none comes twice."""
+        if len(parts) == 1 and len(parts[0]) == len(self.total):
             return [self]
         lengths = torch.tensor([len(rows) for rows in parts])
         order = torch.cat(list(parts))
-        owner, place = (torch.empty(len(order), dtype=torch.int32) for _ in range(2))
+        owner = torch.full((len(self.total),), len(parts), dtype=torch.int32)  # the others' part
+        place = torch.empty_like(owner)
         owner[order] = torch.repeat_interleave(lengths).int()
         starts = (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
         place[order] = (torch.arange(len(order)) - starts).int()
-        found: list[list[Blocks]] = [[] for _ in parts]
+        found: list[list[Blocks]] = [[] for _ in range(len(parts) + 1)]
         for block in self.blocks:
             owners = owner.index_select(0, block.rows)
             block = block._replace(rows=place.index_select(0, block.rows))
@@ -124,7 +126,7 @@ class Packed:
                     found[part].append(block.take(index))
         return [
             Packed(_merged(blocks), self.total[rows], self.floor[rows])
-            for rows, blocks in zip(parts, found, strict=True)
+            for rows, blocks in zip(parts, found[:-1], strict=True)
         ]
 
     def pieces(self) -> Iterator[Blocks]:

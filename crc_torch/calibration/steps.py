@@ -1,20 +1,17 @@
 """A loss as a staircase: where it drops as the threshold falls, and by how much."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..tensors import comparable, move, wide
+from .flags import count_both, count_true, included_rows
 from .grid import Grid
 from .packed import Packed, pack, remaining
 
 _LARGE = 2**15
-
-
-def included(scores: Tensor, threshold: Tensor) -> Tensor:
-    """The one comparison that makes a set. NaN is in it: a broken model must not look healthy."""
-    return ~(scores < threshold.to(scores.dtype))
 
 
 @dataclass(frozen=True)
@@ -97,9 +94,14 @@ class Steps:
         """float64 (n, classes, m): the share of each set's ``candidates`` that are not steps."""
         if self.candidates is None:
             raise ValueError("Precision needs binary or per-class masks, or multilabel outputs.")
-        hits = Steps(self.scores, self.mask).reached(grid)
-        size = Steps(self.scores, self.candidates.expand_as(self.mask)).reached(grid)
-        any_counted = self.candidates.expand_as(self.mask).any(-1).view(-1, self.classes, 1)
+        kind, counted = (
+            Cut if isinstance(self, Cut) else Steps,
+            self.candidates.expand_as(self.mask),
+        )
+        missed = kind(self.scores, self.mask, total=1).table(grid)
+        hits = wide(count_true(self.mask)).view(-1, self.classes, 1) - missed
+        size = kind(self.scores, counted).reached(grid)
+        any_counted = (count_true(counted) > 0).view(-1, self.classes, 1)
         return ((size - hits) / size.clamp_min(1)).where(any_counted.to(size.device), torch.nan)
 
     def inside(self, threshold: Tensor) -> Tensor:
@@ -107,18 +109,23 @@ class Steps:
         threshold = threshold[..., None] if self.scores.ndim == 3 else threshold
         if threshold.ndim:
             threshold = move(threshold.to(self.dtype), self.scores.device)
-        return included(self.scores, threshold)
+        return included_rows(self.scores, threshold)
 
-    def cut(self, threshold: Tensor) -> "Steps":
-        """The same steps scored 1 inside the set and 0 outside, to be read on :data:`CUT`."""
-        return replace(self, scores=self.inside(threshold).float())
+    def cut(self, threshold: Tensor) -> "Cut":
+        """The same steps under one set, to be read on :data:`CUT`."""
+        return self.marked(self.inside(threshold))
+
+    def marked(self, inside: Tensor) -> "Cut":
+        """The same steps under the set that holds the bool entries ``inside``."""
+        parts: dict[str, Any] = vars(self) | {"scores": inside}
+        return Cut(**{name: parts[name] for name in Steps.__dataclass_fields__})
 
     def checks(self, bound: float) -> dict[str, Tensor]:
         """``faults``, and whether a staircase of a user's own making breaks the rule's terms."""
         if self.drops is None and self.total is None and self.floor is None and bound >= 1:
             return self.faults
         heights = self.mask if self.drops is None else self.drops.where(self.mask, 0)
-        total, floor = self._total_and_floor(wide(self.mask.sum(-1)).flatten())
+        total, floor = self._total_and_floor(wide(count_true(self.mask)).flatten())
         highest = floor + wide(heights).sum(-1).flatten() / total.where(total != 0, torch.inf)
         return self.faults | {
             "A step has a negative drop, so the loss would rise with λ.": (heights < 0).any(),
@@ -127,10 +134,6 @@ class Steps:
         }
 
     def _histogram(self, grid: Grid) -> Tensor:
-        if grid is CUT and self.drops is None:  # two counts, and no scatter
-            mask = self.mask.flatten(0, -2)
-            inside = (mask & self.scores.flatten(0, -2).bool()).count_nonzero(1)
-            return torch.stack([inside, mask.count_nonzero(1) - inside], 1)
         # An entry's index and height take six times the bytes of its score.
         # Batches come in slices of rows, which cannot make a single example smaller.
         large = self.scores.numel() > (_LARGE if len(self.scores) == 1 else 2**7 * _LARGE)
@@ -156,6 +159,29 @@ class Steps:
             total = counts if self.total is None else torch.full_like(counts, self.total)
         floor = torch.zeros_like(counts) if self.floor is None else wide(self.floor).flatten()
         return total, floor.to(counts.device)
+
+
+class Cut(Steps):
+    """Steps under one set. ``scores`` is bool: which entries it holds."""
+
+    def __post_init__(self) -> None:
+        pass
+
+    def inside(self, threshold: Tensor) -> Tensor:
+        return self.scores
+
+    def table(self, grid: Grid) -> Tensor:
+        return self.static_table(grid).view(-1, self.classes, 1)
+
+    def _histogram(self, grid: Grid) -> Tensor:
+        mask, inside = self.mask.flatten(0, -2), self.scores.flatten(0, -2)
+        if self.drops is None:
+            found = count_both(mask, inside)
+            return torch.stack([found, count_true(mask) - found], 1)
+        # Added in the order of a table's own sums, so that both round alike.
+        heights = wide(self.drops.flatten(0, -2).where(mask, 0))
+        outside = (~inside).long().to(heights.device)
+        return heights.new_zeros(len(heights), 2).scatter_add_(1, outside, heights)
 
 
 # Its one column is the set that was cut.

@@ -33,7 +33,7 @@ class ExactTally(Tally):
 
     def _reduce(self, views: Sequence[Losses], rows: Rows) -> tuple[Any, Tensor]:
         packed = [steps.packed() for steps in views if isinstance(steps, Steps)]
-        return packed, (packed[0].total != 0).view(-1, views[0].classes)
+        return packed, packed[0].total.bool().view(-1, views[0].classes)
 
     def _lambda(self, grid: Grid, position: int, threshold: float) -> float:
         return self.scale.lambda_of(threshold)
@@ -41,30 +41,33 @@ class ExactTally(Tally):
     def _solve(
         self, goal: Goal, groups: Sequence[Units], classes: int, dtype: torch.dtype
     ) -> Iterator[list[Solved]]:
-        examples = [units.select(torch.arange(self.seen)) for units in groups]
-        parts = [rows * classes + c for rows in examples for c in range(classes)]
         views = [
-            Packed.join([kept[view] for kept in self._kept]).split(parts)
+            Packed.join([kept[view] for kept in self._kept])
             for view in range(1 + len(self.guarantee.variants()))
         ]
-        each = zip(*views, strict=True)
+        counted = views[0].total.bool().view(self.seen, classes)
+        parts = [rows for units in groups for rows in _rows_by_class(counted, units)]
+        each = zip(*(view.split(parts) for view in views), strict=True)
         for units in groups:
-            yield [self._solve_one(next(each), goal, dtype, units) for _ in range(classes)]
+            yield [self._solve_one(next(each), goal, dtype, units, classes) for _ in range(classes)]
 
     def _solve_one(
-        self, views: Sequence[Packed], goal: Goal, dtype: torch.dtype, units: Units
+        self, views: Sequence[Packed], goal: Goal, dtype: torch.dtype, units: Units, classes: int
     ) -> Solved:
         steps, ranks = views[0], units.ranks
 
-        def solve(grid: Grid) -> Calibration:
+        def solve(views: Sequence[Packed], grid: Grid) -> Calibration:
             worst = fold(torch.maximum, (view.table(grid) for view in views))
             return self._run_rule(worst, goal, units)
 
         if self.guarantee.per_example:
             grid = exact.knots(steps, KNOTS, self.scale, dtype, ranks)
-            return solve(grid), grid
+            return solve(views, grid), grid
+        # Many classes leave each few steps, and a search's rounds would cost more than its table.
+        if classes > 1 and (few := exact.among_few(views, self.scale, ranks)) is not None:
+            return solve(views, few), few
         if not self.guarantee.additive:
-            return exact.search(solve, self.scale, dtype)
+            return exact.search(views, solve, self.scale, dtype)
 
         counted, weighted = steps.total != 0, steps
         shares = counted.double()
@@ -80,6 +83,16 @@ class ExactTally(Tally):
 
         budget = max(goal.budget(round(n)) - floors, 0)
         return exact.lowest_lambda(weighted, budget, confirm, self.scale, dtype, ranks)
+
+
+def _rows_by_class(counted: Tensor, units: Units) -> list[Tensor]:
+    """The rows that each class's rule needs, from bool (examples, classes): which have a loss."""
+    examples, classes = units.select(torch.arange(len(counted))), counted.shape[1]
+    if classes == 1 or units.clusters is not None or units.weights is not None:  # those go by place
+        return [examples * classes + c for c in range(classes)]
+    at, of = units.select(counted).nonzero().unbind(1)
+    rows = (examples[at] * classes + of)[of.argsort(stable=True)]
+    return list(rows.split(of.bincount(minlength=classes).tolist()))
 
 
 class GridTally(Tally):

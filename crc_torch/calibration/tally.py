@@ -171,7 +171,7 @@ class Tally(ABC):
         if result.feasible and cuts[index] == self.scale.bottom and self.guarantee.searchable:
             note = (
                 "The sets hold everything: too many true scores tie at the very bottom, or lie "
-                "below the grid. A transform that breaks ties can "
+                "below the grid. A transform that breaks ties, such as smoothing for masks, can "
                 "make them far smaller. Choose it without looking at the calibration data."
             )
         lambda_hat = self._lambda(grid, index, cuts[index])

@@ -242,7 +242,9 @@ def _look(
     pictures = {i: _backdrop(images[i]) for i in wanted if images and i in images}
     for view, *_ in predictor.scored(data):
         end = start + len(view.targets)
-        counts = predictor.misses(view.scores, view.targets, thresholds[start:end, None])
+        counts = predictor.misses(
+            view.scores, view.targets, view.steps, thresholds[start:end, None]
+        )
         counted = ~losses[start:end].isnan()
         sums += [] if counts is None else [class_sums(*(wide(x).cpu()[counted] for x in counts))]
         for i in (i for i in wanted if start <= i < end):

@@ -32,7 +32,7 @@ from .evaluation import Evaluation
 from .feed import Feed
 from .fields import Batch, Fields, cluster_word
 from .fitting import Collector, Fit
-from .measuring import Measured, class_sums, summarize
+from .measuring import Measured, class_sums, cut_alike, summarize
 from .modules import Model
 from .outputs import Select
 from .parallel import needs_step
@@ -205,7 +205,9 @@ class Predictor(Calibrated):
         faults, batch = Faults(), Batch(inputs, targets, Rows.of(groups=groups), outputs=outputs)
         scoring, batches = self._judging(), self._feed().given(batch)
         if sets is None:
-            parts = [self._losses(views, faults) for views in scoring.slices(batches)]
+            parts = [
+                self._losses(self._cuts(views, faults), faults) for views in scoring.slices(batches)
+            ]
         else:
             parts = [self._judged(steps, faults) for steps in scoring.served(list(batches), sets)]
         faults.raise_any()
@@ -482,14 +484,15 @@ class Predictor(Calibrated):
             )
         return result
 
-    def _losses(self, views: list[Scored], faults: Faults) -> Tensor:
-        """(n, classes): each example's worst loss over its ``views``, under the deployed sets."""
-        losses = []
+    def _cuts(self, views: list[Scored], faults: Faults) -> list[Losses]:
+        """The steps of each view under the deployed sets."""
         for view in views:
             faults.add(view.faults)
-            cut = view.steps.cut(self._threshold(view.rows.weights, view.rows.groups))
-            losses.append(self._judged(cut, faults))
-        return torch.stack(losses).amax(0)
+        return [v.steps.cut(self._threshold(v.rows.weights, v.rows.groups)) for v in views]
+
+    def _losses(self, cuts: list[Losses], faults: Faults) -> Tensor:
+        """(n, classes): each example's worst loss."""
+        return torch.stack([self._judged(cut, faults) for cut in cuts]).amax(0)
 
     def _judged(self, cut: Losses, faults: Faults) -> Tensor:
         losses = self.guarantee.losses(cut, CUT)[..., 0]
@@ -497,10 +500,11 @@ class Predictor(Calibrated):
         return losses
 
     def _measured(self, views: list[Scored], faults: Faults) -> Measured:
-        losses, (scores, targets, _, rows, *_) = self._losses(views, faults), views[0]
-        threshold = self._threshold(rows.weights, rows.groups)
-        sizes = self.labelled_size_steps(scores, targets).cut(threshold).reached(CUT)[..., 0]
-        counts = self.misses(scores, targets, threshold)
+        cuts, (scores, targets, steps, rows, *_) = self._cuts(views, faults), views[0]
+        losses, threshold = self._losses(cuts, faults), self._threshold(rows.weights, rows.groups)
+        size_steps = self.labelled_size_steps(scores, targets)
+        sizes = cut_alike(size_steps, threshold, steps, cuts[0]).reached(CUT)[..., 0]
+        counts = self.misses(scores, targets, cuts[0], threshold)
         return Measured(
             losses, sizes, rows, None if counts is None else class_sums(*map(wide, counts))
         )

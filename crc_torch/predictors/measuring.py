@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from ..calibration.checks import exceeds
+from ..calibration.curve import Losses
 from ..calibration.interval import mean_interval
 from ..calibration.result import Calibration
 from ..calibration.rows import Rows
+from ..calibration.steps import Steps
 from ..calibration.units import mean_by, members, numbered
 from .evaluation import ClassRisk, Evaluation
 
@@ -37,6 +39,20 @@ class Measured(NamedTuple):
             Rows.join([part.rows._replace(weights=None) for part in parts]),
             torch.stack(sums).sum(0).cpu() if sums else None,
         )
+
+
+def cut_alike(steps: Losses, threshold: Tensor, other: Losses, its_cut: Losses) -> Losses:
+    """``steps.cut(threshold)``, with no second comparison if ``other`` has the very same scores."""
+    if (
+        isinstance(steps, Steps)
+        and isinstance(other, Steps)
+        and steps.scores.is_cpu
+        and other.scores.is_cpu
+        and steps.scores.is_set_to(other.scores)
+    ):
+        assert isinstance(its_cut, Steps)
+        return steps.marked(its_cut.scores)
+    return steps.cut(threshold)
 
 
 def class_sums(missed: Tensor, true: Tensor) -> Tensor:

@@ -11,10 +11,11 @@ from torch import Tensor
 from ..calibration.alignment import Glimpse
 from ..calibration.checks import check_choice
 from ..calibration.curve import Losses
+from ..calibration.flags import included
 from ..calibration.grid import LOGIT, PROBABILITY, SCALES, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
-from ..calibration.steps import Steps, included
+from ..calibration.steps import Steps
 from ..tensors import Shape, as_tensor, placed
 from ..transforms import Learned, Transform, describe
 from .fields import Batch, Fields
@@ -165,8 +166,13 @@ class Task:
         inside = layout.arrange(marks_of(sets, layout.outputs))
         return layout.steps(inside, layout.targets, self.steps).cut(HALF)
 
-    def misses(self, scores: Any, targets: Any, threshold: Tensor) -> tuple[Tensor, Tensor] | None:
-        """Counts, each (n, classes): the true entries that the sets miss, and all true entries."""
+    def misses(
+        self, scores: Any, targets: Any, steps: Any, threshold: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        """Counts, each (n, classes): the true entries that the sets miss, and all true entries.
+
+        ``steps`` are those that :meth:`steps` made of the scores and targets.
+        """
         return None
 
     # Reading a batch, in the order of the calls.

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from html import escape
 
 import numpy as np
-from PIL import Image
 from torch import Tensor
 
 from .boxes import Boxes
@@ -18,6 +17,8 @@ def box_picture(
     found: Boxes, true: Boxes, takers: list[int], names: Sequence[str] | None, image: Tensor | None
 ) -> str:
     """``takers``: the detection that takes each true box, or −1."""
+    from PIL import Image
+
     kept = zip(found.corners.tolist(), found.labels.tolist(), strict=True)
     wanted = zip(
         true.corners.tolist(), true.labels.tolist(), true.scores.tolist(), takers, strict=True

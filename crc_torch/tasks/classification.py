@@ -92,7 +92,9 @@ class ClassificationPredictor(Predictor):
     def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
         return torch.ones(len(targets))
 
-    def misses(self, scores: Tensor, targets: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    def misses(
+        self, scores: Tensor, targets: Tensor, steps: Steps, threshold: Tensor
+    ) -> tuple[Tensor, Tensor]:
         true = _one_hot(targets, scores)
         threshold = move(threshold.to(scores.dtype), scores.device) if threshold.ndim else threshold
         return true & ~self.sets(scores, threshold), true

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.checks import check_number
+from ..calibration.flags import included
 from ..calibration.guarantee import Guarantee
-from ..calibration.steps import Steps, included
+from ..calibration.steps import Steps
 from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select, selected

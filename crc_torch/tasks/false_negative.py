@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..calibration.flags import count_both, count_true
 from ..calibration.grid import LOGIT, PROBABILITY, Grid
 from ..calibration.steps import Steps
 from ..predictors.outputs import check_batch, checked, index_faults, score_faults
@@ -150,16 +151,18 @@ def not_void(targets: Tensor, ignore_index: int | None) -> Tensor:
     )
     if ignore_index is None or not fits:
         return torch.ones((), dtype=torch.bool, device=targets.device)
-    return targets != ignore_index
+    # A comparison into the same dtype is vectorised on the CPU, and one into bools is not.
+    return torch.ne(targets, ignore_index, out=torch.empty_like(targets)).bool()
 
 
 def _binarize(
     targets: Tensor, ignore_index: int | None
 ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
     """Which entries are true and which are counted, from bool, 0/1 or 0/255 labels."""
+    targets = _narrowed(targets)
     counted = not_void(targets, ignore_index)
     if counted.ndim:
-        targets = targets * counted
+        targets = targets * (counted if targets.dtype == torch.bool else counted.view(torch.uint8))
     if targets.dtype == torch.bool:
         return targets, counted, {}
     truth = targets.bool()
@@ -170,8 +173,19 @@ def _binarize(
         "Labels must be bool, 0/1 or 0/255, but an example holds other values or both 1 and 255. "
         "Pass a void label as ignore_index, and multiclass=True for class indices."
     )
-    low, high = (targets - truth * top).aminmax()
+    # As top is odd, an integer product that wraps around is still 0 only at 0 and at top.
+    low, high = (targets - top).mul_(targets).aminmax()
     return truth, counted, {message: (low != 0) | (high != 0)}
+
+
+def _narrowed(targets: Tensor) -> Tensor:
+    """Wide integers in a narrower type that holds them, where looking needs no sync."""
+    if targets.is_cpu and targets.numel() and targets.dtype in (torch.int32, torch.int64):
+        low, high = targets.aminmax()
+        for kind in (torch.uint8, torch.int16):
+            if torch.iinfo(kind).min <= int(low) and int(high) <= torch.iinfo(kind).max:
+                return targets.to(kind)
+    return targets
 
 
 def _shapes(scores: Tensor, targets: Tensor) -> str:
@@ -180,6 +194,6 @@ def _shapes(scores: Tensor, targets: Tensor) -> str:
 
 def misses_by_class(steps: Steps, threshold: Tensor, classes: int) -> tuple[Tensor, Tensor]:
     """Counts of missed and of true entries, each (n, ``classes``), for rows laid out by class."""
-    missed = steps.mask & ~steps.inside(threshold)
-    shape = (len(missed), classes, -1)
-    return missed.reshape(shape).count_nonzero(2), steps.mask.reshape(shape).count_nonzero(2)
+    mask, inside = (x.reshape(len(x), classes, -1) for x in (steps.mask, steps.inside(threshold)))
+    true = count_true(mask)
+    return true - count_both(mask, inside), true

@@ -17,9 +17,10 @@ from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
 from ..calibration.checks import check_number
+from ..calibration.flags import included
 from ..calibration.grid import PROBABILITY, SCORE, Grid, Scale
 from ..calibration.guarantee import Guarantee
-from ..calibration.steps import Steps, included
+from ..calibration.steps import Steps
 from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..predictors.modules import Model, device_of

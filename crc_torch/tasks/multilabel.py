@@ -99,8 +99,9 @@ class MultilabelPredictor(Predictor):
     def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
         return binary_steps(scores, targets, self.ignore_index).mask.sum(1)
 
-    def misses(self, scores: Tensor, targets: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        steps = binary_steps(scores, targets, self.ignore_index, per_class=self.per_class)
+    def misses(
+        self, scores: Tensor, targets: Tensor, steps: Steps, threshold: Tensor
+    ) -> tuple[Tensor, Tensor]:
         return misses_by_class(steps, threshold, scores.shape[1])
 
     def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..calibration.flags import count_true
 from ..calibration.steps import Steps
 from .false_negative import (
     binary_steps,
@@ -86,11 +87,8 @@ class Pixels(NamedTuple):
         frame: Tensor | int = flat.shape[2]
         if counted.ndim:
             counted = counted.reshape(len(flat), -1, flat.shape[2])
-            frame = (
-                counted.any(1)
-                .count_nonzero(1)[:, None]
-                .expand(-1, flat.shape[1] if self.per_class else 1)
-            )
+            frame = count_true(counted.view(torch.uint8).amax(1, keepdim=True).view(torch.bool))
+            frame = frame.expand(-1, flat.shape[1] if self.per_class else 1)
         if self.background is not None:
             counted = counted & self._wanted(flat)
         shape = flat.shape if self.per_class else (len(flat), -1)
@@ -99,18 +97,18 @@ class Pixels(NamedTuple):
     def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
         steps = self.steps(scores, targets)
         frames = 1 if self.multiclass or not self.has_classes else scores.shape[1]
-        labelled = (
-            not_void(targets, self.ignore_index).expand_as(targets).flatten(1).count_nonzero(1)
-        )
-        return steps.mask.flatten(1).count_nonzero(1) * frames / labelled
+        labelled = count_true(not_void(targets, self.ignore_index).expand_as(targets).flatten(1))
+        return count_true(steps.mask.flatten(1)) * frames / labelled
 
-    def misses(self, scores: Tensor, targets: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        steps, classes = self.steps(scores, targets), scores.shape[1] if self.has_classes else 1
+    def misses(
+        self, scores: Tensor, targets: Tensor, steps: Steps, threshold: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        classes = scores.shape[1] if self.has_classes else 1
         if not self.multiclass or self.per_class:
             return misses_by_class(steps, threshold, classes)
         # Three bins for each class: nothing to find, found and missed.
-        kinds = steps.mask * (2 - steps.inside(threshold).long())
-        bins = kinds.add_(targets.flatten(1).long().clamp(0, classes - 1), alpha=3)
+        kinds = steps.mask.byte().add_(steps.mask & ~steps.inside(threshold))
+        bins = targets.flatten(1).long().clamp(0, classes - 1).mul_(3).add_(kinds)
         counts = bins.new_zeros(len(bins), 3 * classes).scatter_add_(
             1, bins, bins.new_ones(()).expand_as(bins)
         )

@@ -203,8 +203,11 @@ class SegmentationPredictor(Predictor):
     def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
         return self._pixels.true_sizes(scores, targets)
 
-    def misses(self, scores: Tensor, targets: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        return self._pixels.misses(scores, targets, threshold)
+    def misses(
+        self, scores: Tensor, targets: Tensor, steps: Steps, threshold: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        pixels = steps if self.object_coverage is None else self._pixels.steps(scores, targets)
+        return self._pixels.misses(scores, targets, pixels, threshold)
 
     def sums(self, scores: Tensor, targets: Tensor) -> dict[str, Tensor]:
         # A class with a promise of its own cannot hide behind a large one.

@@ -146,8 +146,9 @@ class TokenPredictor(Predictor):
     def true_sizes(self, scores: Tags, targets: Tensor) -> Tensor:
         return self.steps(scores, targets).mask.sum(1)
 
-    def misses(self, scores: Tags, targets: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        steps = self.steps(scores, targets)
+    def misses(
+        self, scores: Tags, targets: Tensor, steps: Steps, threshold: Tensor
+    ) -> tuple[Tensor, Tensor]:
         missed = steps.mask & ~steps.inside(threshold)
         return _by_class(missed, targets, scores.classes), _by_class(
             steps.mask, targets, scores.classes

@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+_CACHED = 2**17
+
 
 @dataclass(frozen=True)
 class Smooth:
@@ -39,12 +41,21 @@ class Smooth:
     def __call__(self, scores: Tensor) -> Tensor:
         if scores.ndim < 3:
             raise ValueError("Smooth needs spatial axes, so it suits segmentation only.")
+        traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        if traced or not scores.is_cpu or not scores.numel():
+            return self._blurred(scores)
+        # A few maps at a time stay in the cache through all the sums.
+        rows = max(1, _CACHED // scores[0].numel())
+        return torch.cat([self._blurred(some) for some in scores.split(rows)])
+
+    def _blurred(self, scores: Tensor) -> Tensor:
         radius = self.radius or 0
         taps = [math.exp(-0.5 * (i / self.sigma) ** 2) for i in range(-radius, radius + 1)]
         for axis in range(2, scores.ndim):
-            size = scores.shape[axis]
-            around = torch.arange(-radius, size + radius, device=scores.device).clamp(0, size - 1)
-            extended, scores = scores.index_select(axis, around), torch.zeros_like(scores)
+            size, shape = scores.shape[axis], [-1] * scores.ndim
+            shape[axis] = radius
+            first, last = (scores.narrow(axis, at, 1).expand(shape) for at in (0, size - 1))
+            extended, scores = torch.cat([first, scores, last], axis), torch.zeros_like(scores)
             # Shifted sums, since a convolution rounds differently by batch size and autocast.
             for offset, tap in enumerate(taps):
                 scores += extended.narrow(axis, offset, size) * (tap / sum(taps))
