@@ -15,13 +15,17 @@ from .measure import Row, Timer, hardware
 ROOT = Path(__file__).parents[1]
 
 
+def figure(ratio: float) -> str:
+    return f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
+
+
 def line(row: Row) -> str:
-    ratio = f"{row.ratio:,.0f}" if row.ratio >= 100 else f"{row.ratio:.3g}"
+    ratio, span = figure(row.ratio), "–".join(map(figure, row.span or ()))
     times = "" if row.against.startswith("bytes") else "×"
     target = ""
     if row.target is not None:
         target = f"{'≤' if row.most else '≥'} {row.target:,g}{'' if row.met else ', **missed**'}"
-    return f"| {row.work} | {row.measured} | {ratio}{times} {row.against} | {target} |"
+    return f"| {row.work} | {row.measured} | {ratio}{times} {row.against} | {span} | {target} |"
 
 
 def main() -> None:
@@ -45,7 +49,12 @@ def main() -> None:
     timer, rows = Timer(torch.device(options.device), options.repeats), []
     source = "real data" if options.data else "generated data"
     machine = f"{hardware(timer.device)}; {name}; {source}"
-    lines = [f"Measured on {machine}.", "", "| work | cost | ratio | target |", "|---|---|---|---|"]
+    lines = [
+        f"Measured on {machine}.",
+        "",
+        "| work | cost | ratio | range | target |",
+        "|---" * 5 + "|",
+    ]
     print(*lines, sep="\n")
     for case in options.only:
         torch.manual_seed(0)

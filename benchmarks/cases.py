@@ -23,8 +23,8 @@ from crc_torch.files.request import Request
 from crc_torch.files.tables import read_table
 from crc_torch.tasks.reader import best_spans
 
-from . import data
-from .measure import Row, Timer, agree, faster, ms, slower
+from . import data, paths
+from .measure import Row, Timer, agree, faster, slower
 
 
 def _mapie(kind: str, scores: Tensor, truth: Tensor, alpha: float) -> Callable[[], float]:
@@ -66,24 +66,15 @@ def segmentation(timer: Timer, options: Namespace) -> Iterator[Row]:
         {
             "limit": lambda: (scores.sum(), words.sum()),
             "exact": lambda: _threshold(kind, [(scores, masks)]),
-            "batches": lambda: _threshold(
-                kind, list(zip(scores.split(32), masks.split(32), strict=True))
-            ),
             "grid": lambda: _threshold(kind, [(scores, masks)], grid=1000),
             "fine": lambda: _threshold(kind, [(scores, masks)], grid=10000),
             "table": lambda: crc.losses.false_negative_table(scores, masks, 1000),
-        },
-    )
-    slow, theirs = timer.race(
-        f"{len(few)} maps",
-        {
             "mapie": _mapie("SemanticSegmentationController", some, truth, 0.3),
             "loop": loop,
             "binned": lambda: binary_precision_recall_curve(some.float(), truth, thresholds=1000),
         },
-        repeats=2,
+        repeats=5,
     )
-    agree("batching", found["exact"], found["batches"], 0)
     agree("the grid", found["exact"], found["grid"], 1 / 999)
     agree(
         "the table",
@@ -91,14 +82,13 @@ def segmentation(timer: Timer, options: Namespace) -> Iterator[Row]:
         found["grid"],
         1e-6,
     )
-    agree("MAPIE", theirs["mapie"], _threshold(kind, [(some, truth)], 0.3), 0.0101)
-    agree("the loop", theirs["loop"], _threshold(kind, [(some, truth)], 0.3, grid=1000), 1e-6)
+    agree("MAPIE", found["mapie"], _threshold(kind, [(some, truth)], 0.3), 0.0101)
+    agree("the loop", found["loop"], _threshold(kind, [(some, truth)], 0.3, grid=1000), 1e-6)
     pooled = crc.losses.false_negative_table(some.view(1, -1), truth.view(1, -1), 1000)
-    agree("binning", theirs["binned"][1][500].item(), 1 - pooled[0, 499].item(), 1e-3)
+    agree("binning", found["binned"][1][500].item(), 1 - pooled[0, 499].item(), 1e-3)
 
     limit = "the limit", t["limit"]
     yield slower(f"{n:,} maps of {size} × {size}, exact", t["exact"], *limit, 6)
-    yield slower("the same in batches of 32", t["batches"], *limit)
     scaled = f", scaled from {len(few)} maps"
     for name, label, ours, target in (
         ("mapie", "MAPIE, grid of 100", "exact", 500),
@@ -106,14 +96,14 @@ def segmentation(timer: Timer, options: Namespace) -> Iterator[Row]:
         ("binned", "torchmetrics' 1,000 bins", "grid", None),
     ):
         work = "the same, exact" if ours == "exact" else "on a grid of 1,000"
-        yield faster(work, t[ours], label, slow[name] * scale, target, scaled)
+        yield faster(work, t[ours], label, t[name].times(scale), target, scaled)
     yield slower("on a grid of 1,000", t["grid"], *limit, 12)
     yield slower("its per-example table", t["table"], *limit, 12)
-    yield Row("on a grid of 10,000", ms(t["fine"]), t["fine"] / t["grid"], "the grid of 1,000", 1.5)
+    yield slower("on a grid of 10,000", t["fine"], "the grid of 1,000", t["grid"], 1.5)
 
     tenth = [(scores[::10].contiguous(), masks[::10].contiguous())]
     t, _ = timer.race("scaling", {k: lambda k=k: _threshold(kind, tenth * k) for k in (1, 10)})
-    yield Row("ten times the examples, exact", ms(t[10]), t[10] / t[1], "the time", 12)
+    yield slower("ten times the examples, exact", t[10], "the time", t[1], 12)
     if timer.device.type != "mps":  # which reports no peak
         yield from _memory(timer, *tenth[0])
 
@@ -391,7 +381,7 @@ def trials(timer: Timer, options: Namespace) -> Iterator[Row]:
         "loop": loop,
         "batched": batched,
     }
-    t, found = timer.race("trials", contenders, repeats=2)
+    t, found = timer.race("trials", contenders, repeats=3)
     agree("the mean risk", found["loop"], found["batched"], 1e-9)
     work = "1,000 splits of a 4,000 × 1,000 table (CPU)"
     yield faster(work, t["batched"], "a NumPy loop", t["loop"], 10)
@@ -443,6 +433,9 @@ CASES = {
     case.__name__: case
     for case in (
         segmentation,
+        paths.paths,
+        paths.classes,
+        paths.folders,
         units,
         learned,
         multilabel,

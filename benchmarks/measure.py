@@ -10,6 +10,30 @@ from typing import Any, NamedTuple
 import torch
 from torch.profiler import ProfilerActivity, profile
 
+# The first calls pay for page faults, which would count most against whoever allocates most.
+_WARM_UPS = 2
+
+
+class Seconds(float):
+    """The median of some timed ``rounds``."""
+
+    rounds: list[float]
+
+    def __new__(cls, rounds: list[float]) -> "Seconds":
+        self = super().__new__(cls, statistics.median(rounds))
+        self.rounds = rounds
+        return self
+
+    def times(self, factor: float) -> "Seconds":
+        return Seconds([factor * value for value in self.rounds])
+
+    def over(self, other: "Seconds") -> tuple[float, float]:
+        """The range of the ratio: round by round where the two took turns, else at its widest."""
+        if len(self.rounds) != len(other.rounds):
+            return min(self.rounds) / max(other.rounds), max(self.rounds) / min(other.rounds)
+        ratios = [a / b for a, b in zip(self.rounds, other.rounds, strict=True)]
+        return min(ratios), max(ratios)
+
 
 class Row(NamedTuple):
     """One line of the table: ``ratio`` should be at ``most``, or else at least, ``target``."""
@@ -20,6 +44,7 @@ class Row(NamedTuple):
     against: str
     target: float | None = None
     most: bool = True
+    span: tuple[float, float] | None = None  # the lowest and highest ratio of the rounds
 
     @property
     def met(self) -> bool | None:
@@ -28,17 +53,26 @@ class Row(NamedTuple):
         return self.ratio <= self.target if self.most else self.ratio >= self.target
 
 
-def slower(work: str, ours: float, what: str, theirs: float, target: float | None = None) -> Row:
+def slower(
+    work: str, ours: Seconds, what: str, theirs: Seconds, target: float | None = None
+) -> Row:
     """Our seconds as a multiple of those of ``what``, which should be at most ``target``."""
-    return Row(work, ms(ours), ours / theirs, f"{what} ({ms(theirs)})", target)
+    return Row(
+        work, ms(ours), ours / theirs, f"{what} ({ms(theirs)})", target, span=ours.over(theirs)
+    )
 
 
 def faster(
-    work: str, ours: float, what: str, theirs: float, target: float | None = None, note: str = ""
+    work: str,
+    ours: Seconds,
+    what: str,
+    theirs: Seconds,
+    target: float | None = None,
+    note: str = "",
 ) -> Row:
     """How many times faster than ``what`` we are, which should be at least ``target``."""
     against = f"faster than {what} ({ms(theirs)}{note})"
-    return Row(work, ms(ours), theirs / ours, against, target, most=False)
+    return Row(work, ms(ours), theirs / ours, against, target, most=False, span=theirs.over(ours))
 
 
 class Timer:
@@ -48,9 +82,10 @@ class Timer:
 
     def race(
         self, label: str, contenders: dict[str, Callable[[], Any]], repeats: int | None = None
-    ) -> tuple[dict[str, float], dict[str, Any]]:
-        """Each contender's median seconds and its answer. They warm up once, then take turns."""
-        answers = {name: run() for name, run in contenders.items()}
+    ) -> tuple[dict[str, Seconds], dict[str, Any]]:
+        """Each contender's seconds and its answer. All warm up alike, and then take turns."""
+        for _ in range(_WARM_UPS):
+            answers = {name: run() for name, run in contenders.items()}
         seconds: dict[str, list[float]] = {name: [] for name in contenders}
         for _ in range(repeats or self.repeats):
             for name, run in contenders.items():
@@ -60,7 +95,7 @@ class Timer:
                 self._synchronize()
                 seconds[name].append(time.perf_counter() - start)
         self.samples |= {f"{label}: {name}": values for name, values in seconds.items()}
-        return {name: statistics.median(values) for name, values in seconds.items()}, answers
+        return {name: Seconds(values) for name, values in seconds.items()}, answers
 
     def memory(self, run: Callable[[], Any]) -> tuple[int, int]:
         """The peak of the bytes that ``run`` allocates in tensors, and those its result holds."""
