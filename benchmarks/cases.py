@@ -52,7 +52,7 @@ def segmentation(timer: Timer, options: Namespace) -> Iterator[Row]:
     scores, masks = data.maps(options.data, n, size)
     scores, masks = scores.to(timer.device, options.dtype), masks.to(timer.device)
     words = masks.view(-1)[: masks.numel() // 8 * 8].view(torch.int64)
-    few = torch.linspace(0, n - 1, min(n, 20)).long()
+    few = torch.linspace(0, n - 1, min(n, 4)).long()
     some, truth, scale = scores[few], masks[few], n / len(few)
     lambdas, kind = np.linspace(0, 1, 1000), crc.SegmentationPredictor
 
@@ -69,12 +69,17 @@ def segmentation(timer: Timer, options: Namespace) -> Iterator[Row]:
             "grid": lambda: _threshold(kind, [(scores, masks)], grid=1000),
             "fine": lambda: _threshold(kind, [(scores, masks)], grid=10000),
             "table": lambda: crc.losses.false_negative_table(scores, masks, 1000),
-            "mapie": _mapie("SemanticSegmentationController", some, truth, 0.3),
-            "loop": loop,
-            "binned": lambda: binary_precision_recall_curve(some.float(), truth, thresholds=1000),
         },
-        repeats=5,
     )
+    peers = {
+        "mapie": _mapie("SemanticSegmentationController", some, truth, 0.3),
+        "loop": loop,
+        "binned": lambda: binary_precision_recall_curve(some.float(), truth, thresholds=1000),
+    }
+    # Each runs alone and on few maps, so that it keeps its pages and pays for no faults.
+    for name, run in peers.items():
+        seconds, answer = timer.race(f"{len(few)} maps", {name: run}, timer.repeats // 2 + 2)
+        t, found = t | seconds, found | answer
     agree("the grid", found["exact"], found["grid"], 1 / 999)
     agree(
         "the table",

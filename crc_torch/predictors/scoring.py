@@ -138,9 +138,16 @@ class Scoring:
         faults, most = task.output_faults(outputs), dict(layout.most)
         scores = self.scores(layout, outputs, most)
         steps = layout.steps(scores, targets, task.steps)
-        if task.transform is not None and task.scale.bounded and isinstance(steps, Steps):
-            unsound = ~((steps.scores >= 0) & (steps.scores <= 1)).all()
-            faults["The transform gave NaN or a score outside [0, 1]."] = unsound
+        if (
+            task.transform is not None
+            and task.scale.bounded
+            and isinstance(steps, Steps)
+            and steps.scores.numel()
+        ):
+            low, high = steps.scores.aminmax()
+            faults["The transform gave NaN or a score outside [0, 1]."] = ~(
+                (low >= 0) & (high <= 1)
+            )
 
         def scores_of(some: slice) -> Any:
             return self.scores(layout, take(outputs, some))

@@ -10,6 +10,7 @@ import torch
 from PIL import Image
 
 import crc_torch as crc
+from crc_torch.files import map_pairs, rasters
 from tests.forms import ARRAY_FORMS, MASK_FORMS, SCORE_FORMS, nifti, save_maps
 from tests.reference import exact_threshold
 
@@ -196,3 +197,13 @@ def test_an_interrupted_prediction_changes_nothing(cli, calibrate, folders, tmp_
     monkeypatch.setattr(Image.Image, "save", interrupted)
     cli("predict", tmp_path / "c.json", "--scores", tmp_path / "s", "--out", out, status=130)
     assert {p: p.read_bytes() for p in out.rglob("*") if p.is_file()} == before
+
+
+@pytest.mark.parametrize("room, all_fit", [(2**20, True), (1000, False)])
+def test_files_are_decoded_once_if_they_fit(folders, cli, tmp_path, monkeypatch, room, all_fit):
+    decoded, read = [], rasters.read_raster
+    monkeypatch.setattr(map_pairs, "_CACHE_BYTES", room)
+    monkeypatch.setattr(rasters, "read_raster", lambda path: decoded.append(path) or read(path))
+    cli("calibrate", "segmentation", *folders(), "--alpha", 0.2, "--out", tmp_path / "c.json")
+    assert crc.Calibration.load(tmp_path / "c.json").threshold == EXPECTED
+    assert (len(decoded) == 2 * len(NAMES)) == all_fit
