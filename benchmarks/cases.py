@@ -24,7 +24,7 @@ from crc_torch.files.tables import read_table
 from crc_torch.tasks.reader import best_spans
 
 from . import data, paths
-from .measure import Row, Timer, agree, faster, slower
+from .measure import Row, Timer, agree, batches_of, faster, one_read, slower
 
 
 def _mapie(kind: str, scores: Tensor, truth: Tensor, alpha: float) -> Callable[[], float]:
@@ -51,7 +51,6 @@ def segmentation(timer: Timer, options: Namespace) -> Iterator[Row]:
     n, size = options.images, options.size
     scores, masks = data.maps(options.data, n, size)
     scores, masks = scores.to(timer.device, options.dtype), masks.to(timer.device)
-    words = masks.view(-1)[: masks.numel() // 8 * 8].view(torch.int64)
     few = torch.linspace(0, n - 1, min(n, 4)).long()
     some, truth, scale = scores[few], masks[few], n / len(few)
     lambdas, kind = np.linspace(0, 1, 1000), crc.SegmentationPredictor
@@ -64,7 +63,7 @@ def segmentation(timer: Timer, options: Namespace) -> Iterator[Row]:
     t, found = timer.race(
         "segmentation",
         {
-            "limit": lambda: (scores.sum(), words.sum()),
+            "limit": one_read(scores, masks),
             "exact": lambda: _threshold(kind, [(scores, masks)]),
             "grid": lambda: _threshold(kind, [(scores, masks)], grid=1000),
             "fine": lambda: _threshold(kind, [(scores, masks)], grid=10000),
@@ -171,7 +170,7 @@ def units(timer: Timer, options: Namespace) -> Iterator[Row]:
 def learned(timer: Timer, options: Namespace) -> Iterator[Row]:
     scores, masks = data.maps(options.data, max(options.images // 2, 10), options.size)
     scores, masks = scores.to(timer.device, options.dtype), masks.to(timer.device)
-    batches, n = list(zip(scores.split(16), masks.split(16), strict=True)), len(scores)
+    batches, n = batches_of(scores, masks), len(scores)
 
     def run(transform: Any, batches: list[Any] = batches, **more: Any) -> Callable[[], float]:
         return lambda: _threshold(

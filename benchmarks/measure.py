@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from torch.profiler import ProfilerActivity, profile
 
 # The first calls pay for page faults, which would count most against whoever allocates most.
@@ -119,6 +120,17 @@ class Timer:
     def _synchronize(self) -> None:
         if self.device.type != "cpu":
             getattr(torch, self.device.type).synchronize()
+
+
+def batches_of(scores: Tensor, targets: Tensor) -> list[tuple[Tensor, Tensor]]:
+    return list(zip(scores.split(16), targets.split(16), strict=True))
+
+
+def one_read(scores: Tensor, masks: Tensor) -> Callable[[], Any]:
+    """The limit: one pass over the scores and the masks."""
+    flat = masks.view(-1).view(torch.uint8)
+    words = flat[: len(flat) // 8 * 8].view(torch.int64)
+    return lambda: (scores.sum(), words.sum())
 
 
 def agree(what: str, a: float, b: float, tolerance: float) -> None:

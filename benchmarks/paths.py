@@ -11,13 +11,12 @@ from typing import Any
 
 import torch
 from PIL import Image
-from torch import Tensor
 
 import crc_torch as crc
 from crc_torch.experiments import run_trials
 
 from . import data
-from .measure import Row, Timer, agree, slower
+from .measure import Row, Timer, agree, batches_of, one_read, slower
 
 _DECODE = """
 import sys, pathlib, numpy, torch, PIL.Image
@@ -27,20 +26,10 @@ for folder in sys.argv[1:]:
 """
 
 
-def _batches(scores: Tensor, targets: Tensor) -> list[tuple[Tensor, Tensor]]:
-    return list(zip(scores.split(16), targets.split(16), strict=True))
-
-
-def _read(scores: Tensor, masks: Tensor) -> Callable[[], Any]:
-    flat = masks.view(-1).view(torch.uint8)
-    words = flat[: len(flat) // 8 * 8].view(torch.int64)
-    return lambda: (scores.sum(), words.sum())
-
-
 def paths(timer: Timer, options: Namespace) -> Iterator[Row]:
     scores, masks = data.maps(options.data, max(options.images // 2, 64), options.size)
     scores, masks = scores.to(timer.device, options.dtype), masks.to(timer.device)
-    batches = _batches(scores, masks)
+    batches = batches_of(scores, masks)
 
     def predictor(**more: Any) -> crc.Predictor:
         return crc.SegmentationPredictor(alpha=0.2, from_logits=False, **more)
@@ -62,7 +51,7 @@ def paths(timer: Timer, options: Namespace) -> Iterator[Row]:
     contenders = {work: run for work, (run, _) in works.items()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", crc.InfeasibleWarning)
-        t, found = timer.race("paths", contenders | {"limit": _read(scores, masks)}, repeats=5)
+        t, found = timer.race("paths", contenders | {"limit": one_read(scores, masks)}, repeats=5)
     agree("the risk", found["`evaluate`"], result.empirical_risk, 1e-9)
     for work, (_, target) in works.items():
         yield slower(work, t[work], "the limit", t["limit"], target)
@@ -73,8 +62,8 @@ def paths(timer: Timer, options: Namespace) -> Iterator[Row]:
             labels[:, 0].masked_fill_(~masks[:, 0], 255)
             name, more = f"{name} with `ignore_index`", {"ignore_index": 255}
         contenders = {
-            "limit": _read(scores, labels),
-            "ours": calibrate(_batches(scores, labels), **more),
+            "limit": one_read(scores, labels),
+            "ours": calibrate(batches_of(scores, labels), **more),
         }
         t, found = timer.race(name, contenders, repeats=5)
         agree(name, found["ours"], result.threshold, 0)
@@ -102,7 +91,7 @@ def classes(timer: Timer, options: Namespace) -> Iterator[Row]:
     shape = (32, 21, options.size, options.size)
     labels = torch.randint(21, (32, 1, *shape[2:]), device=timer.device)
     maps = torch.randn(shape, device=timer.device).scatter_(1, labels, 3.0, reduce="add")
-    batches = _batches(maps.to(options.dtype), labels[:, 0])
+    batches = batches_of(maps.to(options.dtype), labels[:, 0])
     predictor = crc.SegmentationPredictor(multiclass=True)
     result = predictor.calibrate(batches)
     contenders = {

@@ -1,7 +1,6 @@
 """A loss as a staircase: where it drops as the threshold falls, and by how much."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -117,8 +116,15 @@ class Steps:
 
     def marked(self, inside: Tensor) -> "Cut":
         """The same steps under the set that holds the bool entries ``inside``."""
-        parts: dict[str, Any] = vars(self) | {"scores": inside}
-        return Cut(**{name: parts[name] for name in Steps.__dataclass_fields__})
+        return Cut(
+            inside,
+            self.mask,
+            drops=self.drops,
+            total=self.total,
+            floor=self.floor,
+            candidates=self.candidates,
+            faults=self.faults,
+        )
 
     def checks(self, bound: float) -> dict[str, Tensor]:
         """``faults``, and whether a staircase of a user's own making breaks the rule's terms."""
