@@ -44,5 +44,21 @@ def count_both(mask: Tensor, flags: Tensor) -> Tensor:
     return count_true(flags) * mask[..., 0] if _is_constant(mask) else count_true(mask & flags)
 
 
+def true_places(flags: Tensor) -> Tensor:
+    """The indices of the true entries of 1-D ``flags``, scanned eight at a time."""
+    if not has_words(flags):
+        return flags.nonzero()[:, 0]
+    words = flags.view(torch.int64)
+    at = words.nonzero()[:, 0]
+    within = words.index_select(0, at).view(torch.bool).nonzero()[:, 0]
+    return torch.add(within & 7, at.index_select(0, within >> 3), alpha=8)
+
+
+def has_words(flags: Tensor) -> bool:
+    """Whether the last axis can be viewed as int64, eight flags to a word."""
+    whole = flags.numel() > 0 and flags.shape[-1] % 8 == 0 == flags.storage_offset() % 8
+    return whole and flags.is_contiguous()
+
+
 def _is_constant(flags: Tensor) -> bool:
     return flags.shape[-1] == 1 or (flags.shape[-1] > 1 and flags.stride(-1) == 0)

@@ -77,6 +77,13 @@ class Guarantee:
         """Choose λ̂ from a checked float64 (n, m) table."""
         raise NotImplementedError
 
+    def budget(self, goal: Goal, n: int) -> float | None:
+        """For a rule that reads only the sum of n losses: the largest that it accepts.
+
+        It spares a search, and may err upward by rounding, since :meth:`solve` has the last word.
+        """
+        return goal.budget(n) if self.additive else None
+
     def on_table(
         self, losses: Array, lambdas: Array, goal: Goal, clusters: Ids | None = None
     ) -> Calibration:

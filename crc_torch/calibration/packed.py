@@ -1,6 +1,6 @@
 """Steps with everything else squeezed out: what exact calibration keeps of its data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..tensors import wide
-from .flags import count_true
+from .flags import has_words, true_places
 from .grid import Grid
 
 _BYTES = 0x0101010101010101
@@ -30,6 +30,10 @@ class Blocks(NamedTuple):
         drops = None if self.drops is None else self.drops.index_select(0, index)
         return Blocks(self.scores.index_select(0, index), self.rows.index_select(0, index), drops)
 
+    def own(self, values: Tensor) -> Tensor:
+        """From a value for each row to one for each run. A 0-d one serves all."""
+        return values.index_select(0, self.rows)[:, None] if values.ndim else values
+
     def cut(self, part: slice) -> "Blocks":
         drops = None if self.drops is None else self.drops[part]
         return Blocks(self.scores[part], self.rows[part], drops)
@@ -42,14 +46,14 @@ def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Te
     """
     n, p = scores.shape
     scores, mask = scores.contiguous(), mask.contiguous()
-    if drops is None and p and p % 8 == 0 and mask.storage_offset() % 8 == 0:
+    if drops is None and has_words(mask):
         # Scanning the mask eight bytes at a time is several times faster than byte by byte.
         words = mask.view(-1).view(torch.int64)
         at = words.nonzero().squeeze(1)
         ends = torch.searchsorted(at, torch.arange(n + 1, device=scores.device) * (p // 8))
         # A true bool can be any nonzero byte: Pillow's 1-bit images give 255.
         flags = words.index_select(0, at).view(torch.uint8).clamp_(max=1).view(torch.int64)
-        counts = F.pad(_count_true(flags).cumsum(0), (1, 0))[ends].diff()
+        counts = F.pad(_bytes_sum(flags).cumsum(0), (1, 0))[ends].diff()
         values = scores.view(-1, 8).index_select(0, at)
         if counts.sum() >= 5 * len(at):
             values.masked_fill_(flags.bitwise_xor_(_BYTES).view(torch.bool).view(-1, 8), torch.inf)
@@ -58,17 +62,17 @@ def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Te
             values, sizes = values.view(-1).masked_select(flags.view(torch.bool))[:, None], counts
         owners = torch.repeat_interleave(sizes.int(), output_size=len(values))
     else:
-        at = mask.view(-1).nonzero().squeeze(1)
+        at = true_places(mask.view(-1))
         values = scores.view(-1).index_select(0, at)[:, None]
         owners = (at // max(p, 1)).int()
-        counts = count_true(mask)
+        counts = owners.bincount(minlength=n)
         drops = None if drops is None else drops.reshape(-1, 1)[at.to(drops.device)]
     return Blocks(
         values.cpu(), owners.cpu(), None if drops is None else drops.cpu()
     ), counts.cpu().double()
 
 
-def _count_true(words: Tensor) -> Tensor:
+def _bytes_sum(words: Tensor) -> Tensor:
     """The sum of each word's eight 0/1 bytes, which a multiplication gathers in its top byte."""
     return (words * _BYTES).bitwise_right_shift_(56)
 
@@ -87,6 +91,10 @@ class Packed:
     blocks: list[Blocks]
     total: Tensor  # float64 (rows,)
     floor: Tensor  # float64 (rows,)
+
+    @property
+    def size(self) -> int:
+        return sum(block.scores.numel() for block in self.blocks)
 
     @staticmethod
     def join(parts: Sequence["Packed"]) -> "Packed":
@@ -134,31 +142,36 @@ class Packed:
             size = PIECE // block.scores.shape[1]
             yield from (block.cut(slice(i, i + size)) for i in range(0, len(block.rows), size))
 
-    def weighted(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """(scores, how much each lowers the sum of the losses), piece by piece and flat."""
+    def weighted(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Piece by piece and flat: scores, how much each lowers the sum of the losses, and rows."""
         share = self.total.reciprocal().where(self.total != 0, 0)
         for piece in self.pieces():
             weights = share.index_select(0, piece.rows)[:, None]
             weights = weights if piece.drops is None else weights * piece.drops
-            yield piece.scores.reshape(-1), weights.expand_as(piece.scores).reshape(-1)
+            scores, weights, rows = (
+                x.expand_as(piece.scores).reshape(-1)
+                for x in (piece.scores, weights, piece.rows[:, None])
+            )
+            yield scores, weights, rows
 
-    def between(self, low: float, high: float, bottom: float) -> "Packed":
+    def between(self, low: Tensor, high: Tensor, *, bottom: float) -> "Packed":
         """Few steps, with the same losses at ``bottom`` and at thresholds from ``low`` to ``high``.
 
-        Steps above that range are dropped, and each row's steps below it become one.
+        Steps above that range are dropped, and each row's steps below it become one. Its ends are
+        0-d, or one for each row.
         """
         blocks, lumped = [], torch.zeros_like(self.total)
         for piece in self.pieces():
             runs = piece.scores.shape[1] == 8
-            reach = piece.scores <= high
+            reach = piece.scores <= piece.own(high)
             piece = piece.take(
                 (reach.view(torch.int64) if runs else reach).view(-1).nonzero()[:, 0]
             )
-            below = piece.scores < low
-            drops = (_count_true(below.view(torch.int64)) if runs else below).double()
+            below = piece.scores < piece.own(low)
+            drops = (_bytes_sum(below.view(torch.int64)) if runs else below).double()
             drops = drops if piece.drops is None else drops * piece.drops
             lumped.scatter_add_(0, piece.rows.long(), drops.view(-1))
-            at = (piece.scores <= high).logical_xor_(below).view(-1).nonzero()[:, 0]
+            at = (piece.scores <= piece.own(high)).logical_xor_(below).view(-1).nonzero()[:, 0]
             within = piece.take(at >> 3 if runs else at)
             blocks.append(within._replace(scores=piece.scores.view(-1, 1)[at]))
         if blocks:
@@ -180,11 +193,21 @@ class Packed:
 
     def table(self, grid: Grid) -> Tensor:
         """float64 (rows, m): each loss at each λ; NaN in rows that have none."""
-        width = len(grid) + 1
+        return self._table(
+            len(grid) + 1, lambda b: grid.entries(b.scores.reshape(1, -1)).view_as(b.scores)
+        )
+
+    def table_at(self, thresholds: Tensor, bottom: float) -> Tensor:
+        """float64 (rows, 2): each row's loss at its own threshold, and at ``bottom``."""
+        return self._table(
+            3, lambda b: (b.scores < b.own(thresholds)).long().add_(b.scores < bottom)
+        )
+
+    def _table(self, width: int, entries_of: Callable[[Blocks], Tensor]) -> Tensor:
         # Whole counts are exact in float64 up to 2**53.
         histogram = self.total.new_zeros(len(self.total) * width)
         for piece in self.pieces():
-            entries = grid.entries(piece.scores.reshape(1, -1)).view_as(piece.scores)
+            entries = entries_of(piece)
             entries.add_(piece.rows.long()[:, None], alpha=width)
             drops = histogram.new_ones(1) if piece.drops is None else piece.drops.view(-1)
             histogram.scatter_add_(0, entries.view(-1), drops.expand(entries.numel()))

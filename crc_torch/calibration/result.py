@@ -142,6 +142,13 @@ class Calibration:
             raise ValueError(f"{path} is not a usable calibration file. {error}") from None
 
 
+def amended(result: Calibration, **changes: Any) -> Calibration:
+    """``dataclasses.replace`` at a tenth of the cost, for what is done once for each class."""
+    twin = object.__new__(type(result))
+    vars(twin).update(vars(result), **changes)
+    return twin
+
+
 def announce(result: Calibration) -> Calibration:
     """Warn, at the caller of a public function, of whatever weakens ``result``."""
     if not result.feasible:

@@ -60,7 +60,7 @@ class Goal:
 class Totals:
     """All that the inequality needs of a loss table, in O(m) numbers that add over batches."""
 
-    sums: Tensor  # (m,): Σ wᵢ Lᵢ(λ), with float64 values on the CPU
+    sums: np.ndarray  # float64 (m,): Σ wᵢ Lᵢ(λ)
     n: int
     weight: float  # Σ wᵢ
     last_squares: float  # Σ wᵢ Lᵢ(λ_max)²
@@ -68,14 +68,15 @@ class Totals:
 
     @staticmethod
     def of(table: Tensor, weights: Tensor | None = None) -> "Totals":
-        last, n = table[:, -1], len(table)
         weighted = table if weights is None else table * weights[:, None]
+        last, n = table[:, -1].numpy(force=True), len(table)
+        shares = np.ones(n) if weights is None else weights.numpy(force=True)
         return Totals(
-            weighted.sum(0).cpu(),
+            weighted.sum(0).numpy(force=True),
             n,
             n if weights is None else weights.sum().item(),
-            (weighted[:, -1] * last).sum().item(),
-            last.max().item() if n else 0.0,
+            float((shares * last * last).sum()),
+            float(last.max()) if n else 0.0,
         )
 
     def plus(self, other: "Totals") -> "Totals":
@@ -96,9 +97,10 @@ def envelope(values: Tensor) -> Tensor:
     return values.flip(-1).cummax(-1).values.flip(-1)
 
 
-def first_within(sums: Tensor, budget: float) -> int:
+def first_within(sums: np.ndarray, budget: float) -> int:
     """The first index from which ``sums`` stays within ``budget``; ``len(sums)`` if none."""
-    return int(torch.searchsorted(-envelope(sums), sums.new_tensor(-budget)))
+    (above,) = (~(sums <= budget)).nonzero()
+    return int(above[-1]) + 1 if len(above) else 0
 
 
 def examples_needed(share: float) -> str:
@@ -225,7 +227,5 @@ class RunningTotals:
         )
 
     def totals(self) -> list[Totals]:
-        rows = zip((self._sums + self._lost).cpu(), self._last_max.tolist(), strict=True)
-        return [
-            Totals(r[:-2].clone(), int(r[-1]), int(r[-1]), r[-2].item(), top) for r, top in rows
-        ]
+        rows = zip((self._sums + self._lost).cpu().numpy(), self._last_max.tolist(), strict=True)
+        return [Totals(r[:-2].copy(), int(r[-1]), int(r[-1]), r[-2].item(), top) for r, top in rows]

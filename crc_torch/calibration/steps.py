@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..tensors import comparable, move, wide
-from .flags import count_both, count_true, included_rows
+from .flags import count_both, count_true, included_rows, true_places
 from .grid import Grid
 from .packed import Packed, pack, remaining
 
@@ -61,8 +61,22 @@ class Steps:
     def classes(self) -> int:
         return self.scores.shape[1] if self.scores.ndim == 3 else 1
 
-    def packed(self) -> Packed:
-        """Only the steps, on the host. Example i and class c are row i · classes + c."""
+    def occupied(self) -> Tensor | None:
+        """The rows that hold a step, where each is a single label and so most have none."""
+        if self.classes == 1 or self.scores.shape[-1] > 1 or self.total is not None:
+            return None
+        return true_places(self.mask.reshape(-1))
+
+    def packed(self, rows: Tensor | None = None) -> Packed:
+        """The steps of ``rows`` alone, on the host. Class c of example i is row i · classes + c."""
+        if rows is not None:
+            scores, mask, drops = (
+                None if x is None else x.flatten(0, -2).index_select(0, rows)
+                for x in (self.scores, self.mask, self.drops)
+            )
+            floor = None if self.floor is None else self.floor.flatten()[rows.to(self.floor.device)]
+            assert scores is not None and mask is not None
+            return Steps(scores, mask, drops=drops, floor=floor).packed()
         drops = None if self.drops is None else wide(self.drops).flatten(0, -2)
         blocks, counts = pack(self.scores.flatten(0, -2), self.mask.flatten(0, -2), drops)
         return Packed([blocks], *self._total_and_floor(counts))

@@ -1,9 +1,9 @@
 """The two ways to keep a pass: every step, or losses on a grid."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import reduce as fold
-from typing import Any
+from itertools import accumulate
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,14 +12,16 @@ from torch import Tensor
 from ..tensors import move, on_host
 from . import exact
 from .curve import Losses
+from .exact import Solved
 from .grid import Grid, Scale
 from .guarantee import Guarantee
 from .packed import Packed
 from .result import Calibration
 from .rows import Rows
 from .rule import Goal, RunningTotals, Totals, conformal
+from .rules import Rules
 from .steps import Steps
-from .tally import Reduced, Solved, Tally
+from .tally import Reduced, Tally
 from .units import Units, members
 
 # Where each test point has its own threshold, that is chosen among this many.
@@ -28,12 +30,28 @@ KNOTS = 1024
 _DEVICE_BYTES = 2**25
 
 
+class _Kept(NamedTuple):
+    """One batch: the steps of each view, in the rows at ``places`` among its ``span`` rows."""
+
+    views: list[Packed]
+    places: Tensor
+    span: int
+
+
 class ExactTally(Tally):
     """Every step, so that the threshold is the infimum itself."""
 
     def _reduce(self, views: Sequence[Losses], rows: Rows) -> tuple[Any, Tensor]:
-        packed = [steps.packed() for steps in views if isinstance(steps, Steps)]
-        return packed, packed[0].total.bool().view(-1, views[0].classes)
+        staircases = [steps for steps in views if isinstance(steps, Steps)]
+        shape, places = (len(staircases[0].scores), views[0].classes), staircases[0].occupied()
+        packed = [steps.packed(places) for steps in staircases]
+        counted = packed[0].total.bool()
+        if places is None:
+            return _Kept(packed, torch.arange(len(counted)), len(counted)), counted.view(shape)
+        every = counted.new_zeros(shape[0] * shape[1]).index_put_(
+            (places := places.cpu(),), counted
+        )
+        return _Kept(packed, places, len(every)), every.view(shape)
 
     def _lambda(self, grid: Grid, position: int, threshold: float) -> float:
         return self.scale.lambda_of(threshold)
@@ -41,58 +59,39 @@ class ExactTally(Tally):
     def _solve(
         self, goal: Goal, groups: Sequence[Units], classes: int, dtype: torch.dtype
     ) -> Iterator[list[Solved]]:
+        guarantee, line = self.guarantee, exact.Line(self.scale, dtype, groups[0].ranks)
         views = [
-            Packed.join([kept[view] for kept in self._kept])
-            for view in range(1 + len(self.guarantee.variants()))
+            Packed.join([kept.views[view] for kept in self._kept])
+            for view in range(1 + len(guarantee.variants()))
         ]
-        counted = views[0].total.bool().view(self.seen, classes)
-        parts = [rows for units in groups for rows in _rows_by_class(counted, units)]
-        each = zip(*(view.split(parts) for view in views), strict=True)
-        for units in groups:
-            yield [self._solve_one(next(each), goal, dtype, units, classes) for _ in range(classes)]
+        starts = accumulate((kept.span for kept in self._kept), initial=0)
+        places = [kept.places + start for kept, start in zip(self._kept, starts, strict=False)]
+        rules = Rules(torch.cat([torch.empty(0).long(), *places]), groups, classes, self.seen)
+        if guarantee.budget(goal, 1) is not None:
+            found = exact.within_budgets(
+                views[0],
+                rules,
+                lambda n: guarantee.budget(goal, n) or 0.0,
+                lambda k, table: self._run_rule(table, goal, rules.units[k]),
+                line,
+            )
+        else:
+            parts = rules.split(torch.arange(len(rules.of_row)))
+            each = zip(rules.units, *(view.split(parts) for view in views), strict=True)
+            found = [self._solve_one(own, goal, units, line) for units, *own in each]
+        return (found[k : k + classes] for k in range(0, len(found), classes))
 
     def _solve_one(
-        self, views: Sequence[Packed], goal: Goal, dtype: torch.dtype, units: Units, classes: int
+        self, views: Sequence[Packed], goal: Goal, units: Units, line: exact.Line
     ) -> Solved:
-        steps, ranks = views[0], units.ranks
-
         def solve(views: Sequence[Packed], grid: Grid) -> Calibration:
             worst = fold(torch.maximum, (view.table(grid) for view in views))
             return self._run_rule(worst, goal, units)
 
         if self.guarantee.per_example:
-            grid = exact.knots(steps, KNOTS, self.scale, dtype, ranks)
+            grid = exact.knots(views[0], KNOTS, line)
             return solve(views, grid), grid
-        # Many classes leave each few steps, and a search's rounds would cost more than its table.
-        if classes > 1 and (few := exact.among_few(views, self.scale, ranks)) is not None:
-            return solve(views, few), few
-        if not self.guarantee.additive:
-            return exact.search(views, solve, self.scale, dtype)
-
-        counted, weighted = steps.total != 0, steps
-        shares = counted.double()
-        if units.clusters is not None:  # an example weighs one over the number in its cluster
-            sharers = units.sharers(counted)
-            shares, weighted = shares / sharers, replace(steps, total=steps.total * sharers)
-        n, floors = ranks.sum(
-            torch.stack([shares.sum(), steps.floor.nan_to_num() @ shares])
-        ).tolist()
-
-        def confirm(some: Packed, grid: Grid) -> Calibration:
-            return self._run_rule(replace(some, total=steps.total).table(grid), goal, units)
-
-        budget = max(goal.budget(round(n)) - floors, 0)
-        return exact.lowest_lambda(weighted, budget, confirm, self.scale, dtype, ranks)
-
-
-def _rows_by_class(counted: Tensor, units: Units) -> list[Tensor]:
-    """The rows that each class's rule needs, from bool (examples, classes): which have a loss."""
-    examples, classes = units.select(torch.arange(len(counted))), counted.shape[1]
-    if classes == 1 or units.clusters is not None or units.weights is not None:  # those go by place
-        return [examples * classes + c for c in range(classes)]
-    at, of = units.select(counted).nonzero().unbind(1)
-    rows = (examples[at] * classes + of)[of.argsort(stable=True)]
-    return list(rows.split(of.bincount(minlength=classes).tolist()))
+        return exact.search(views, solve, line)
 
 
 class GridTally(Tally):
@@ -120,9 +119,8 @@ class GridTally(Tally):
         found: list[Reduced] = []
         sums: dict[str, RunningTotals] = {}
         for batch in batches:
-            for name in list(batch.kept) if isinstance(batch.kept, dict) else ():
-                if sums.setdefault(name, batch.kept[name]) is not batch.kept[name]:
-                    sums[name].add(batch.kept.pop(name))
+            if isinstance(batch.kept, dict):
+                batch = batch._replace(kept=_merge(sums, batch.kept))
             found.append(batch)
         return found
 
@@ -132,10 +130,8 @@ class GridTally(Tally):
             self._on_device += 0 if kept.is_cpu else kept.nbytes
             if self._on_device > _DEVICE_BYTES:
                 self._tables_to_host()
-            return
-        for name, totals in kept.items():
-            if self._sums.setdefault(name, totals) is not totals:
-                self._sums[name].add(totals)
+        else:
+            _merge(self._sums, kept)
 
     def _to_host(self) -> None:
         super()._to_host()
@@ -161,6 +157,17 @@ class GridTally(Tally):
                 shares = zip(*filter(None, gathered), strict=True)
                 results = [conformal(fold(Totals.plus, s), positions, goal) for s in shares]
             yield [(result, self._grid) for result in results]
+
+
+def _merge(
+    sums: dict[str, RunningTotals], more: dict[str, RunningTotals]
+) -> dict[str, RunningTotals]:
+    """Add each group's ``more`` to its ``sums``, and return those that started a new one."""
+    for name in more.keys() & sums.keys():
+        sums[name].add(more[name])
+    new = {name: totals for name, totals in more.items() if name not in sums}
+    sums.update(new)
+    return new
 
 
 def start(scale: Scale, grid: Grid | None, guarantee: Guarantee, bound: float) -> Tally:

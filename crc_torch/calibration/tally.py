@@ -14,17 +14,15 @@ from ..tensors import on_host
 from .alignment import Sample
 from .checks import Faults, either
 from .curve import Losses
+from .exact import Solved
 from .grid import Grid, Scale
 from .guarantee import Guarantee
 from .observed import Observed
 from .ranks import Ranks
-from .result import Calibration
+from .result import Calibration, amended
 from .rows import Rows
 from .rule import Goal, combine
 from .units import Units, about_clusters, of_groups, split
-
-# A result whose λ̂ is a position, and the grid that it points into.
-Solved = tuple[Calibration, Grid]
 
 
 class Reduced(NamedTuple):
@@ -63,7 +61,7 @@ class Tally(ABC):
             "having clusters": rows.clusters is not None,
             "having groups": rows.groups is not None,
         }
-        own = Observed(facts, {}, {"counted": counted.any(1).sum()})
+        own = Observed(facts, {}, {"counted": counted.view(torch.uint8).amax(1).sum()})
         return Reduced(
             kept, rows._replace(names=None), counted, Observed.join([observed, own]), faults
         )
@@ -110,13 +108,13 @@ class Tally(ABC):
 
         results = {}
         for units, solved in zip(groups, self._solve(goal, groups, classes, dtype), strict=True):
-            parts = [about_clusters(self._place(*pair, dtype), goal) for pair in solved]
+            parts = [about_clusters(self._place(*pair, facts["dtype"]), goal) for pair in solved]
             skipped = [seen - part.n for part in parts] + [seen - n]
             if clustered or grouped:
                 mine = units.select(counted)
                 n = units.count(mine.any(1))
                 skipped = ranks.sum((~torch.cat([mine, mine.any(1, True)], 1)).sum(0)).tolist()
-            parts = [replace(p, n_skipped=k) for p, k in zip(parts, skipped, strict=False)]
+            parts = [amended(p, n_skipped=k) for p, k in zip(parts, skipped, strict=False)]
             whole = (
                 replace(_of_classes(parts, exempt), n=n, n_skipped=skipped[-1])
                 if per_class
@@ -156,11 +154,12 @@ class Tally(ABC):
         rows, weights = units.gather(table)
         return self.guarantee.solve(rows, np.arange(rows.shape[1], dtype=np.float64), goal, weights)
 
-    def _place(self, result: Calibration, grid: Grid, dtype: torch.dtype) -> Calibration:
+    def _place(self, result: Calibration, grid: Grid, dtype: str) -> Calibration:
         """Turn positions into λ and thresholds."""
         if result.lambda_hat is None:
             return result
-        cuts = torch.from_numpy(grid.thresholds).to(dtype).tolist()
+        with np.errstate(over="ignore"):
+            cuts = grid.thresholds.astype(dtype).tolist()
         index, details, note = int(result.lambda_hat), result.details, result.note
         if "lambdas" in details:
             positions = [int(position) for position in details["lambdas"]]
@@ -175,7 +174,7 @@ class Tally(ABC):
                 "make them far smaller. Choose it without looking at the calibration data."
             )
         lambda_hat = self._lambda(grid, index, cuts[index])
-        return replace(
+        return amended(
             result, lambda_hat=lambda_hat, threshold=cuts[index], details=details, note=note
         )
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -61,15 +62,22 @@ class Units:
     def select(self, values: Tensor) -> Tensor:
         return values if self.rows is None else values[self.rows]
 
+    def among(self, at: Tensor) -> "Units":
+        """For the rows of those of its examples that are at the places ``at``."""
+        weights, clusters = (None if x is None else x[at] for x in (self.weights, self.clusters))
+        return Units(self.ranks, self.name, None, weights, clusters, self.size)
+
     def gather(self, table: Tensor) -> tuple[Tensor, Tensor | None]:
         """From these examples' (n, m) losses to the rows of all ranks, with their weights."""
         if self.clusters is None:
             table = self.ranks.rows(table)
         else:
             table = mean_by(table.cpu(), self.clusters, self.size, self.ranks)
-        counted = ~table[:, -1].isnan()
-        weights = None if self.weights is None else self.ranks.rows(self.weights)[counted]
-        return table if counted.all() else table[counted], weights
+        weights = None if self.weights is None else self.ranks.rows(self.weights)
+        if not (skipped := np.isnan(table.numpy()[:, -1])).any():
+            return table, weights
+        counted = torch.from_numpy(~skipped)
+        return table[counted], None if weights is None else weights[counted]
 
     def sharers(self, counted: Tensor) -> Tensor:
         """(n,): how many ``counted`` examples share each one's row of the rule."""

@@ -110,4 +110,4 @@ def _knots(predictor: Predictor, data: Iterable[Any], given: Rows, per_group: bo
     steps = Packed.join(
         [replace(view, total=(view.total / weights).nan_to_num()) for view in by_view]
     )
-    return exact.knots(steps, KNOTS, predictor.scale, dtype, Ranks())
+    return exact.knots(steps, KNOTS, exact.Line(predictor.scale, dtype, Ranks()))

@@ -5,6 +5,7 @@ risk-controlling prediction sets".
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -14,19 +15,37 @@ from ..calibration.checks import ROUNDING
 from ..calibration.result import Calibration
 from ..calibration.rule import Goal, Totals
 
+_TINY = 1e-300
 
-def hoeffding_bentkus(sums: Tensor, n: int, alpha: float) -> Tensor:
+
+def hoeffding_bentkus(sums: np.ndarray, n: int, alpha: float) -> np.ndarray:
     """p-values for "risk > α": min(exp(−n·KL(R̂ ∧ α ‖ α)), e·P(Bin(n, α) ≤ ⌈nR̂⌉))."""
     if not n:
-        return torch.ones_like(sums)
-    risk = (sums / n).clamp(max=alpha)
-    divergence = torch.xlogy(risk, risk / alpha) + torch.xlogy(1 - risk, (1 - risk) / (1 - alpha))
+        return np.ones_like(sums)
+    risk = np.minimum(sums / n, alpha)
+    divergence = risk * np.log(np.maximum(risk, _TINY) / alpha)
+    divergence += (1 - risk) * np.log((1 - risk) / (1 - alpha))
+    ceiling = np.minimum(np.ceil(sums * (1 - ROUNDING)).astype(int), n)
+    return np.exp(np.minimum(-n * divergence, _log_bentkus(n, alpha)[ceiling]))
 
-    k = torch.arange(n + 1, dtype=sums.dtype, device=sums.device)
+
+def largest_sum(n: int, alpha: float, delta: float) -> float:
+    """Where the p-value of :func:`hoeffding_bentkus` passes ``delta``; 0 if it starts above."""
+    low, high = 0.0, alpha
+    for _ in range(50):
+        risk = (low + high) / 2
+        divergence = risk * math.log(risk / alpha) + (1 - risk) * math.log((1 - risk) / (1 - alpha))
+        low, high = (risk, high) if n * divergence >= -math.log(delta) else (low, risk)
+    return max(n * high, int((np.exp(_log_bentkus(n, alpha)) <= delta).sum()) - 1)
+
+
+@lru_cache(maxsize=256)
+def _log_bentkus(n: int, alpha: float) -> np.ndarray:
+    """log(e·P(Bin(n, α) ≤ k)) for k from 0 to n."""
+    k = torch.arange(n + 1, dtype=torch.float64, device="cpu")
     log_choose = math.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
-    log_cdf = (log_choose + k * math.log(alpha) + (n - k) * math.log1p(-alpha)).logcumsumexp(0)
-    ceiling = (sums * (1 - ROUNDING)).ceil().long().clamp(0, n)
-    return torch.minimum(-n * divergence, 1 + log_cdf[ceiling]).exp()
+    log_pmf = log_choose + k * math.log(alpha) + (n - k) * math.log1p(-alpha)
+    return 1 + log_pmf.logcumsumexp(0).numpy()
 
 
 def waudby_smith_ramdas(table: Tensor, alpha: float, delta: float) -> Tensor:
@@ -50,13 +69,13 @@ def waudby_smith_ramdas(table: Tensor, alpha: float, delta: float) -> Tensor:
 
 def in_unit_interval(table: Tensor, goal: Goal) -> Tensor:
     """The losses as shares of their bound."""
-    if (table < 0).any():
+    if table.numel() and table.min().item() < 0:
         row = int((table < 0).any(1).nonzero()[0])
         raise ValueError(
             f"losses[{row}] is negative ({table[row].min():g}). High-probability bounds need "
             "losses in [0, bound]."
         )
-    return (table / goal.bound).clamp(max=1)
+    return (table / goal.bound).clamp_(max=1)
 
 
 def probable(

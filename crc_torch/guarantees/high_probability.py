@@ -1,7 +1,7 @@
 """P(risk ≤ α) ≥ 1 − δ over the calibration set: RCPS (Bates et al. 2021)."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..calibration.checks import (
     check_number,
 )
 from ..calibration.guarantee import Guarantee
-from ..calibration.result import Calibration, announce
+from ..calibration.result import Calibration, amended, announce
 from ..calibration.rows import Ids
 from ..calibration.rule import (
     Goal,
@@ -21,7 +21,13 @@ from ..calibration.rule import (
     round_up,
 )
 from ..tensors import Array
-from .concentration import hoeffding_bentkus, in_unit_interval, probable, waudby_smith_ramdas
+from .concentration import (
+    hoeffding_bentkus,
+    in_unit_interval,
+    largest_sum,
+    probable,
+    waudby_smith_ramdas,
+)
 
 Bound = Literal["hoeffding-bentkus", "wsr"]
 RCPS_METHODS = get_args(Bound)
@@ -56,6 +62,11 @@ class HighProbability(Guarantee):
     def terms(self) -> dict[str, float]:
         return {"delta": self.delta}
 
+    def budget(self, goal: Goal, n: int) -> float | None:
+        if self.method == "wsr":
+            return None
+        return goal.bound * largest_sum(n, goal.alpha / goal.bound, self.delta)
+
     def solve(
         self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
     ) -> Calibration:
@@ -66,12 +77,12 @@ class HighProbability(Guarantee):
         index = first_within(self._p_values(unit, goal.alpha / goal.bound), self.delta)
         reason = self._reason(unit[:, -1:], goal) if index == len(lambdas) else None
         result = probable(table, lambdas, min(index, len(lambdas) - 1), goal, self.delta, reason)
-        return replace(result, rule=self.rule, details={"delta": self.delta, "method": self.method})
+        return amended(result, rule=self.rule, details={"delta": self.delta, "method": self.method})
 
-    def _p_values(self, unit: Tensor, level: float) -> Tensor:
+    def _p_values(self, unit: Tensor, level: float) -> np.ndarray:
         if self.method == "wsr":
-            return waudby_smith_ramdas(unit, level, self.delta)
-        return hoeffding_bentkus(unit.sum(0), len(unit), level)
+            return waudby_smith_ramdas(unit, level, self.delta).numpy(force=True)
+        return hoeffding_bentkus(unit.sum(0).numpy(force=True), len(unit), level)
 
     def _reason(self, last: Tensor, goal: Goal) -> str:
         low, high = goal.alpha / goal.bound, 1.0

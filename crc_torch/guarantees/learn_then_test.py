@@ -166,7 +166,7 @@ def _learn_then_test(
     table: Tensor, lambdas: np.ndarray, goal: Goal, delta: float, method: str, prefer: str
 ) -> LearnThenTestCalibration:
     sums, m = in_unit_interval(table, goal).sum(0).cpu(), len(lambdas)
-    p = hoeffding_bentkus(sums, len(table), goal.alpha / goal.bound).numpy()
+    p = hoeffding_bentkus(sums.numpy(), len(table), goal.alpha / goal.bound)
     # Each method walks through the λ in some order, and stops at the first above its level.
     if method == "fixed-sequence":
         order, tests = np.arange(m)[:: 1 if prefer == "largest" else -1], np.ones(m)

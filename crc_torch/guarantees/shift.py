@@ -180,7 +180,8 @@ def _shifted(table: Tensor, lambdas: np.ndarray, goal: Goal, given: Array) -> Sh
 
     # The inequality, solved for w(x): each λ serves test points up to some weight.
     level = goal.alpha * (1 + ROUNDING)
-    limits = ((level * totals.weight - envelope(totals.sums)) / (goal.bound - level)).numpy()
+    sums = envelope(torch.from_numpy(totals.sums)).numpy()
+    limits = (level * totals.weight - sums) / (goal.bound - level)
     limits[-1] = math.inf
     useful = (limits >= 0) & (np.diff(limits, prepend=-1) > 0)
     details = {
