@@ -42,13 +42,13 @@ class Smooth:
         if scores.ndim < 3:
             raise ValueError("Smooth needs spatial axes, so it suits segmentation only.")
         traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        if traced or not scores.is_cpu or not scores.numel():
-            return self._blurred(scores)
+        if traced or not scores.is_cpu or not scores.numel() or scores.requires_grad:
+            return self._blurred(scores, reuse=False)
         # A few maps at a time stay in the cache through all the sums.
         rows = max(1, _CACHED // scores[0].numel())
-        return torch.cat([self._blurred(some) for some in scores.split(rows)])
+        return torch.cat([self._blurred(some, reuse=True) for some in scores.split(rows)])
 
-    def _blurred(self, scores: Tensor) -> Tensor:
+    def _blurred(self, scores: Tensor, *, reuse: bool) -> Tensor:
         radius = self.radius or 0
         taps = [math.exp(-0.5 * (i / self.sigma) ** 2) for i in range(-radius, radius + 1)]
         for axis in range(2, scores.ndim):
@@ -57,8 +57,9 @@ class Smooth:
             first, last = (scores.narrow(axis, at, 1).expand(shape) for at in (0, size - 1))
             extended, scores = torch.cat([first, scores, last], axis), torch.zeros_like(scores)
             # Shifted sums, since a convolution rounds differently by batch size and autocast.
+            term = torch.empty_like(scores) if reuse else None
             for offset, tap in enumerate(taps):
-                scores += extended.narrow(axis, offset, size) * (tap / sum(taps))
+                scores += torch.mul(extended.narrow(axis, offset, size), tap / sum(taps), out=term)
         return scores.clamp(max=1)
 
 
