@@ -55,6 +55,8 @@ class Geometry(Layout):
         self._size = self._choose_size(frame, known.get("resize"))
         if self._size is not None:
             self.width = math.prod([*outputs.shape[1 : -len(self._size)], *self._size])
+        if self.width and axes.multiclass and outputs.is_cpu:
+            self.width *= 4  # small slices reuse their memory, and new pages cost a softmax's time
         if class_axis is None and _eager():
             self._doubt_classes(frame)
         if axes.transformed or axes.objects or axes.spatial_dims:
