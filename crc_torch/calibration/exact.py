@@ -10,20 +10,25 @@ import torch
 from torch import Tensor
 
 from .grid import Grid, Scale
+from .guarantee import Guarantee
 from .keys import from_keys, to_keys, weighted_quantiles
 from .packed import PIECE, Packed
 from .ranks import Ranks
 from .result import Calibration
+from .rule import Goal
 from .rules import Rules
 
 # A table of this many cells costs less than the rounds of a search.
 _CELLS = 2**18
 # Long float64 sums drift by less than this share of the budget.
 _DRIFT = 1e-10
-_STRIDE = 41
+# A prime, so that a sample follows no column of an image.
+STRIDE = 307
 
 # A result whose λ̂ is a position, and the grid that it points into.
 Solved = tuple[Calibration, Grid]
+# Runs a rule on the worst of some views' losses, at descending thresholds.
+Solver = Callable[[Sequence[Packed], Grid], Calibration]
 
 
 class Line(NamedTuple):
@@ -39,30 +44,29 @@ class Line(NamedTuple):
 
 
 def within_budgets(
-    steps: Packed,
-    rules: Rules,
-    budget: Callable[[int], float],
-    solve: Callable[[int, Tensor], Calibration],
-    line: Line,
+    steps: Packed, rules: Rules, guarantee: Guarantee, goal: Goal, line: Line
 ) -> list[Solved]:
-    """All ``rules`` at once, where each accepts a sum of n losses up to about ``budget(n)``.
+    """All ``rules`` of a ``summed`` guarantee at once.
 
-    Histograms only propose the thresholds. ``solve(k, table)`` confirms rule k's on whole counts.
+    Histograms only propose the thresholds. The guarantee confirms them on whole counts.
     """
     bottom, counted = line.scale.bottom, steps.total != 0
+    with line.ranks.together():
+        guarantee.check_losses(steps.floor.where(counted, 0)[:, None])  # the lowest that there are
     sharers = rules.sharers(counted)  # an example weighs one over the number in its cluster
     shares, weighed = counted / sharers, replace(steps, total=steps.total * sharers)
     sizes, floors = line.ranks.sum(rules.sums(shares, shares * steps.floor.nan_to_num()))
     distinct, which = sizes.round().long().unique(return_inverse=True)
-    budgets = (sizes.new_tensor(list(map(budget, distinct.tolist())))[which] - floors).clamp(min=0)
+    budgets = sizes.new_tensor([guarantee.budget(goal, n) for n in distinct.tolist()])
+    budgets = (budgets[which] - floors).clamp(min=0)
     budgets = (budgets + _DRIFT * (budgets + 1))[:, None]
 
     attempts = [(weighed, torch.tensor(bottom), torch.tensor(line.scale.top))]
     if sum(line.ranks.gather(steps.size)) > PIECE // 2 * len(budgets):
         # A sample tells roughly where the answers lie, and one cheap pass sheds the rest.
-        low, high = _bracket(weighed.sample(_STRIDE), rules, budgets, line)
-        ends = (x[0] if len(x) == 1 else x[rules.of_row] for x in (low, high))
-        attempts.insert(0, (weighed.between(*ends, bottom=bottom), low, high))
+        low, high = _bracket(weighed.sample(STRIDE), rules, budgets, line)
+        some = weighed.between(rules.by_row(low), rules.by_row(high), bottom=bottom)
+        attempts.insert(0, (some, low, high))
     solved: dict[int, Solved] = {}
     for some, low, high in attempts:
         thresholds = line.quantiles(some, rules.of_row, budgets)[:, 0]
@@ -71,11 +75,13 @@ def within_budgets(
             for k, is_sure in enumerate(((low <= thresholds) & (thresholds <= high)).tolist())
             if is_sure and k not in solved
         ]:
-            table = replace(some, total=steps.total).table_at(thresholds[rules.of_row], bottom)
-            tables, values = rules.split(table), thresholds.tolist()
+            table = replace(some, total=steps.total).table_at(rules.by_row(thresholds), bottom)
+            totals, values = rules.totals(table), thresholds.tolist()
             for k in pending:
-                if (result := solve(k, tables[k])).lambda_hat == 0 or not result.feasible:
-                    solved[k] = result, Grid.at([values[k], bottom])
+                grid = Grid.at([values[k], bottom])
+                result = guarantee.on_totals(totals[k], grid.lambdas, goal)
+                if result.lambda_hat == 0 or not result.feasible:
+                    solved[k] = result, grid
             if len(solved) == len(budgets):
                 return [solved[k] for k in range(len(budgets))]
             thresholds = _next_below(some, rules.of_row, thresholds, line)
@@ -86,7 +92,8 @@ def _bracket(sample: Packed, rules: Rules, budgets: Tensor, line: Line) -> tuple
     """For each rule, two thresholds that lie four standard errors to either side of its answer."""
     squares = budgets.new_zeros(2, len(budgets))
     for _, weights, rows in sample.weighted():
-        squares.index_add_(1, rules.of_row[rows], torch.stack([weights, weights.square()]))
+        own = rules.of_row.index_select(0, rows)
+        squares += torch.stack([own.bincount(x, len(budgets)) for x in (weights, weights.square())])
     total, squared = line.ranks.sum(squares)[..., None]
     # The steps left out are taken to weigh what others do. Their sum is then nearly a Poisson's.
     margin = 4 * (budgets * squared / total).nan_to_num().sqrt()
@@ -107,18 +114,22 @@ def _next_below(steps: Packed, rule: Tensor, thresholds: Tensor, line: Line) -> 
     return torch.stack(line.ranks.gather(tops)).amax(0)
 
 
-def search(
-    views: Sequence[Packed], solve: Callable[[Sequence[Packed], Grid], Calibration], line: Line
-) -> Solved:
-    """The highest threshold that any monotone rule accepts, by ever finer grids of keys.
-
-    ``solve`` runs the rule on the worst of the views' losses.
-    """
+def search(views: Sequence[Packed], solve: Solver, line: Line) -> Solved:
+    """The highest threshold that any monotone rule accepts, by ever finer grids of keys."""
     if (grid := _every_change(views, line)) is not None:
         return solve(views, grid), grid
     scale, dtype = line.scale, line.dtype
     top, bottom = to_keys(torch.tensor([scale.top, scale.bottom], dtype=dtype)).tolist()
     refused, accepted = top + 1, bottom
+    if sum(line.ranks.gather(views[0].size)) > PIECE // 2:
+        # A sample suggests a range. If the rule agrees, no table is made of all the steps.
+        samples = [view.sample(STRIDE) for view in views]
+        grid = knots(samples[0], 32, line)
+        near = int(solve(samples, grid).lambda_hat or 0) + np.array([-3, 2])
+        high, low = ends = torch.from_numpy(grid.thresholds.take(near, mode="clip")).to(dtype)
+        some = [view.between(low, high, bottom=scale.bottom) for view in views]
+        if solve(some, Grid.at([*ends.tolist(), scale.bottom])).lambda_hat == 1:
+            views, (refused, accepted) = some, to_keys(ends).tolist()
     while True:
         span = refused - 1 - accepted
         keys = sorted({accepted + span * i // 63 for i in range(64)} | {bottom}, reverse=True)
@@ -146,11 +157,11 @@ def _every_change(views: Sequence[Packed], line: Line) -> Grid | None:
 def knots(steps: Packed, count: int, line: Line) -> Grid:
     """Thresholds at the steps' own scores, so close that rounding down to one of them lowers the
     risk by at most 1 / ``count`` of its whole range."""
-    sums = (weights.where(scores < math.inf, 0).sum() for scores, weights, _ in steps.weighted())
-    whole = line.ranks.sum(sum(sums, steps.total.new_zeros(())))
+    rule = torch.zeros_like(steps.total, dtype=torch.int32)
+    whole = line.ranks.sum(steps.height().sum())
     # An irrational offset keeps the levels off the sums, where rounding would decide.
     shares = (torch.arange(count).double() + math.pi / 10) / count
-    found = line.quantiles(steps, torch.zeros_like(steps.total).int(), whole * shares[None])
+    found = line.quantiles(steps, rule, whole * shares[None])
     return _grid(found[0].numpy(), line)
 
 

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ..tensors import move
 from .checks import check_lambdas
+from .lookup import Lookup
 
-# From this many scores on, a table over all but their trailing bits is worth building.
-_MANY, _TRAILING = 2**17, 13
+# A lookup is worth building for this many scores, and small enough for this many thresholds.
+_MANY, _MOST = 2**16, 2**14
 
 
 @dataclass(frozen=True)
@@ -124,14 +125,8 @@ class Grid:
         # Thresholds round to the scores' dtype exactly as they do in prediction.
         cuts = move(torch.from_numpy(self.thresholds).to(scores.dtype), scores.device)
         if self.uniform_on is None:
-            if not scores.is_cpu or scores.dtype != torch.float32 or scores.numel() < _MANY:
-                return _search(scores, cuts)
-            # Most scores are placed by their leading bits alone, many times faster than a search.
-            flat = scores.reshape(-1)
-            leading = (flat.view(torch.int32) >> _TRAILING).add_(len(self._by_bits) // 2)
-            found = self._by_bits.index_select(0, leading)
-            unsure = (found >> 31).bool().nonzero()[:, 0]
-            return found.long().index_copy_(0, unsure, _search(flat[unsure], cuts)).view_as(scores)
+            many = scores.is_cpu and scores.dtype == torch.float32 and scores.numel() >= _MANY
+            return self._lookup(scores) if many and len(self) <= _MOST else _search(scores, cuts)
         # Arithmetic finds the nearest λ several times faster than a search, and one comparison
         # with its threshold makes the answer exact.
         last = len(self) - 1
@@ -142,15 +137,9 @@ class Grid:
         return nearest.add_(cut.gt_(scores)).long()
 
     @cached_property
-    def _by_bits(self) -> Tensor:
-        """The entry of all float32 scores with the same leading bits, or −1 where they differ."""
-        cuts, half = torch.from_numpy(self.thresholds).float(), 2 ** (31 - _TRAILING)
-        parts = []
-        for leading in torch.arange(-half, half, dtype=torch.int32, device="cpu").chunk(8):
-            ends = (leading * 2**_TRAILING + rest for rest in (0, 2**_TRAILING - 1))
-            first, last = (_search(bits.view(torch.float32), cuts).int() for bits in ends)
-            parts.append(first.where(first == last, -1))
-        return torch.cat(parts)
+    def _lookup(self) -> Lookup:
+        cuts = torch.from_numpy(self.thresholds).float()
+        return Lookup(lambda scores: _search(scores, cuts), cuts)
 
 
 def _search(scores: Tensor, cuts: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from .curve import Losses
 from .grid import Grid, Scale
 from .result import Calibration
 from .rows import Ids, Rows
-from .rule import Goal, envelope
+from .rule import Goal, Totals, conformal, envelope
 from .units import by_cluster
 
 _NEEDED_IN_USE: set[str] = set()
@@ -29,7 +29,8 @@ class Guarantee:
         searchable: The rule accepts every λ above one that it accepts, so a search can find λ̂. If
             not, its grid must be fixed before the data is seen.
         monotone: The rule needs losses that never rise with λ.
-        additive: The rule is the plain inequality, which needs only the sum of the losses.
+        summed: The rule reads only the number of losses and their sum.
+        additive: It is the plain inequality, of which a grid keeps only those sums.
         per_example: Each input gets its own threshold, by its weight.
         needed_in_use: ``forward`` or ``evaluate`` needs this object, and not only the threshold.
     """
@@ -39,6 +40,7 @@ class Guarantee:
     condition: ClassVar[str] = ""
     searchable: bool = True
     monotone: ClassVar[bool] = True
+    summed: bool = False
     additive: ClassVar[bool] = False
     per_example: ClassVar[bool] = False
     needed_in_use: ClassVar[bool] = False
@@ -77,13 +79,6 @@ class Guarantee:
         """Choose λ̂ from a checked float64 (n, m) table."""
         raise NotImplementedError
 
-    def budget(self, goal: Goal, n: int) -> float | None:
-        """For a rule that reads only the sum of n losses: the largest that it accepts.
-
-        It spares a search, and may err upward by rounding, since :meth:`solve` has the last word.
-        """
-        return goal.budget(n) if self.additive else None
-
     def on_table(
         self, losses: Array, lambdas: Array, goal: Goal, clusters: Ids | None = None
     ) -> Calibration:
@@ -94,6 +89,19 @@ class Guarantee:
     def terms(self) -> dict[str, float]:
         """The numbers besides α that the promise names, as a result's ``details`` hold them."""
         return {}
+
+    # A rule that is ``summed`` needs no search, and runs for many classes at once.
+
+    def budget(self, goal: Goal, n: int) -> float:
+        """The largest sum of n losses that it accepts. Rounding may only raise this."""
+        return goal.budget(n)
+
+    def check_losses(self, table: Tensor) -> None:
+        """Refuse losses for which the rule does not hold, before they are summed."""
+
+    def on_totals(self, totals: Totals, lambdas: np.ndarray, goal: Goal) -> Calibration:
+        """:meth:`solve`, from the sums of the table."""
+        return conformal(totals, lambdas, goal)
 
     # Its thresholds at prediction.
 

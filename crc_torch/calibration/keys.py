@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .flags import true_places
 from .packed import Packed
 from .ranks import Ranks
 
@@ -72,5 +73,5 @@ def weighted_quantiles(
 
 
 def _in_slots(keys: Tensor, weights: Tensor, slots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    at = (slots + 1).bool().nonzero()[:, 0]
+    at = true_places((slots + 1).bool())
     return keys.index_select(0, at), weights.index_select(0, at), slots.index_select(0, at)

@@ -1,18 +1,17 @@
 """Steps with everything else squeezed out: what exact calibration keeps of its data."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..tensors import wide
-from .flags import has_words, true_places
+from .flags import count_runs, has_words, ones, true_places, true_runs
 from .grid import Grid
 
-_BYTES = 0x0101010101010101
 # Blocks are worked on in pieces of about this many scores, which stay in a CPU's cache.
 PIECE = 2**19
 # From this many scores on, slicing a run of them costs less than sorting it.
@@ -20,15 +19,27 @@ _RUN = 2**11
 
 
 class Blocks(NamedTuple):
-    """Steps in runs of 8 or 1. Gaps in a run hold +inf, a score that no set leaves out."""
+    """Steps in runs of 32, 16, 8 or 1. Gaps in a run hold +inf, a score that no set leaves out."""
 
-    scores: Tensor  # (w, 8) or (w, 1)
+    scores: Tensor  # (w, run)
     rows: Tensor  # int32 (w,): the row of each run
     drops: Tensor | None  # float64 (w, 1); None where every step drops by 1
 
     def take(self, index: Tensor) -> "Blocks":
         drops = None if self.drops is None else self.drops.index_select(0, index)
         return Blocks(self.scores.index_select(0, index), self.rows.index_select(0, index), drops)
+
+    def entries(self, at: Tensor) -> "Blocks":
+        """The single steps at the flat places ``at``."""
+        runs = at >> self.scores.shape[1].bit_length() - 1
+        scores = self.scores.view(-1).index_select(0, at)[:, None]
+        drops = None if self.drops is None else self.drops.index_select(0, runs)
+        return Blocks(scores, self.rows.index_select(0, runs), drops)
+
+    def worth(self, chosen: Tensor) -> Tensor:
+        """float64 (w,): the drops of each run's ``chosen`` steps."""
+        counts = (count_runs(chosen) if chosen.shape[1] > 1 else chosen[:, 0]).double()
+        return counts if self.drops is None else counts * self.drops[:, 0]
 
     def own(self, values: Tensor) -> Tensor:
         """From a value for each row to one for each run. A 0-d one serves all."""
@@ -47,20 +58,17 @@ def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Te
     n, p = scores.shape
     scores, mask = scores.contiguous(), mask.contiguous()
     if drops is None and has_words(mask):
-        # Scanning the mask eight bytes at a time is several times faster than byte by byte.
-        words = mask.view(-1).view(torch.int64)
-        at = words.nonzero().squeeze(1)
-        ends = torch.searchsorted(at, torch.arange(n + 1, device=scores.device) * (p // 8))
-        # A true bool can be any nonzero byte: Pillow's 1-bit images give 255.
-        flags = words.index_select(0, at).view(torch.uint8).clamp_(max=1).view(torch.int64)
-        counts = F.pad(_bytes_sum(flags).cumsum(0), (1, 0))[ends].diff()
-        values = scores.view(-1, 8).index_select(0, at)
-        if counts.sum() >= 5 * len(at):
-            values.masked_fill_(flags.bitwise_xor_(_BYTES).view(torch.bool).view(-1, 8), torch.inf)
-            sizes = ends.diff()
+        run = math.gcd(p, 32)
+        at = true_runs(mask.view(-1, run))
+        marks = ones(mask.view(-1, run).index_select(0, at))
+        values, owners = scores.view(-1, run).index_select(0, at), at.int() // (p // run)
+        sizes = count_runs(marks)
+        counts = sizes.new_zeros(n).index_add_(0, owners, sizes)
+        if 2 * int(counts.sum()) >= (run + 1) * len(at):
+            values.masked_fill_(marks.bitwise_xor_(1).view(torch.bool), torch.inf)
         else:
-            values, sizes = values.view(-1).masked_select(flags.view(torch.bool))[:, None], counts
-        owners = torch.repeat_interleave(sizes.int(), output_size=len(values))
+            places = true_places(marks.view(-1).view(torch.bool))
+            values, owners, _ = Blocks(values, owners, None).entries(places)
     else:
         at = true_places(mask.view(-1))
         values = scores.view(-1).index_select(0, at)[:, None]
@@ -70,11 +78,6 @@ def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Te
     return Blocks(
         values.cpu(), owners.cpu(), None if drops is None else drops.cpu()
     ), counts.cpu().double()
-
-
-def _bytes_sum(words: Tensor) -> Tensor:
-    """The sum of each word's eight 0/1 bytes, which a multiplication gathers in its top byte."""
-    return (words * _BYTES).bitwise_right_shift_(56)
 
 
 def remaining(histogram: Tensor, total: Tensor, floor: Tensor) -> Tensor:
@@ -142,6 +145,13 @@ class Packed:
             size = PIECE // block.scores.shape[1]
             yield from (block.cut(slice(i, i + size)) for i in range(0, len(block.rows), size))
 
+    def height(self) -> Tensor:
+        """(rows,): how far each loss can rise above its floor."""
+        drops = torch.zeros_like(self.total)
+        for piece in self.pieces():
+            drops.scatter_add_(0, piece.rows.long(), piece.worth(piece.scores < math.inf))
+        return (drops / self.total).where(self.total != 0, 0)
+
     def weighted(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Piece by piece and flat: scores, how much each lowers the sum of the losses, and rows."""
         share = self.total.reciprocal().where(self.total != 0, 0)
@@ -162,18 +172,13 @@ class Packed:
         """
         blocks, lumped = [], torch.zeros_like(self.total)
         for piece in self.pieces():
-            runs = piece.scores.shape[1] == 8
-            reach = piece.scores <= piece.own(high)
-            piece = piece.take(
-                (reach.view(torch.int64) if runs else reach).view(-1).nonzero()[:, 0]
-            )
+            run, reach = piece.scores.shape[1], piece.scores <= piece.own(high)
+            near = true_runs(reach) if run > 1 else true_places(reach.view(-1))
+            piece, reach = piece.take(near), reach.index_select(0, near)
             below = piece.scores < piece.own(low)
-            drops = (_bytes_sum(below.view(torch.int64)) if runs else below).double()
-            drops = drops if piece.drops is None else drops * piece.drops
-            lumped.scatter_add_(0, piece.rows.long(), drops.view(-1))
-            at = (piece.scores <= piece.own(high)).logical_xor_(below).view(-1).nonzero()[:, 0]
-            within = piece.take(at >> 3 if runs else at)
-            blocks.append(within._replace(scores=piece.scores.view(-1, 1)[at]))
+            lumped.scatter_add_(0, piece.rows.long(), piece.worth(below))
+            at = true_places(reach.logical_xor_(below).view(-1))
+            blocks.append(piece.entries(at))
         if blocks:
             rows = torch.arange(len(lumped), dtype=torch.int32, device=lumped.device)
             blocks.append(
@@ -182,13 +187,13 @@ class Packed:
         return replace(self, blocks=_concatenate(blocks))
 
     def sample(self, stride: int) -> "Packed":
-        """One step of every ``stride``-th block, enlarged to stand for those passed over."""
+        """Every ``stride``-th entry, enlarged to stand for those passed over."""
         blocks = []
         for block in self.blocks:
-            scores, rows, drops = block.cut(slice(None, None, stride))
-            drops = self.total.new_ones(len(rows), 1) if drops is None else drops
-            width = scores.shape[1]
-            blocks.append(Blocks(scores[:, width // 2, None], rows, drops * stride * width))
+            at = torch.arange(0, block.scores.numel(), stride)
+            some = block.entries(at)
+            drops = self.total.new_ones(len(at), 1) if some.drops is None else some.drops
+            blocks.append(some._replace(drops=drops * stride))
         return replace(self, blocks=_concatenate(blocks))
 
     def table(self, grid: Grid) -> Tensor:

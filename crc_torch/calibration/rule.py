@@ -70,14 +70,25 @@ class Totals:
     def of(table: Tensor, weights: Tensor | None = None) -> "Totals":
         weighted = table if weights is None else table * weights[:, None]
         last, n = table[:, -1].numpy(force=True), len(table)
-        shares = np.ones(n) if weights is None else weights.numpy(force=True)
+        squares = last * last if weights is None else weights.numpy(force=True) * last * last
         return Totals(
             weighted.sum(0).numpy(force=True),
             n,
             n if weights is None else weights.sum().item(),
-            float((shares * last * last).sum()),
+            float(squares.sum()),
             float(last.max()) if n else 0.0,
         )
+
+    @staticmethod
+    def of_runs(table: np.ndarray, sizes: np.ndarray) -> list["Totals"]:
+        """Of consecutive runs of rows, which have these ``sizes``."""
+        starts, columns = (sizes.cumsum() - sizes)[sizes > 0], np.ascontiguousarray(table.T)
+        found = np.zeros((len(columns) + 2, len(sizes)))
+        # Along the contiguous axis NumPy adds in pairs, so long runs do not drift.
+        found[:-1, sizes > 0] = np.add.reduceat(np.vstack([columns, columns[-1] ** 2]), starts, 1)
+        found[-1, sizes > 0] = np.maximum.reduceat(columns[-1], starts)
+        each = zip(found[:-2].T, sizes.tolist(), *found[-2:].tolist(), strict=True)
+        return [Totals(sums, n, n, squares, top) for sums, n, squares, top in each]
 
     def plus(self, other: "Totals") -> "Totals":
         return Totals(

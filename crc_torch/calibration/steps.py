@@ -1,14 +1,15 @@
 """A loss as a staircase: where it drops as the threshold falls, and by how much."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..tensors import comparable, move, wide
-from .flags import count_both, count_true, included_rows, true_places
+from .flags import as_counts, count_found, count_true, included_rows, true_places
 from .grid import Grid
-from .packed import Packed, pack, remaining
+from .packed import PIECE, Packed, pack, remaining
 
 _LARGE = 2**15
 
@@ -158,6 +159,8 @@ class Steps:
         # Batches come in slices of rows, which cannot make a single example smaller.
         large = self.scores.numel() > (_LARGE if len(self.scores) == 1 else 2**7 * _LARGE)
         pieces, histogram = 8 if large else 1, None
+        if self.scores.is_cpu:
+            pieces = max(pieces, self.scores.numel() // (PIECE // 2))
         parts = [
             x.flatten(0, -2).chunk(pieces, 1)
             for x in (self.scores, self.mask, self.drops)
@@ -165,7 +168,7 @@ class Steps:
         ]
         for scores, mask, *drops in zip(*parts, strict=True):
             entries = grid.entries(scores)
-            heights = wide(drops[0].where(mask, 0)) if drops else mask.long()
+            heights = wide(drops[0].where(mask, 0)) if drops else as_counts(mask)
             if histogram is None:
                 histogram = heights.new_zeros(len(entries), len(grid) + 1)
             histogram.scatter_add_(1, entries.to(heights.device), heights)
@@ -190,14 +193,22 @@ class Cut(Steps):
     def inside(self, threshold: Tensor) -> Tensor:
         return self.scores
 
+    def cut(self, threshold: Tensor) -> "Cut":
+        return self
+
+    @cached_property
+    def counts(self) -> tuple[Tensor, Tensor]:
+        """For each row: its steps in the set, and all of them."""
+        return count_found(self.mask.flatten(0, -2), self.scores.flatten(0, -2))
+
     def table(self, grid: Grid) -> Tensor:
         return self.static_table(grid).view(-1, self.classes, 1)
 
     def _histogram(self, grid: Grid) -> Tensor:
-        mask, inside = self.mask.flatten(0, -2), self.scores.flatten(0, -2)
         if self.drops is None:
-            found = count_both(mask, inside)
-            return torch.stack([found, count_true(mask) - found], 1)
+            found, true = self.counts
+            return torch.stack([found, true - found], 1)
+        mask, inside = self.mask.flatten(0, -2), self.scores.flatten(0, -2)
         # Added in the order of a table's own sums, so that both round alike.
         heights = wide(self.drops.flatten(0, -2).where(mask, 0))
         outside = (~inside).long().to(heights.device)

@@ -67,17 +67,10 @@ class ExactTally(Tally):
         starts = accumulate((kept.span for kept in self._kept), initial=0)
         places = [kept.places + start for kept, start in zip(self._kept, starts, strict=False)]
         rules = Rules(torch.cat([torch.empty(0).long(), *places]), groups, classes, self.seen)
-        if guarantee.budget(goal, 1) is not None:
-            found = exact.within_budgets(
-                views[0],
-                rules,
-                lambda n: guarantee.budget(goal, n) or 0.0,
-                lambda k, table: self._run_rule(table, goal, rules.units[k]),
-                line,
-            )
+        if guarantee.summed:
+            found = exact.within_budgets(views[0], rules, guarantee, goal, line)
         else:
-            parts = rules.split(torch.arange(len(rules.of_row)))
-            each = zip(rules.units, *(view.split(parts) for view in views), strict=True)
+            each = zip(rules.units, *(view.split(rules.rows) for view in views), strict=True)
             found = [self._solve_one(own, goal, units, line) for units, *own in each]
         return (found[k : k + classes] for k in range(0, len(found), classes))
 

@@ -31,11 +31,11 @@ def hoeffding_bentkus(sums: np.ndarray, n: int, alpha: float) -> np.ndarray:
 
 def largest_sum(n: int, alpha: float, delta: float) -> float:
     """Where the p-value of :func:`hoeffding_bentkus` passes ``delta``; 0 if it starts above."""
-    low, high = 0.0, alpha
-    for _ in range(50):
+    low, high, level = 0.0, alpha, -math.log(delta) / max(n, 1)
+    for _ in range(45):
         risk = (low + high) / 2
         divergence = risk * math.log(risk / alpha) + (1 - risk) * math.log((1 - risk) / (1 - alpha))
-        low, high = (risk, high) if n * divergence >= -math.log(delta) else (low, risk)
+        low, high = (risk, high) if divergence >= level else (low, risk)
     return max(n * high, int((np.exp(_log_bentkus(n, alpha)) <= delta).sum()) - 1)
 
 
@@ -67,22 +67,25 @@ def waudby_smith_ramdas(table: Tensor, alpha: float, delta: float) -> Tensor:
     return (-torch.cat(peaks)).exp().clamp(max=1)
 
 
-def in_unit_interval(table: Tensor, goal: Goal) -> Tensor:
-    """The losses as shares of their bound."""
-    if table.numel() and table.min().item() < 0:
+def refuse_negative(table: Tensor) -> None:
+    if (table < 0).any():
         row = int((table < 0).any(1).nonzero()[0])
         raise ValueError(
             f"losses[{row}] is negative ({table[row].min():g}). High-probability bounds need "
             "losses in [0, bound]."
         )
+
+
+def in_unit_interval(table: Tensor, goal: Goal) -> Tensor:
+    """The losses as shares of their bound."""
+    refuse_negative(table)
     return (table / goal.bound).clamp_(max=1)
 
 
 def probable(
-    table: Tensor, lambdas: np.ndarray, index: int, goal: Goal, delta: float, reason: str | None
+    totals: Totals, lambdas: np.ndarray, index: int, goal: Goal, delta: float, reason: str | None
 ) -> Calibration:
     """The result at column ``index``, which is infeasible if there is a ``reason``."""
-    totals = Totals.of(table)
     subject = "over new examples" if goal.cluster is None else f"for a new {goal.cluster}"
     return Calibration(
         lambda_hat=float(lambdas[index]),

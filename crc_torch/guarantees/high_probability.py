@@ -1,6 +1,7 @@
 """P(risk ≤ α) ≥ 1 − δ over the calibration set: RCPS (Bates et al. 2021)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -17,6 +18,7 @@ from ..calibration.result import Calibration, amended, announce
 from ..calibration.rows import Ids
 from ..calibration.rule import (
     Goal,
+    Totals,
     first_within,
     round_up,
 )
@@ -26,11 +28,14 @@ from .concentration import (
     in_unit_interval,
     largest_sum,
     probable,
+    refuse_negative,
     waudby_smith_ramdas,
 )
 
 Bound = Literal["hoeffding-bentkus", "wsr"]
 RCPS_METHODS = get_args(Bound)
+# For the columns from one on, the p-values of a risk above some share of the bound.
+_PValues = Callable[[int, float], np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,44 +63,58 @@ class HighProbability(Guarantee):
         object.__setattr__(self, "delta", check_number("delta", self.delta))
         check_choice("method", self.method, RCPS_METHODS)
         object.__setattr__(self, "searchable", self.method != "wsr")
+        object.__setattr__(self, "summed", self.method != "wsr")
 
     def terms(self) -> dict[str, float]:
         return {"delta": self.delta}
 
-    def budget(self, goal: Goal, n: int) -> float | None:
-        if self.method == "wsr":
-            return None
+    def budget(self, goal: Goal, n: int) -> float:
         return goal.bound * largest_sum(n, goal.alpha / goal.bound, self.delta)
+
+    def check_losses(self, table: Tensor) -> None:
+        refuse_negative(table)
+
+    def on_totals(self, totals: Totals, lambdas: np.ndarray, goal: Goal) -> Calibration:
+        return self._result(totals, lambdas, goal, _of_sums(totals.sums / goal.bound, totals.n))
 
     def solve(
         self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
     ) -> Calibration:
-        unit = in_unit_interval(table, goal)
-        if self.method == "wsr":
-            order = torch.randperm(len(unit), generator=torch.Generator().manual_seed(self.seed))
-            unit = unit[order.to(unit.device)]
-        index = first_within(self._p_values(unit, goal.alpha / goal.bound), self.delta)
-        reason = self._reason(unit[:, -1:], goal) if index == len(lambdas) else None
-        result = probable(table, lambdas, min(index, len(lambdas) - 1), goal, self.delta, reason)
+        unit, totals = in_unit_interval(table, goal), Totals.of(table)
+        if self.method != "wsr":
+            sums = unit.sum(0).numpy(force=True)
+            return self._result(totals, lambdas, goal, _of_sums(sums, totals.n))
+        order = torch.randperm(len(unit), generator=torch.Generator().manual_seed(self.seed))
+        unit = unit[order.to(unit.device)]
+
+        def p_values(first: int, level: float) -> np.ndarray:
+            return waudby_smith_ramdas(unit[:, first:], level, self.delta).numpy(force=True)
+
+        return self._result(totals, lambdas, goal, p_values)
+
+    def _result(
+        self, totals: Totals, lambdas: np.ndarray, goal: Goal, p_values: _PValues
+    ) -> Calibration:
+        index = first_within(p_values(0, goal.alpha / goal.bound), self.delta)
+        reason = self._reason(totals.n, goal, p_values) if index == len(lambdas) else None
+        result = probable(totals, lambdas, min(index, len(lambdas) - 1), goal, self.delta, reason)
         return amended(result, rule=self.rule, details={"delta": self.delta, "method": self.method})
 
-    def _p_values(self, unit: Tensor, level: float) -> np.ndarray:
-        if self.method == "wsr":
-            return waudby_smith_ramdas(unit, level, self.delta).numpy(force=True)
-        return hoeffding_bentkus(unit.sum(0).numpy(force=True), len(unit), level)
-
-    def _reason(self, last: Tensor, goal: Goal) -> str:
+    def _reason(self, n: int, goal: Goal, p_values: _PValues) -> str:
         low, high = goal.alpha / goal.bound, 1.0
         fewest = math.ceil(math.log(self.delta) / math.log1p(-low))
         for _ in range(30):
             middle = (low + high) / 2
-            passes = self._p_values(last, middle) <= self.delta
-            low, high = (low, middle) if passes else (middle, high)
-        needs = f": it needs at least n = {fewest} examples" if len(last) < fewest else ""
+            low, high = (low, middle) if p_values(-1, middle) <= self.delta else (middle, high)
+        needs = f": it needs at least n = {fewest} examples" if n < fewest else ""
         return (
-            f"α = {goal.alpha:g} at δ = {self.delta:g} is out of reach with n = {len(last)}"
+            f"α = {goal.alpha:g} at δ = {self.delta:g} is out of reach with n = {n}"
             f"{needs}. The lowest α that these examples can reach is {round_up(high * goal.bound)}."
         )
+
+
+def _of_sums(sums: np.ndarray, n: int) -> _PValues:
+    return lambda first, level: hoeffding_bentkus(sums[first:], n, level)
 
 
 def calibrate_rcps(

@@ -18,6 +18,7 @@ from ..calibration.result import Calibration, announce
 from ..calibration.rows import Ids
 from ..calibration.rule import (
     Goal,
+    Totals,
 )
 from ..calibration.steps import Steps
 from ..tensors import Array
@@ -179,14 +180,14 @@ def _learn_then_test(
 
     if valid.any():
         index = int(np.flatnonzero(valid)[-1 if prefer == "largest" else 0])
-        result = probable(table, lambdas, index, goal, delta, None)
+        result = probable(Totals.of(table), lambdas, index, goal, delta, None)
     else:
         reason = (
             f"No λ passes at α = {goal.alpha:g} and δ = {delta:g} with n = {len(table)}, so there "
             f"is nothing to deploy. The first to be tested has p = {p[order[0]]:.3g} and needs "
             f"{delta / tests[0]:.3g}. Raise α or δ, add examples, or test fewer λ."
         )
-        result = probable(table, lambdas, int(order[0]), goal, delta, reason)
+        result = probable(Totals.of(table), lambdas, int(order[0]), goal, delta, reason)
         result = replace(result, lambda_hat=None)
     details = {"delta": delta, "method": method, "valid": valid.tolist()}
     return LearnThenTestCalibration(

@@ -41,6 +41,7 @@ class Mean(Guarantee):
     """The default: E[L(λ̂)] ≤ α, by the smallest λ with (Σ Lᵢ(λ) + B) / (n + 1) ≤ α."""
 
     rule = "mean"
+    summed = True
     additive = True
 
     def solve(

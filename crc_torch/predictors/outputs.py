@@ -1,5 +1,6 @@
 """Finding the scores among a model's outputs, and checking them."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,9 @@ def score_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
     if not scores.numel():
         return {}
     low, high = scores.aminmax()
+    least, most = (-math.inf, math.inf) if from_logits else (0, 1)
+    if scores.is_cpu and least <= low.item() and high.item() <= most:
+        return {}
     faults = {"A score is NaN, so the model or the file is broken.": high.isnan()}
     if not from_logits:
         message = (

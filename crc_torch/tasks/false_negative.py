@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..calibration.flags import count_both, count_true
 from ..calibration.grid import LOGIT, PROBABILITY, Grid
-from ..calibration.steps import Steps
+from ..calibration.steps import Cut, Steps
 from ..predictors.outputs import check_batch, checked, index_faults, score_faults
 from ..tensors import Array, as_tensor, comparable, placed
 
@@ -152,7 +151,8 @@ def not_void(targets: Tensor, ignore_index: int | None) -> Tensor:
     if ignore_index is None or not fits:
         return torch.ones((), dtype=torch.bool, device=targets.device)
     # A comparison into the same dtype is vectorised on the CPU, and one into bools is not.
-    return torch.ne(targets, ignore_index, out=torch.empty_like(targets)).bool()
+    differs = torch.ne(targets, ignore_index, out=torch.empty_like(targets))
+    return differs.view(torch.bool) if differs.dtype == torch.uint8 else differs.bool()
 
 
 def _binarize(
@@ -165,6 +165,8 @@ def _binarize(
         targets = targets * (counted if targets.dtype == torch.bool else counted.view(torch.uint8))
     if targets.dtype == torch.bool:
         return targets, counted, {}
+    if targets.is_cpu and targets.dtype == torch.uint8 and targets.numel() and targets.max() <= 1:
+        return targets.view(torch.bool), counted, {}
     truth = targets.bool()
     # Within one example, every true entry must carry the same one of the two values.
     top = targets.amax(-1, keepdim=True)
@@ -194,6 +196,8 @@ def _shapes(scores: Tensor, targets: Tensor) -> str:
 
 def misses_by_class(steps: Steps, threshold: Tensor, classes: int) -> tuple[Tensor, Tensor]:
     """Counts of missed and of true entries, each (n, ``classes``), for rows laid out by class."""
-    mask, inside = (x.reshape(len(x), classes, -1) for x in (steps.mask, steps.inside(threshold)))
-    true = count_true(mask)
-    return true - count_both(mask, inside), true
+    cut, shape = steps.cut(threshold), (len(steps.mask), classes)
+    if cut.classes != classes:
+        cut = Cut(cut.scores.reshape(*shape, -1), cut.mask.reshape(*shape, -1))
+    found, true = (counts.view(shape) for counts in cut.counts)
+    return true - found, true

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import crc_torch as crc
+from crc_torch.calibration.exact import STRIDE
 from crc_torch.calibration.grid import LOG_PROBABILITY, LOGIT, PROBABILITY, Grid
 from tests.reference import ALPHAS, exact_threshold, missed_share, true_scores
 
@@ -16,8 +17,8 @@ ODD = [0.0, -0.0, 1e-45, -1e-45, 1e-9, 40.0, -40.0, float("inf"), -float("inf"),
 
 @st.composite
 def batches(draw):
-    """Logits with ties and extremes, in widths that do and do not pack by eight."""
-    n, width = draw(st.integers(1, 25)), draw(st.sampled_from([1, 3, 8, 16, 40]))
+    """Logits with ties and extremes, in widths that do and do not pack in runs."""
+    n, width = draw(st.integers(1, 25)), draw(st.sampled_from([1, 3, 8, 16, 40, 64]))
     rng = np.random.default_rng(draw(st.integers(0, 2**20)))
     scores = rng.normal(size=(n, width)) * 3
     scores = np.where(
@@ -69,8 +70,8 @@ def test_every_binning_path_agrees_with_direct_comparison(batch, scale, m):
 @pytest.mark.parametrize("kind", ["plain", "misleading", "8-bit", "mostly zero", "two values"])
 def test_large_inputs_match_a_full_sort(alpha, kind, device):
     scores, truth = torch.rand(60, 128, 128), torch.rand(60, 128, 128) < 0.9
-    if kind == "misleading":  # the one column that the first guess samples is far too low
-        scores[..., 4::8] *= 1e-3
+    if kind == "misleading":  # what the first guess samples is far too low
+        scores.view(-1)[::STRIDE] *= 1e-3
     ties = {"8-bit": (scores * 255).round() / 255, "mostly zero": scores * (scores > 0.6)}
     scores = (ties | {"two values": scores.round()}).get(kind, scores)
     weights = (truth / truth.sum((1, 2), keepdim=True).double())[truth]

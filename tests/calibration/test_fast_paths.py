@@ -7,22 +7,28 @@ import pytest
 import torch
 
 import crc_torch as crc
-from crc_torch.calibration.flags import count_both, count_true, included_rows
+from crc_torch.calibration.exact import STRIDE
+from crc_torch.calibration.flags import count_found, count_true, included_rows
 from crc_torch.calibration.grid import Grid
-from crc_torch.calibration.rule import Goal
+from crc_torch.calibration.keys import weighted_quantiles
+from crc_torch.calibration.ranks import Ranks
+from crc_torch.calibration.rule import Goal, Totals
+from crc_torch.guarantees.concentration import hoeffding_bentkus
 
 GUARANTEES = [None, crc.Quantile(beta=0.7), crc.HighProbability(delta=0.3)]
 
 
-@pytest.mark.parametrize("length", [0, 1, 127, 128, 70_001])
+@pytest.mark.parametrize("length", [0, 1, 127, 128, 1024, 70_001])
 @pytest.mark.parametrize("share", [0.3, 1])
 def test_counts_take_any_length_and_any_true_byte(length, share):
     flags, mask = torch.rand(2, 3, 2, length) < share
     loud = (mask.byte() * 255).view(torch.bool)
     assert torch.equal(count_true(loud), mask.sum(-1))
-    assert torch.equal(count_both(loud, flags), (mask & flags).sum(-1))
     constant = torch.tensor([[True], [False]]).expand(3, 2, length)
-    assert torch.equal(count_both(constant, flags), (constant & flags).sum(-1))
+    for given, plain in ((loud, mask), (constant, constant)):
+        found, true = count_found(given, flags)
+        assert torch.equal(found, (plain & flags).sum(-1))
+        assert torch.equal(true, plain.sum(-1))
 
 
 @pytest.mark.parametrize("shape", [(), (3, 1), (7, 1, 1), (7, 3, 1)])
@@ -32,9 +38,10 @@ def test_a_large_comparison_keeps_ties_and_nan(shape):
     assert torch.equal(included_rows(scores, cut), (scores >= cut) | scores.isnan())
 
 
-def test_placing_scores_by_their_bits_equals_a_search():
+@pytest.mark.parametrize("kept", [slice(None), slice(1), slice(1, 2), slice(2, 6), slice(6, 8)])
+def test_placing_scores_by_their_bits_equals_a_search(kept):
     edges = torch.tensor([0.0, -0.0, 1, -1, 1e-42, -1e-42, math.inf, -math.inf])
-    cuts = torch.cat([torch.randn(300), 1 + 1e-6 * torch.randn(50), edges]).unique()
+    cuts = torch.cat([torch.randn(300), 1 + 1e-6 * torch.randn(50), edges[kept]]).unique()
     near = [cuts.nextafter(torch.tensor(side)) for side in (math.inf, -math.inf)]
     scores = torch.cat([torch.randn(2**17), cuts, edges, *near])
     expected = len(cuts) - np.searchsorted(cuts.numpy(), scores.numpy(), "right")
@@ -43,9 +50,11 @@ def test_placing_scores_by_their_bits_equals_a_search():
 
 @pytest.mark.parametrize("guarantee", GUARANTEES[1:], ids=str)
 @pytest.mark.parametrize("levels", [255, 2**20])
-def test_a_search_that_sheds_steps_ends_at_the_highest_threshold(guarantee, levels):
-    truth = torch.rand(100, 40, 40) < 0.5
+@pytest.mark.parametrize(("side", "sampled"), [(40, 1), (64, 1), (64, 0.1), (64, 2)])
+def test_a_search_that_sheds_steps_ends_at_the_highest_threshold(guarantee, levels, side, sampled):
+    truth = torch.rand(100, side, side) < (0.5 if side == 40 else 0.9)
     scores = (torch.rand(truth.shape).add(truth).mul(levels / 2).round() / levels).double()
+    scores.view(-1)[::STRIDE].mul_(sampled).clamp_(max=1)  # to mislead the first guess
     predictor = crc.SegmentationPredictor(alpha=0.2, from_logits=False, guarantee=guarantee)
     result = predictor.calibrate([(scores, truth)])
     cuts = [np.nextafter(result.threshold, 2), result.threshold, 0]
@@ -71,6 +80,65 @@ def test_each_class_gets_what_it_would_get_alone(guarantee, grouped):
     for k in range(4):
         for whole, alone in zip(together, parts([k]), strict=True):
             assert (whole.parts[k].threshold, whole.parts[k].n) == (alone.threshold, alone.n)
+
+
+@pytest.mark.parametrize("guarantee", GUARANTEES, ids=str)
+@pytest.mark.parametrize("cluster", [None, 3])
+def test_large_and_small_classes_of_masks_get_what_they_would_get_alone(guarantee, cluster):
+    truth = torch.rand(80, 3, 96, 96) < torch.tensor([0.95, 0.9, 0.002])[:, None, None]
+    logits = torch.randn(truth.shape) + torch.randn(80, 3, 1, 1) + 2 * truth
+    ids = torch.arange(80) % 2, torch.arange(80) // 3
+    fields = crc.Fields(inputs=0, targets=1, group=2, cluster=cluster)
+
+    def calibrate(at, rows, **more):
+        batch = logits[rows, at], truth[rows, at], *(x[rows] for x in ids)
+        options = {"alpha": 0.3, "guarantee": guarantee, "fields": fields, "check_alignment": False}
+        return crc.SegmentationPredictor(**options, **more).calibrate([batch]).groups
+
+    together = calibrate(slice(None), slice(None), per_class=True)
+    for k, group in np.ndindex(3, 2):
+        whole, alone = together[group].parts[k], calibrate(k, slice(group, None, 2))[group]
+        assert (whole.threshold, whole.n) == (alone.threshold, alone.n)
+        assert whole.empirical_risk == pytest.approx(alone.empirical_risk, abs=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_many_quantiles_of_many_rules_equal_those_of_a_sort(dtype):
+    scores, truth = torch.randn(300, 64).round(decimals=2).to(dtype), torch.rand(300, 64) < 0.8
+    rule, budgets = torch.randint(40, (300,), dtype=torch.int32), 9 * torch.rand(41, 7).double()
+    found = weighted_quantiles(crc.Steps(scores, truth).packed(), rule, budgets, dtype, Ranks())
+    weights = truth / truth.sum(1, keepdim=True).double()
+    for k, levels in enumerate(budgets):
+        own = truth & (rule == k)[:, None]
+        ordered, order = scores[own].sort()
+        at = torch.searchsorted(weights[own][order].cumsum(0), levels, right=True)
+        assert found[k].tolist() == [[*ordered.tolist(), math.inf][i] for i in at]
+
+
+@pytest.mark.parametrize("n", [0, 1, 7, 30, 200, 5000])
+@pytest.mark.parametrize(("alpha", "delta"), [(0.1, 0.1), (0.5, 0.001), (0.01, 0.9)])
+def test_the_budget_of_a_high_probability_is_where_its_bound_fails(n, alpha, delta):
+    budget = crc.HighProbability(delta=delta).budget(Goal(alpha), n)
+    within, beyond = hoeffding_bentkus(np.array([max(budget - 1e-7, 0), budget + 1e-7]), n, alpha)
+    assert beyond > delta
+    assert within <= delta or budget < 1e-7
+
+
+def test_a_high_probability_refuses_a_negative_floor():
+    class Rewarded(crc.Predictor):
+        def steps(self, scores, targets):
+            return crc.Steps(scores, targets, floor=torch.full((len(scores),), -0.5))
+
+    predictor = Rewarded(guarantee=crc.HighProbability(delta=0.1))
+    with pytest.raises(ValueError, match="is negative"):
+        predictor.calibrate([(torch.randn(50, 3), torch.ones(50, 3, dtype=torch.bool))])
+
+
+def test_the_sums_of_long_runs_do_not_drift():
+    sizes = np.array([0, 10**6, 0, 3, 0])
+    found = Totals.of_runs(np.full((sizes.sum(), 2), 0.1), sizes)
+    assert [totals.n for totals in found] == sizes.tolist()
+    assert [totals.sums[1] for totals in found] == pytest.approx(sizes / 10, rel=1e-15, abs=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.int16, torch.int64, torch.float16])
