@@ -141,5 +141,5 @@ def _numpy(path: Path, value: Any) -> np.ndarray:
 def as_scores(array: np.ndarray) -> np.ndarray:
     """Floats. 8- and 16-bit unsigned values stand for a share of their range."""
     if array.dtype.kind == "u" and array.itemsize <= 2:
-        return array.astype(np.float32) / np.float32(np.iinfo(array.dtype).max)
+        return np.divide(array, np.iinfo(array.dtype).max, dtype=np.float32)
     return np.array(array, np.float64 if array.dtype.str[1:] == "f8" else np.float32)

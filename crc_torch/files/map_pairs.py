@@ -1,5 +1,9 @@
 """Each score map beside its mask, in one frame, as a request says to read them."""
 
+import os
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +11,7 @@ import numpy as np
 
 from .annotations import Annotations, open_annotations
 from .frames import Order, by_headers
+from .images import PICTURE_SUFFIXES, suffix_of
 from .label_map import LabelMap
 from .masks import Masks
 from .pairing import Side, pair, pattern_of, without_hard_masks
@@ -17,6 +22,7 @@ from .score_maps import ScoreMap, ScoreMaps, squeezed
 from .text import FileError, naming
 
 _CACHE_BYTES = 2**29
+_THREADS = min(4, os.cpu_count() or 1)
 
 
 class Cache(dict[tuple[int, int], Raster]):
@@ -93,6 +99,25 @@ class MapPairs:
                 raster = source.read(i)
             self.cache.offer((i, side), raster)
         return raster
+
+    def decode_ahead(self) -> None:
+        """Fill the cache with pictures, on several cores. A bad file is left to its own turn."""
+
+        def decode(key: tuple[int, int]) -> None:
+            if not self.cache.is_full:
+                with suppress(ValueError):
+                    self.raster(*key)
+
+        keys = sorted(
+            (i, side)
+            for side, source in enumerate((self.scores, self.labels))
+            if isinstance(source, Source)
+            for i, name in enumerate(source.names)
+            if suffix_of(name) in PICTURE_SUFFIXES
+        )
+        # Each reader saves and restores the filters of warnings, which threads share.
+        with warnings.catch_warnings(), ThreadPoolExecutor(_THREADS) as pool:
+            list(pool.map(decode, keys))
 
     def score_map(self, i: int) -> ScoreMap:
         with naming(self.scores.where(i)):

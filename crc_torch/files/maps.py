@@ -45,6 +45,7 @@ class StoredMaps(Stored):
 
     def __init__(self, request: Request) -> None:
         self._pairs = pairs = infer(MapPairs.open(request))
+        pairs.decode_ahead()
         self.request, self.names = pairs.request, pairs.scores.names
         self.reading = {
             key: value for key, value in pairs.request.stated().items() if key in _READING

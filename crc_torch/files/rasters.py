@@ -1,6 +1,7 @@
 """The maps, masks or images behind one command-line argument."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,7 @@ class Source:
     def where(self, i: int) -> str:
         if self._archive:
             return f"{self.path}:{self.names[i]}"
-        return str(self.path / self.names[i]) if self.stack is None else f"{self.spec}[{i}]"
+        return _within(self.path, self.names[i]) if self.stack is None else f"{self.spec}[{i}]"
 
     def read(self, i: int) -> Raster:
         if self._archive:
@@ -62,6 +63,11 @@ class Source:
                 raise FileError(f"{self.spec}: the key {name!r} cannot name a file in a folder.")
             return [stem_of(name) + ".npy" for name in self.names]
         return [mask_name(name) for name in self.names]
+
+
+@lru_cache(maxsize=8)  # each read of a pair asks several times, in case of an error
+def _within(folder: Path, name: str) -> str:
+    return str(folder / name)
 
 
 class Pictures(Mapping[int, np.ndarray]):
