@@ -1,8 +1,6 @@
 """Each case races its contenders, checks that they agree, and yields rows for the table."""
 
 import io
-import subprocess
-import sys
 import tempfile
 import warnings
 from argparse import Namespace
@@ -24,7 +22,7 @@ from crc_torch.files.tables import read_table
 from crc_torch.tasks.reader import best_spans
 
 from . import data, paths
-from .measure import Row, Timer, agree, batches_of, faster, one_read, slower
+from .measure import Row, Timer, agree, batches_of, faster, fresh, one_read, slower
 
 
 def _mapie(kind: str, scores: Tensor, truth: Tensor, alpha: float) -> Callable[[], float]:
@@ -426,10 +424,9 @@ def wrapper(timer: Timer, options: Namespace) -> Iterator[Row]:
 
 
 def importing(timer: Timer, options: Namespace) -> Iterator[Row]:
-    def fresh(module: str) -> Callable[[], Any]:
-        return lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True)
-
-    t, _ = timer.race("import", {name: fresh(name) for name in ("torch", "crc_torch")})
+    t, _ = timer.race(
+        "import", {name: fresh("-c", f"import {name}") for name in ("torch", "crc_torch")}
+    )
     yield slower("`import crc_torch`", t["crc_torch"], "`import torch`", t["torch"], 1.1)
 
 

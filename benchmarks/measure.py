@@ -1,7 +1,10 @@
 """Timing and memory, the same way for every contender."""
 
+import os
 import platform
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -131,6 +134,13 @@ def one_read(scores: Tensor, masks: Tensor) -> Callable[[], Any]:
     flat = masks.view(-1).view(torch.uint8)
     words = flat[: len(flat) // 8 * 8].view(torch.int64)
     return lambda: (scores.sum(), words.sum())
+
+
+def fresh(*arguments: Any) -> Callable[[], Any]:
+    """A new Python process. The warm-ups leave bytecode, as installing a package does."""
+    command = [sys.executable, *map(str, arguments)]
+    env = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    return lambda: subprocess.run(command, check=True, capture_output=True, env=env)
 
 
 def agree(what: str, a: float, b: float, tolerance: float) -> None:

@@ -1,7 +1,5 @@
 """The paths beside plain calibration, in batches of 16, against the least that each could cost."""
 
-import subprocess
-import sys
 import tempfile
 import warnings
 from argparse import Namespace
@@ -16,7 +14,7 @@ import crc_torch as crc
 from crc_torch.experiments import run_trials
 
 from . import data
-from .measure import Row, Timer, agree, batches_of, one_read, slower
+from .measure import Row, Timer, agree, batches_of, fresh, one_read, slower
 
 _DECODE = """
 import sys, pathlib, numpy, torch, PIL.Image
@@ -104,10 +102,6 @@ def classes(timer: Timer, options: Namespace) -> Iterator[Row]:
 
 
 def folders(timer: Timer, options: Namespace) -> Iterator[Row]:
-    def fresh(*arguments: Any) -> Callable[[], Any]:
-        command = [sys.executable, *map(str, arguments)]
-        return lambda: subprocess.run(command, check=True, capture_output=True)
-
     with tempfile.TemporaryDirectory() as scratch:
         root = Path(scratch) if options.data is None else options.data / "polyps"
         places = root / "predictions", root / "masks"

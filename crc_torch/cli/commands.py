@@ -141,8 +141,8 @@ def _calibrate_task(arguments: Namespace) -> int:
     images = data.pictures(arguments.images, data.names) if arguments.images else data.backdrops()
     with data.blamed():
         result = predictor.calibrate(batches)
-        size = predictor.evaluate(batches).set_size
-        baseline = predictor.uncalibrated(batches)
+        own, baseline = predictor.beside_baseline(batches)
+    size = own.set_size
     lines = [f"The mean set is {predictor.size_in_words(size)}."]
     if baseline is not None:
         usage, plain = baseline

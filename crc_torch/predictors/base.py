@@ -5,39 +5,38 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, get_args
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from ..calibration import alignment, tallies
+from ..calibration import tallies
 from ..calibration.checks import Faults, either
-from ..calibration.curve import Losses
 from ..calibration.grid import Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.ranks import Group, Ranks
 from ..calibration.result import Calibration, announce
 from ..calibration.rows import Ids, Rows, is_one_id
 from ..calibration.rule import Goal
-from ..calibration.steps import CUT
 from ..calibration.tally import Reduced, Tally
 from ..guarantees.mean import Mean
-from ..tensors import Array, move, wide
-from ..transforms import Learned, Plain, Transform, describe
+from ..tensors import Array, move
+from ..transforms import Learned, Transform
 from . import options
 from .batches import Recorded
 from .datasets import as_batches, is_dataset
 from .evaluation import Evaluation
 from .feed import Feed
-from .fields import Batch, Fields, cluster_word
+from .fields import Batch, Fields
 from .fitting import Collector, Fit
-from .measuring import Measured, class_sums, cut_alike, summarize
+from .judging import Judge
 from .modules import Model
 from .outputs import Select
 from .parallel import needs_step
 from .running import Runner, is_lone_dict, keywords_for, on_cpu
 from .scoring import Scored, Scoring
+from .solving import solve
 from .state import Calibrated
 from .task import NOT_FITTED, Baseline
 from .thresholds import Thresholds
@@ -139,7 +138,7 @@ class Predictor(Calibrated):
             batches = scorer._unfitted(self._run(loader, "Calibrating", ranks), same=True)
             for views in scorer._scoring().slices(batches):
                 tally.add([self._reduced(tally, views)])
-        self._deploy(result := self._solve(tally, self.alpha, ranks, scorer._fit_seen))
+        self._deploy(result := self._stamp(solve(self, tally, self.alpha, ranks, scorer._fit_seen)))
         self._tally, self._sharded, self._weights_seen = tally, ranks.size > 1, self._weights_then
         self._options_seen, self._fit_seen = options.snapshot(self), scorer._fit_seen
         return announce(result)
@@ -202,32 +201,13 @@ class Predictor(Calibrated):
         With ``per_class`` it is (n, classes). ``sets``, as ``forward`` returned them, are judged in
         the place of the deployed ones. The other arguments are those of :meth:`update`.
         """
-        faults, batch = Faults(), Batch(inputs, targets, Rows.of(groups=groups), outputs=outputs)
-        scoring, batches = self._judging(), self._feed().given(batch)
-        if sets is None:
-            parts = [
-                self._losses(self._cuts(views, faults), faults) for views in scoring.slices(batches)
-            ]
-        else:
-            parts = [self._judged(steps, faults) for steps in scoring.served(list(batches), sets)]
-        faults.raise_any()
-        losses = torch.cat(parts) if parts else torch.empty(0, 1, dtype=torch.float64)
+        batch = Batch(inputs, targets, Rows.of(groups=groups), outputs=outputs)
+        losses = self._judge().losses(self._feed().given(batch), sets)
         return losses if self.per_class else losses[:, 0]
 
     def evaluate(self, loader: Iterable[Any], *, group: Group = None) -> Evaluation:
         """The risk and size of the sets that ``forward`` returns for ``(inputs, targets)``."""
-        scoring, promise = self._judging(), self._calibration
-        assert promise is not None
-        ranks, faults = Ranks(group), Faults()
-        with ranks.together():
-            scored = scoring.slices(self._run(loader, "Evaluating", ranks))
-            parts = [self._measured(views, faults) for views in scored]
-            faults.raise_any()
-            mine = [Measured.join(parts)] if parts else []
-        if not (parts := [part for some in ranks.gather(mine) for part in some]):
-            raise ValueError("There are no examples to evaluate on.")
-        word = promise.cluster or cluster_word(self.fields)
-        return summarize(Measured.join(parts), promise, word, self.per_class)
+        return self._evaluations(loader, Ranks(group), [self._judge()])[0]
 
     def extra_repr(self) -> str:
         if self.calibration is None:
@@ -322,12 +302,25 @@ class Predictor(Calibrated):
 
     def uncalibrated(self, loader: Iterable[Any]) -> tuple[str, Evaluation] | None:
         """The task's :meth:`baseline` in words, and what it gives on ``loader``."""
+        usual = self._usual()
+        return usual and (usual[0], usual[1].evaluate(loader))
+
+    def beside_baseline(
+        self, loader: Iterable[Any]
+    ) -> tuple[Evaluation, tuple[str, Evaluation] | None]:
+        """:meth:`evaluate` and :meth:`uncalibrated`, in one pass."""
+        if (usual := self._usual()) is None:
+            return self.evaluate(loader), None
+        own, plain = self._evaluations(loader, Ranks(), [self._judge(), usual[1]._judge()])
+        return own, (usual[0], plain)
+
+    def _usual(self) -> tuple[str, Self] | None:
         if (given := self.baseline()) is None:
             return None
         usual = Baseline(*given)
         guarantee = Mean() if self.guarantee.per_example else self.guarantee
         twin = self.variant(usual.threshold, transform=usual.transform, guarantee=guarantee)
-        return usual.usage, twin.evaluate(loader)
+        return usual.usage, twin
 
     # From a loader to steps.
 
@@ -394,26 +387,17 @@ class Predictor(Calibrated):
             return Scoring(self, self._in_force().settings, 0, self._warned)
         return Scoring(self, None, self._columns, self._warned)
 
-    def _judging(self) -> Scoring:
+    def _judge(self) -> Judge:
         scoring = self._scoring(deployed=True)
-        assert self._calibration is not None
+        assert self._calibration is not None and self._thresholds is not None
         for doubt in options.other_loss(self, self._calibration):
             warnings.warn(doubt, stacklevel=3)
-        return scoring
+        return Judge(self, scoring, self._thresholds, self._calibration)
 
     # From steps to a calibration, and back.
 
     def _new_tally(self) -> Tally:
-        if (told := describe(self.transform)) and not isinstance(
-            self.transform, (*get_args(Plain), *self.transforms)
-        ):
-            raise ValueError(f"The transform {told['name']} does not suit the task {self.task}.")
-        if not isinstance(self.guarantee, Guarantee):
-            raise ValueError(
-                f"guarantee must be an object such as Quantile; got {self.guarantee!r}."
-            )
-        if self.per_class and self.guarantee.per_example:
-            raise ValueError("per_class=True cannot be combined with covariate shift.")
+        options.check_options(self)
         grid = self.fixed_grid()
         self._columns = 0 if grid is None else len(grid)
         return tallies.start(self.scale, grid, self.guarantee, self.bound)
@@ -435,47 +419,11 @@ class Predictor(Calibrated):
         view.offer(self, tally.sample, reduced.counted)
         return reduced
 
-    def _solve(self, tally: Tally, alpha: float, ranks: Ranks, fit: Fit | None) -> Calibration:
-        goal = Goal(alpha, self.bound, self.loss_name, cluster_word(self.fields))
-        result = tally.solve(goal, ranks, per_class=self.per_class)
-        if fit is not None and isinstance(self.transform, Learned):
-            settings = result.settings | {"fitted": fit.weights}
-            result = replace(result, n_fitted=fit.n_fitted, settings=settings)
-        evidence, sizes = zip(
-            *ranks.gather((tally.sample.evidence(), self._sampled_sizes(tally, result))),
-            strict=True,
-        )
-        if (sampled := [size for some in sizes for size in some]) and (
-            advice := self.advice(sum(sampled) / len(sampled))
-        ):
-            result = replace(result, note=" ".join(filter(None, (result.note, advice))))
-        if not result.feasible and result.floor > 0 and self.guarantee.monotone:
-            why = self.why_floor(result.floor) if result.floor > goal.alpha / 2 else None
-            result = replace(result, reason=" ".join(filter(None, (result.reason, why))))
-        misread = alignment.doubt(evidence)
-        for doubt in filter(None, (misread, self.doubt(result.settings))):
-            warnings.warn(doubt, stacklevel=3)
-        return self._stamp(result)
-
-    def _sampled_sizes(self, tally: Tally, result: Calibration) -> list[float]:
-        """The sizes of a few sets. A pass keeps nothing else of what is not true."""
-        if (
-            not self.transforms
-            or self.transform is not None
-            or result.threshold is None
-            or result.parts
-            or not result.feasible
-        ):
-            return []
-        threshold = torch.tensor(result.threshold, dtype=torch.float64)
-        steps = (self.size_steps(self.scores(outputs)) for outputs in tally.sample.outputs())
-        return [size for s in steps for size in s.cut(threshold).reached(CUT).flatten().tolist()]
-
     def _solve_so_far(self, alpha: float | None, group: Group) -> Calibration:
         if self._sharded and group is None:
             raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
         alpha = self.alpha if alpha is None else alpha
-        result = self._solve(self._so_far(), alpha, Ranks(group), self._fit_seen)
+        result = self._stamp(solve(self, self._so_far(), alpha, Ranks(group), self._fit_seen))
         if self._weights_seen is not None and self._weights_seen.matches(self.networks()) is False:
             warnings.warn(
                 "The weights have changed since the first of these batches, so the threshold does "
@@ -484,30 +432,19 @@ class Predictor(Calibrated):
             )
         return result
 
-    def _cuts(self, views: list[Scored], faults: Faults) -> list[Losses]:
-        """The steps of each view under the deployed sets."""
-        for view in views:
-            faults.add(view.faults)
-        return [v.steps.cut(self._threshold(v.rows.weights, v.rows.groups)) for v in views]
-
-    def _losses(self, cuts: list[Losses], faults: Faults) -> Tensor:
-        """(n, classes): each example's worst loss."""
-        return torch.stack([self._judged(cut, faults) for cut in cuts]).amax(0)
-
-    def _judged(self, cut: Losses, faults: Faults) -> Tensor:
-        losses = self.guarantee.losses(cut, CUT)[..., 0]
-        faults.add(cut.checks(self.bound))
-        return losses
-
-    def _measured(self, views: list[Scored], faults: Faults) -> Measured:
-        cuts, (scores, targets, steps, rows, *_) = self._cuts(views, faults), views[0]
-        losses, threshold = self._losses(cuts, faults), self._threshold(rows.weights, rows.groups)
-        size_steps = self.labelled_size_steps(scores, targets)
-        sizes = cut_alike(size_steps, threshold, steps, cuts[0]).reached(CUT)[..., 0]
-        counts = self.misses(scores, targets, cuts[0], threshold)
-        return Measured(
-            losses, sizes, rows, None if counts is None else class_sums(*map(wide, counts))
-        )
+    def _evaluations(
+        self, loader: Iterable[Any], ranks: Ranks, judges: list[Judge]
+    ) -> list[Evaluation]:
+        """What each of ``judges`` finds in one pass."""
+        with ranks.together():
+            for batch in self._run(loader, "Evaluating", ranks):
+                for judge in judges:
+                    judge.add(batch)
+            mine = [judge.measured() for judge in judges]
+        verdicts = []
+        for judge, *found in zip(judges, *ranks.gather(mine), strict=True):
+            verdicts.append(judge.verdict([part for some in found for part in some]))
+        return verdicts
 
 
 def _for_each(groups: Any, outputs: Any) -> list[Any] | None:

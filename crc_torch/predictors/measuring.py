@@ -10,11 +10,9 @@ import torch
 from torch import Tensor
 
 from ..calibration.checks import exceeds
-from ..calibration.curve import Losses
 from ..calibration.interval import mean_interval
 from ..calibration.result import Calibration
 from ..calibration.rows import Rows
-from ..calibration.steps import Steps
 from ..calibration.units import mean_by, members, numbered
 from .evaluation import ClassRisk, Evaluation
 
@@ -41,20 +39,6 @@ class Measured(NamedTuple):
         )
 
 
-def cut_alike(steps: Losses, threshold: Tensor, other: Losses, its_cut: Losses) -> Losses:
-    """``steps.cut(threshold)``, with no second comparison if ``other`` has the very same scores."""
-    if (
-        isinstance(steps, Steps)
-        and isinstance(other, Steps)
-        and steps.scores.is_cpu
-        and other.scores.is_cpu
-        and steps.scores.is_set_to(other.scores)
-    ):
-        assert isinstance(its_cut, Steps)
-        return steps.marked(its_cut.scores)
-    return steps.cut(threshold)
-
-
 def class_sums(missed: Tensor, true: Tensor) -> Tensor:
     """For each class: the examples that hold it, and the sums of their shares missed, of the
     entries missed and of all true entries."""
@@ -75,7 +59,7 @@ def summarize(found: Measured, promise: Calibration, cluster: str, per_class: bo
         warnings.warn(
             f"The promise is about a new {promise.cluster}, but these examples have no clusters, "
             "so each counts alone. Name them with fields=crc.Fields(cluster=…).",
-            stacklevel=3,
+            stacklevel=5,
         )
     ids, groups = rows.groups or [], {}
     promises, tests = {str(key): part for key, part in promise.groups.items()}, len(set(ids))

@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, get_args
 
 from torch import nn
 
+from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
+from ..transforms import Plain, describe
 from .rounding import LEVELS
 from .task import Task
 
@@ -16,6 +18,18 @@ def stored_remarks(task: Task) -> dict[str, Any]:
     select = "a function" if callable(task.select) else task.select
     select = "the default" if select is None and task.model is not None else select
     return task.remarks() | {"select": select if isinstance(select, int | str) else None}
+
+
+def check_options(task: Task) -> None:
+    """Refuse options that do not go together."""
+    if (told := describe(task.transform)) and not isinstance(
+        task.transform, (*get_args(Plain), *task.transforms)
+    ):
+        raise ValueError(f"The transform {told['name']} does not suit the task {task.task}.")
+    if not isinstance(task.guarantee, Guarantee):
+        raise ValueError(f"guarantee must be an object such as Quantile; got {task.guarantee!r}.")
+    if task.per_class and task.guarantee.per_example:
+        raise ValueError("per_class=True cannot be combined with covariate shift.")
 
 
 def check_fit(task: Task, result: Calibration) -> None:

@@ -230,3 +230,12 @@ def test_a_task_states_the_unit_of_its_own_scores():
     result = predictor.calibrate(data)
     assert result.lambda_hat == pytest.approx(1 - result.threshold)
     assert predictor.uncalibrated(data)[1].set_size == (logits.softmax(1) >= 0.5).sum().item() / 50
+
+
+def test_one_pass_beside_the_baseline_equals_two():
+    logits, labels = torch.randn(60, 5, 8, 8), torch.randint(5, (60, 8, 8))
+    data = list(zip(logits.split(16), labels.split(16), strict=True))
+    predictor = crc.SegmentationPredictor(alpha=0.3, multiclass=True, check_alignment=False)
+    predictor.calibrate(data)
+    expected = predictor.evaluate(data), predictor.uncalibrated(data)
+    assert predictor.beside_baseline(iter(data)) == expected
