@@ -57,7 +57,7 @@ def ones(flags: Tensor) -> Tensor:
 
 
 def _sum_of(marks: Tensor) -> Tensor:
-    """Stretches are first added to each other as bytes, as many as a byte can count."""
+    """Stretches are first added to each other as bytes, which few enough cannot overflow."""
     length, rest = divmod(marks.shape[-1], _STRETCHES)
     if length < 8:
         return marks.sum(-1)

@@ -14,8 +14,8 @@ from .grid import Grid
 
 # Blocks are worked on in pieces of about this many scores, which stay in a CPU's cache.
 PIECE = 2**19
-# From this many scores on, slicing a run of them costs less than sorting it.
-_RUN = 2**11
+# From this many scores on, slicing a stretch of them costs less than sorting it.
+_LONG = 2**11
 
 
 class Blocks(NamedTuple):
@@ -63,7 +63,7 @@ def pack(scores: Tensor, mask: Tensor, drops: Tensor | None) -> tuple[Blocks, Te
         marks = ones(mask.view(-1, run).index_select(0, at))
         values, owners = scores.view(-1, run).index_select(0, at), at.int() // (p // run)
         sizes = count_runs(marks)
-        counts = sizes.new_zeros(n).index_add_(0, owners, sizes)
+        counts = sizes.new_zeros(n).scatter_add_(0, owners.long(), sizes)
         if 2 * int(counts.sum()) >= (run + 1) * len(at):
             values.masked_fill_(marks.bitwise_xor_(1).view(torch.bool), torch.inf)
         else:
@@ -112,22 +112,22 @@ class Packed:
         return Packed(_merged(blocks), total, floor)
 
     def split(self, parts: Sequence[Tensor]) -> list["Packed"]:
-        """One Packed for each of ``parts``: ascending rows, of which none comes twice."""
-        if len(parts) == 1 and len(parts[0]) == len(self.total):
+        """One Packed for each of ``parts``: ascending rows, which hold every row once."""
+        if len(parts) == 1:
             return [self]
         lengths = torch.tensor([len(rows) for rows in parts])
         order = torch.cat(list(parts))
-        owner = torch.full((len(self.total),), len(parts), dtype=torch.int32)  # the others' part
+        owner = torch.empty(len(order), dtype=torch.int32)
         place = torch.empty_like(owner)
         owner[order] = torch.repeat_interleave(lengths).int()
         starts = (lengths.cumsum(0) - lengths).repeat_interleave(lengths)
         place[order] = (torch.arange(len(order)) - starts).int()
-        found: list[list[Blocks]] = [[] for _ in range(len(parts) + 1)]
+        found: list[list[Blocks]] = [[] for _ in parts]
         for block in self.blocks:
             owners = owner.index_select(0, block.rows)
             block = block._replace(rows=place.index_select(0, block.rows))
             runs, sizes = owners.unique_consecutive(return_counts=True)
-            if len(runs) * _RUN <= block.scores.numel():  # long runs need no copy
+            if len(runs) * _LONG <= block.scores.numel():  # long stretches need no copy
                 ends = sizes.cumsum(0).tolist()
                 for part, start, end in zip(runs.tolist(), [0, *ends], ends, strict=False):
                     found[part].append(block.cut(slice(start, end)))
@@ -137,7 +137,7 @@ class Packed:
                     found[part].append(block.take(index))
         return [
             Packed(_merged(blocks), self.total[rows], self.floor[rows])
-            for rows, blocks in zip(parts, found[:-1], strict=True)
+            for rows, blocks in zip(parts, found, strict=True)
         ]
 
     def pieces(self) -> Iterator[Blocks]:

@@ -48,9 +48,8 @@ class ExactTally(Tally):
         counted = packed[0].total.bool()
         if places is None:
             return _Kept(packed, torch.arange(len(counted)), len(counted)), counted.view(shape)
-        every = counted.new_zeros(shape[0] * shape[1]).index_put_(
-            (places := places.cpu(),), counted
-        )
+        places, every = places.cpu(), counted.new_zeros(shape[0] * shape[1])
+        every[places] = counted
         return _Kept(packed, places, len(every)), every.view(shape)
 
     def _lambda(self, grid: Grid, position: int, threshold: float) -> float:
