@@ -72,7 +72,9 @@ class Curve:
         return values.gather(1, column.to(values.device))
 
     def _columns(self, thresholds: Tensor) -> Tensor:
-        return torch.stack([self.at(lam) for lam in lambdas_on(thresholds, self.device)], dim=1)
+        return torch.stack(
+            [self.at(lam).detach() for lam in lambdas_on(thresholds, self.device)], 1
+        )
 
 
 def lambdas_on(thresholds: Tensor, device: torch.device) -> Tensor:

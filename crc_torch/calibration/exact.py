@@ -84,7 +84,9 @@ def within_budgets(
                     solved[k] = result, grid
             if len(solved) == len(budgets):
                 return [solved[k] for k in range(len(budgets))]
-            thresholds = _next_below(some, rules.of_row, thresholds, line)
+            # A threshold above its range must wait for the next attempt, and not step into it.
+            lower = _next_below(some, rules.of_row, thresholds, line)
+            thresholds = lower.where(thresholds <= high, thresholds)
     raise AssertionError("The last attempt covers every threshold.")
 
 

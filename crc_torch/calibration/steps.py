@@ -53,6 +53,9 @@ class Steps:
         if self.mask.dtype != torch.bool:
             raise ValueError(f"Steps.mask must be bool; got {self.mask.dtype}.")
         object.__setattr__(self, "scores", comparable(self.scores))
+        for name in ("scores", "drops", "total", "floor"):
+            if isinstance(value := getattr(self, name), Tensor) and value.requires_grad:
+                object.__setattr__(self, name, value.detach())
 
     @property
     def dtype(self) -> torch.dtype:

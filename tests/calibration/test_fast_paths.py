@@ -14,6 +14,7 @@ from crc_torch.calibration.keys import weighted_quantiles
 from crc_torch.calibration.ranks import Ranks
 from crc_torch.calibration.rule import Goal, Totals
 from crc_torch.guarantees.concentration import hoeffding_bentkus
+from crc_torch.guarantees.mean import Mean
 
 GUARANTEES = [None, crc.Quantile(beta=0.7), crc.HighProbability(delta=0.3)]
 
@@ -100,6 +101,49 @@ def test_large_and_small_classes_of_masks_get_what_they_would_get_alone(guarante
         whole, alone = together[group].parts[k], calibrate(k, slice(group, None, 2))[group]
         assert (whole.threshold, whole.n) == (alone.threshold, alone.n)
         assert whole.empirical_risk == pytest.approx(alone.empirical_risk, abs=1e-13)
+
+
+@pytest.mark.parametrize("guarantee", GUARANTEES, ids=str)
+@pytest.mark.parametrize("sampled", [0.1, 5])
+def test_a_class_whose_sample_misleads_gets_its_own_threshold(guarantee, sampled):
+    scores = torch.rand(40, 2, 64, STRIDE).mul(0.9).add(0.1)
+    scores[:, 0, :, 0].mul_(sampled).clamp_(max=1)
+    truth = torch.ones_like(scores, dtype=torch.bool)
+    options = {"from_logits": False, "guarantee": guarantee}
+    together = crc.SegmentationPredictor(per_class=True, **options).calibrate([(scores, truth)])
+    for k, part in enumerate(together.parts):
+        cuts = [np.nextafter(np.float32(part.threshold), np.float32(2)), part.threshold, 0]
+        table = torch.stack([(scores[:, k] < t).double().mean((1, 2)) for t in cuts], 1)
+        assert (guarantee or Mean()).on_table(table, [0, 1, 2], Goal(0.1)).lambda_hat == 1
+
+
+@pytest.mark.parametrize("guarantee", GUARANTEES, ids=str)
+@pytest.mark.parametrize("grid", [None, 11])
+def test_drops_may_come_from_a_parameter(guarantee, grid):
+    def run(drops):
+        class Weighted(crc.Predictor):
+            def steps(self, scores, targets):
+                return crc.Steps(scores, targets, drops=drops.expand_as(scores), total=1)
+
+        predictor = Weighted(alpha=0.3, guarantee=guarantee, grid=grid)
+        return predictor.calibrate(data), predictor.evaluate(data)
+
+    data, drops = [(torch.randn(80, 4), torch.rand(80, 4) < 0.5)], torch.full((4,), 0.25)
+    assert run(torch.nn.Parameter(drops)) == run(drops)
+
+
+def test_a_custom_loss_may_use_a_parameter():
+    def run(weight):
+        predictor = crc.CustomPredictor(
+            None,
+            sets=lambda outputs, lam: outputs + lam,
+            loss=lambda sets, targets: weight * (sets < targets),
+            grid=torch.linspace(0, 5, 21),
+        )
+        return predictor.calibrate(data), predictor.evaluate(data).risk
+
+    data = [(torch.zeros(80), torch.rand(80))]
+    assert run(torch.ones((), requires_grad=True)) == run(torch.ones(()))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
