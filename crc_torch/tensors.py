@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 # Numbers as users hold them: also nested lists.
 Array = Tensor | np.ndarray | Sequence[Any]
 Shape = tuple[int, ...]
+_Places = TypeVar("_Places", Tensor, np.ndarray)
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -29,6 +30,23 @@ def as_tensor(values: Any, name: str) -> Tensor:
     wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
     dtype = np.int64 if wide_unsigned else array.dtype.newbyteorder("=")
     return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+
+
+def is_numeric(value: Any) -> bool:
+    """Whether ``value`` is a tensor or an array of numbers."""
+    return isinstance(value, Tensor) or (
+        isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+    )
+
+
+def is_traced() -> bool:
+    """Whether a compiler or an exporter follows this call."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def nearest(places: _Places, new: int, old: int) -> _Places:
+    """The one of ``old`` cells that the centre of each of these, among ``new`` cells, falls in."""
+    return (2 * places + 1) * old // (2 * new)
 
 
 def comparable(scores: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Shape, comparable, move, on_host
+from ..tensors import Shape, comparable, move, nearest, on_host
 
 # The examples that a pass needs before it is judged, and those among them that can be compared.
 _FEWEST, _FEWEST_COMPARED = 30, 20
@@ -70,10 +70,10 @@ def thinned(maps: Tensor, rows: np.ndarray, dims: int) -> Tensor:
 
 @lru_cache(maxsize=8)
 def _places(shape: Shape, strides: Shape, dims: int) -> np.ndarray:
-    centres = 2 * np.arange(_SIDES[dims]) + 1
+    side = _SIDES[dims]
     axes = [
         *map(np.arange, shape[:-dims]),
-        *(centres * n // (centres[-1] + 1) for n in shape[-dims:]),
+        *(nearest(np.arange(side), side, n) for n in shape[-dims:]),
     ]
     return np.sum(np.meshgrid(*map(np.multiply, axes, strides), indexing="ij"), 0).ravel()
 
@@ -118,7 +118,7 @@ class Evidence(NamedTuple):
 
 
 class Sample:
-    """A seeded sample of a pass.
+    """A seeded sample of a pass, for the check of alignment and for advice on the size of sets.
 
     A visit to a batch costs more than the rows that it takes. So once the sample is full, a part
     of it is replaced only each time the pass has grown by half.

@@ -61,6 +61,11 @@ def check_number(name: str, value: Any, below: float = 1.0) -> float:
     raise ValueError(f"{name} must be above 0 and below {below:g}; got {number:g}.{hint}")
 
 
+def check_share(name: str, value: Any) -> float:
+    """``value`` as a float above 0 and at most 1."""
+    return 1.0 if value == 1 else check_number(name, value)
+
+
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

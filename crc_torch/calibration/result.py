@@ -4,7 +4,7 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -163,21 +163,18 @@ _KINDS: dict[str, type[Calibration]] = {}
 _NUMERIC = ("lambda_hat", "threshold", "details")
 
 
+def map_json(value: Any, change: Callable[[Any], Any]) -> Any:
+    """``value`` with ``change`` applied to all that is in its dicts, lists and tuples."""
+    if isinstance(value, dict):
+        return {key: map_json(item, change) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [map_json(item, change) for item in value]
+    return change(value)
+
+
 def strict_json(value: Any) -> Any:
     """``value`` with its infinities as the strings "inf" and "-inf"."""
-    if isinstance(value, dict):
-        return {key: strict_json(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [strict_json(item) for item in value]
-    return str(value) if isinstance(value, float) and math.isinf(value) else value
-
-
-def _decode(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _decode(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_decode(item) for item in value]
-    return float(value) if value in ("inf", "-inf") else value
+    return map_json(value, lambda x: str(x) if isinstance(x, float) and math.isinf(x) else x)
 
 
 def _checked(name: str, kind: Any, value: Any) -> Any:
@@ -189,7 +186,7 @@ def _checked(name: str, kind: Any, value: Any) -> Any:
     elif name == "groups":
         value = None
     if name in _NUMERIC:
-        value = _decode(value)
+        value = map_json(value, lambda x: float(x) if x in ("inf", "-inf") else x)
     if type(value) is int and kind in (float, float | None):
         value = float(value)
     if not isinstance(value, getattr(kind, "__origin__", kind)) or value != value:

@@ -1,4 +1,4 @@
-"""``crc-torch``: exit status 0; 2 for bad input; 3 if infeasible; 4 for an alarm."""
+"""``crc-torch``: exits with 0; 2 for bad input; 3 if infeasible; 4 on alarm; 130 if stopped."""
 
 import io
 import logging

@@ -5,10 +5,9 @@ import re
 from argparse import Namespace
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 from ..calibration.guarantee import Guarantee
-from ..calibration.result import Calibration
+from ..calibration.result import Calibration, map_json
 from ..experiments.demo import run_demo
 from ..experiments.report import REPORT_FILES, write_report
 from ..experiments.run import run_config
@@ -102,7 +101,7 @@ def evaluate(arguments: Namespace) -> int:
         class_names = data.class_names
     if arguments.json:
         more = {"alpha": calibration.alpha, "inferred": arguments.inferred}
-        print(json.dumps(_without_nan(asdict(found)) | more))
+        print(json.dumps(map_json(asdict(found), lambda x: None if x != x else x) | more))
         return 0
     worst = " (the worst class)" if found.parts else ""
     print(
@@ -116,14 +115,6 @@ def evaluate(arguments: Namespace) -> int:
     print(*found.findings(class_names), sep="\n")
     print(f"The promise: {calibration.guarantee}" if calibration.feasible else calibration.reason)
     return 0
-
-
-def _without_nan(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_without_nan, value))
-    return None if value != value else value
 
 
 def _calibrate_task(arguments: Namespace) -> int:

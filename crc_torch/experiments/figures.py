@@ -1,4 +1,4 @@
-"""The report's figures. Each function draws on a matplotlib axis that it is given."""
+"""The figures of the report and the monitor. Each draws on a matplotlib axis that it is given."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING

@@ -10,7 +10,7 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from ..files.images import open_picture
+from ..files.images import has_rotation, open_picture
 from ..files.text import FileError, decoding
 from .config import Model
 
@@ -41,7 +41,7 @@ def prepared(spec: Model, own: dict[str, Any]) -> Prepared:
 
 def is_rotated(path: Path) -> bool:
     with decoding(path), open_picture(path) as image:
-        return image.getexif().get(0x0112, 1) not in (0, 1)
+        return has_rotation(image)
 
 
 def prepare_image(path: Path, spec: Model) -> Tensor:

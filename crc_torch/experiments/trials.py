@@ -12,6 +12,7 @@ from torch import Tensor
 from ..calibration.checks import exceeds
 from ..calibration.rows import Ids, Rows
 from ..calibration.rule import Goal
+from ..guarantees.bounds import risk_bounds
 from ..predictors.base import Predictor
 from ..predictors.fields import cluster_word
 from ..predictors.measuring import class_risks, class_sums
@@ -211,7 +212,7 @@ def _lower_bound(losses: Tensor, splits: Splits, goal: Goal, n_calibration: int)
         return None
     jumps = -losses.sum(0).diff()[columns - 1]
     tight = jumps.max() <= goal.bound * (1 + len(losses) / KNOTS)
-    return goal.alpha - 2 * goal.bound / (n_calibration + 1) if tight else None
+    return risk_bounds(alpha=goal.alpha, n=n_calibration, bound=goal.bound).lower if tight else None
 
 
 def _backdrop(values: Any) -> Any:

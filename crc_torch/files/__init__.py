@@ -1,1 +1,1 @@
-"""Reading and writing users' files. An ambiguous file is an error that names it, never a guess."""
+"""Reading and writing users' files."""

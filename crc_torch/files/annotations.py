@@ -105,7 +105,7 @@ class RunLengths(Annotations):
         for name, *_ in conditions(request.where):
             sheet.columns(name)
         sheet = sheet.filtered(request.where)
-        header = [re.sub("[ _]", "", name.lower()) for name in sheet.header or [""] * sheet.width]
+        header = [re.sub("[ _]", "", name.lower()) for name in sheet.headings]
         runs = self._column_of_runs(sheet, request.label_columns)
         others = [j for j in range(sheet.width) if j != runs and header[j]] or [0]
         key = others[0] if request.id_column is None else sheet.columns(request.id_column)[0]

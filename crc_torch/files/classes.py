@@ -20,6 +20,7 @@ from .tables import (
     is_named,
     named_id,
     numeric,
+    unknown_columns,
     without_affixes,
 )
 from .text import FileError, listed, note
@@ -133,12 +134,7 @@ def _in_class_order(table: Table, known: list[list[str]], stated: bool) -> Table
         return replace(table, values=table.values[:, order], columns=None)
     if stated or not is_named(known[0]):
         return table
-    strange = [name for name in table.columns if name not in known[0]] or ["a repeated name"]
-    raise FileError(
-        f"{table.source}: its columns {listed(strange, 5)} are not among the classes "
-        f"{listed(known[0], 5)}. Give them the same names, or list them in the classes' order with "
-        "--score-columns."
-    )
+    raise unknown_columns(table, known[0], "classes'", "--score-columns")
 
 
 def _check_shape(table: Table, single: bool) -> None:

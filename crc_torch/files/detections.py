@@ -9,10 +9,9 @@ import torch
 
 from ..tasks.detection import DetectionPredictor
 from .images import stem_of
+from .joining import common_ids
 from .label_map import LabelMap
 from .output import JSON, SHEETS, write_sets
-from .pairing import common_ids
-from .rasters import Pictures
 from .reading import VOID
 from .request import Request
 from .stored import Stored
@@ -115,10 +114,6 @@ class StoredDetections(Stored):
             for key in ("alpha", "grid", "guarantee", "iou", "check_alignment")
         }
         return DetectionPredictor(**options), cls(request)
-
-    @staticmethod
-    def pictures(spec: str, names: list[str]) -> Pictures:
-        return Pictures(spec, names)
 
     def read(self, rows: slice) -> tuple[Any, Any]:
         return self._found[rows], None if self._truth is None else self._truth[rows]

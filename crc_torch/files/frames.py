@@ -6,10 +6,11 @@ Arrays here are (channels, …).
 import re
 from collections.abc import Callable, Sequence
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..tensors import nearest
 from .text import inform, note
 
 _SIDE = 24  # of the grid on which two readings are compared
@@ -75,7 +76,7 @@ def by_headers(
         centres = to_scores[k, axis] * np.arange(size) + to_scores[k, 3]
         if turn[k, axis] < 0:
             centres, labels = centres[::-1], np.flip(labels, k + 1)
-        stretched = (2 * np.arange(size) + 1) * have // (2 * size)
+        stretched = nearest(np.arange(size), size, have)
         if np.abs(centres - stretched).max() <= 0.501:
             continue
         # A resampler may end its grid up to a voxel early.
@@ -88,13 +89,13 @@ def by_headers(
                 f"{problem}, and by them the scores cover only a part of what is labelled. "
                 f"{refusal}"
             )
-        nearest = np.floor(centres[inside] + 0.5).astype(int).clip(0, have - 1)
-        if whole and not np.array_equal(nearest, np.arange(have)):
+        closest = np.floor(centres[inside] + 0.5).astype(int).clip(0, have - 1)
+        if whole and not np.array_equal(closest, np.arange(have)):
             raise ValueError(
                 "their headers give them other grids, and a transform must see the scores on "
                 f"their own. {refusal}"
             )
-        scores = scores.take(nearest, k + 1)
+        scores = scores.take(closest, k + 1)
     if moved or scores.shape[1:4] != labels.shape[1:4]:
         inform("Volumes and masks lie on other grids, and were aligned by their headers.")
     return scores, labels
@@ -162,7 +163,7 @@ def thinned(scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndar
 
     def at(values: np.ndarray) -> np.ndarray:
         axes = zip(sides, values.shape[1:], strict=True)
-        places = [(2 * np.arange(side) + 1) * n // (2 * side) for side, n in axes]
+        places: list[Any] = [nearest(np.arange(side), side, n) for side, n in axes]
         return values[(slice(None), *np.ix_(*places))].reshape(len(values), -1)
 
     return at(scores), at(labels)

@@ -1,6 +1,8 @@
 """The formats of maps and masks, by the ending of a file's name, and Pillow's among them."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -67,11 +69,18 @@ def mask_name(name: str) -> str:
     return name if other is None else stem_of(name) + other
 
 
+@contextmanager
+def own_size_limit() -> Iterator[None]:
+    """Silence Pillow's warning of large pictures, since :func:`open_picture` checks their size."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        yield
+
+
 def open_picture(path: Path) -> Image.Image:
     """Pillow's lazy image, once its declared size has passed the limit."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        with own_size_limit():
             image = Image.open(path, formats=("PNG", "JPEG", "BMP", "TIFF", "GIF"))
     except Image.DecompressionBombError:
         raise FileError(f"{path}: its size is above the limit of {MAX_PIXELS:,} pixels.") from None
@@ -81,9 +90,14 @@ def open_picture(path: Path) -> Image.Image:
     return image
 
 
+def has_rotation(image: Image.Image) -> bool:
+    """Whether its EXIF data turn or flip it."""
+    return image.getexif().get(0x0112, 1) not in (0, 1)
+
+
 def _read_picture(path: Path) -> Raster:
     with open_picture(path) as image:
-        if image.getexif().get(0x0112, 1) not in (0, 1):
+        if has_rotation(image):
             raise FileError(f"{path}: has an EXIF rotation, which only some programs apply.")
         if image.format == "GIF" and getattr(image, "is_animated", False):
             raise FileError(f"{path}: has several frames. Save a stack as TIFF.")

@@ -128,7 +128,7 @@ def columns_of_numbers(sheet: Sheet, taken: Sequence[int]) -> list[int]:
         for j in sheet.filled()
         if j not in taken and all(_NUMBERS.fullmatch(row[j]) for row in sheet.top)
     ]
-    header = sheet.header or [""] * sheet.width
+    header = sheet.headings
     named = [j for j in found if re.search("(?i)label|class|target|categor|tag", header[j])]
     several = [j for j in found if any(len(_numbers_in(row[j])) > 1 for row in sheet.top)]
     if len(named) > 1 and len(flags := [j for j in named if not _is_flag(sheet, j)]) == 1:
@@ -214,7 +214,7 @@ def _id_column(sheet: Sheet, labels: list[int], scores: Table, stated: str | Non
 
 def _flag_column(sheet: Sheet, label: int, key: int | None, is_long: bool) -> list[int]:
     """The column that says whether a row's label is present."""
-    header = sheet.header or [""] * sheet.width
+    header = sheet.headings
     others = [j for j in sheet.filled() if j not in (label, key)]
     flags = [j for j in others if _is_flag(sheet, j)]
     named = [j for j in others if _FLAG_NAME.fullmatch(header[j].lower())]

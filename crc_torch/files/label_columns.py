@@ -17,8 +17,9 @@ from .tables import (
     is_named,
     named_id,
     numeric,
+    unknown_columns,
 )
-from .text import FileError, listed
+from .text import FileError
 
 Known = Sequence[Sequence[str]]  # the ways to name the classes, each in the scores' order
 
@@ -93,7 +94,7 @@ def _are_marks(sheet: Sheet, columns: list[int]) -> bool:
 
 def _column_of_numbers(sheet: Sheet, ids: list[int]) -> list[int]:
     """None while a column that is named like labels holds unknown names."""
-    header = sheet.header or [""] * sheet.width
+    header = sheet.headings
     ids = [j for j in ids if not re.search("(?i)label|class|categor|tag", header[j])]
     found = columns_of_numbers(sheet, [j for j in ids if j == ids[0] or not sheet.is_text(j)])
     named = [j for j, name in enumerate(header) if is_label_name(name)]
@@ -109,9 +110,4 @@ def _own_names(table: Table, known: Known, k: int, *, stated: bool) -> list[str]
         return own
     if stated or k == 1 or are_positions(own) or own in map(list, known):
         return None
-    strange = [name for name in own if name not in known[0]] or ["a repeated name"]
-    raise FileError(
-        f"{table.source}: its columns {listed(strange, 5)} are not among the classes "
-        f"{listed(known[0], 5)}. Give them the same names, or list them in the scores' order with "
-        "--label-columns."
-    )
+    raise unknown_columns(table, known[0], "scores'", "--label-columns")

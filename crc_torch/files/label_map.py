@@ -27,7 +27,7 @@ class LabelMap:
     """
 
     def __init__(self, text: str) -> None:
-        self.text, self.has_colours = text, "#" in text
+        self.has_colours = "#" in text
         self._entries = [_entry(part) for part in text.replace(" ", "").split(",") if part]
         self.has_void = any(entry.channels == (VOID,) for entry in self._entries)
 

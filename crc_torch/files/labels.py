@@ -11,8 +11,8 @@ from ..tasks.classification import ClassificationPredictor
 from ..tasks.multilabel import MultilabelPredictor
 from .class_lists import read_namings
 from .classes import TABLE_OPTIONS, StoredClasses
+from .folders import images_by_folder
 from .output import write_sets
-from .pairing import images_by_folder
 from .request import TENSOR_OPTIONS, Request
 from .stored import Images, Stored
 from .text import FileError, read_json

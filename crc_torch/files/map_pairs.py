@@ -1,7 +1,6 @@
 """Each score map beside its mask, in one frame, as a request says to read them."""
 
 import os
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -11,7 +10,7 @@ import numpy as np
 
 from .annotations import Annotations, open_annotations
 from .frames import Order, by_headers
-from .images import PICTURE_SUFFIXES, suffix_of
+from .images import PICTURE_SUFFIXES, own_size_limit, suffix_of
 from .label_map import LabelMap
 from .masks import Masks
 from .pairing import Side, pair, pattern_of, without_hard_masks
@@ -116,7 +115,7 @@ class MapPairs:
             if suffix_of(name) in PICTURE_SUFFIXES
         )
         # Each reader saves and restores the filters of warnings, which threads share.
-        with warnings.catch_warnings(), ThreadPoolExecutor(_THREADS) as pool:
+        with own_size_limit(), ThreadPoolExecutor(_THREADS) as pool:
             list(pool.map(decode, keys))
 
     def score_map(self, i: int) -> ScoreMap:

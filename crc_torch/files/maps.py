@@ -7,12 +7,12 @@ import numpy as np
 
 from ..atomic import replacing
 from ..tasks.segmentation import SegmentationPredictor
+from .folders import find_maps
 from .images import suffix_of, write_mask
 from .map_inference import infer
 from .map_pairs import MapPairs
 from .output import ARRAYS, JSON, SHEETS, check_not_input, write_array
-from .pairing import Side, find_maps, pair
-from .rasters import Pictures
+from .pairing import Side, pair
 from .request import TENSOR_OPTIONS, Request
 from .score_maps import squeezed
 from .stored import Images, Stored
@@ -81,10 +81,6 @@ class StoredMaps(Stored):
         folder, labels = Path(request.scores), MapPairs.labels_of(request)
         sides = Side(folder, find_maps(folder)), Side(request.labels_path(), labels.names)
         return Images([name for name, _ in pair(*sides, request.pair_by)])
-
-    @staticmethod
-    def pictures(spec: str, names: list[str]) -> Pictures:
-        return Pictures(spec, names)
 
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
         pairs, i = self._pairs, rows.start

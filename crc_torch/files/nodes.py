@@ -8,8 +8,8 @@ import numpy as np
 from ..tasks.hierarchical import HierarchicalPredictor
 from ..tasks.hierarchy import Hierarchy
 from .classes import TABLE_OPTIONS, StoredClasses
+from .folders import images_by_folder
 from .output import write_sets
-from .pairing import images_by_folder
 from .request import TENSOR_OPTIONS, Request
 from .stored import Images, Stored
 from .taxonomy import read_hierarchy

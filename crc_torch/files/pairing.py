@@ -1,25 +1,16 @@
-"""Finding the maps in a folder, and pairing the names of two sides."""
+"""Pairing the names of the files on two sides."""
 
-import os
 import re
 import shlex
 import unicodedata
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import product
-from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from .arrays import ARRAY_SUFFIXES
-from .cells import number
 from .images import ITK_SUFFIXES, stem_of, suffix_of
-from .request import Request
 from .text import FileError, inform, listed, note, shared_start
 
-_CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")
-# What tools leave beside their maps, and the data of a detached header.
-_COMPANIONS = (".pkl", ".json", ".raw", ".zraw", ".raw.gz", ".aux.xml", ".tfw")
 _SEPARATORS = "_-. /"
 _SPLITS = re.compile("train|val|test")
 
@@ -29,38 +20,6 @@ class Side(NamedTuple):
 
     source: object
     names: list[str]
-
-
-def find_maps(folder: Path) -> list[str]:
-    """The relative paths of the images, volumes and arrays below ``folder``, sorted."""
-
-    def wanted(name: str) -> bool:
-        return not name.startswith(".") and name.lower() not in _CLUTTER
-
-    def fail(error: OSError) -> None:
-        raise error
-
-    files = []
-    for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
-        folders[:] = filter(wanted, folders)
-        files += [Path(parent, name).relative_to(folder) for name in filter(wanted, names)]
-    maps = sorted(file.as_posix() for file in files if suffix_of(file))
-    if others := sorted(file.as_posix() for file in files if not suffix_of(file)):
-        tell = inform if all(name.lower().endswith(_COMPANIONS) for name in others) else note
-        tell(f"In {folder}, these are of no known image format and were ignored: {listed(others)}.")
-    if not maps:
-        raise FileError(f"{folder}: holds no image, volume or array files.")
-    return maps
-
-
-def images_by_folder(source: str, ids: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
-    """The images in a folder for each class, and their classes: as in ``ids``, or sorted."""
-    files = find_maps(Path(source))
-    owners = [name.partition("/")[0] for name in files]
-    index = {key: k for k, key in enumerate(ids or sorted(set(owners)))}
-    if unknown := sorted(set(owners) - index.keys()):
-        raise FileError(f"{source}: these are not folders of known classes: {listed(unknown)}.")
-    return files, np.array([index[owner] for owner in owners])
 
 
 def without_hard_masks(side: Side) -> list[str]:
@@ -244,34 +203,3 @@ def _plain(name: str) -> str:
 def _by_number(name: str) -> list[int | str]:
     """A sort key under which 2 comes before 10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", name))]
-
-
-def common_ids(
-    scores: Collection[str], labels: Collection[str], request: Request, kind: str
-) -> dict[str, str]:
-    """The labelled examples, each by its id among the scores and its id among the labels.
-
-    One that has no scores keeps its own, and stays unless ``--pair-by name`` leaves it out.
-    """
-    if request.pair_by not in (None, "name"):
-        raise ValueError(f"The task {request.task} pairs by ids, so --pair-by can only be name.")
-    # 007 and 7.0 may be a 7 that another program wrote.
-    numbers = {number(key): key for key in scores if key not in labels and number(key) is not None}
-    found = {key if key in scores else numbers.get(number(key), key): key for key in labels}
-    absent = [key for key in found if key not in scores]
-    if len(absent) == len(found):
-        raise FileError(
-            f"{request.scores} and {request.labels} share none of their {kind}: their ids are "
-            f"{listed(list(scores), 3) or 'none'} and {listed(absent, 3)}."
-        )
-    if request.pair_by == "name":
-        return {key: theirs for key, theirs in found.items() if key in scores}
-    if absent:
-        told = (
-            f"{len(absent)} of {len(found)} {kind} are not in {request.scores}, and miss everything"
-        )
-        if len(absent) > 0.1 * len(found):
-            note(f"{told}. If the model never saw them, leave them out with --pair-by name.")
-        else:
-            inform(f"{told}.")
-    return found

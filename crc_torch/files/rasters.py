@@ -8,8 +8,8 @@ import numpy as np
 from PIL import ImageOps
 
 from .arrays import examples_in, is_array, read_array, split_key
+from .folders import find_maps
 from .images import PICTURE_SUFFIXES, mask_name, open_picture, read_raster, stem_of, suffix_of
-from .pairing import find_maps
 from .raster import Raster
 from .text import FileError, decoding, note
 

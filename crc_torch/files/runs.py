@@ -8,8 +8,8 @@ from typing import Any
 from ..atomic import replacing
 from ..tasks.retrieval import RetrievalPredictor
 from .cells import number
-from .output import JSON, SHEETS, write_sets
-from .pairing import common_ids
+from .joining import by_number, common_ids
+from .output import ARRAYS, JSON, SHEETS, write_sets
 from .request import Request
 from .sheets import TextTable
 from .stored import Stored
@@ -36,7 +36,7 @@ class StoredRuns(Stored):
         documents = [
             {d for pairs in side.values() for d, _ in pairs} for side in (self._run, qrels)
         ]
-        written = {} if documents[0] & documents[1] else _by_number(*documents)
+        written = {} if documents[0] & documents[1] else by_number(*documents)
         for query, key in queries.items():
             self._relevant[query] = [
                 written.get(d, d) for d, relevance in qrels[key] if relevance > 0
@@ -73,7 +73,7 @@ class StoredRuns(Stored):
             for query, items in found
             for rank, item in enumerate(items, 1)
         ]
-        if out.suffix.lower() in (*SHEETS, *JSON, ".npy", ".npz"):
+        if out.suffix.lower() in SHEETS + JSON + ARRAYS:
             records = (
                 {"id": query, "items": [item._asdict() for item in items]} for query, items in found
             )
@@ -147,16 +147,6 @@ def _from_json(path: Path) -> Iterator[tuple[str, str | None, float]]:
         raise FileError(
             f"{path}: must map each query to its documents and their numbers."
         ) from None
-
-
-def _by_number(mine: set[str], theirs: set[str]) -> dict[str, str]:
-    """Where no id is shared, 007 and 7.0 may be a 7 that went through a spreadsheet."""
-    values = {number(key): key for key in mine}
-    return {
-        key: values[number(key)]
-        for key in theirs
-        if number(key) is not None and number(key) in values
-    }
 
 
 def _check_order(source: str, run: Judged, relevant: dict[str, list[str]]) -> None:

@@ -177,10 +177,14 @@ class Sheet:
             )
         return values.T
 
+    @property
+    def headings(self) -> list[str]:
+        """Each column's name, which is empty where there is no header."""
+        return self.header or [""] * self.width
+
     def filled(self) -> list[int]:
         """The columns that have a name or hold anything."""
-        names = self.header or [""] * self.width
-        return [j for j, name in enumerate(names) if name or not self.is_blank(j).all()]
+        return [j for j, name in enumerate(self.headings) if name or not self.is_blank(j).all()]
 
     def check_rectangular(self) -> None:
         """pandas takes the missing cells of a short row as empty ones."""

@@ -14,6 +14,7 @@ from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..transforms import rebuild
 from .ids import read_ids
+from .rasters import Pictures
 from .request import Request
 from .text import FileError
 
@@ -118,10 +119,12 @@ class Stored(Sequence[tuple[Any, Any]]):
     def write(self, predictor: Any, out: Path, inputs: list[Any]) -> None:
         """Write the sets in the form that ``out`` asks for, and over none of the ``inputs``."""
 
-    @staticmethod
-    def pictures(spec: str, names: list[str]) -> Mapping[int, np.ndarray]:
+    @classmethod
+    def pictures(cls, spec: str, names: list[str]) -> Mapping[int, np.ndarray]:
         """The images at ``spec`` that a report draws over, by their example's place."""
-        raise ValueError("Only masks and boxes are drawn over images.")
+        if not cls.has_pictures:
+            raise ValueError("Only masks and boxes are drawn over images.")
+        return Pictures(spec, names)
 
     def backdrops(self) -> Mapping[int, Any] | None:
         """What a report draws over, where the files themselves hold it."""

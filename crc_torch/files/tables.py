@@ -202,3 +202,13 @@ def _is_id(sheet: Sheet, filled: list[int], place: int, *, follows: bool) -> boo
         return False
     others = {number(row[k]) for row in sheet.top for k in filled[1:] if row[k]}
     return len(filled) == 2 or others <= {0, 1} or any(v is not None and v % 1 for v in others)
+
+
+def unknown_columns(table: Table, classes: Sequence[str], whose: str, option: str) -> FileError:
+    """For columns with other names than ``classes``, which ``option`` puts in ``whose`` order."""
+    strange = [name for name in table.columns or () if name not in classes] or ["a repeated name"]
+    return FileError(
+        f"{table.source}: its columns {listed(strange, 5)} are not among the classes "
+        f"{listed(classes, 5)}. Give them the same names, or list them in the {whose} order with "
+        f"{option}."
+    )

@@ -24,7 +24,6 @@ _MARKS = {
 
 # What was inferred, where only one reading fits. The command line prints it.
 INFERRED = logging.getLogger("crc_torch.files")
-MAX_NESTING = 500
 
 
 class FileError(ValueError):
@@ -118,9 +117,7 @@ def read_json(path: Path, read: Callable[[Path], str] = read_text) -> Any:
             try:
                 value, at = decoder.raw_decode(text, at)
             except RecursionError:
-                raise FileError(
-                    f"{path}: is nested too deeply, above the limit of {MAX_NESTING} levels."
-                ) from None
+                raise FileError(f"{path}: is nested too deeply for Python to parse.") from None
             values.append(value)
     return values[0] if len(values) == 1 else values
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..tasks.tokens import TokenPredictor
-from .arrays import as_scores, is_array, keys_of, read_array, split_key
+from .arrays import as_scores, keys_of, read_array, split_key
 from .output import write_sets
 from .reading import VOID
 from .request import TENSOR_OPTIONS, Request
@@ -29,16 +29,14 @@ class StoredTokens(Stored):
             VOID if request.ignore_index is None else request.ignore_index,
         )
         scores, labels = (
-            _read(request.scores),
-            None if request.labels is None else _read(request.labels),
+            read_table(request.scores).values,
+            None if request.labels is None else read_table(request.labels).values,
         )
         lengths = request.lengths or _beside(request.scores, "lengths")
         given = None if lengths is None else _lengths(lengths)
         n = len(scores)
         # One number for each token of a flat array is a binary score.
-        self._flat = given is not None and (
-            scores.ndim == 1 or (scores.ndim == 2 and len(given) != n)
-        )
+        flat = given is not None and (scores.ndim == 1 or (scores.ndim == 2 and len(given) != n))
         if given is None and scores.ndim != 3:
             raise FileError(
                 f"{request.scores}: has shape {scores.shape}, and not (texts, tokens, classes). "
@@ -48,7 +46,7 @@ class StoredTokens(Stored):
         self._lengths = np.full(n, scores.shape[1]) if given is None else given
         fits = (
             self._lengths.sum() == n
-            if self._flat
+            if flat
             else len(self._lengths) == n and self._lengths.max() <= scores.shape[1]
         )
         if not fits:
@@ -56,7 +54,7 @@ class StoredTokens(Stored):
                 f"{lengths}: its {len(self._lengths)} lengths, which add up to "
                 f"{self._lengths.sum()}, do not fit scores of shape {scores.shape}."
             )
-        tokens = scores.shape[: 1 if self._flat else 2]
+        tokens = scores.shape[: 1 if flat else 2]
         if labels is not None and labels.reshape(len(labels), -1).shape != (*tokens, 1)[:2]:
             raise FileError(
                 f"{request.labels}: has shape {labels.shape}, but the scores have {tokens} tokens."
@@ -64,7 +62,7 @@ class StoredTokens(Stored):
         self._tokens = tokens
         # From here on all is flat, and a text is a run of tokens.
         self._starts = (
-            self._lengths.cumsum() - self._lengths if self._flat else np.arange(n) * scores.shape[1]
+            self._lengths.cumsum() - self._lengths if flat else np.arange(n) * scores.shape[1]
         )
         self._scores = scores.reshape(int(np.prod(tokens)), -1)
         self._labels = None if labels is None else labels.reshape(-1)
@@ -132,12 +130,8 @@ class StoredTokens(Stored):
         return np.where(real, self._starts[rows, None] + steps, 0), real
 
 
-def _read(spec: str) -> np.ndarray:
-    return read_array(spec) if is_array(spec) else read_table(spec).values
-
-
 def _lengths(spec: str) -> np.ndarray:
-    lengths = _read(spec)
+    lengths = read_table(spec).values
     if lengths.ndim == 2 and lengths.shape[1] > 1:
         raise FileError(f"{spec}: has shape {lengths.shape}, and not one length for each text.")
     if ((lengths < 0) | (lengths != lengths.round())).any():

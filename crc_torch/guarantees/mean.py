@@ -1,9 +1,4 @@
-"""The expected loss (Section 2.1, Theorem 1).
-
-In every function of a loss table, ``losses`` is (n, m) with one row for each example unless said
-otherwise, ``lambdas`` is (m,) and ascending, and no loss exceeds ``bound``. ``clusters`` has an id
-for each row: the rule then runs on each cluster's mean loss, and promises about a new cluster.
-"""
+"""The expected loss (Section 2.1, Theorem 1)."""
 
 import math
 from dataclasses import dataclass, replace

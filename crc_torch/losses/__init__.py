@@ -1,7 +1,7 @@
 """Outputs and targets to loss tables, ready for ``crc_torch.calibrate`` and its relatives.
 
-Each table is float64 (n, m), on the inputs' device. ``lambdas`` is an ascending grid, or a number
-m for ``linspace(0, 1, m)``. An example that has no loss, such as an empty mask, gives a row of NaN.
+Each table is float64 (n, m), on the inputs' device. An example that has no loss, such as an empty
+mask, gives a row of NaN.
 """
 
 from ..tasks.answers import answer_table, squad_tokens, token_f1

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..calibration.rows import Rows
-from ..tensors import Array, Shape, as_tensor
+from ..tensors import Array, Shape, as_tensor, is_numeric
 from .fields import Batch, Fields, unpack
 from .shards import real_examples
 
@@ -76,7 +76,7 @@ def checksums(n: int, inputs: Any, targets: Any) -> list[int]:
 def _crcs(n: int, parts: Any) -> list[int]:
     found = [0] * n
     for part in _leaves(parts, n):
-        if _is_numeric(part) and part.shape[:1] == (n,) and n:
+        if is_numeric(part) and part.shape[:1] == (n,) and n:
             values = as_tensor(part, "A batch").cpu().contiguous().view(n, -1).view(torch.uint8)
             rows: Iterable[Any] = values.numpy()
         elif _are_texts(part, n):
@@ -85,12 +85,6 @@ def _crcs(n: int, parts: Any) -> list[int]:
             continue
         found = [zlib.crc32(row, before) for row, before in zip(rows, found, strict=True)]
     return found
-
-
-def _is_numeric(values: Any) -> bool:
-    return isinstance(values, Tensor) or (
-        isinstance(values, np.ndarray) and values.dtype.kind in "biuf"
-    )
 
 
 def _are_texts(values: Any, n: int) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..tensors import Shape, as_tensor, placed
+from ..tensors import Shape, as_tensor, is_numeric, placed
 from .modules import Model, Networks, device_of, evaluating, module_of, reshard
 
 _INPUT_KEYS = ("image", "images", "img", "pixel_values", "input", "inputs", "x", "data", "features")
@@ -179,7 +179,7 @@ def _placed(model: Model, value: Any) -> Any:
 
 def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
     """``value`` with ``change`` applied to each tensor and each array of numbers in it."""
-    if isinstance(value, Tensor) or (isinstance(value, np.ndarray) and value.dtype.kind in "biuf"):
+    if is_numeric(value):
         return change(value)
     if isinstance(value, Mapping):
         items = {key: mapped(item, change) for key, item in value.items()}

@@ -37,7 +37,7 @@ class Scored(NamedTuple):
     outputs: Any
 
     def offer(self, task: Task, sample: Sample, counted: Tensor) -> None:
-        """Offer these to the check of alignment. ``counted``: (n, classes), which have a loss."""
+        """Offer these to the pass's sample. ``counted``: (n, classes), which have a loss."""
         if isinstance(self.outputs, list) and task.transforms:
             sample.offer_list(self.outputs)
         elif task.check_alignment:

@@ -7,14 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..calibration.checks import check_number
+from ..calibration.checks import check_share
 from ..calibration.flags import included
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select, selected
-from ..predictors.task import Baseline
 from ..tensors import Array, as_tensor, move, wide
 from . import box_faults
 from .box_picture import box_picture
@@ -70,7 +69,7 @@ class DetectionPredictor(ListPredictor):
         check_alignment: bool = True,
         iou: float = 0.5,
     ) -> None:
-        self.iou = 1.0 if iou == 1 else check_number("iou", iou)
+        self.iou = check_share("iou", iou)
         self.loss_name = f"the share of an image's true boxes missed (at an IoU of {self.iou:g})"
         super().__init__(
             model,
@@ -177,9 +176,6 @@ class DetectionPredictor(ListPredictor):
 
     def remarks(self) -> dict[str, Any]:
         return dict(self._limits())
-
-    def baseline(self) -> Baseline:
-        return Baseline("the usual cut at 0.5", 0.5)
 
     def picture(
         self,

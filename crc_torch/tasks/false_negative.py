@@ -7,6 +7,7 @@ from ..calibration.grid import LOGIT, PROBABILITY, Grid
 from ..calibration.steps import Cut, Steps
 from ..predictors.outputs import check_batch, checked, index_faults, score_faults
 from ..tensors import Array, as_tensor, comparable, placed
+from .labelled import match_size, not_void
 
 
 def false_negative_table(
@@ -119,40 +120,6 @@ def multiclass_steps(
         return Steps(scores, truth, candidates=counted, faults=faults)
     own = scores.gather(1, labels.clamp(0, classes - 1))
     return Steps(own[:, 0], counted[:, 0], faults=faults)
-
-
-def match_size(scores: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Resample the last axes to ``size`` by nearest neighbour, which commutes with any cut."""
-    have = scores.shape[scores.ndim - len(size) :]
-    flipped = len(size) == 2 and have[0] != have[1] and have[0] * size[0] == have[1] * size[1]
-    if flipped or (have != size and sorted(have) == sorted(size)):
-        raise ValueError(
-            f"Scores of size {tuple(have)} look transposed beside labels of size {tuple(size)}."
-        )
-    return resample(scores, size)
-
-
-def resample(scores: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Each new pixel takes the old one that its centre falls in."""
-    for axis, new in enumerate(size, start=scores.ndim - len(size)):
-        if (old := scores.shape[axis]) != new:
-            centres = 2 * torch.arange(new, device=scores.device) + 1
-            scores = scores.index_select(axis, centres * old // (2 * new))
-    return scores
-
-
-def not_void(targets: Tensor, ignore_index: int | None) -> Tensor:
-    # A narrow integer type would wrap −100 around to another value.
-    integral = not targets.is_floating_point() and targets.dtype != torch.bool
-    fits = not integral or (
-        ignore_index is not None
-        and torch.iinfo(targets.dtype).min <= ignore_index <= torch.iinfo(targets.dtype).max
-    )
-    if ignore_index is None or not fits:
-        return torch.ones((), dtype=torch.bool, device=targets.device)
-    # A comparison into the same dtype is vectorised on the CPU, and one into bools is not.
-    differs = torch.ne(targets, ignore_index, out=torch.empty_like(targets))
-    return differs.view(torch.bool) if differs.dtype == torch.uint8 else differs.bool()
 
 
 def _binarize(

@@ -4,14 +4,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..calibration.curve import Losses
 from ..predictors.task import Layout
-from ..tensors import Shape, finite
-from .false_negative import resample
+from ..tensors import Shape, finite, is_traced
+from .labelled import resample
 
 
 class Axes(NamedTuple):
@@ -210,7 +209,7 @@ def _input_size(
 
 def _eager() -> bool:
     """A compiler cannot warn, and a look at the sizes would fix those that are left free."""
-    return not (torch.compiler.is_compiling() or torch.jit.is_tracing())
+    return not is_traced()
 
 
 def _strided(small: Shape, large: Shape, *, strict: bool = False) -> bool:

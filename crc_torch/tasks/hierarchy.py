@@ -42,7 +42,6 @@ class Hierarchy(nn.Module):
     def __init__(
         self, ids: Sequence[str], parents: Sequence[int], names: Sequence[str], n_classes: int
     ) -> None:
-        """``parents`` holds each node's parent, and the root's own number for the root."""
         super().__init__()
         self.ids, self.n_classes = tuple(ids), n_classes
         self._parents, self._names = list(parents), list(names)

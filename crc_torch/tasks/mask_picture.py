@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .false_negative import resample
+from .labelled import resample
 
 if TYPE_CHECKING:
     from PIL import Image

@@ -19,7 +19,8 @@ from ..predictors.outputs import Select
 from ..predictors.task import Layout
 from ..tensors import Array, Shape, move
 from ..transforms import Transform
-from .false_negative import binary_steps, misses_by_class, not_void
+from .false_negative import binary_steps, misses_by_class
+from .labelled import not_void
 
 
 class _OneLabel(Layout):

@@ -8,14 +8,8 @@ from torch import Tensor
 
 from ..calibration.flags import count_true
 from ..calibration.steps import Steps
-from .false_negative import (
-    binary_steps,
-    match_size,
-    misses_by_class,
-    multiclass_steps,
-    not_void,
-    resample,
-)
+from .false_negative import binary_steps, misses_by_class, multiclass_steps
+from .labelled import match_size, not_void, resample
 
 # The warning about a dominant class needs only this many labels of each batch.
 _SAMPLE = 2**16

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse, thinned
-from ..calibration.checks import check_choice, check_number
+from ..calibration.checks import check_choice, check_share
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
@@ -114,7 +114,9 @@ class SegmentationPredictor(Predictor):
         )
         if self.background is not None and self.background == self.ignore_index:
             raise ValueError(f"background and ignore_index are both {background}. Choose one.")
-        self.object_coverage = None if object_coverage is None else _share(object_coverage)
+        self.object_coverage = (
+            None if object_coverage is None else check_share("object_coverage", object_coverage)
+        )
         named = self._pixels.background is not None
         if self.object_coverage is not None:
             if isinstance(guarantee, Precision):
@@ -360,10 +362,6 @@ class SegmentationPredictor(Predictor):
         stream = io.BytesIO()
         mask_picture(pixel_kinds(sets, target, **options), image).save(stream, "PNG")
         return embedded(stream.getvalue(), "The predicted mask against the true one")
-
-
-def _share(coverage: float) -> float:
-    return 1.0 if coverage == 1 else check_number("object_coverage", coverage)
 
 
 def _frame_of(targets: Tensor, outputs: Tensor, class_axis: int | None) -> Shape:

@@ -17,11 +17,11 @@ from ..calibration.steps import Steps
 from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..predictors.modules import Model
-from ..predictors.outputs import Select, index_faults, score_faults
+from ..predictors.outputs import Select, index_faults
 from ..predictors.task import HALF, Baseline, Layout, marks_of
 from ..tensors import Array, Shape, as_tensor, finite, move
 from ..transforms import TOP_ONLY, Custom
-from .false_negative import not_void
+from .labelled import not_void
 
 _GLIMPSE = 64  # the first tokens of a text, on which alignment is checked
 _SHOWN = 200
@@ -200,9 +200,6 @@ class TokenPredictor(Predictor):
         if self.background >= (classes := outputs.shape[2]):
             raise ValueError(f"background={self.background} is not one of the {classes} classes.")
         return Layout(outputs, targets, classes=max(2, classes))
-
-    def output_faults(self, outputs: Tensor) -> dict[str, Tensor]:
-        return score_faults(outputs, self.from_logits)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"background": self.background}

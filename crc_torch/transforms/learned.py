@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..tensors import move
+from ..tensors import is_traced, move, nearest
 from .features import COUNT, features
 from .maps import CumulativeShare
 
@@ -85,7 +85,7 @@ class Fitted:
         """Scores of the same shape, (N, channels, …)."""
         weights = move(self._weights, probabilities.device).to(probabilities.dtype)
         with torch.autocast(probabilities.device.type, enabled=False):
-            if torch.compiler.is_compiling() or torch.jit.is_tracing() or not len(probabilities):
+            if is_traced() or not len(probabilities):
                 return self._scores(probabilities, weights)
             # On the CPU, one at a time: products round by their size, and it stays in the cache.
             size = 1 if probabilities.is_cpu else max(1, _PIXELS // probabilities[0].numel())
@@ -125,10 +125,7 @@ def draw(maps: Tensor, truth: Tensor, seed: int) -> Tensor:
         ]
     )
     channel, *at = torch.unravel_index(places, truth.shape)
-    at = [
-        (2 * i + 1) * n // (2 * m)
-        for i, n, m in zip(at, maps.shape[1:], truth.shape[1:], strict=True)
-    ]
+    at = [nearest(i, m, n) for i, n, m in zip(at, maps.shape[1:], truth.shape[1:], strict=True)]
     with torch.autocast(maps.device.type, enabled=False):
         found = features(maps.contiguous()).movedim(1, -1)
     return found[tuple(move(i, maps.device) for i in (channel, *at))].T.float().cpu()

@@ -8,6 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..tensors import is_traced
+
 _CACHED = 2**17
 
 
@@ -41,8 +43,7 @@ class Smooth:
     def __call__(self, scores: Tensor) -> Tensor:
         if scores.ndim < 3:
             raise ValueError("Smooth needs spatial axes, so it suits segmentation only.")
-        traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
-        if traced or not scores.is_cpu or not scores.numel() or scores.requires_grad:
+        if is_traced() or not scores.is_cpu or not scores.numel() or scores.requires_grad:
             return self._blurred(scores, reuse=False)
         # A few maps at a time stay in the cache through all the sums.
         rows = max(1, _CACHED // scores[0].numel())
