@@ -117,7 +117,9 @@ def read_json(path: Path, read: Callable[[Path], str] = read_text) -> Any:
             try:
                 value, at = decoder.raw_decode(text, at)
             except RecursionError:
-                raise FileError(f"{path}: is nested too deeply for Python to parse.") from None
+                raise FileError(
+                    f"{path}: is nested too deeply, above the limit of what Python parses."
+                ) from None
             values.append(value)
     return values[0] if len(values) == 1 else values
 
