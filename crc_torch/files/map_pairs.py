@@ -118,6 +118,14 @@ class MapPairs:
         with own_size_limit(), ThreadPoolExecutor(_THREADS) as pool:
             list(pool.map(decode, keys))
 
+    def form(self, i: int) -> tuple[Any, ...] | None:
+        """The shapes and dtypes of a pair of flat, binary maps in the cache; None for any other."""
+        scores, labels = self.cache.get((i, 0)), self.cache.get((i, 1))
+        if scores is None or labels is None or self.has_classes or scores.affine is not None:
+            return None
+        a, b = scores.values, labels.values
+        return (a.shape, b.shape, a.dtype, b.dtype) if a.ndim == b.ndim == 2 else None
+
     def score_map(self, i: int) -> ScoreMap:
         with naming(self.scores.where(i)):
             return self.maps.arranged(self.raster(i, 0))

@@ -1,5 +1,8 @@
 """The files of the segmentation task."""
 
+import math
+from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +30,12 @@ _PREDICTOR = (
     "background",
     "object_coverage",
 )
+_BATCH = 2**21  # pixels
 _READING = ("pair_by", "label_map", "mask_cut", "palette", "axis_order", "channel", "scale")
 
 
 class StoredMaps(Stored):
-    """One map at a time, so that the maps may differ in size and need not fit in memory."""
+    """Few maps at a time, so that they may differ in size and need not fit in memory."""
 
     options = TENSOR_OPTIONS | {
         *_PREDICTOR,
@@ -82,9 +86,25 @@ class StoredMaps(Stored):
         sides = Side(folder, find_maps(folder)), Side(request.labels_path(), labels.names)
         return Images([name for name, _ in pair(*sides, request.pair_by)])
 
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Plain pictures of one size share a batch: a fault in it is then also the first one's."""
+        spans = []
+        for form, run in groupby(range(len(self.names)), self._pairs.form):
+            rows = list(run)
+            size = 1 if form is None else max(1, _BATCH // math.prod(form[0]))
+            spans += [slice(i, min(i + size, rows[-1] + 1)) for i in rows[::size]]
+        return spans
+
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
-        pairs, i = self._pairs, rows.start
-        self.where = pairs.where(i)
+        self.where = self._pairs.where(rows.start)
+        if rows.stop - rows.start == 1:
+            return self._pair(rows.start)
+        scores, labels = zip(*map(self._pair, range(rows.start, rows.stop)), strict=True)
+        return np.concatenate(scores), np.concatenate(labels)
+
+    def _pair(self, i: int) -> tuple[np.ndarray, np.ndarray | None]:
+        pairs = self._pairs
         if pairs.labels is None:
             return self._batch(self.survey.settle(squeezed(self._scores(i)))), None
         scores, values = pairs.read(i)

@@ -1,9 +1,9 @@
 """What every task's files become: named examples, read batch by batch."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple
@@ -52,14 +52,19 @@ class Stored(Sequence[tuple[Any, Any]]):
     _in_pass = False
 
     def __len__(self) -> int:
-        return math.ceil(len(self.names) / self.batch_size)
+        return len(self.spans)
 
     def __getitem__(self, index: Any) -> Any:
         self._in_pass = False
-        start = range(len(self))[index] * self.batch_size
-        batch = self.read(slice(start, start + self.batch_size))
+        batch = self.read(self.spans[index])
         self._in_pass = True
         return batch
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The examples of each batch."""
+        size = self.batch_size
+        return [slice(start, start + size) for start in range(0, len(self.names), size)]
 
     def name_units(
         self, predictor: Predictor, clusters: str | None, groups: str | None
@@ -79,9 +84,8 @@ class Stored(Sequence[tuple[Any, Any]]):
 
     def sets(self, predictor: Predictor) -> Iterator[Any]:
         """The predictor's sets, batch by batch."""
-        size = self.batch_size
-        for index, (scores, _) in enumerate(self):
-            groups = self.groups and self.groups[index * size : (index + 1) * size]
+        for span, (scores, _) in zip(self.spans, self, strict=True):
+            groups = self.groups and self.groups[span]
             yield predictor(scores, **({"groups": groups} if groups else {}))
 
     @contextmanager
@@ -146,6 +150,6 @@ class Batches(Sequence[dict[str, Any]]):
         return len(self._data)
 
     def __getitem__(self, index: Any) -> Any:
-        (scores, labels), size = self._data[index], self._data.batch_size
-        rows = {key: ids[index * size : (index + 1) * size] for key, ids in self._columns.items()}
+        (scores, labels), span = self._data[index], self._data.spans[index]
+        rows = {key: ids[span] for key, ids in self._columns.items()}
         return {"scores": scores, "labels": labels} | rows

@@ -108,7 +108,7 @@ class StoredTokens(Stored):
     def write(self, predictor: TokenPredictor, out: Path, inputs: list[Any]) -> None:
         kept, words = np.zeros(len(self._scores), bool), self.backdrops()
         for i, sets in enumerate(self.sets(predictor)):
-            at, real = self._places(slice(i * self.batch_size, (i + 1) * self.batch_size))
+            at, real = self._places(self.spans[i])
             kept[at[real]] = sets.numpy()[real]
         runs = zip(self._starts, self._lengths, strict=True)
         found = [np.flatnonzero(kept[start : start + n]).tolist() for start, n in runs]

@@ -1,3 +1,4 @@
+import json
 import struct
 import zlib
 from fractions import Fraction
@@ -10,7 +11,7 @@ import torch
 from PIL import Image
 
 import crc_torch as crc
-from crc_torch.files import map_pairs, rasters
+from crc_torch.files import map_pairs, maps, rasters
 from tests.forms import ARRAY_FORMS, MASK_FORMS, SCORE_FORMS, nifti, save_maps
 from tests.reference import exact_threshold
 
@@ -207,3 +208,21 @@ def test_files_are_decoded_once_if_they_fit(folders, cli, tmp_path, monkeypatch,
     cli("calibrate", "segmentation", *folders(), "--alpha", 0.2, "--out", tmp_path / "c.json")
     assert crc.Calibration.load(tmp_path / "c.json").threshold == EXPECTED
     assert (len(decoded) == 2 * len(NAMES)) == all_fit
+
+
+@pytest.mark.parametrize("pixels", [1, 3 * 12 * 20, 2**21])
+def test_maps_that_share_a_batch_keep_their_names_and_losses(
+    cli, calibrate, folders, monkeypatch, tmp_path, pixels
+):
+    monkeypatch.setattr(maps, "_BATCH", pixels)
+    given, odd = folders(), NAMES[4]
+    doubled = MASKS[odd].repeat(2, 0).repeat(2, 1)
+    Image.fromarray(doubled).save(tmp_path / "m" / f"{odd.lower()}.png")
+    assert calibrate("segmentation", *given).threshold == EXPECTED
+    cli("evaluate", tmp_path / "c.json", *given, "--json")
+    found = json.loads(cli.out)
+    expected = {f"{name}.png": (SCORES[name][MASKS[name] > 0] < LEVEL).mean() for name in NAMES}
+    assert dict(zip(found["names"], found["losses"], strict=True)) == pytest.approx(expected)
+
+    Image.fromarray(MASKS[odd].T).save(tmp_path / "m" / f"{odd.lower()}.png")
+    assert f"{odd}.png" in calibrate("segmentation", *given, status=2)
