@@ -24,14 +24,24 @@ PATHS = [f"{i}.png" for i in range(20)]
 Sample = namedtuple("Sample", "weight x y")
 
 
+def coarse(values):
+    """Multiples of 1/256, whose products and sums here are exact in float32.
+
+    Some CPUs convolve one image and a batch in different orders, and would round them differently.
+    """
+    return (values * 256).round() / 256
+
+
 @pytest.fixture
 def net():
-    return nn.Conv2d(3, 1, 2, stride=2)
+    net = nn.Conv2d(3, 1, 2, stride=2)
+    net.load_state_dict({name: coarse(values) for name, values in net.state_dict().items()})
+    return net
 
 
 @pytest.fixture
 def data():
-    x = torch.randn(20, 3, 8, 8)
+    x = coarse(torch.randn(20, 3, 8, 8))
     return x, x[:, :1] > 0
 
 
