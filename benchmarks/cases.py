@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import crc_torch as crc
-from crc_torch.calibration.rule import Goal
+from crc_torch.calibration.target import RiskTarget
 from crc_torch.experiments.splits import Pool, Splits, memberships
 from crc_torch.files.detections import StoredDetections
 from crc_torch.files.request import Request
@@ -135,11 +135,8 @@ def units(timer: Timer, options: Namespace) -> Iterator[Row]:
 
     n, kind = options.images, crc.SegmentationPredictor
     scores, masks = data.maps(options.data, n, options.size)
-    on_host, scores, masks = (
-        masks.numpy(),
-        scores.to(timer.device, options.dtype),
-        masks.to(timer.device),
-    )
+    arrays = masks.numpy()
+    scores, masks = scores.to(timer.device, options.dtype), masks.to(timer.device)
     batch = [(scores, masks, torch.arange(n) // 5, torch.arange(n) % 4)]
 
     plain = crc.Fields(inputs=0, targets=1)
@@ -154,7 +151,7 @@ def units(timer: Timer, options: Namespace) -> Iterator[Row]:
         "groups": by(group=3),
         "unchecked": lambda: _threshold(kind, batch, 0.2, fields=plain, check_alignment=False),
         "objects": lambda: _threshold(kind, [(scores, masks)], 0.2, object_coverage=0.5),
-        "label": lambda: [ndimage.label(mask, np.ones((3, 3)))[1] for mask in on_host],
+        "label": lambda: [ndimage.label(mask, np.ones((3, 3)))[1] for mask in arrays],
     }
     t, _ = timer.race("units", contenders)
     yield slower(f"{n:,} maps in clusters of 5", t["clusters"], "no clusters", t["plain"], 1.5)
@@ -365,7 +362,7 @@ def spans(timer: Timer, options: Namespace) -> Iterator[Row]:
 
 def trials(timer: Timer, options: Namespace) -> Iterator[Row]:
     table = crc.losses.false_negative_table(*data.labels(options.data), 1000)
-    array, goal = table.numpy(), Goal(0.1)
+    array, goal = table.numpy(), RiskTarget(0.1)
 
     def loop() -> float:
         generator, risks = torch.Generator().manual_seed(0), []

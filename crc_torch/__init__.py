@@ -1,6 +1,7 @@
 """Conformal Risk Control for PyTorch: prediction sets that keep a promised risk."""
 
-from . import losses, transforms
+from . import _compat, _pickling, losses, transforms
+from ._pickling import _restore as _restore
 from .calibration.result import Calibration
 from .calibration.steps import Steps
 from .errors import InfeasibleWarning, NearFloorWarning, NotCalibratedError
@@ -77,3 +78,6 @@ __all__ = [
     "risk_bounds",
     "transforms",
 ]
+
+_pickling.register_classes()
+_compat.install()

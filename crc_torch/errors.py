@@ -1,5 +1,8 @@
 """What the library raises and warns with, beyond ``ValueError``."""
 
+import inspect
+import warnings
+
 
 class NotCalibratedError(RuntimeError):
     """A predictor was asked for sets while it has no threshold.
@@ -28,3 +31,16 @@ class NearFloorWarning(UserWarning):
 
 class MissingExtraError(ImportError):
     """An optional package is needed and not installed."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line: the innermost one outside this library and PyTorch."""
+    frame = inspect.currentframe()
+    stacklevel = 1
+    while frame is not None and frame.f_back is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("crc_torch", "torch"):
+            break
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)

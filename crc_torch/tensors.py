@@ -1,8 +1,8 @@
 """Users' arrays as tensors, in the dtypes that the library compares and sums in."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 # Numbers as users hold them: also nested lists.
 Array = Tensor | np.ndarray | Sequence[Any]
 Shape = tuple[int, ...]
+_Nested = TypeVar("_Nested")
 _Places = TypeVar("_Places", Tensor, np.ndarray)
 
 
@@ -44,17 +45,23 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
+def is_same_view(first: Tensor, second: Tensor) -> bool:
+    """Whether two tensors show the same memory in the same way. This launches nothing."""
+    same_start = first.device == second.device and first.data_ptr() == second.data_ptr()
+    return same_start and first.shape == second.shape and first.stride() == second.stride()
+
+
 def nearest(places: _Places, new: int, old: int) -> _Places:
     """The one of ``old`` cells that the centre of each of these, among ``new`` cells, falls in."""
     return (2 * places + 1) * old // (2 * new)
 
 
-def comparable(scores: Tensor) -> Tensor:
+def to_score_dtype(scores: Tensor) -> Tensor:
     """Scores in float32, which holds every narrower float exactly, unless they are float64."""
     return scores if scores.dtype == torch.float64 else scores.float()
 
 
-def wide(values: Tensor) -> Tensor:
+def to_float64(values: Tensor) -> Tensor:
     """``values`` in float64; on the CPU where the device has no such type."""
     return (values.cpu() if values.device.type == "mps" else values).double()
 
@@ -70,19 +77,71 @@ def move(constant: Tensor, device: torch.device) -> Tensor:
 
 
 def placed(values: Tensor, device: torch.device | None) -> Tensor:
-    """``values`` on ``device``; in float32 if they are float64 and it has no such type."""
-    narrow = device is not None and device.type == "mps" and values.dtype == torch.float64
-    return (values.float() if narrow else values).to(device)
+    """Move a user's ``values`` to ``device``, in float32 if it cannot hold their float64.
+
+    A batch in pinned memory is copied with no wait, as ``DataLoader(pin_memory=True)`` intends.
+    """
+    if device is None:
+        return values
+    if device.type == "mps" and values.dtype == torch.float64:
+        values = values.float()
+    is_upload = device.type == "cuda" and values.is_cpu and not is_traced()
+    return values.to(device, non_blocking=is_upload and values.is_pinned())
 
 
-def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The same tensors on the CPU, with one wait for each device and dtype."""
-    found, kinds = list(tensors), defaultdict(list)
-    for i, tensor in enumerate(found):
+def to_host(value: _Nested) -> _Nested:
+    """Move every tensor in some nested dicts, lists and tuples to the CPU.
+
+    This waits once for each device, however many tensors and dtypes there are.
+    """
+    by_device: dict[torch.device, list[Tensor]] = defaultdict(list)
+
+    def collect(tensor: Tensor) -> None:
         if not tensor.is_cpu:
-            kinds[tensor.device, tensor.dtype].append(i)
-    for places in kinds.values():
-        flat = torch.cat([found[i].reshape(-1) for i in places]).cpu()
-        for i, part in zip(places, flat.split([found[i].numel() for i in places]), strict=True):
-            found[i] = part.view(found[i].shape)
-    return found
+            by_device[tensor.device].append(tensor)
+
+    _map_tensors(value, collect)
+    if not by_device:
+        return value
+    copies: dict[int, Tensor] = {}
+    for tensors in by_device.values():
+        copies |= _copy_together(tensors)
+    return cast(_Nested, _map_tensors(value, lambda tensor: copies.get(id(tensor), tensor)))
+
+
+def device_bytes(value: Any) -> int:
+    """Count the bytes that the tensors in some nested containers take outside the host."""
+    sizes: list[int] = []
+    _map_tensors(value, lambda tensor: sizes.append(0 if tensor.is_cpu else tensor.nbytes))
+    return sum(sizes)
+
+
+def _copy_together(tensors: list[Tensor]) -> dict[int, Tensor]:
+    """Copy the tensors of one device to the CPU in one transfer. The keys are their ``id``."""
+    by_dtype: dict[torch.dtype, list[Tensor]] = defaultdict(list)
+    for tensor in tensors:
+        by_dtype[tensor.dtype].append(tensor)
+    blocks = []
+    for same in by_dtype.values():
+        blocks.append(torch.cat([tensor.reshape(-1) for tensor in same]).view(torch.uint8))
+    arrived = torch.cat(blocks).cpu().split([len(block) for block in blocks])
+
+    copies = {}
+    for (dtype, same), block in zip(by_dtype.items(), arrived, strict=True):
+        # The clone is aligned for its dtype, and torch.save refuses a storage of mixed dtypes.
+        parts = block.clone().view(dtype).split([tensor.numel() for tensor in same])
+        for tensor, part in zip(same, parts, strict=True):
+            copies[id(tensor)] = part.view(tensor.shape)
+    return copies
+
+
+def _map_tensors(value: Any, change: Callable[[Tensor], Any]) -> Any:
+    if isinstance(value, Tensor):
+        return change(value)
+    if isinstance(value, dict):
+        return {key: _map_tensors(item, change) for key, item in value.items()}
+    if not isinstance(value, (list, tuple)):
+        return value
+    items = [_map_tensors(item, change) for item in value]
+    is_named_tuple = hasattr(value, "_fields")
+    return type(value)(*items) if is_named_tuple else type(value)(items)

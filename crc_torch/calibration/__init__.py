@@ -1,1 +1,17 @@
-"""From steps or loss tables to λ̂. Nothing here knows of tasks or models."""
+"""The engine: from the losses of a calibration set to λ̂. It knows nothing of tasks or models.
+
+Read these files in order, with the paper open:
+
+1. ``risk.py`` holds the paper's rule, which turns sums of losses into λ̂.
+2. ``steps.py`` describes the losses Lᵢ(λ) of one batch.
+3. ``accumulators.py`` collects the batches in ``update``, and finds λ̂ in ``compute``.
+4. ``exact.py`` finds λ̂ where there is no grid of λ to choose from.
+
+The files whose names start with ``cpu_`` only make the same results faster on a CPU, and may be
+skipped.
+
+Three words recur. A *threshold* is λ in the units of the scores: a prediction set holds the entries
+whose score is at least the threshold, so the threshold falls as λ grows. A *stratum* is a part of
+the data that gets a threshold of its own, such as a class or a hospital. Most calibrations have
+one. A *cluster* is a number of examples that count as one, such as the slices of a patient.
+"""

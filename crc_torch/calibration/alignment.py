@@ -1,9 +1,11 @@
 """A safety net: do the scores of a small sample say anything about its labels?
 
-Nearly every misreading of a user's data (another order, swapped axes, shifted class numbers) has
-this one symptom. At each true entry of an example, its own score is ranked among those that the
-other examples, where that entry is not true, have there. So a prior on position or class, which
-fits any example's labels, gains nothing.
+Nearly every misreading of a user's data has this one symptom, whether it is another order of the
+examples, swapped axes or shifted class numbers. At each true entry of an example, its own score is
+ranked among the scores that the other examples have there, if that entry is not true for them. A
+prior on position or class fits any example's labels, and so gains nothing.
+
+This check only warns. It has no part in the guarantee.
 """
 
 import math
@@ -17,21 +19,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Shape, comparable, move, nearest, on_host
+from ..tensors import Shape, move, nearest, to_host, to_score_dtype
 
-# The examples that a pass needs before it is judged, and those among them that can be compared.
-_FEWEST, _FEWEST_COMPARED = 30, 20
-# Standard errors. Data that do not belong together stay below, and weak models lie above.
-_CLEAR = 2.7
+# A pass is judged only if it has this many examples, of which this many can be compared.
+_FEWEST_SEEN = 30
+_FEWEST_COMPARED = 20
+# In standard errors. Data that do not belong together stay below this, and weak models lie above.
+_SIGNIFICANT = 2.7
 # A fit above this is not worth a search for a better reading.
-_GOOD = 0.35
-_ENTRIES = 32  # of an example's true entries, at most this many are ranked
-_MAPS, _ROWS = 60, 240  # the size of a sample
-_SIDES = {1: 1024, 2: 32, 3: 12}
+_GOOD_FIT = 0.35
+# Of an example's true entries, at most this many are ranked.
+_MOST_ENTRIES = 32
+# The size of a sample, for images and for all other data.
+_SAMPLED_MAPS = 60
+_SAMPLED_ROWS = 240
+# The points that are kept along each spatial axis of a map, by the number of such axes.
+_POINTS_PER_AXIS = {1: 1024, 2: 32, 3: 12}
 
 
 class Glimpse(NamedTuple):
-    """A few entries of some examples, at the same places in each.
+    """A few entries of some examples, taken at the same positions in each.
 
     Attributes:
         scores: (n, classes, …).
@@ -46,11 +53,14 @@ class Glimpse(NamedTuple):
     background: int | None = None
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        """The scores, and bools of their shape: which entries are true."""
-        scores, labels = (comparable(x).numpy() for x in self[:2])
-        truth, classes = labels != 0, np.arange(scores.shape[1])
-        if labels.shape != scores.shape:
-            truth = labels == classes.reshape(-1, *[1] * (scores.ndim - 2))
+        """Return the scores, and bools of their shape that say which entries are true."""
+        scores = to_score_dtype(self.scores).numpy()
+        labels = to_score_dtype(self.labels).numpy()
+        if labels.shape == scores.shape:
+            truth = labels != 0
+        else:
+            classes = np.arange(scores.shape[1]).reshape(-1, *[1] * (scores.ndim - 2))
+            truth = labels == classes
         if self.void is not None:
             truth &= labels != self.void
         if self.background is not None:
@@ -58,132 +68,203 @@ class Glimpse(NamedTuple):
         return scores, truth
 
 
-def thinned(maps: Tensor, rows: np.ndarray, dims: int) -> Tensor:
-    """Some ``rows`` of maps with ``dims`` spatial axes last, as (rows, channels, an even grid)."""
-    shape, strides = tuple(maps.shape[1:]), maps.stride()
-    places = _places(shape, strides[1:], dims) + rows[:, None] * strides[0]
-    span = 1 + sum((n - 1) * step for n, step in zip(maps.shape, strides, strict=True))
-    flat = maps.as_strided((span,), (1,))  # with no copy, whatever the memory format
-    found = flat.index_select(0, move(torch.from_numpy(places.ravel()), maps.device))
-    return found.view(len(rows), -1, *[_SIDES[dims]] * dims)
-
-
-@lru_cache(maxsize=8)
-def _places(shape: Shape, strides: Shape, dims: int) -> np.ndarray:
-    side = _SIDES[dims]
-    axes = [
-        *map(np.arange, shape[:-dims]),
-        *(nearest(np.arange(side), side, n) for n in shape[-dims:]),
-    ]
-    return np.sum(np.meshgrid(*map(np.multiply, axes, strides), indexing="ij"), 0).ravel()
-
-
-def fits(scores: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """(n,): how each example's scores on its own labels rank among the others' there.
-
-    From −½ to ½, and 0 by chance. NaN where nothing can be compared.
-    """
-    n = len(scores)
-    scores, truth = scores.reshape(n, -1), truth.reshape(n, -1)
-    rows, places = np.divmod(np.flatnonzero(truth & ~truth.all(0)), truth.shape[1])
-    counts = np.bincount(rows, minlength=n)
-    within = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
-    kept = within % -(-counts[rows] // _ENTRIES) == 0
-    rows, places = rows[kept], places[kept]
-    own, others, compared = scores[rows, places], scores[:, places], ~truth[:, places]
-    wins = ((own > others) & compared).sum(0) - ((own < others) & compared).sum(0)
-    with np.errstate(invalid="ignore"):
-        return np.bincount(rows, wins / (2 * compared.sum(0)), n) / np.bincount(rows, minlength=n)
-
-
-def _is_positive(values: np.ndarray, least: float = 0.0) -> bool:
-    """Whether the mean of ``values`` is above ``least``, and too far above 0 to be chance."""
-    values = values[~np.isnan(values)]
-    if len(values) < 3 or values.mean() <= least:
-        return False
-    return bool(values.mean() * math.sqrt(len(values)) >= _CLEAR * values.std(ddof=1))
-
-
-def is_better(these: np.ndarray, those: np.ndarray) -> bool:
-    """Whether one reading's :func:`fits` clearly beat another's, and chance."""
-    return _is_positive(these - np.nan_to_num(those), 0.05) and _is_positive(these, 0.1)
-
-
 class Evidence(NamedTuple):
-    """One rank's :func:`fits`: as the data were read, and under other readings."""
+    """One process's :func:`fits`.
 
-    seen: int
+    Attributes:
+        own: The fits of the data as they were read.
+        others: The fits under other readings, by a description of each. They are left out where
+            the data fit well.
+    """
+
+    n_seen: int
     own: np.ndarray
     others: dict[str, np.ndarray]
 
 
-class Sample:
-    """A seeded sample of a pass, for the check of alignment and for advice on the size of sets.
+class AlignmentSample:
+    """A seeded sample of a pass. It serves this check, and advice on the size of the sets.
 
-    A visit to a batch costs more than the rows that it takes. So once the sample is full, a part
-    of it is replaced only each time the pass has grown by half.
+    Visiting a batch costs more than the rows that are taken from it. So once the sample is full, a
+    part of it is replaced only each time that the pass has grown by half.
+
+    Attributes:
+        kept: Each sampled example, as the glimpse of its batch and its row in that.
+        listed: Outputs that are no tensors, which are kept whole.
     """
 
     def __init__(self) -> None:
-        self._random, self._seen, self._renewed, self._due = random.Random(0), 0, 0, 0
-        self._kept: list[tuple[Glimpse, int]] = []
-        self._listed: list[Any] = []
+        self.kept: list[tuple[Glimpse, int]] = []
+        self.listed: list[Any] = []
+        self.n_seen = 0
+        self._random = random.Random(0)
+        self._seen_at_renewal = 0
+        self._n_wanted = 0
 
     def offer(
-        self, counted: Tensor, glimpse: Callable[[np.ndarray], Glimpse | None], *, maps: bool
+        self, has_loss: Tensor, glimpse: Callable[[np.ndarray], Glimpse | None], *, maps: bool
     ) -> None:
-        """``counted``: bool (n, classes), which examples of a batch have a loss."""
-        self._seen, size = self._seen + len(counted), _MAPS if maps else _ROWS
-        if len(self._kept) < size:
-            self._renewed, self._due = self._seen, size - len(self._kept)
-        elif self._seen >= 1.5 * self._renewed:
-            self._due = round(size * (1 - self._renewed / self._seen) / 2)
-            self._renewed = self._seen
-        if not self._due:
+        """Take some examples of a batch, if any are wanted. This never waits for a device.
+
+        Args:
+            has_loss: bool (n, classes), which examples have a loss.
+            glimpse: Takes some rows of the batch.
+            maps: Whether the examples are images.
+        """
+        size = _SAMPLED_MAPS if maps else _SAMPLED_ROWS
+        self.n_seen += len(has_loss)
+        self._renew_if_due(size)
+        if not self._n_wanted:
             return
-        rows: Sequence[int] = range(len(counted))
-        if maps and counted.is_cpu:  # a map with nothing to find tells little
-            rows = [i for i, row in enumerate(counted.tolist()) if any(row)]
-        rows = self._random.sample(rows, min(self._due, len(rows)))
-        if rows and (found := glimpse(np.array(rows))) is not None:
-            self._due -= len(rows)
-            if counted.is_cpu:  # the pass waits for the device in any case
-                found = found._replace(scores=found.scores.cpu(), labels=found.labels.cpu())
-            if len(self._kept) + len(rows) > size:
-                self._kept = self._random.sample(self._kept, size - len(rows))
-            self._kept += [(found, i) for i in range(len(rows))]
+        rows: Sequence[int] = range(len(has_loss))
+        if maps and has_loss.is_cpu:  # a map with nothing to find tells little
+            rows = [i for i, classes in enumerate(has_loss.tolist()) if any(classes)]
+        rows = self._random.sample(rows, min(self._n_wanted, len(rows)))
+        taken = glimpse(np.array(rows)) if rows else None
+        if taken is None:
+            return
+        self._n_wanted -= len(rows)
+        if len(self.kept) + len(rows) > size:
+            self.kept = self._random.sample(self.kept, size - len(rows))
+        self.kept += [(taken, i) for i in range(len(rows))]
 
     def offer_list(self, outputs: list[Any]) -> None:
-        """Outputs that are no tensors are kept whole, and serve only :meth:`outputs`."""
-        self._listed += outputs[: _MAPS - len(self._listed)]
+        """Keep outputs that are no tensors. They serve only :meth:`outputs`."""
+        self.listed += outputs[: _SAMPLED_MAPS - len(self.listed)]
 
     def outputs(self) -> list[Any]:
-        """Batches of sampled outputs, which are on the host once there is :meth:`evidence`."""
-        rows = [found.scores[i] for found, i in self._kept]
-        alike = [row for row in rows if row.shape == rows[0].shape]
-        return [torch.stack(alike)] if rows else [self._listed] * bool(self._listed)
+        """Return the sampled outputs as one batch in a list, or an empty list."""
+        if not self.kept:
+            return [self.listed] if self.listed else []
+        rows = [glimpse.scores[i] for glimpse, i in self.kept]
+        return [torch.stack([row for row in rows if row.shape == rows[0].shape])]
 
     def evidence(self) -> Evidence:
-        """Leaves nothing on a device."""
-        batches = list({id(found): found for found, _ in self._kept}.values())
-        tensors = iter(on_host([tensor for found in batches for tensor in found[:2]]))
-        here = {id(g): Glimpse(next(tensors), next(tensors), *g[2:]) for g in batches}
-        self._kept = [(here[id(found)], i) for found, i in self._kept]
-        if len(self._kept) < 2:
-            return Evidence(self._seen, np.empty(0), {})
-        arrays = {id(found): found.arrays() for found in here.values()}
-        pairs = [(arrays[id(found)][0][i], arrays[id(found)][1][i]) for found, i in self._kept]
-        alike = [pair for pair in pairs if pair[0].shape == pairs[0][0].shape]
-        scores, truth = (np.stack(side) for side in zip(*alike, strict=True))
+        """Judge the sample, which is left on the host."""
+        glimpses = to_host({id(glimpse): glimpse for glimpse, _ in self.kept})
+        keys = [(id(glimpse), i) for glimpse, i in self.kept]
+        self.kept = [(glimpses[key], i) for key, i in keys]
+        if len(self.kept) < 2:
+            return Evidence(self.n_seen, np.empty(0), {})
+
+        arrays = {key: glimpse.arrays() for key, glimpse in glimpses.items()}
+        shape = self.kept[0][0].scores.shape[1:]
+        alike = [(key, i) for key, i in keys if glimpses[key].scores.shape[1:] == shape]
+        scores = np.stack([arrays[key][0][i] for key, i in alike])
+        truth = np.stack([arrays[key][1][i] for key, i in alike])
         own = fits(scores, truth)
-        if np.isnan(own).all() or np.nanmean(own) > _GOOD:
-            return Evidence(self._seen, own, {})
-        others = [(how, fits(other, truth)) for how, other in _misread(scores)]
-        return Evidence(self._seen, own, dict(sorted(others, key=lambda x: np.nanmean(x[1]))))
+        if np.isnan(own).all() or np.nanmean(own) > _GOOD_FIT:
+            return Evidence(self.n_seen, own, {})
+        others = [(reading, fits(other, truth)) for reading, other in _misreadings(scores)]
+        others.sort(key=lambda pair: np.nanmean(pair[1]))
+        return Evidence(self.n_seen, own, dict(others))
+
+    def _renew_if_due(self, size: int) -> None:
+        if len(self.kept) < size:
+            self._n_wanted = size - len(self.kept)
+            self._seen_at_renewal = self.n_seen
+        elif self.n_seen >= 1.5 * self._seen_at_renewal:
+            new_share = 1 - self._seen_at_renewal / self.n_seen
+            self._n_wanted = round(size * new_share / 2)
+            self._seen_at_renewal = self.n_seen
 
 
-def _misread(scores: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """The scores as they would be, had they been misread in one of the usual ways."""
+def thinned(maps: Tensor, rows: np.ndarray, dims: int) -> Tensor:
+    """Take an even grid of points from some ``rows`` of maps that end in ``dims`` spatial axes.
+
+    Returns:
+        (rows, channels, …), with a fixed number of points along each spatial axis.
+    """
+    strides = maps.stride()
+    offsets = _grid_offsets(tuple(maps.shape[1:]), strides[1:], dims) + rows[:, None] * strides[0]
+    extent = 1 + sum((n - 1) * stride for n, stride in zip(maps.shape, strides, strict=True))
+    memory = maps.as_strided((extent,), (1,))  # this makes no copy, whatever the memory format
+    points = memory.index_select(0, move(torch.from_numpy(offsets.ravel()), maps.device))
+    return points.view(len(rows), -1, *[_POINTS_PER_AXIS[dims]] * dims)
+
+
+def fits(scores: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Say how each example's scores at its own labels rank among the other examples' there.
+
+    Returns:
+        (n,) values from −½ to ½, which are 0 by chance, and NaN where nothing can be compared.
+    """
+    n = len(scores)
+    scores = scores.reshape(n, -1)
+    truth = truth.reshape(n, -1)
+    comparable = truth & ~truth.all(0)
+    rows, entries = np.divmod(np.flatnonzero(comparable), truth.shape[1])
+
+    # Thin out each example's true entries evenly.
+    counts = np.bincount(rows, minlength=n)
+    position_in_row = np.arange(len(rows)) - (counts.cumsum() - counts)[rows]
+    stride = -(-counts[rows] // _MOST_ENTRIES)
+    kept = position_in_row % stride == 0
+    rows = rows[kept]
+    entries = entries[kept]
+
+    own = scores[rows, entries]
+    others = scores[:, entries]
+    is_rival = ~truth[:, entries]
+    wins = ((own > others) & is_rival).sum(0)
+    defeats = ((own < others) & is_rival).sum(0)
+    with np.errstate(invalid="ignore"):
+        ranks = (wins - defeats) / (2 * is_rival.sum(0))
+        return np.bincount(rows, ranks, n) / np.bincount(rows, minlength=n)
+
+
+def is_better(these: np.ndarray, those: np.ndarray) -> bool:
+    """Say whether the :func:`fits` of one reading clearly beat those of another, and chance."""
+    return _is_positive(these - np.nan_to_num(those), 0.05) and _is_positive(these, 0.1)
+
+
+def misalignment_warning(parts: Sequence[Evidence]) -> str | None:
+    """Return a warning if the evidence of all processes shows that the data were misread."""
+    own = np.concatenate([part.own for part in parts])
+    n_compared = int((~np.isnan(own)).sum())
+    if sum(part.n_seen for part in parts) < _FEWEST_SEEN or n_compared < _FEWEST_COMPARED:
+        return None
+    better = {}
+    for reading in dict.fromkeys(reading for part in parts for reading in part.others):
+        other = np.concatenate([part.others.get(reading, part.own * np.nan) for part in parts])
+        if is_better(other, own):
+            better[reading] = np.nanmean(other)
+
+    if not _is_positive(own):
+        symptom = "an example's scores fit its own labels no better than another example's do"
+    elif better:
+        symptom = "an example's scores fit its own labels worse than they could"
+    else:
+        return None
+    hint = f" The data point to {max(better, key=better.__getitem__)}." if better else ""
+    return (
+        f"The scores and labels may not belong together: in a sample of {n_compared}, {symptom}."
+        f"{hint} The usual causes are another order of the examples, swapped or flipped axes, "
+        "other class numbers and an inverted mask. If the model is just that weak, pass "
+        "check_alignment=False."
+    )
+
+
+@lru_cache(maxsize=8)
+def _grid_offsets(shape: Shape, strides: Shape, dims: int) -> np.ndarray:
+    """Return where the points of one example's even grid lie in its memory."""
+    points = _POINTS_PER_AXIS[dims]
+    channel_axes = [np.arange(n) for n in shape[:-dims]]
+    spatial_axes = [nearest(np.arange(points), points, n) for n in shape[-dims:]]
+    offsets = map(np.multiply, channel_axes + spatial_axes, strides)
+    return np.sum(np.meshgrid(*offsets, indexing="ij"), 0).ravel()
+
+
+def _is_positive(values: np.ndarray, least: float = 0.0) -> bool:
+    """Say whether the mean of ``values`` is above ``least``, and too far above 0 to be chance."""
+    values = values[~np.isnan(values)]
+    if len(values) < 3 or values.mean() <= least:
+        return False
+    return bool(values.mean() * math.sqrt(len(values)) >= _SIGNIFICANT * values.std(ddof=1))
+
+
+def _misreadings(scores: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each usual mistake, with the scores as they would be once it is undone."""
     yield "an inverted mask or score", -scores
     if scores.shape[1] > 2:
         yield "class numbers that start at 1", np.roll(scores, 1, 1)
@@ -192,38 +273,10 @@ def _misread(scores: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
     if len(axes) == 1:
         yield "labels that are one position late", np.roll(scores, 1, 2)
         yield "labels that are one position early", np.roll(scores, -1, 2)
+    # The first permutation and the first choice of flips change nothing.
     for order in list(permutations(axes))[1:]:
-        yield (
-            "another order of the axes",
-            scores.transpose(0, 1, *order),
-        )
+        yield "another order of the axes", scores.transpose(0, 1, *order)
     for flips in list(product((False, True), repeat=len(axes)))[1:]:
         flipped = tuple(axis for axis, flip in zip(axes, flips, strict=True) if flip)
         names = " and ".join(str(axis - 2) for axis in flipped)
         yield f"a flip along the spatial axis {names}", np.flip(scores, flipped)
-
-
-def doubt(parts: Sequence[Evidence]) -> str | None:
-    """A warning, if every rank's evidence together shows that the data were misread."""
-    own = np.concatenate([part.own for part in parts])
-    compared = int((~np.isnan(own)).sum())
-    if sum(part.seen for part in parts) < _FEWEST or compared < _FEWEST_COMPARED:
-        return None
-    others = {
-        how: np.concatenate([part.others.get(how, part.own * np.nan) for part in parts])
-        for how in {how: None for part in parts for how in part.others}
-    }
-    better = {how: np.nanmean(found) for how, found in others.items() if is_better(found, own)}
-    if _is_positive(own) and not better:
-        return None
-    found = (
-        "an example's scores fit its own labels worse than they could"
-        if _is_positive(own)
-        else "an example's scores fit its own labels no better than another example's do"
-    )
-    hint = f" The data point to {max(better, key=better.__getitem__)}." if better else ""
-    return (
-        f"The scores and labels may not belong together: in a sample of {compared}, {found}.{hint} "
-        "The usual causes are another order of the examples, swapped or flipped axes, other class "
-        "numbers and an inverted mask. If the model is just that weak, pass check_alignment=False."
-    )

@@ -1,4 +1,4 @@
-"""A loss that is known only as a function of λ, and so is read on a grid."""
+"""The loss Lᵢ(λ) of each example in a batch, as a function that can only be called."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -6,25 +6,29 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from ..tensors import move, wide
+from ..tensors import move, to_float64
 from .checks import check_values, is_sound
 from .grid import Grid
 from .steps import Steps
 
-_REMEDY = (
+_IF_LOSSES_RISE = (
     'Pass guarantee=crc.LearnThenTest(delta=…), or monotonize="losses" if the loss at the largest '
     "λ is at most α."
 )
+_UNSOUND = "A loss is NaN, above bound or rises with λ. On the CPU, the error names it."
 
 
 @dataclass(frozen=True)
 class Curve:
-    """The values of a batch at any λ. The engine reads it as it reads :class:`Steps`.
+    """A user's own loss, which needs a grid. It has the methods of :class:`Steps` for one.
 
     Attributes:
-        at: From a 0-d λ to (n,) values. Its threshold is −λ.
+        at: Takes a 0-d λ and returns (n,) losses. The threshold of a λ is −λ.
+        device: Where ``at`` wants its λ.
         monotone: Whether a loss that rises with λ is an error.
-        monotonize: Whether each row's upper envelope is controlled in its place (Corollary 1).
+        monotonize: Whether each loss is replaced by its upper envelope (Corollary 1).
+        threshold: The one threshold at which it is read, after :meth:`cut`.
+        faults: As for :class:`Steps`. Reading a table on a device adds to them.
     """
 
     at: Callable[[Tensor], Tensor]
@@ -32,34 +36,36 @@ class Curve:
     bound: float = 1.0
     monotone: bool = False
     monotonize: bool = False
-    threshold: Tensor | None = None  # where it was cut
+    threshold: Tensor | None = None
     faults: dict[str, Tensor] = field(default_factory=dict)
 
     classes = 1
     dtype = torch.float64
 
-    def reached(self, grid: Grid) -> Tensor:
-        """float64 (n, 1, m): the values at each λ, unchecked."""
-        return wide(self._values(grid))[:, None]
-
     def table(self, grid: Grid) -> Tensor:
-        """The same, checked as losses. A row that is NaN throughout has none."""
-        values = self._values(grid)
-        counted = values.where(~values.isnan().all(1, keepdim=True), 0)
-        if values.device.type != "cpu":
-            message = "A loss is NaN, above bound or rises with λ. On the CPU, the error names it."
-            self.faults[message] = ~is_sound(counted, self.bound, self.monotone)
-        else:
+        """Return the checked losses as float64 (n, 1, m). A row of NaN has no loss."""
+        losses = self._values(grid)
+        has_no_loss = losses.isnan().all(1, keepdim=True)
+        checked = losses.masked_fill(has_no_loss, 0)
+        if losses.is_cpu:
             lambdas = grid.lambdas if self.threshold is None else [-float(self.threshold.min())]
-            check_values(counted, lambdas, self.bound, monotone=self.monotone, remedy=_REMEDY)
-        return wide(values)[:, None]
+            check_values(
+                checked, lambdas, self.bound, monotone=self.monotone, remedy=_IF_LOSSES_RISE
+            )
+        else:
+            self.faults[_UNSOUND] = ~is_sound(checked, self.bound, self.monotone)
+        return to_float64(losses)[:, None]
+
+    def reached(self, grid: Grid) -> Tensor:
+        """Return the same values without a check. This serves for the sizes of sets."""
+        return to_float64(self._values(grid))[:, None]
 
     def cut(self, threshold: Tensor) -> "Curve":
-        """The values at ``threshold`` alone, which is a scalar or (n, 1)."""
+        """Fix the set to that of ``threshold``, which is a scalar or (n, 1)."""
         return replace(self, threshold=threshold, faults={})
 
     def checks(self, bound: float) -> dict[str, Tensor]:
-        """The faults of the tables so far."""
+        """Return the faults of the tables that have been read."""
         return self.faults
 
     def _values(self, grid: Grid) -> Tensor:
@@ -67,20 +73,21 @@ class Curve:
             return self._columns(torch.from_numpy(grid.thresholds))
         if not self.threshold.ndim:
             return self._columns(self.threshold[None])
-        thresholds, column = self.threshold.unique(return_inverse=True)
+        thresholds, own_column = self.threshold.unique(return_inverse=True)
         values = self._columns(thresholds)
-        return values.gather(1, column.to(values.device))
+        return values.gather(1, own_column.to(values.device))
 
     def _columns(self, thresholds: Tensor) -> Tensor:
-        return torch.stack(
-            [self.at(lam).detach() for lam in lambdas_on(thresholds, self.device)], 1
-        )
+        lambdas = lambdas_on(thresholds, self.device)
+        return torch.stack([self.at(lam).detach() for lam in lambdas], dim=1)
 
 
 def lambdas_on(thresholds: Tensor, device: torch.device) -> Tensor:
-    """The λ of ``thresholds``, the very same in calibration and prediction."""
-    lambdas = 0 - thresholds
-    return move(lambdas.float() if device.type == "mps" else lambdas, device)
+    """Convert a curve's thresholds to λ, in the same way for calibration and prediction."""
+    lambdas = 0 - thresholds  # a plain minus would give −0.0
+    if device.type == "mps":
+        lambdas = lambdas.float()
+    return move(lambdas, device)
 
 
 Losses = Steps | Curve

@@ -1,173 +1,238 @@
-"""Thresholds with no grid: the highest score that a rule accepts."""
+"""λ̂ with no grid: the highest threshold that a rule accepts.
+
+A loss changes only where the threshold passes the score of a step. So, to apply the paper's rule,
+sort the steps of all examples by score. A threshold leaves out the first few, and the sum of the
+losses is the cumulative sum of their heights. λ̂ lies at the first step that the rule's budget has
+no room for, which ``torch.searchsorted`` finds.
+
+That sum is rounded, so it only *proposes* a threshold. Each example's loss there is then counted
+exactly, and the guarantee has the last word, through the same code as on a grid.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 
-import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .grid import Grid, Scale
+from ..tensors import move
+from . import cpu_selection
+from .grid import Candidates, Grid, Scale
 from .guarantee import Guarantee
-from .keys import from_keys, to_keys, weighted_quantiles
-from .packed import PIECE, Packed
-from .ranks import Ranks
+from .packed import PackedSteps
 from .result import Calibration
-from .rule import Goal
-from .rules import Rules
+from .search import search
+from .strata import Strata
+from .summation import running_sum
+from .tables import LossTable
+from .target import RiskTarget
+from .user_guarantees import for_all_strata
 
-# A table of this many cells costs less than the rounds of a search.
-_CELLS = 2**18
-# Long float64 sums drift by less than this share of the budget.
-_DRIFT = 1e-10
-# A prime, so that a sample follows no column of an image.
-STRIDE = 307
-
-# A result whose λ̂ is a position, and the grid that it points into.
-Solved = tuple[Calibration, Grid]
-# Runs a rule on the worst of some views' losses, at descending thresholds.
-Solver = Callable[[Sequence[Packed], Grid], Calibration]
+# Where each test point gets its own threshold, that is chosen among this many.
+KNOTS = 1024
+# A cumulative sum is off by less than this share of its last value.
+_DRIFT = 1e-13
 
 
-class Line(NamedTuple):
-    """Where thresholds lie: on the scores of a ``scale`` and ``dtype`` that some ``ranks`` hold."""
+@dataclass(frozen=True)
+class ExactLosses:
+    """Every loss of a calibration set, as steps that can be read at any threshold.
 
-    scale: Scale
-    dtype: torch.dtype
-    ranks: Ranks
-
-    def quantiles(self, steps: Packed, rule: Tensor, budgets: Tensor) -> Tensor:
-        found = weighted_quantiles(steps, rule, budgets, self.dtype, self.ranks)
-        return found.clamp_(self.scale.bottom, self.scale.top)
-
-
-def within_budgets(
-    steps: Packed, rules: Rules, guarantee: Guarantee, goal: Goal, line: Line
-) -> list[Solved]:
-    """All ``rules`` of a ``summed`` guarantee at once.
-
-    Histograms only propose the thresholds. The guarantee confirms them on whole counts.
+    Attributes:
+        views: The steps of the same rows on the inputs as given, and under any perturbations. The
+            worst of a row's losses counts.
+        strata: The stratum and cluster of each row.
     """
-    bottom, counted = line.scale.bottom, steps.total != 0
-    with line.ranks.together():
-        guarantee.check_losses(steps.floor.where(counted, 0)[:, None])  # the lowest that there are
-    sharers = rules.sharers(counted)  # an example weighs one over the number in its cluster
-    shares, weighed = counted / sharers, replace(steps, total=steps.total * sharers)
-    sizes, floors = line.ranks.sum(rules.sums(shares, shares * steps.floor.nan_to_num()))
-    distinct, which = sizes.round().long().unique(return_inverse=True)
-    budgets = sizes.new_tensor([guarantee.budget(goal, n) for n in distinct.tolist()])
-    budgets = (budgets[which] - floors).clamp(min=0)
-    budgets = (budgets + _DRIFT * (budgets + 1))[:, None]
 
-    attempts = [(weighed, torch.tensor(bottom), torch.tensor(line.scale.top))]
-    if sum(line.ranks.gather(steps.size)) > PIECE // 2 * len(budgets):
-        # A sample tells roughly where the answers lie, and one cheap pass sheds the rest.
-        low, high = _bracket(weighed.sample(STRIDE), rules, budgets, line)
-        some = weighed.between(rules.by_row(low), rules.by_row(high), bottom=bottom)
-        attempts.insert(0, (some, low, high))
-    solved: dict[int, Solved] = {}
-    for some, low, high in attempts:
-        thresholds = line.quantiles(some, rules.of_row, budgets)[:, 0]
-        while pending := [
-            k
-            for k, is_sure in enumerate(((low <= thresholds) & (thresholds <= high)).tolist())
-            if is_sure and k not in solved
-        ]:
-            table = replace(some, total=steps.total).table_at(rules.by_row(thresholds), bottom)
-            totals, values = rules.totals(table), thresholds.tolist()
-            for k in pending:
-                grid = Grid.at([values[k], bottom])
-                result = guarantee.on_totals(totals[k], grid.lambdas, goal)
-                if result.lambda_hat == 0 or not result.feasible:
-                    solved[k] = result, grid
-            if len(solved) == len(budgets):
-                return [solved[k] for k in range(len(budgets))]
-            # A threshold above its range must wait for the next attempt, and not step into it.
-            lower = _next_below(some, rules.of_row, thresholds, line)
-            thresholds = lower.where(thresholds <= high, thresholds)
-    raise AssertionError("The last attempt covers every threshold.")
+    views: Sequence[PackedSteps]
+    strata: Strata
+    scale: Scale
 
+    def table(self, thresholds: Tensor) -> LossTable:
+        """Count each row's loss at the (strata, m) descending thresholds of its stratum."""
+        # The set at the bottom of the scale holds everything, even a probability of −1e-9.
+        thresholds = thresholds.masked_fill(thresholds <= self.scale.bottom, -math.inf)
+        m = thresholds.shape[1]
+        tables = (steps.table(self._bins(steps, thresholds), m) for steps in self.views)
+        worst = reduce(torch.maximum, tables)
+        return self.strata.table(worst[:, None])
 
-def _bracket(sample: Packed, rules: Rules, budgets: Tensor, line: Line) -> tuple[Tensor, Tensor]:
-    """For each rule, two thresholds that lie four standard errors to either side of its answer."""
-    squares = budgets.new_zeros(2, len(budgets))
-    for _, weights, rows in sample.weighted():
-        own = rules.of_row.index_select(0, rows)
-        squares += torch.stack([own.bincount(x, len(budgets)) for x in (weights, weights.square())])
-    total, squared = line.ranks.sum(squares)[..., None]
-    # The steps left out are taken to weigh what others do. Their sum is then nearly a Poisson's.
-    margin = 4 * (budgets * squared / total).nan_to_num().sqrt()
-    ends = torch.cat([budgets - margin, budgets + margin], 1).clamp(min=0)
-    low, high = line.quantiles(sample, rules.of_row, ends).unbind(1)
-    vague = (2 * margin >= budgets)[:, 0]
-    wide = line.quantiles(sample, rules.of_row, 4 * ends[:, 1:])[:, 0] if vague.any() else high
-    return low.masked_fill(vague, line.scale.bottom), wide.where(vague, high)
+    def row_weights(self) -> Tensor:
+        """Return the weight of each row in the sum of the losses, as float64 (rows,)."""
+        return self.strata.row_weights(self.views[0].total != 0)
 
+    def thresholds_within(self, budgets: Tensor) -> Tensor:
+        """Find the highest thresholds that leave out steps worth at most ``budgets``.
 
-def _next_below(steps: Packed, rule: Tensor, thresholds: Tensor, line: Line) -> Tensor:
-    """For each rule, the highest score of a step below its threshold, or else the bottom."""
-    tops = torch.full_like(thresholds, line.scale.bottom)
-    for piece in steps.pieces():
-        own = rule[piece.rows].long()
-        below = piece.scores.where(piece.scores < thresholds[own, None], -math.inf)
-        tops.scatter_reduce_(0, own, below.amax(1), "amax")
-    return torch.stack(line.ranks.gather(tops)).amax(0)
+        Args:
+            budgets: float64 (strata, q), not negative.
 
+        Returns:
+            (strata, q) thresholds. Rounding can make one too high, but never too low.
+        """
+        steps = self.views[0]
+        heights = steps.heights(self.row_weights())
+        stratum = steps.per_step(self.strata.of_row)
+        collectives = self.strata.collectives
+        if cpu_selection.beats_sorting(steps.scores, collectives):
+            thresholds = cpu_selection.thresholds_by_histogram(
+                steps.scores, heights, stratum, budgets, collectives
+            )
+        else:
+            thresholds = thresholds_by_sorting(steps.scores, heights, stratum, budgets)
+        # Adding zero turns −0.0 into 0.0.
+        return thresholds.clamp(self.scale.bottom, self.scale.top) + 0.0
 
-def search(views: Sequence[Packed], solve: Solver, line: Line) -> Solved:
-    """The highest threshold that any monotone rule accepts, by ever finer grids of keys."""
-    if (grid := _every_change(views, line)) is not None:
-        return solve(views, grid), grid
-    scale, dtype = line.scale, line.dtype
-    top, bottom = to_keys(torch.tensor([scale.top, scale.bottom], dtype=dtype)).tolist()
-    refused, accepted = top + 1, bottom
-    if sum(line.ranks.gather(views[0].size)) > PIECE // 2:
-        # A sample suggests a range. If the rule agrees, no table is made of all the steps.
-        samples = [view.sample(STRIDE) for view in views]
-        grid = knots(samples[0], 32, line)
-        near = int(solve(samples, grid).lambda_hat or 0) + np.array([-3, 2])
-        high, low = ends = torch.from_numpy(grid.thresholds.take(near, mode="clip")).to(dtype)
-        some = [view.between(low, high, bottom=scale.bottom) for view in views]
-        if solve(some, Grid.at([*ends.tolist(), scale.bottom])).lambda_hat == 1:
-            views, (refused, accepted) = some, to_keys(ends).tolist()
-    while True:
-        span = refused - 1 - accepted
-        keys = sorted({accepted + span * i // 63 for i in range(64)} | {bottom}, reverse=True)
-        grid = Grid.at(from_keys(torch.tensor(keys), dtype))
-        result = solve(views, grid)
-        index = int(result.lambda_hat or 0)
-        refused, accepted = keys[index - 1] if index else refused, keys[index]
-        if not result.feasible or refused - accepted == 1:
-            return result, grid
-        if views[0].size > PIECE // 16:
-            low, high = from_keys(torch.tensor([accepted, refused - 1]), dtype)
-            views = [view.between(low, high, bottom=scale.bottom) for view in views]
+    def knots(self, count: int) -> Tensor:
+        """Choose (strata, count + 2) descending thresholds that follow the data.
+
+        They run from the top of the scale to its bottom. Rounding any threshold down to one of them
+        lowers the risk by at most 1 / ``count`` of its whole range.
+        """
+        steps = self.views[0]
+        per_unit = (self.row_weights() / steps.total).where(steps.total != 0, 0)
+        whole = self.strata.sum(steps.drops_per_row() * per_unit)
+        # An irrational offset keeps the levels off the sums, where rounding would decide.
+        levels = torch.arange(count - 1, -1, -1, dtype=torch.float64, device=whole.device)
+        shares = (levels + math.pi / 10) / count
+        thresholds = self.thresholds_within(whole[:, None] * shares)
+        return self.with_bottom(F.pad(thresholds, (1, 0), value=self.scale.top))
+
+    def with_bottom(self, thresholds: Tensor) -> Tensor:
+        """Append the threshold of λ_max to (strata, m) thresholds."""
+        return F.pad(thresholds, (0, 1), value=self.scale.bottom)
+
+    def between(self, low: Tensor, high: Tensor) -> "ExactLosses":
+        """Speed only: keep just what the losses depend on between two (strata,) thresholds."""
+        rows = self.strata.of_row
+        views = [cpu_selection.between([steps], low[rows], high[rows]) for steps in self.views]
+        return replace(self, views=views)
+
+    def _bins(self, steps: PackedSteps, thresholds: Tensor) -> Tensor:
+        """Count, for each step, the thresholds of its stratum that are at or below its score."""
+        n_strata, m = thresholds.shape
+        ascending = thresholds.flip(1)
+        if n_strata == 1 and thresholds.is_cpu:
+            return Grid.at(thresholds[0].numpy()).bins(steps.scores)
+        if n_strata == 1:
+            return torch.bucketize(steps.scores, ascending[0], right=True)
+        # Replace scores and thresholds by their ranks among all thresholds. Those are small whole
+        # numbers, so each stratum can be shifted to a range of its own, and one search serves all.
+        every = ascending.flatten().sort().values
+        shift = torch.arange(n_strata, device=every.device) * (len(every) + 1)
+        threshold_ranks = torch.bucketize(ascending, every, right=True) + shift[:, None]
+        stratum = steps.per_step(self.strata.of_row)
+        score_ranks = torch.bucketize(steps.scores, every, right=True) + shift[stratum]
+        return torch.bucketize(score_ranks, threshold_ranks.flatten(), right=True) - stratum * m
 
 
-def _every_change(views: Sequence[Packed], line: Line) -> Grid | None:
-    """Every threshold at which a loss changes, if one small table can hold them all."""
-    blocks = [block.scores.reshape(-1) for view in views for block in view.blocks]
-    small = sum(map(len, blocks)) * len(views[0].total) <= _CELLS
-    found = line.ranks.gather([scores.numpy().copy() for scores in blocks] if small else None)
-    if any(part is None for part in found):
-        return None
-    return _grid(np.concatenate([[], *(scores for part in found for scores in part or ())]), line)
+def solve_exact(
+    losses: ExactLosses,
+    guarantee: Guarantee,
+    target: RiskTarget,
+    within: tuple[Tensor, Tensor] | None = None,
+) -> list[Calibration]:
+    """Return each stratum's result at the highest threshold that ``guarantee`` accepts.
+
+    Args:
+        within: The lowest and the highest (strata,) thresholds that a search need try.
+    """
+    rule = for_all_strata(guarantee, exact=True)
+
+    def solve_at(thresholds: Tensor) -> tuple[list[Calibration], list[Candidates]]:
+        candidates = [Candidates.of_thresholds(row, losses.scale) for row in thresholds.tolist()]
+        return rule.solve_strata(losses.table(thresholds), candidates, target), candidates
+
+    if guarantee.per_example:
+        results, _ = solve_at(losses.knots(KNOTS))
+        return results
+
+    if guarantee.summed:
+        proposed = losses.thresholds_within(step_budgets(losses, guarantee, target))
+        results, candidates = solve_at(losses.with_bottom(proposed))
+        # No proposal is too low, so one that the rule accepts is the highest that it accepts.
+        pairs = zip(results, candidates, strict=True)
+        if all(
+            result.threshold == own.thresholds[0] or not result.feasible for result, own in pairs
+        ):
+            return results
+
+    # The rule reads more than the sum of the losses, or it has refused a proposal by a hair.
+    found = _search(losses, rule, target, within)
+    results, _ = solve_at(losses.with_bottom(found[:, None]))
+    return results
 
 
-def knots(steps: Packed, count: int, line: Line) -> Grid:
-    """Thresholds at the steps' own scores, so close that rounding down to one of them lowers the
-    risk by at most 1 / ``count`` of its whole range."""
-    rule = torch.zeros_like(steps.total, dtype=torch.int32)
-    whole = line.ranks.sum(steps.height().sum())
-    # An irrational offset keeps the levels off the sums, where rounding would decide.
-    shares = (torch.arange(count).double() + math.pi / 10) / count
-    found = line.quantiles(steps, rule, whole * shares[None])
-    return _grid(found[0].numpy(), line)
+def thresholds_by_sorting(
+    scores: Tensor, heights: Tensor, stratum: Tensor, budgets: Tensor
+) -> Tensor:
+    """Find the score of the first step, from below, that each budget has no room for.
+
+    Args:
+        scores: (k,), of the steps.
+        heights: float64 (k,), what each step adds to the sum of the losses when it is left out.
+        stratum: int64 (k,), of each step.
+        budgets: float64 (strata, q), not negative.
+
+    Returns:
+        (strata, q) scores, with +inf where a budget has room for all steps of its stratum.
+
+    >>> scores, heights = torch.tensor([0.9, 0.2, 0.5]), torch.ones(3, dtype=torch.float64)
+    >>> thresholds_by_sorting(scores, heights, torch.zeros(3).long(), heights.new_ones(1, 1))
+    tensor([[0.5000]])
+    """
+    n_strata = len(budgets)
+    order = scores.argsort()
+    if n_strata > 1:
+        order = order[stratum[order].argsort(stable=True)]
+    # Each stratum now lies between two edges, with its steps in ascending order.
+    edges = torch.searchsorted(stratum[order], torch.arange(n_strata + 1, device=scores.device))
+    starts, ends = edges[:-1, None], edges[1:, None]
+
+    left_out = F.pad(running_sum(heights[order]), (1, 0))  # the sum of the steps before each one
+    limits = left_out[starts] + budgets + _DRIFT * left_out[-1]
+    first_kept = torch.searchsorted(left_out, limits, right=True) - 1
+
+    ascending = F.pad(scores[order], (0, 1), value=math.inf)
+    return ascending[first_kept].masked_fill(first_kept >= ends, math.inf)
 
 
-def _grid(scores: np.ndarray, line: Line) -> Grid:
-    ends = line.scale.bottom, line.scale.top
-    # Adding zero turns −0.0 into 0.0.
-    return Grid.at(np.unique(np.append(scores.clip(*ends), ends))[::-1] + 0.0)
+def step_budgets(losses: ExactLosses, guarantee: Guarantee, target: RiskTarget) -> Tensor:
+    """Return how much the steps that are left out may add to the losses, as float64 (strata, 1).
+
+    For the paper's rule that is α (n + 1) − B, less the floors, which no set removes.
+    """
+    steps = losses.views[0]
+    weights = losses.row_weights()
+    floors = steps.all_floors().where(weights > 0, 0)
+    with losses.strata.collectives.fail_together():
+        if steps.floor is not None:
+            guarantee.check_losses(floors[:, None])  # no loss is lower than its floor
+    n, floor_sums = losses.strata.sum(torch.stack([weights, weights * floors], dim=1)).unbind(1)
+
+    sizes = n.round().long().tolist()
+    budget_of = {size: guarantee.budget(target, size) for size in set(sizes)}
+    budgets = torch.tensor([budget_of[size] for size in sizes], dtype=torch.float64)
+    return (move(budgets, n.device) - floor_sums).clamp_min(0)[:, None]
+
+
+def _search(
+    losses: ExactLosses, rule: Guarantee, target: RiskTarget, within: tuple[Tensor, Tensor] | None
+) -> Tensor:
+    """Find each stratum's highest threshold for any rule that is ``searchable``, as (strata,)."""
+    scores = losses.views[0].scores
+    if within is None:
+        bottom = scores.new_full((losses.strata.size,), losses.scale.bottom)
+        within = (bottom, torch.full_like(bottom, losses.scale.top))
+
+    def choose(thresholds: Tensor) -> Tensor:
+        nonlocal losses
+        if cpu_selection.is_worth_narrowing(losses.views[0]):
+            losses = losses.between(low=thresholds[:, -1], high=thresholds[:, 0])
+        return rule.choose(losses.table(losses.with_bottom(thresholds)), target)
+
+    rows = sum(losses.strata.collectives.gather(len(losses.strata.of_row)))
+    return search(choose, *within, rows=rows)

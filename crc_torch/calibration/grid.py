@@ -1,28 +1,27 @@
 """How λ maps to a threshold on scores, and grids of such thresholds."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..tensors import move
+from . import cpu_binning
 from .checks import check_lambdas
-from .lookup import Lookup
-
-# A lookup is worth building for this many scores, and small enough for this many thresholds.
-_MANY, _MOST = 2**16, 2**14
 
 
 @dataclass(frozen=True)
 class Scale:
     """A unit of scores. The threshold falls from ``top`` to ``bottom`` as λ grows.
 
-    Where scores stand for a probability p, the set at λ is p ≥ 1 − λ. Otherwise it is score ≥ −λ.
+    Where the scores stand for a probability p, the set at λ holds the entries with p ≥ 1 − λ, as
+    in the paper. For any other score, it holds those with score ≥ −λ.
     """
 
     unit: str
@@ -31,26 +30,40 @@ class Scale:
 
     @property
     def bounded(self) -> bool:
+        """Whether λ runs from 0 to 1."""
         return self.unit != "score"
 
     def thresholds(self, lambdas: np.ndarray) -> np.ndarray:
+        """Convert λ to thresholds."""
+        if self.unit == "probability":
+            return 1 - lambdas
+        if self.unit == "score":
+            return -lambdas
         with np.errstate(divide="ignore"):
-            match self.unit:
-                case "probability":
-                    return 1 - lambdas
-                case "log-probability":
-                    return np.log1p(-lambdas)
-                case "logit":
-                    return np.log1p(-lambdas) - np.log(lambdas)
-        return -lambdas
+            log_probabilities = np.log1p(-lambdas)
+            if self.unit == "log-probability":
+                return log_probabilities
+            return log_probabilities - np.log(lambdas)
 
     def lambda_of(self, threshold: float) -> float:
-        """The λ of ``threshold``, rounded toward larger sets."""
+        """Convert a threshold to λ, rounded toward larger sets."""
+        largest = 1.0 if self.bounded else math.inf
         value = self._nearest_lambda(threshold)
         step = math.ulp(value)
-        while self.thresholds(np.array(value)) > threshold and math.isfinite(value):
-            value, step = min(value + step, 1.0 if self.bounded else math.inf), 2 * step
+        while math.isfinite(value) and self.thresholds(np.array(value)) > threshold:
+            value = min(value + step, largest)
+            step *= 2
         return value
+
+    def probabilities(self, scores: Tensor) -> Tensor:
+        """Convert scores to the probabilities that they stand for."""
+        match self.unit:
+            case "log-probability":
+                return scores.exp()
+            case "logit":
+                # torch.sigmoid rounds a CPU tensor's tail differently, so batching would matter.
+                return 1 / (1 + (-scores).exp())
+        return scores
 
     def _nearest_lambda(self, threshold: float) -> float:
         match self.unit:
@@ -62,15 +75,6 @@ class Scale:
                 return float(np.exp(-np.logaddexp(0, threshold)))
         return -threshold
 
-    def probabilities(self, scores: Tensor) -> Tensor:
-        match self.unit:
-            case "log-probability":
-                return scores.exp()
-            case "logit":
-                # torch.sigmoid rounds a CPU tensor's tail differently, so batching would matter.
-                return 1 / (1 + (-scores).exp())
-        return scores
-
 
 PROBABILITY = Scale("probability", 1.0, 0.0)
 LOG_PROBABILITY = Scale("log-probability", 0.0, -math.inf)
@@ -81,15 +85,24 @@ SCALES = {scale.unit: scale for scale in (PROBABILITY, LOG_PROBABILITY, LOGIT, S
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Ascending λ and their descending thresholds, as float64 arrays."""
+    """Ascending λ and their descending thresholds, each as a float64 array of length m.
+
+    Attributes:
+        scale: The unit of the thresholds, where it is known.
+    """
 
     lambdas: np.ndarray
     thresholds: np.ndarray
-    uniform_on: Scale | None = None  # set where the λ are evenly spaced from 0 to 1
+    scale: Scale | None = None
 
     @staticmethod
     def of(spec: Any, scale: Scale, *, to_everything: bool = False) -> "Grid":
-        """``linspace(0, 1, spec)`` or the λ in ``spec``; ``to_everything`` appends λ_max."""
+        """Build the grid that a user has asked for.
+
+        Args:
+            spec: The ascending λ, or a number m for ``linspace(0, 1, m)``.
+            to_everything: Append the λ whose set holds everything, if the grid stops before it.
+        """
         if isinstance(spec, Integral):
             if not scale.bounded:
                 raise ValueError("These scores are unbounded, so grid must be a tensor of λ.")
@@ -102,45 +115,64 @@ class Grid:
                 f"λ must lie in [0, 1], since a set is probability ≥ 1 − λ; the grid runs from "
                 f"{lambdas[0]:g} to {lambdas[-1]:g}."
             )
-        last = scale.lambda_of(scale.bottom)
-        if to_everything and lambdas[-1] < last:
-            lambdas = np.append(lambdas, last)
-        m = len(lambdas)
-        uniform = 1 < m < 2**18 and np.abs(lambdas - np.linspace(0, 1, m)).max() < 1e-7
-        return Grid(
-            lambdas, scale.thresholds(lambdas), scale if uniform and scale.bounded else None
-        )
+        largest = scale.lambda_of(scale.bottom)
+        if to_everything and lambdas[-1] < largest:
+            lambdas = np.append(lambdas, largest)
+        return Grid(lambdas, scale.thresholds(lambdas), scale)
 
     @staticmethod
     def at(thresholds: Any) -> "Grid":
-        """A grid of descending thresholds, whose λ are just their positions."""
+        """Build a grid from descending thresholds. Its λ are just 0, 1, 2 and so on."""
         thresholds = np.asarray(thresholds, dtype=np.float64)
         return Grid(np.arange(len(thresholds), dtype=np.float64), thresholds)
 
     def __len__(self) -> int:
         return len(self.lambdas)
 
-    def entries(self, scores: Tensor) -> Tensor:
-        """For each score, the index of the first λ whose set holds it; m if none does."""
-        # Thresholds round to the scores' dtype exactly as they do in prediction.
-        cuts = move(torch.from_numpy(self.thresholds).to(scores.dtype), scores.device)
-        if self.uniform_on is None:
-            many = scores.is_cpu and scores.dtype == torch.float32 and scores.numel() >= _MANY
-            return self._lookup(scores) if many and len(self) <= _MOST else _search(scores, cuts)
-        # Arithmetic finds the nearest λ several times faster than a search, and one comparison
-        # with its threshold makes the answer exact.
-        last = len(self) - 1
-        position = torch.rsub(self.uniform_on.probabilities(scores), last + 0.5, alpha=last)
-        nearest = position.nan_to_num_(0).clamp_(0, last).floor_()
-        cut = cuts.expand(*scores.shape[:-1], -1).gather(-1, nearest.long())
-        # A comparison into floats is vectorised on the CPU, and one into bools is not.
-        return nearest.add_(cut.gt_(scores)).long()
+    def bins(self, scores: Tensor) -> Tensor:
+        """Count, for each score, the λ whose sets hold it: the thresholds at or below it.
+
+        Returns:
+            int64 of the shape of ``scores``, from 0 to m.
+        """
+        # The thresholds are rounded to the scores' dtype, exactly as they are in prediction.
+        ascending = self._ascending.to(scores.dtype)
+        if scores.is_cpu and scores.numel() >= cpu_binning.MANY_SCORES:
+            return self._cpu_binning(scores, ascending)
+        return torch.bucketize(scores.contiguous(), move(ascending, scores.device), right=True)
 
     @cached_property
-    def _lookup(self) -> Lookup:
-        cuts = torch.from_numpy(self.thresholds).float()
-        return Lookup(lambda scores: _search(scores, cuts), cuts)
+    def _ascending(self) -> Tensor:
+        return torch.from_numpy(self.thresholds[::-1].copy())
+
+    @cached_property
+    def _cpu_binning(self) -> Callable[[Tensor, Tensor], Tensor]:
+        is_bounded = self.scale is not None and self.scale.bounded
+        to_probabilities = self.scale.probabilities if self.scale and is_bounded else None
+        return cpu_binning.fastest(self.lambdas, to_probabilities)
 
 
-def _search(scores: Tensor, cuts: Tensor) -> Tensor:
-    return torch.bucketize(-scores.contiguous(), -cuts)
+class Candidates(NamedTuple):
+    """What the m columns of one stratum's loss table stand for.
+
+    Attributes:
+        thresholds: The threshold of each column. They are None for a user's own table.
+        lambda_at: Gives the λ of a column.
+    """
+
+    thresholds: Sequence[float | None]
+    lambda_at: Callable[[int], float]
+
+    @staticmethod
+    def of_lambdas(lambdas: np.ndarray) -> "Candidates":
+        return Candidates([None] * len(lambdas), lambda column: float(lambdas[column]))
+
+    @staticmethod
+    def of_grid(grid: Grid, dtype: torch.dtype) -> "Candidates":
+        """Take a grid's thresholds as scores of this ``dtype`` were compared with them."""
+        thresholds = torch.from_numpy(grid.thresholds).to(dtype).tolist()
+        return Candidates(thresholds, lambda column: float(grid.lambdas[column]))
+
+    @staticmethod
+    def of_thresholds(thresholds: list[float], scale: Scale) -> "Candidates":
+        return Candidates(thresholds, lambda column: scale.lambda_of(thresholds[column]))

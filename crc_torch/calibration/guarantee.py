@@ -1,6 +1,7 @@
-"""What the engine and the predictor ask of a guarantee."""
+"""The base class of all guarantees: what the engine and a predictor ask of one."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,30 +9,39 @@ import torch
 from torch import Tensor
 
 from ..tensors import Array
+from .assembly import conformal_calibration
 from .checks import check_table
 from .curve import Losses
-from .grid import Grid, Scale
+from .grid import Candidates, Grid, Scale
 from .result import Calibration
-from .rows import Ids, Rows
-from .rule import Goal, Totals, conformal, envelope
-from .units import by_cluster
+from .risk import envelope, lambda_hat_index
+from .samples import Ids, SampleInfo
+from .solution import conformal_risk_control
+from .strata import cluster_means
+from .tables import LossSums, LossTable
+from .target import RiskTarget
+from .totals import Totals
 
-_NEEDED_IN_USE: set[str] = set()
+_RULES_NEEDED_IN_USE: set[str] = set()
 
 
 class Guarantee:
-    """The base of every ``guarantee=`` object. Only ``rule`` and :meth:`solve` have no default.
+    """The base of every ``guarantee=`` object. Its defaults are the paper's rule (Theorem 1).
+
+    A guarantee of your own sets ``rule`` and overrides :meth:`solve`, which gets one stratum at a
+    time on the host. The built-in ones override :meth:`choose` and :meth:`solve_strata`, which get
+    all strata at once on the device.
 
     Attributes:
         rule: The name that its results carry.
-        loss_name: The loss that it controls, if not the task's own.
+        loss_name: The loss that it controls, if that is not the task's own.
         condition: What a report adds to "new examples like these".
-        searchable: The rule accepts every λ above one that it accepts, so a search can find λ̂. If
-            not, its grid must be fixed before the data is seen.
+        searchable: The rule accepts every λ above one that it accepts, so a search can find λ̂.
+            Otherwise its grid must be fixed before the data is seen.
         monotone: The rule needs losses that never rise with λ.
         summed: The rule reads only the number of losses and their sum.
-        additive: It is the plain inequality, of which a grid keeps only those sums.
-        per_example: Each input gets its own threshold, by its weight.
+        additive: The rule is the paper's own, so a grid need keep only the sums.
+        per_example: Each input gets its own threshold, according to its weight.
         needed_in_use: ``forward`` or ``evaluate`` needs this object, and not only the threshold.
     """
 
@@ -47,77 +57,116 @@ class Guarantee:
 
     def __init_subclass__(cls) -> None:
         if cls.needed_in_use:
-            _NEEDED_IN_USE.add(cls.rule)
+            _RULES_NEEDED_IN_USE.add(cls.rule)
 
-    # What it needs of each example.
+    # The rule, for all strata at once.
 
-    def variants(self) -> Sequence[Callable[[Any, Any], Any]]:
-        """Functions from ``(inputs, targets)`` to other inputs. The worst loss counts."""
-        return ()
+    def choose(self, table: LossTable, target: RiskTarget) -> Tensor:
+        """Return each stratum's column of λ̂ as int64 (strata,), or m where no λ qualifies.
 
-    def weigh(self, run: Callable[[Callable[..., Array]], Array]) -> Tensor | None:
-        """(n,) weights. ``run`` calls a function with the arguments that the model got."""
-        return None
+        A search for the exact threshold calls this several times, so it should not wait for the
+        device.
+        """
+        sums = table.sums()
+        return lambda_hat_index(sums.losses, sums.n, target.alpha, target.bound)
 
-    def check_rows(self, rows: Rows) -> None:
-        """Refuse clusters or groups for which the rule does not hold."""
+    def solve_strata(
+        self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        """Return the result of each stratum. ``candidates`` says what each one's columns mean."""
+        return self.solve_sums(table.sums(), candidates, target)
+
+    def solve_sums(
+        self, sums: LossSums, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        """Do the same from the sums of the table, for a rule that is ``summed``."""
+        solutions = conformal_risk_control(sums, target)
+        pairs = zip(solutions, candidates, strict=True)
+        return [conformal_calibration(solution, own, target) for solution, own in pairs]
+
+    def budget(self, goal: RiskTarget, n: int) -> float:
+        """Return the largest sum of n losses that a ``summed`` rule accepts, or slightly more."""
+        return goal.budget(n)
+
+    # The rule, for one stratum.
+
+    def solve(
+        self, table: Tensor, lambdas: np.ndarray, goal: RiskTarget, weights: Tensor | None = None
+    ) -> Calibration:
+        """Choose λ̂ from checked float64 (n, m) losses at the m ascending ``lambdas``."""
+        losses = LossTable.of(table, weights if self.per_example else None)
+        return self.solve_strata(losses, [Candidates.of_lambdas(lambdas)], goal)[0]
+
+    def on_totals(self, totals: Totals, lambdas: np.ndarray, goal: RiskTarget) -> Calibration:
+        """Do the same from the sums of the table, for a rule that is ``summed``."""
+        return self.solve_sums(totals.as_sums(), [Candidates.of_lambdas(lambdas)], goal)[0]
+
+    def on_table(
+        self, losses: Array, lambdas: Array, goal: RiskTarget, clusters: Ids | None = None
+    ) -> Calibration:
+        """Check a user's (n, m) table and solve it. ``clusters`` holds an id for each row."""
+        table, grid = check_table(losses, lambdas, goal.bound, monotone=self.monotone)
+        return solve_checked_table(self, table, grid, goal, clusters)
+
+    def default_grid(self, scale: Scale) -> Array | int:
+        """Return the λ in [0, 1] for a rule that is not ``searchable``, if the user gave none."""
+        return 1001
+
+    def terms(self) -> dict[str, float]:
+        """Return the numbers besides α that the guarantee names, as in a result's ``details``."""
+        return {}
+
+    # What it needs of each batch.
 
     def losses(self, steps: Losses, grid: Grid) -> Tensor:
-        """The controlled loss of one batch: float64 (n, classes, m), NaN where there is none."""
+        """Return the controlled losses as float64 (n, classes, m), with NaN where there is none."""
         table = steps.table(grid)
         return envelope(table) if steps.monotonize else table
 
-    # Its rule.
+    def variants(self) -> Sequence[Callable[[Any, Any], Any]]:
+        """Return functions from ``(inputs, targets)`` to other inputs. The worst loss counts."""
+        return ()
 
-    def default_grid(self, scale: Scale) -> Array | int:
-        """The λ in [0, 1] for a rule that is not ``searchable``, where the user gave none."""
-        return 1001
+    def weigh(self, run: Callable[[Callable[..., Array]], Array]) -> Tensor | None:
+        """Return (n,) weights. ``run`` calls a function with the arguments that the model got."""
+        return None
 
-    def solve(
-        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
-    ) -> Calibration:
-        """Choose λ̂ from a checked float64 (n, m) table."""
-        raise NotImplementedError
-
-    def on_table(
-        self, losses: Array, lambdas: Array, goal: Goal, clusters: Ids | None = None
-    ) -> Calibration:
-        """:meth:`solve` for a user's (n, m) table, with a cluster's id for each row if given."""
-        table, grid = check_table(losses, lambdas, goal.bound, monotone=self.monotone)
-        return by_cluster(lambda rows, goal: self.solve(rows, grid, goal), table, goal, clusters)
-
-    def terms(self) -> dict[str, float]:
-        """The numbers besides α that the promise names, as a result's ``details`` hold them."""
-        return {}
-
-    # A rule that is ``summed`` needs no search, and runs for many classes at once.
-
-    def budget(self, goal: Goal, n: int) -> float:
-        """The largest sum of n losses that it accepts. Rounding may only raise this."""
-        return goal.budget(n)
+    def check_rows(self, rows: SampleInfo) -> None:
+        """Refuse clusters or groups for which the rule does not hold."""
 
     def check_losses(self, table: Tensor) -> None:
-        """Refuse losses for which the rule does not hold, before they are summed."""
+        """Refuse losses for which a ``summed`` rule does not hold, before they are summed."""
 
-    def on_totals(self, totals: Totals, lambdas: np.ndarray, goal: Goal) -> Calibration:
-        """:meth:`solve`, from the sums of the table."""
-        return conformal(totals, lambdas, goal)
-
-    # Its thresholds at prediction.
+    # Its thresholds in prediction.
 
     def check(self, result: Calibration) -> None:
         """Refuse a result that cannot be used under this guarantee."""
-        if result.rule != self.rule and {result.rule, self.rule} & _NEEDED_IN_USE:
+        if result.rule != self.rule and {result.rule, self.rule} & _RULES_NEEDED_IN_USE:
             raise ValueError(
                 f"The calibration's guarantee is {result.rule} and this predictor's is "
                 f"{self.rule}. Build the predictor with the same guarantee=."
             )
 
     def cuts(self, result: Calibration) -> list[Tensor]:
-        """The thresholds in float64, and then whatever else :meth:`threshold` needs."""
+        """Return the thresholds in float64, followed by whatever else :meth:`threshold` needs."""
         values = [part.threshold for part in result.parts] or result.threshold
         return [torch.tensor(values, dtype=torch.float64)]
 
     def threshold(self, cuts: Sequence[Tensor], weights: Tensor | None) -> Tensor:
-        """A batch's threshold: a scalar, (classes,) or (n, 1)."""
+        """Return a batch's threshold: a scalar, (classes,) or (n, 1)."""
         return cuts[0]
+
+
+def solve_checked_table(
+    guarantee: Guarantee,
+    table: Tensor,
+    lambdas: np.ndarray,
+    target: RiskTarget,
+    clusters: Ids | None,
+) -> Calibration:
+    """Solve a float64 (n, m) table, or else the mean losses of its ``clusters``."""
+    if clusters is None:
+        return guarantee.solve(table, lambdas, target)
+    target = replace(target, cluster=target.cluster or "cluster")
+    result = guarantee.solve(cluster_means(table, clusters), lambdas, target)
+    return replace(result, cluster=target.cluster)

@@ -3,34 +3,39 @@
 import json
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ..atomic import replacing
-from ..errors import InfeasibleWarning, NearFloorWarning
-from .rows import Id
+from ..errors import InfeasibleWarning, NearFloorWarning, warn
 
 FORMAT_VERSION = 2
-_LISTED = 30
+# The name of a cluster or group. Ids are compared as text, so 7 and "7" are one patient.
+Id = str | int | float
+
+_MOST_GROUPS_LISTED = 30
+# Only these fields can hold an infinity. Elsewhere, "inf" may be the name of a class.
+_NUMERIC_FIELDS = ("lambda_hat", "threshold", "details")
+_SUBCLASS_OF_RULE: dict[str, type["Calibration"]] = {}
+_Result = TypeVar("_Result", bound="Calibration")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration:
-    """A chosen λ and what it promises. ``print`` it to read that in plain words.
+    """A chosen λ and what it guarantees. ``print`` it to read that in plain words.
 
     Attributes:
         lambda_hat: The λ to deploy; ``None`` only where Learn-then-Test found none.
-        threshold: The same cut in the units of the compared scores; ``None`` for a loss table.
+        threshold: The same λ in the units of the compared scores; ``None`` for a loss table.
         n: The examples that counted, or their clusters. ``n_skipped`` examples had no loss.
         n_fitted: The examples or clusters that a transform was fitted on, which are not in ``n``.
-        cluster: The word for a cluster, such as "patient", if the promise is about a new one.
+        cluster: The word for a cluster, such as "patient", if the guarantee is about a new one.
         empirical_risk: Their mean loss at λ̂.
         floor: Their mean loss at the largest λ.
         feasible: Whether some λ met the bound. If none did, ``reason`` says why.
-        guarantee: The promise, as a sentence.
+        guarantee: The guarantee, as a sentence.
         caution: Why a feasible result deserves doubt, if it does.
         note: Why the sets are as large as they are, where that needs saying.
         parts: One result for each class or risk, if there are several.
@@ -67,50 +72,65 @@ class Calibration:
 
     def __init_subclass__(cls, rules: Iterable[str] = ()) -> None:
         """A subclass names the ``rules`` whose stored results open as it."""
-        _KINDS.update(dict.fromkeys(rules, cls))
+        _SUBCLASS_OF_RULE.update(dict.fromkeys(rules, cls))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickle of an older release lacks the fields that were added since.
+        vars(self).update(groups={}, cluster=None, n_fitted=0)
+        vars(self).update(state)
 
     def __str__(self) -> str:
         lines = [self.guarantee if self.feasible else f"Infeasible: {self.reason}"]
-        if self.groups and not self.feasible and any(g.feasible for g in self.groups.values()):
-            lines.append(f"The other groups keep their promise. {self.guarantee}")
-        lines += [
-            f"{name}: {part._figures()}" for name, part in list(self.groups.items())[:_LISTED]
-        ]
-        if len(self.groups) > _LISTED:
-            lines.append(f"… and {len(self.groups) - _LISTED} more groups.")
-        elif not self.groups and self.lambda_hat is not None:
+        if self.groups:
+            lines += self._group_lines()
+        elif self.lambda_hat is not None:
             lines.append(self._figures())
         if self.n_skipped:
-            more = "examples" if self.cluster else "more"
-            lines.append(f"{self.n_skipped} {more} had nothing to find and were left out.")
+            examples = "examples" if self.cluster else "more"
+            lines.append(f"{self.n_skipped} {examples} had nothing to find and were left out.")
         if self.n_fitted:
-            rows = "examples" if self.cluster is None else "clusters"
-            lines.append(f"{self.n_fitted} other {rows} went to fitting the transform.")
-        return "\n".join(filter(None, [*lines, self.caution, self.note]))
+            lines.append(f"{self.n_fitted} other {self._counted} went to fitting the transform.")
+        lines += [remark for remark in (self.caution, self.note) if remark]
+        return "\n".join(lines)
+
+    @property
+    def _counted(self) -> str:
+        return "examples" if self.cluster is None else "clusters"
+
+    def _group_lines(self) -> list[str]:
+        lines = []
+        if not self.feasible and any(part.feasible for part in self.groups.values()):
+            lines.append(f"The other groups keep their promise. {self.guarantee}")
+        for name, part in list(self.groups.items())[:_MOST_GROUPS_LISTED]:
+            lines.append(f"{name}: {part._figures()}")
+        if len(self.groups) > _MOST_GROUPS_LISTED:
+            lines.append(f"… and {len(self.groups) - _MOST_GROUPS_LISTED} more groups.")
+        return lines
 
     def _figures(self) -> str:
         if self.lambda_hat is None:
             return "No λ is valid."
-        cut = f"λ̂ = {self.lambda_hat:.6g}"
+        chosen = f"λ̂ = {self.lambda_hat:.6g}"
         if self.threshold is not None and self.settings.get("unit") != "lambda":
-            cut = f"Threshold {self.threshold:.8g} ({cut})"
+            chosen = f"Threshold {self.threshold:.8g} ({chosen})"
         if self.parts:
-            cut += f", the largest λ̂ of {len(self.parts)} parts"
-        rows = "examples" if self.cluster is None else "clusters"
-        return f"{cut}. Risk on the {self.n} calibration {rows}: {self.empirical_risk:.6f}."
+            chosen += f", the largest λ̂ of {len(self.parts)} parts"
+        risk = f"{self.empirical_risk:.6f}"
+        return f"{chosen}. Risk on the {self.n} calibration {self._counted}: {risk}."
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of the calibration file, as strict JSON values."""
-        values = {f.name: getattr(self, f.name) for f in fields(self)}
-        values = {k: strict_json(v) if k in _NUMERIC else v for k, v in values.items()}
+        """Return the content of the calibration file, as strict JSON values."""
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        for name in _NUMERIC_FIELDS:
+            values[name] = strict_json(values[name])
         values["parts"] = [part.to_dict() for part in self.parts]
-        # Pairs, since a name may be a number and a JSON key may not.
+        # These are pairs, since a name may be a number and a JSON key may not.
         values["groups"] = [[name, part.to_dict()] for name, part in self.groups.items()]
         return {"format_version": FORMAT_VERSION, "task": self.task, **values}
 
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Calibration":
-        """The inverse of :meth:`to_dict`."""
+        """Invert :meth:`to_dict`, with a check of every field."""
         version = values.get("format_version") if isinstance(values, dict) else None
         if type(version) is not int or version < 1:
             raise ValueError("This is not a calibration: it has no valid format_version.")
@@ -119,13 +139,14 @@ class Calibration:
                 f"The calibration has format version {version}, and this release reads up to "
                 f"version {FORMAT_VERSION}. Upgrade crc-torch."
             )
-        found: dict[str, Any] = {}
-        for f in fields(Calibration):
-            if f.name in values:
-                found[f.name] = _checked(f.name, f.type, values[f.name])
-            elif f.default is MISSING and f.default_factory is MISSING:
-                raise ValueError(f"The calibration lacks the field {f.name!r}.")
-        return _KINDS.get(found.get("rule", ""), Calibration)(**found)
+        arguments: dict[str, Any] = {}
+        for entry in fields(Calibration):
+            if entry.name in values:
+                arguments[entry.name] = _read_field(entry.name, entry.type, values[entry.name])
+            elif entry.default is MISSING and entry.default_factory is MISSING:
+                raise ValueError(f"The calibration lacks the field {entry.name!r}.")
+        kind = _SUBCLASS_OF_RULE.get(arguments.get("rule", ""), Calibration)
+        return kind(**arguments)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration file, atomically."""
@@ -142,29 +163,24 @@ class Calibration:
             raise ValueError(f"{path} is not a usable calibration file. {error}") from None
 
 
-def amended(result: Calibration, **changes: Any) -> Calibration:
-    """``dataclasses.replace`` at a tenth of the cost, for what is done once for each class."""
-    twin = object.__new__(type(result))
-    vars(twin).update(vars(result), **changes)
-    return twin
+def fast_replace(result: Calibration, **changes: Any) -> Calibration:
+    """Do as ``dataclasses.replace`` does, at a tenth of its cost, for work on every class."""
+    clone = object.__new__(type(result))
+    vars(clone).update(vars(result), **changes)
+    return clone
 
 
-def announce(result: Calibration) -> Calibration:
-    """Warn, at the caller of a public function, of whatever weakens ``result``."""
+def warn_if_weak(result: _Result) -> _Result:
+    """Warn if ``result`` is infeasible or in doubt, and return it."""
     if not result.feasible:
-        warnings.warn(str(result.reason), InfeasibleWarning, stacklevel=3)
+        warn(str(result.reason), InfeasibleWarning)
     elif result.caution:
-        warnings.warn(result.caution, NearFloorWarning, stacklevel=3)
+        warn(result.caution, NearFloorWarning)
     return result
 
 
-_KINDS: dict[str, type[Calibration]] = {}
-# Only these can hold an infinity; elsewhere "inf" may be the name of a class.
-_NUMERIC = ("lambda_hat", "threshold", "details")
-
-
 def map_json(value: Any, change: Callable[[Any], Any]) -> Any:
-    """``value`` with ``change`` applied to all that is in its dicts, lists and tuples."""
+    """Apply ``change`` to everything inside the dicts, lists and tuples of ``value``."""
     if isinstance(value, dict):
         return {key: map_json(item, change) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -173,22 +189,27 @@ def map_json(value: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def strict_json(value: Any) -> Any:
-    """``value`` with its infinities as the strings "inf" and "-inf"."""
+    """Replace the infinities inside ``value`` by the strings "inf" and "-inf"."""
     return map_json(value, lambda x: str(x) if isinstance(x, float) and math.isinf(x) else x)
 
 
-def _checked(name: str, kind: Any, value: Any) -> Any:
+def _read_field(name: str, kind: Any, value: Any) -> Any:
+    """Convert the JSON ``value`` of a field to its annotated type, or refuse it."""
     if name == "parts" and isinstance(value, list):
         return tuple(Calibration.from_dict(part) for part in value)
-    if name == "groups" and isinstance(value, list):
-        if all(isinstance(x, list) and len(x) == 2 and isinstance(x[0], Id) for x in value):
-            return {key: Calibration.from_dict(part) for key, part in value}
-    elif name == "groups":
-        value = None
-    if name in _NUMERIC:
+    if name == "groups":
+        if not (isinstance(value, list) and all(map(_is_named_pair, value))):
+            raise ValueError(f"The calibration's field {name!r} cannot be {value!r}.")
+        return {key: Calibration.from_dict(part) for key, part in value}
+    if name in _NUMERIC_FIELDS:
         value = map_json(value, lambda x: float(x) if x in ("inf", "-inf") else x)
     if type(value) is int and kind in (float, float | None):
         value = float(value)
-    if not isinstance(value, getattr(kind, "__origin__", kind)) or value != value:
+    is_nan = isinstance(value, float) and math.isnan(value)
+    if is_nan or not isinstance(value, getattr(kind, "__origin__", kind)):
         raise ValueError(f"The calibration's field {name!r} cannot be {value!r}.")
     return value
+
+
+def _is_named_pair(value: Any) -> bool:
+    return isinstance(value, list) and len(value) == 2 and isinstance(value[0], Id)

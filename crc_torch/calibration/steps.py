@@ -1,34 +1,52 @@
-"""A loss as a staircase: where it drops as the threshold falls, and by how much."""
+"""The loss Lᵢ(λ) of each example in a batch, as a staircase.
 
-from dataclasses import dataclass, field
+A prediction set holds the entries whose score is at least a threshold. As λ grows, the threshold
+falls, and the loss drops by one step each time the set takes in an entry that matters. For the
+false-negative rate of a mask (Section 3.1), each true pixel is a step of 1 / (true pixels).
+"""
+
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..tensors import comparable, move, wide
-from .flags import as_counts, count_found, count_true, included_rows, true_places
+from ..tensors import move, to_float64, to_host, to_score_dtype
+from . import cpu_kernels
+from .cpu_kernels import count_true
 from .grid import Grid
-from .packed import PIECE, Packed, pack, remaining
+from .packed import PackedSteps, losses_from_histogram
 
-_LARGE = 2**15
+# A histogram takes 12 bytes of working memory for each entry, and is built this many at a time.
+_DEVICE_ENTRIES = 2**24
+
+# A loss at one fixed set is a table with a single column. This grid stands for that column.
+FIXED_SET = Grid.at([1.0])
+
+
+def in_set(scores: Tensor, threshold: Tensor) -> Tensor:
+    """Say which entries a set holds. That includes NaN: a broken model must not look healthy."""
+    return ~(scores < threshold.to(scores.dtype))
 
 
 @dataclass(frozen=True)
 class Steps:
     """The losses of a batch, as ``floor + Σ (drops of the steps left out of the set) / total``.
 
-    A step is left out while its score is below the threshold.
+    A step is left out while its score is below the threshold. A *row* is one example, or one class
+    of one example where each class has its own threshold.
 
     Attributes:
         scores: (n, p), or (n, classes, p) for one threshold per class.
-        mask: bool, of the same shape: which entries are steps.
+        mask: bool, of the same shape. It says which entries are steps.
         drops: Of the same shape and not negative. By default, each step drops by 1.
-        total: A number, or one for each row. By default the row's count of steps, which makes
-            the loss the share of steps missed. A row whose total is 0 is left out of n.
-        floor: One for each row: the loss that no set removes. 0 by default.
-        candidates: bool, broadcast to ``scores``: the entries that are either a hit (``mask``)
-            or a false discovery. Only precision control needs it.
+        total: A number, or one for each row. The default is the row's count of steps, which makes
+            the loss the share of steps missed. A row whose total is 0 has no loss, and does not
+            count toward n.
+        floor: The loss that no set removes, with one number for each row. The default is 0.
+        candidates: bool, broadcast to ``scores``. These entries are either a hit (``mask``) or a
+            false discovery. Only precision control needs them.
         faults: 0-d bool tensors that flag bad input, keyed by the message to raise.
 
     >>> steps = crc.Steps(torch.tensor([[0.9, 0.4, 0.1]]), torch.tensor([[True, True, False]]))
@@ -44,7 +62,7 @@ class Steps:
     candidates: Tensor | None = field(default=None, kw_only=True)
     faults: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
 
-    monotonize = False  # a staircase never rises
+    monotonize = False  # a staircase never rises, so it needs no envelope
 
     def __post_init__(self) -> None:
         shapes = [tuple(t.shape) for t in (self.scores, self.mask, self.drops) if t is not None]
@@ -52,91 +70,126 @@ class Steps:
             raise ValueError(f"Steps need one shape, (n, p) or (n, classes, p); got {shapes}.")
         if self.mask.dtype != torch.bool:
             raise ValueError(f"Steps.mask must be bool; got {self.mask.dtype}.")
-        object.__setattr__(self, "scores", comparable(self.scores))
+        object.__setattr__(self, "scores", to_score_dtype(self.scores))
         for name in ("scores", "drops", "total", "floor"):
-            if isinstance(value := getattr(self, name), Tensor) and value.requires_grad:
+            value = getattr(self, name)
+            if isinstance(value, Tensor) and value.requires_grad:
                 object.__setattr__(self, name, value.detach())
 
     @property
     def dtype(self) -> torch.dtype:
+        """The dtype in which the scores are compared with a threshold."""
         return self.scores.dtype
 
     @property
     def classes(self) -> int:
+        """The number of thresholds that each example has."""
         return self.scores.shape[1] if self.scores.ndim == 3 else 1
 
-    def occupied(self) -> Tensor | None:
-        """The rows that hold a step, where each is a single label and so most have none."""
-        if self.classes == 1 or self.scores.shape[-1] > 1 or self.total is not None:
-            return None
-        return true_places(self.mask.reshape(-1))
-
-    def packed(self, rows: Tensor | None = None) -> Packed:
-        """The steps of ``rows`` alone, on the host. Class c of example i is row i · classes + c."""
-        if rows is not None:
-            scores, mask, drops = (
-                None if x is None else x.flatten(0, -2).index_select(0, rows)
-                for x in (self.scores, self.mask, self.drops)
-            )
-            floor = None if self.floor is None else self.floor.flatten()[rows.to(self.floor.device)]
-            assert scores is not None and mask is not None
-            return Steps(scores, mask, drops=drops, floor=floor).packed()
-        drops = None if self.drops is None else wide(self.drops).flatten(0, -2)
-        blocks, counts = pack(self.scores.flatten(0, -2), self.mask.flatten(0, -2), drops)
-        return Packed([blocks], *self._total_and_floor(counts))
+    # The losses on a grid of λ.
 
     def table(self, grid: Grid) -> Tensor:
-        """float64 (n, classes, m): each loss at each λ; NaN in rows that have none."""
-        # Packing pays on the CPU; elsewhere its data-dependent shapes would force a sync.
-        on_cpu = self.scores.device.type == "cpu"
-        table = self.packed().table(grid) if on_cpu else self.static_table(grid)
-        return table.view(-1, self.classes, len(grid))
+        """Return the losses at each λ, as float64 (n, classes, m), with NaN where there is none."""
+        # A CPU is faster if it first drops the entries that are no steps. A GPU would have to be
+        # waited for, since the number of steps depends on the data.
+        losses = self._packed_table(grid) if self.scores.is_cpu else self.static_table(grid)
+        return losses.view(-1, self.classes, len(grid))
 
     def static_table(self, grid: Grid) -> Tensor:
-        """(n · classes, m) losses, with static shapes and no host sync."""
+        """Return the same losses as (rows, m), with no shape that depends on the data."""
         histogram = self._histogram(grid)
-        counts = histogram.sum(1) if self.drops is None else self.mask.sum(-1).flatten()
-        return remaining(histogram, *self._total_and_floor(wide(counts)))
+        if self.total is None and self.drops is None:
+            return losses_from_histogram(histogram, None, self._floors)
+        return losses_from_histogram(histogram, self._divisor(), self._floors)
 
     def reached(self, grid: Grid) -> Tensor:
-        """float64 (n, classes, m): ``floor + Σ (drops of the steps in the set) / total``.
+        """Return ``floor + Σ (drops of the steps in the set) / total``, as float64 (n, classes, m).
 
-        Set sizes are staircases too, which rise. Here the default total is 1.
+        The size of a set is such a staircase, which rises with λ. Here the default total is 1.
         """
-        gained = wide(self._histogram(grid)[:, :-1].cumsum(1))
-        total, floor = self._total_and_floor(gained.new_ones(len(gained)))
-        return (gained / total[:, None] + floor[:, None]).view(-1, self.classes, len(grid))
+        sizes = self._drops_in_set(grid)
+        if isinstance(self.total, Tensor):
+            sizes = sizes / self._totals[:, None]
+        elif self.total not in (None, 1):
+            sizes = sizes / self.total
+        if self._floors is not None:
+            sizes = sizes + self._floors[:, None]
+        return sizes.view(-1, self.classes, len(grid))
 
     def false_discoveries(self, grid: Grid) -> Tensor:
-        """float64 (n, classes, m): the share of each set's ``candidates`` that are not steps."""
+        """Return the share of each set's ``candidates`` that are no steps, like :meth:`table`."""
         if self.candidates is None:
             raise ValueError("Precision needs binary or per-class masks, or multilabel outputs.")
-        kind, counted = (
-            Cut if isinstance(self, Cut) else Steps,
-            self.candidates.expand_as(self.mask),
-        )
-        missed = kind(self.scores, self.mask, total=1).table(grid)
-        hits = wide(count_true(self.mask)).view(-1, self.classes, 1) - missed
-        size = kind(self.scores, counted).reached(grid)
-        any_counted = (count_true(counted) > 0).view(-1, self.classes, 1)
-        return ((size - hits) / size.clamp_min(1)).where(any_counted.to(size.device), torch.nan)
+        true = replace(self, drops=None, total=1, floor=None)
+        candidates = replace(true, mask=self.candidates.expand_as(self.mask))
+        shape = (-1, self.classes, 1)
+        hits = to_float64(true._counts).view(shape) - true.table(grid)
+        size = candidates.reached(grid)
+        has_candidates = (candidates._counts > 0).view(shape).to(size.device)
+        return ((size - hits) / size.clamp_min(1)).where(has_candidates, torch.nan)
+
+    # The steps themselves, for calibration with no grid.
+
+    def has_loss(self) -> Tensor:
+        """Say which rows have a loss, as bool (n, classes)."""
+        if self._has_single_labels():
+            return self.mask[..., 0].clone()
+        return (self._totals != 0).view(-1, self.classes)
+
+    def packed(self, rows: Tensor | None = None) -> PackedSteps:
+        """Keep only the entries that are steps. On a GPU, this waits for the device once.
+
+        Args:
+            rows: The result of :meth:`occupied`, to keep only those rows.
+        """
+        if rows is not None:
+            packed = self._packed_labels(rows)
+        elif self.drops is None:
+            scores = cpu_kernels.select(self.scores, self.mask)
+            packed = PackedSteps(scores, None, self._counts, self._totals, self._floors)
+        else:
+            steps = cpu_kernels.true_indices(self.mask.flatten())
+            scores = self.scores.flatten()[steps]
+            drops = to_float64(self.drops.flatten()[steps])
+            packed = PackedSteps(scores, drops, self._counts, self._totals, self._floors)
+        # A device without float64 has left the totals on the host, and the rest joins them.
+        return to_host(packed) if packed.total.is_cpu and not packed.scores.is_cpu else packed
+
+    def occupied(self) -> Tensor | None:
+        """List the rows that have a step, if each row is a single label. Otherwise return None.
+
+        With a threshold for each of 1,000 classes, one row in 1,000 has a step. Class c of example
+        i is row ``i * classes + c``.
+        """
+        if not self._has_single_labels():
+            return None
+        return cpu_kernels.true_indices(self.mask.flatten())
+
+    # The losses of one given set.
 
     def inside(self, threshold: Tensor) -> Tensor:
-        """bool: which entries the set holds, at a scalar, (classes,), (n, 1) or (n, classes)."""
-        threshold = threshold[..., None] if self.scores.ndim == 3 else threshold
-        if threshold.ndim:
-            threshold = move(threshold.to(self.dtype), self.scores.device)
-        return included_rows(self.scores, threshold)
+        """Say which entries the set holds, as bools of the shape of ``scores``.
 
-    def cut(self, threshold: Tensor) -> "Cut":
-        """The same steps under one set, to be read on :data:`CUT`."""
+        Args:
+            threshold: A scalar, (classes,), (n, 1) or (n, classes).
+        """
+        threshold = threshold.to(self.dtype)
+        if threshold.ndim:
+            threshold = move(threshold, self.scores.device)
+            if self.scores.ndim == 3:
+                threshold = threshold[..., None]
+        return cpu_kernels.not_below(self.scores, threshold)
+
+    def cut(self, threshold: Tensor) -> "FixedSetLoss":
+        """Fix the set to that of ``threshold``, which is as for :meth:`inside`."""
         return self.marked(self.inside(threshold))
 
-    def marked(self, inside: Tensor) -> "Cut":
-        """The same steps under the set that holds the bool entries ``inside``."""
-        return Cut(
-            inside,
+    def marked(self, inside: Tensor) -> "FixedSetLoss":
+        """Fix the set to the one that holds the bool entries ``inside``."""
+        return FixedSetLoss(
+            self.scores,
             self.mask,
+            inside,
             drops=self.drops,
             total=self.total,
             floor=self.floor,
@@ -145,78 +198,153 @@ class Steps:
         )
 
     def checks(self, bound: float) -> dict[str, Tensor]:
-        """``faults``, and whether a staircase of a user's own making breaks the rule's terms."""
-        if self.drops is None and self.total is None and self.floor is None and bound >= 1:
+        """Return ``faults``, with flags for a loss that would rise with λ or exceed ``bound``."""
+        if self._highest_possible_loss() <= bound:
             return self.faults
-        heights = self.mask if self.drops is None else self.drops.where(self.mask, 0)
-        total, floor = self._total_and_floor(wide(count_true(self.mask)).flatten())
-        highest = floor + wide(heights).sum(-1).flatten() / total.where(total != 0, torch.inf)
-        return self.faults | {
-            "A step has a negative drop, so the loss would rise with λ.": (heights < 0).any(),
-            # The margin is for drops that were rounded to float32.
-            f"A loss is NaN or above bound={bound:g}.": ~(highest <= bound * (1 + 1e-6)).all(),
-        }
+        faults = dict(self.faults)
+        heights = self._counts
+        if self.drops is not None:
+            drops = self.drops.where(self.mask, 0)
+            faults["A step has a negative drop, so the loss would rise with λ."] = (drops < 0).any()
+            heights = to_float64(drops).sum(-1).flatten()
+        highest = to_float64(heights) / self._totals.where(self._totals != 0, torch.inf)
+        if self._floors is not None:
+            highest = highest + self._floors
+        # The margin is for drops that were rounded to float32.
+        within_bound = highest <= bound * (1 + 1e-6)
+        faults[f"A loss is NaN or above bound={bound:g}."] = ~within_bound.all()
+        return faults
 
     def _histogram(self, grid: Grid) -> Tensor:
-        # An entry's index and height take six times the bytes of its score.
-        # Batches come in slices of rows, which cannot make a single example smaller.
-        large = self.scores.numel() > (_LARGE if len(self.scores) == 1 else 2**7 * _LARGE)
-        pieces, histogram = 8 if large else 1, None
-        if self.scores.is_cpu:
-            pieces = max(pieces, self.scores.numel() // (PIECE // 2))
-        parts = [
-            x.flatten(0, -2).chunk(pieces, 1)
-            for x in (self.scores, self.mask, self.drops)
-            if x is not None
-        ]
-        for scores, mask, *drops in zip(*parts, strict=True):
-            entries = grid.entries(scores)
-            heights = wide(drops[0].where(mask, 0)) if drops else as_counts(mask)
+        """Sum each row's drops by how many of the grid's sets hold the step, as (rows, m + 1)."""
+        scores = self.scores.flatten(0, -2)
+        mask = self.mask.flatten(0, -2)
+        entries = cpu_kernels.CACHED // 2 if scores.is_cpu else _DEVICE_ENTRIES
+        width = max(1, entries // max(1, len(scores)))
+        histogram = None
+        for start in range(0, max(1, scores.shape[1]), width):
+            columns = slice(start, start + width)
+            if self.drops is None:
+                drops = mask[:, columns].int()
+            else:
+                drops = to_float64(self.drops.flatten(0, -2)[:, columns].where(mask[:, columns], 0))
             if histogram is None:
-                histogram = heights.new_zeros(len(entries), len(grid) + 1)
-            histogram.scatter_add_(1, entries.to(heights.device), heights)
+                histogram = drops.new_zeros(len(scores), len(grid) + 1)
+            bins = grid.bins(scores[:, columns])
+            histogram.scatter_add_(1, bins.to(drops.device), drops)
         assert histogram is not None
         return histogram
 
-    def _total_and_floor(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+    def _drops_in_set(self, grid: Grid) -> Tensor:
+        """Sum the drops of the steps that each set holds, as float64 (rows, m)."""
+        # The smallest set holds the last bin, the next larger one also the bin before it, ….
+        return to_float64(self._histogram(grid)[:, 1:].flip(1)).cumsum(1)
+
+    def _packed_table(self, grid: Grid) -> Tensor:
+        packed = self.packed()
+        return packed.table(grid.bins(packed.scores), len(grid))
+
+    def _packed_labels(self, rows: Tensor) -> PackedSteps:
+        """Pack ``rows`` that hold one step each."""
+        scores = self.scores.flatten()[rows]
+        drops = None if self.drops is None else to_float64(self.drops.flatten()[rows])
+        floor = None if self.floor is None else to_float64(self.floor.flatten()[rows])
+        counts = torch.ones_like(rows)
+        return PackedSteps(scores, drops, counts, to_float64(counts), floor)
+
+    def _has_single_labels(self) -> bool:
+        return self.classes > 1 and self.scores.shape[-1] == 1 and self.total is None
+
+    def _highest_possible_loss(self) -> float:
+        """Bound the losses from the shapes alone, where that is possible."""
+        if self.drops is not None or self.floor is not None or isinstance(self.total, Tensor):
+            return math.inf
+        if self.total is None:
+            return 1.0
+        return self.scores.shape[-1] / self.total if self.total > 0 else math.inf
+
+    def _divisor(self) -> Tensor | float:
+        """Return the totals with NaN in the place of 0, so that those rows get a loss of NaN."""
+        if self.total is None:
+            return self._totals  # a row without steps comes out as 0 / 0
         if isinstance(self.total, Tensor):
-            total = wide(self.total).flatten().to(counts.device).expand_as(counts)
-        else:
-            total = counts if self.total is None else torch.full_like(counts, self.total)
-        floor = torch.zeros_like(counts) if self.floor is None else wide(self.floor).flatten()
-        return total, floor.to(counts.device)
-
-
-class Cut(Steps):
-    """Steps under one set. ``scores`` is bool: which entries it holds."""
-
-    def __post_init__(self) -> None:
-        pass
-
-    def inside(self, threshold: Tensor) -> Tensor:
-        return self.scores
-
-    def cut(self, threshold: Tensor) -> "Cut":
-        return self
+            return self._totals.where(self._totals != 0, torch.nan)
+        return self.total or math.nan
 
     @cached_property
-    def counts(self) -> tuple[Tensor, Tensor]:
-        """For each row: its steps in the set, and all of them."""
-        return count_found(self.mask.flatten(0, -2), self.scores.flatten(0, -2))
+    def _counts(self) -> Tensor:
+        """int64 (rows,): the number of steps in each row."""
+        return count_true(self.mask).flatten()
+
+    @cached_property
+    def _totals(self) -> Tensor:
+        """float64 (rows,)."""
+        if self.total is None:
+            return to_float64(self._counts)
+        rows = self.scores.shape[:-1].numel()
+        if isinstance(self.total, Tensor):
+            return self._beside_scores(self.total).expand(rows)
+        return torch.full((rows,), self.total, dtype=torch.float64, device=self._float64_device)
+
+    @cached_property
+    def _floors(self) -> Tensor | None:
+        """float64 (rows,), or None for 0."""
+        if self.floor is None:
+            return None
+        return self._beside_scores(self.floor).expand(self.scores.shape[:-1].numel())
+
+    def _beside_scores(self, values: Tensor) -> Tensor:
+        """Copy a user's ``values``, which exact calibration keeps, to flat float64."""
+        return to_float64(values).flatten().to(self._float64_device, copy=True)
+
+    @property
+    def _float64_device(self) -> torch.device:
+        return torch.device("cpu") if self.scores.is_mps else self.scores.device
+
+
+@dataclass(frozen=True)
+class FixedSetLoss(Steps):
+    """The same losses at one given set. Their table has one column, and its grid is ``FIXED_SET``.
+
+    Attributes:
+        members: bool, of the shape of ``scores``. It says which entries the set holds.
+    """
+
+    members: Tensor
+
+    def inside(self, threshold: Tensor) -> Tensor:
+        return self.members
+
+    def cut(self, threshold: Tensor) -> "FixedSetLoss":
+        return self
 
     def table(self, grid: Grid) -> Tensor:
-        return self.static_table(grid).view(-1, self.classes, 1)
-
-    def _histogram(self, grid: Grid) -> Tensor:
         if self.drops is None:
             found, true = self.counts
-            return torch.stack([found, true - found], 1)
-        mask, inside = self.mask.flatten(0, -2), self.scores.flatten(0, -2)
-        # Added in the order of a table's own sums, so that both round alike.
-        heights = wide(self.drops.flatten(0, -2).where(mask, 0))
-        outside = (~inside).long().to(heights.device)
-        return heights.new_zeros(len(heights), 2).scatter_add_(1, outside, heights)
+            left_out = to_float64(true - found)
+        else:
+            left_out = self._histogram(grid)[:, 0]
+        losses = left_out / self._divisor()
+        if self._floors is not None:
+            losses = losses + self._floors
+        return losses.view(-1, self.classes, 1)
 
+    @property
+    def counts(self) -> tuple[Tensor, Tensor]:
+        """Two int64 (rows,) counts: the steps that the set holds, and all steps."""
+        return self._found, self._counts
 
-# Its one column is the set that was cut.
-CUT = Grid.at([1.0])
+    @cached_property
+    def _found(self) -> Tensor:
+        return count_true(cpu_kernels.both(self.mask, self.members)).flatten()
+
+    def _drops_in_set(self, grid: Grid) -> Tensor:
+        if self.drops is None:
+            return to_float64(self._found)[:, None]
+        return self._histogram(grid)[:, 1:]
+
+    def _histogram(self, grid: Grid) -> Tensor:
+        drops = self.mask if self.drops is None else self.drops.where(self.mask, 0)
+        drops = to_float64(drops).flatten(0, -2)
+        bins = self.members.flatten(0, -2).long().to(drops.device)
+        return drops.new_zeros(len(drops), 2).scatter_add_(1, bins, drops)

@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from ..calibration.ranks import Ranks
+from ..calibration.distributed import Collectives
 from ..predictors.datasets import Items, is_dataset
 from ..predictors.modules import device_of
 from ..predictors.shards import is_sharded
@@ -46,7 +46,7 @@ def private_randomness(modules: list[nn.Module], loader: Any) -> Iterator[None]:
 
 
 @contextmanager
-def first_ranks_buffers(modules: list[nn.Module], ranks: Ranks) -> Iterator[None]:
+def first_ranks_buffers(modules: list[nn.Module], ranks: Collectives) -> Iterator[None]:
     """Batch-norm statistics differ between ranks, and a checkpoint keeps those of rank 0."""
     modules = modules if ranks.size > 1 else []
     buffers = [
@@ -68,7 +68,7 @@ def first_ranks_buffers(modules: list[nn.Module], ranks: Ranks) -> Iterator[None
             buffer.data.copy_(values)
 
 
-def shard(loader: Iterable[Any], ranks: Ranks) -> Iterable[Any]:
+def shard(loader: Iterable[Any], ranks: Collectives) -> Iterable[Any]:
     """This rank's share of a loader that every rank holds whole."""
     if ranks.size == 1 or is_sharded(loader):
         return loader

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch.distributed as dist
 
-from ..calibration.ranks import Ranks
+from ..calibration.distributed import Collectives
 from ..calibration.result import Calibration
 from ..predictors.base import Predictor
 from ..predictors.parallel import tensor_parallel_peers
@@ -97,7 +97,8 @@ class CalibrationCallback:
             and not (self._sharded or is_sharded(loader))
             and tensor_parallel_peers(predictor.networks())
         ):
-            ranks = Ranks()  # they compute each output together, so each reads the whole loader
+            # They compute each output together, so each reads the whole loader.
+            ranks = Collectives()
 
         def mine() -> Iterable[Any]:
             return loader if self._sharded else shard(loader, ranks)
@@ -121,5 +122,5 @@ class CalibrationCallback:
         return metrics
 
 
-def _world() -> Ranks:
-    return Ranks(dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
+def _world() -> Collectives:
+    return Collectives(dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)

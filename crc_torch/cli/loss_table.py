@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..calibration.assembly import combine_groups
 from ..calibration.checks import check_table
 from ..calibration.result import Calibration, strict_json
-from ..calibration.rows import Rows
-from ..calibration.units import members, of_groups
+from ..calibration.samples import SampleInfo
+from ..calibration.strata import members
 from ..files.ids import read_ids
 from ..files.loss_table import read_losses
 from ..files.text import naming, note
@@ -43,7 +44,7 @@ def calibrate(arguments: Namespace) -> Calibration:
         result = rule(losses, lambdas, clusters=rows.clusters)
         if rows.groups is not None:
             places = members(rows.groups).values()
-            result = of_groups(
+            result = combine_groups(
                 {
                     rows.groups[at[0]]: rule(losses[at], lambdas, clusters=rows.take(at).clusters)
                     for at in places
@@ -52,7 +53,7 @@ def calibrate(arguments: Namespace) -> Calibration:
     return replace(result, settings={"lambdas": strict_json(lambdas.tolist())})
 
 
-def deployed(calibration: Calibration, arguments: Namespace) -> tuple[torch.Tensor, Rows]:
+def deployed(calibration: Calibration, arguments: Namespace) -> tuple[torch.Tensor, SampleInfo]:
     """(n, 1): each row's loss at its λ̂."""
     losses, lambdas, names = read_losses(arguments.scores, None)
     if lambdas is None:
@@ -77,9 +78,9 @@ def evaluate(calibration: Calibration, arguments: Namespace) -> Evaluation:
     return summarize(measured, calibration, calibration.cluster or "cluster", per_class=False)
 
 
-def _rows(arguments: Namespace, names: list[str]) -> Rows:
+def _rows(arguments: Namespace, names: list[str]) -> SampleInfo:
     clusters, groups = (
         None if spec is None else read_ids(spec, kind, names).values
         for kind, spec in (("cluster", arguments.clusters), ("group", arguments.groups))
     )
-    return Rows.of(clusters, groups, names)
+    return SampleInfo.of(clusters, groups, names)

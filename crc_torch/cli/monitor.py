@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from ..atomic import replacing
-from ..calibration.checks import exceeds
 from ..calibration.result import Calibration
-from ..calibration.units import members
+from ..calibration.risk import exceeds
+from ..calibration.strata import members
 from ..errors import MissingExtraError
 from ..experiments.figures import plot_stream
 from ..extras import require

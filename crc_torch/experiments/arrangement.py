@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..calibration.checks import exceeds
-from ..calibration.rule import Goal
-from ..calibration.units import mean_by, members, numbered
+from ..calibration.risk import exceeds
+from ..calibration.strata import mean_by, members, numbered
+from ..calibration.target import RiskTarget
 from ..predictors.base import Predictor
 from .outcome import LeftOut
 from .splits import Pool
@@ -69,7 +69,7 @@ class Arrangement:
         owners, index = self._owner[inside].unique(return_inverse=True)
         return mean_by(values[self.counted][inside], index, len(owners)).mean().item(), len(owners)
 
-    def left_out(self, pool: Pool, goal: Goal) -> dict[str, LeftOut]:
+    def left_out(self, pool: Pool, goal: RiskTarget) -> dict[str, LeftOut]:
         """A cluster with any example in the group that is left out does not calibrate."""
         if len(self.present) < 2:
             return {}

@@ -26,7 +26,7 @@ from ..files.text import FileError, listed, naming, note
 from ..predictors.base import Predictor
 from ..tasks.answers import AnswerSetPredictor
 from ..tasks.segmentation import SegmentationPredictor
-from ..tensors import comparable
+from ..tensors import to_score_dtype
 from .config import Config, Model
 from .models import load_model
 from .preparation import is_rotated, prepare_image
@@ -83,7 +83,7 @@ def _outputs(predictor: Predictor, inputs: Iterable[Any]) -> Iterator[Any]:
             note(doubt)
         yield layout.restore(
             layout.scores(
-                comparable(layout.outputs) if isinstance(outputs, Tensor) else outputs,
+                to_score_dtype(layout.outputs) if isinstance(outputs, Tensor) else outputs,
                 lambda resized: resized,
             )
         )

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..calibration.guarantee import Guarantee
-from ..calibration.rule import Goal
+from ..calibration.risk import lambda_hat_index
+from ..calibration.target import RiskTarget
 from ..guarantees.mean import Mean
 
 
@@ -63,7 +64,7 @@ class Pool(NamedTuple):
         weights = None if weights is None else weights / weights.mean()
         return Pool([table[rows] for table in self.tables], self.guarantee, controlled, weights)
 
-    def run(self, goals: Sequence[Goal], member: Tensor) -> Splits:
+    def run(self, goals: Sequence[RiskTarget], member: Tensor) -> Splits:
         """``member``: bool (splits, n), the rows that calibrate."""
         count = (~member).sum(1, keepdim=True).double()
         if self.guarantee.additive:
@@ -74,20 +75,21 @@ class Pool(NamedTuple):
         weight = (~member).double() @ weights[:, None]
         return Splits(values[0].long(), values[1].bool(), values[2:], weight, count)
 
-    def _at_once(self, goals: Sequence[Goal], member: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _at_once(
+        self, goals: Sequence[RiskTarget], member: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """A split's sums are its 0/1 row of membership times the table, so none is permuted."""
         sums, m = [member @ table for table in self.tables], self.tables[0].shape[1]
-        sizes, which = member.sum(1).unique(return_inverse=True)
-        budgets = member.new_tensor([[goal.budget(n) for goal in goals] for n in sizes.tolist()])
+        alphas = member.new_tensor([goal.alpha for goal in goals])
         controlled = sums[0] if self.controlled is None else member @ self.controlled
-        column = torch.searchsorted(-controlled, -budgets[which])
+        column = lambda_hat_index(controlled, member.sum(1), alphas, goals[0].bound)
         at = column.clamp(max=m - 1)
         rest = [t.sum(0)[at] - s.gather(1, at) for t, s in zip(self.tables, sums, strict=True)]
         # A difference of sums can round to just below zero.
         tests = torch.stack(rest)
         return at, column < m, tests.masked_fill(tests.abs() < 1e-11, 0)
 
-    def _solved(self, goal: Goal, member: Tensor, weights: Tensor) -> list[float]:
+    def _solved(self, goal: RiskTarget, member: Tensor, weights: Tensor) -> list[float]:
         """One split by the guarantee's own rule: its column, feasibility and test sums."""
         table = self.tables[0] if self.controlled is None else self.controlled
         positions = np.arange(table.shape[1], dtype=np.float64)

@@ -2,7 +2,7 @@
 
 import math
 
-from ..calibration.rule import Goal
+from ..calibration.target import RiskTarget
 from .outcome import Trials
 
 
@@ -22,7 +22,7 @@ def has_sizes(trials: Trials) -> bool:
 
 def _promise(trials: Trials) -> str:
     predictor, terms = trials.predictor, trials.predictor.guarantee.terms()
-    goal = Goal(
+    goal = RiskTarget(
         trials.alpha,
         predictor.bound,
         predictor.guarantee.loss_name or predictor.loss_name,

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calibration.checks import exceeds
-from ..calibration.rows import Ids, Rows
-from ..calibration.rule import Goal
+from ..calibration.risk import exceeds
+from ..calibration.samples import Ids, SampleInfo
+from ..calibration.target import RiskTarget
 from ..guarantees.bounds import risk_bounds
 from ..predictors.base import Predictor
 from ..predictors.fields import cluster_word
 from ..predictors.measuring import class_risks, class_sums
-from ..tensors import Array, as_tensor, wide
+from ..tensors import Array, as_tensor, to_float64
 from ..transforms import Learned
 from .arrangement import Arrangement
 from .outcome import Example, Trials, of_use
@@ -69,7 +69,7 @@ def run_trials(
     replayable = predictor.model is None
     data = loader if replayable and isinstance(loader, Sequence) else list(predictor.record(loader))
     per_group = per_group or predictor.fields.group is not None
-    given = Rows.of(clusters, groups)
+    given = SampleInfo.of(clusters, groups)
     if not per_group and None in (given.groups or ()):
         warnings.warn("Some examples have no group, and are shown as one more.", stacklevel=2)
         given = given._replace(groups=["(none)" if g is None else g for g in given.groups or ()])
@@ -99,9 +99,9 @@ def run_trials(
 
     pool, bound = units.pool(predictor), predictor.bound
     others = [alpha * k / 10 for k in range(1, 31) if alpha * k / 10 < bound]
-    goals = [Goal(level, bound) for level in (alpha, *others)]
+    goals = [RiskTarget(level, bound) for level in (alpha, *others)]
 
-    def run(goals: list[Goal], trials: int) -> list[Splits]:
+    def run(goals: list[RiskTarget], trials: int) -> list[Splits]:
         """One for each group that has a threshold of its own."""
         pools = [(pool.take(at) if per_group else pool, units.cluster[at]) for at in units.parts]
         found = [
@@ -205,7 +205,9 @@ def _judged(
     return torch.stack([p.sums[0, :, 0] / p.tested[:, 0] for p in parts], 1), predictor.alpha
 
 
-def _lower_bound(losses: Tensor, splits: Splits, goal: Goal, n_calibration: int) -> float | None:
+def _lower_bound(
+    losses: Tensor, splits: Splits, goal: RiskTarget, n_calibration: int
+) -> float | None:
     """Theorem 2, which rests on the risk never jumping by more than one example's loss."""
     columns = splits.columns[:, 0]
     if not splits.feasible[:, 0].all() or columns.min() == 0 or losses[:, -1].max() > goal.alpha:
@@ -247,7 +249,9 @@ def _look(
             view.scores, view.targets, view.steps, thresholds[start:end, None]
         )
         counted = ~losses[start:end].isnan()
-        sums += [] if counts is None else [class_sums(*(wide(x).cpu()[counted] for x in counts))]
+        sums += (
+            [] if counts is None else [class_sums(*(to_float64(x).cpu()[counted] for x in counts))]
+        )
         for i in (i for i in wanted if start <= i < end):
             sets = predictor.sets(view.scores_of(slice(i - start, i - start + 1)), thresholds[i])
             found.append(Example(i, losses[i].item(), sets, view.targets[i - start]))

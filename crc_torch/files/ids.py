@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..calibration.rows import Rows
-from ..calibration.units import members
+from ..calibration.samples import SampleInfo
+from ..calibration.strata import members
 from .arrays import is_array, read_array, split_key
 from .cells import is_id_name
 from .images import stem_of
@@ -55,12 +55,13 @@ def read_ids(spec: str, kind: str, names: Sequence[str]) -> Ids:
             found = Ids(_from_names(spec, names), kind)
         elif is_array(spec):
             found = Ids(
-                Rows.of(read_array(spec, text=True)).clusters or [], split_key(spec)[1] or kind
+                SampleInfo.of(read_array(spec, text=True)).clusters or [],
+                split_key(spec)[1] or kind,
             )
         else:
             found = _from_text(*split_column(spec), kind, names)
         ids = (found.values, None) if kind == "cluster" else (None, found.values)
-        rows = Rows.of(ids[0], ids[1], names).check(len(names))
+        rows = SampleInfo.of(ids[0], ids[1], names).check(len(names))
     values = rows.clusters or rows.groups or []
     if len(set(values)) == len(values) > 1:
         note(f"{spec}: gives each example a {kind} of its own.")

@@ -1,1 +1,1 @@
-"""What can be promised: one file for each guarantee, with its rule and its table function."""
+"""What can be guaranteed. Each file holds one guarantee, and its function for a loss table."""

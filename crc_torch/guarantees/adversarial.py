@@ -1,29 +1,47 @@
-"""The worst loss over perturbations (Section 4.4, Proposition 6)."""
+"""The worst loss over some perturbations of the input (Section 4.4, Proposition 6).
+
+An example's worst loss is bounded and monotone like each of its losses, so the paper's rule applies
+to it as it stands.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-from torch import Tensor
-
-from ..calibration.checks import (
-    check_table,
-)
-from ..calibration.guarantee import Guarantee
-from ..calibration.result import Calibration, announce
-from ..calibration.rows import Ids
-from ..calibration.rule import (
-    Goal,
-    Totals,
-    conformal,
-)
-from ..calibration.units import by_cluster
+from ..calibration.assembly import conformal_calibration
+from ..calibration.checks import check_table
+from ..calibration.grid import Candidates
+from ..calibration.guarantee import Guarantee, solve_checked_table
+from ..calibration.result import Calibration, warn_if_weak
+from ..calibration.samples import Ids
+from ..calibration.solution import conformal_risk_control
+from ..calibration.tables import LossSums
+from ..calibration.target import RiskTarget
 from ..tensors import Array
 
 
+class _WorstCase(Guarantee):
+    """The paper's rule, for losses that are already the worst of each example's."""
+
+    rule = "adversarial"
+
+    def solve_sums(
+        self, sums: LossSums, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        guarantee = target.promise("new examples, each under the worst of the given perturbations")
+        guarantee += (
+            " A search that only approximates the worst case gives no guarantee against the true "
+            "one."
+        )
+        pairs = zip(conformal_risk_control(sums, target), candidates, strict=True)
+        return [
+            conformal_calibration(solution, own, target, guarantee=guarantee, rule=self.rule)
+            for solution, own in pairs
+        ]
+
+
 @dataclass(frozen=True)
-class Adversarial(Guarantee):
+class Adversarial(_WorstCase):
     """The expected worst loss over an input and each of its ``perturbations`` is at most α.
 
     Args:
@@ -37,51 +55,35 @@ class Adversarial(Guarantee):
     """
 
     perturbations: Sequence[Callable[[Any, Any], Any]]
-    rule = "adversarial"
     condition = ", under the worst of the perturbations"
 
     def __post_init__(self) -> None:
         # A generator would be used up by the first batch.
-        given = self.perturbations
-        functions = tuple(given) if isinstance(given, Iterable) else ()
+        functions = list(self.perturbations) if isinstance(self.perturbations, Iterable) else []
         if not functions or not all(map(callable, functions)):
             raise ValueError("perturbations must be a non-empty list of functions.")
-        object.__setattr__(self, "perturbations", list(functions))
+        object.__setattr__(self, "perturbations", functions)
 
     def variants(self) -> Sequence[Callable[[Any, Any], Any]]:
         return self.perturbations
-
-    def solve(
-        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
-    ) -> Calibration:
-        return _worst_case(table, lambdas, goal)
 
 
 def calibrate_adversarial(
     losses: Array, lambdas: Array, *, alpha: float, bound: float = 1.0, clusters: Ids | None = None
 ) -> Calibration:
-    """Control E[max over perturbations of L].
+    """Control the expected value of each example's worst loss over some perturbations.
 
     Args:
         losses: (n, perturbations, m).
         lambdas: (m,), ascending and fixed before the data is seen.
-        alpha: The risk to promise.
+        alpha: The risk to guarantee.
         bound: B, the largest loss that any example can have.
         clusters: An id for each row. The rule then counts each cluster's mean loss as one row.
 
     >>> crc.calibrate_adversarial([[[1, 0, 0], [1, 1, 0]]] * 9, [0, 1, 2], alpha=0.1).lambda_hat
     2.0
     """
-    goal = Goal(alpha, bound)
-    table, grid = check_table(losses, lambdas, goal.bound, axes=("n", "perturbations"))
+    target = RiskTarget(alpha, bound)
+    table, grid = check_table(losses, lambdas, target.bound, axes=("n", "perturbations"))
     worst = table.amax(1)
-    return announce(by_cluster(lambda rows, g: _worst_case(rows, grid, g), worst, goal, clusters))
-
-
-def _worst_case(table: Tensor, lambdas: np.ndarray, goal: Goal) -> Calibration:
-    """The plain rule on a table that already holds each example's worst loss."""
-    guarantee = goal.promise("new examples, each under the worst of the given perturbations") + (
-        " A search that only approximates the worst case gives no guarantee against the true one."
-    )
-    result = conformal(Totals.of(table), lambdas, goal, guarantee=guarantee)
-    return replace(result, rule=Adversarial.rule)
+    return warn_if_weak(solve_checked_table(_WorstCase(), worst, grid, target, clusters))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 
 from ..calibration.checks import check_number, check_weights
-from ..calibration.rule import Goal
+from ..calibration.target import RiskTarget
 from ..tensors import Array, as_tensor
 
-_TIGHT = (
+_FOR_LOWER_BOUND = (
     "The lower bound also needs exact calibration (no grid), no tied scores, and a first λ that "
     "does not already qualify."
 )
@@ -23,21 +23,21 @@ class RiskBounds(NamedTuple):
 
 
 def risk_bounds(*, alpha: float, n: int, bound: float = 1.0) -> RiskBounds:
-    """α − 2B / (n + 1) ≤ E[L(λ̂)] ≤ α (Theorems 1 and 2).
+    """Return the bounds α − 2B / (n + 1) ≤ E[L(λ̂)] ≤ α (Theorems 1 and 2).
 
     Args:
-        alpha: The risk to promise.
+        alpha: The risk to guarantee.
         n: The number of calibration examples.
         bound: B, the largest loss that any example can have.
 
     >>> [round(x, 3) for x in crc.risk_bounds(alpha=0.1, n=199)[:2]]
     [0.09, 0.1]
     """
-    goal = Goal(alpha, bound)
+    target = RiskTarget(alpha, bound)
     if n < 1:
         raise ValueError(f"n must be at least 1; got {n}.")
-    conditions = f"Examples are i.i.d., losses lie in [0, B], and L(λ_max) ≤ α. {_TIGHT}"
-    return RiskBounds(goal.alpha - 2 * goal.bound / (n + 1), goal.alpha, conditions)
+    conditions = f"Examples are i.i.d., losses lie in [0, B], and L(λ_max) ≤ α. {_FOR_LOWER_BOUND}"
+    return RiskBounds(target.alpha - 2 * target.bound / (n + 1), target.alpha, conditions)
 
 
 def drift_bounds(
@@ -48,15 +48,15 @@ def drift_bounds(
     weights: Array | None = None,
     max_weight: float = 1.0,
 ) -> RiskBounds:
-    """The bounds when example i lies at total-variation distance ``distances[i]`` from the test.
+    """Return the bounds where example i is at total-variation distance dᵢ from the test point.
 
     For ``calibrate`` they widen by B Σ dᵢ (Proposition 3). For ``calibrate_weighted`` with
     ``weights`` fixed beforehand, the upper one is α + 2B Σ wᵢ dᵢ / (Σ wᵢ + W): swapping example i
     with the test point moves their joint law by at most 2 dᵢ.
 
     Args:
-        distances: (n,), each in [0, 1].
-        alpha: The risk to promise.
+        distances: (n,), the dᵢ, each in [0, 1].
+        alpha: The risk to guarantee.
         bound: B, the largest loss that any example can have.
         weights: (n,), as given to :func:`calibrate_weighted`.
         max_weight: Likewise.
@@ -71,7 +71,7 @@ def drift_bounds(
     conditions = "Examples are independent, losses lie in [0, B], and L(λ_max) ≤ α. "
     if weights is None:
         slack = bound * gaps.sum().item()
-        return RiskBounds(lower - slack, upper + slack, conditions + _TIGHT)
+        return RiskBounds(lower - slack, upper + slack, conditions + _FOR_LOWER_BOUND)
     values = check_weights(weights, len(gaps)).cpu()
     if values.max() > check_number("max_weight", max_weight, torch.inf):
         raise ValueError(f"A weight is {values.max():g}, above max_weight={max_weight:g}.")

@@ -1,104 +1,141 @@
-"""Evidence that a risk is at most α, for i.i.d. losses in [0, 1], at every λ at once.
+"""p-values for the hypothesis that a risk is above α, from i.i.d. losses in [0, 1].
 
 Both bounds are from Bates, Angelopoulos, Lei, Malik and Jordan (2021), "Distribution-free,
 risk-controlling prediction sets".
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration.checks import ROUNDING
-from ..calibration.result import Calibration
-from ..calibration.rule import Goal, Totals
+from ..calibration.risk import ROUNDING
+from ..calibration.tables import LossTable
+from ..calibration.target import RiskTarget
+from ..tensors import move
 
-_TINY = 1e-300
+# The columns of a table are bet on in blocks of about this many losses.
+_BLOCK = 2**20
 
 
-def hoeffding_bentkus(sums: np.ndarray, n: int, alpha: float) -> np.ndarray:
-    """p-values for "risk > α": min(exp(−n·KL(R̂ ∧ α ‖ α)), e·P(Bin(n, α) ≤ ⌈nR̂⌉))."""
-    if not n:
-        return np.ones_like(sums)
-    risk = np.minimum(sums / n, alpha)
-    divergence = risk * np.log(np.maximum(risk, _TINY) / alpha)
-    divergence += (1 - risk) * np.log((1 - risk) / (1 - alpha))
-    ceiling = np.minimum(np.ceil(sums * (1 - ROUNDING)).astype(int), n)
-    return np.exp(np.minimum(-n * divergence, _log_bentkus(n, alpha)[ceiling]))
+def hoeffding_bentkus(sums: Tensor, sizes: Sequence[int], alpha: float) -> Tensor:
+    """Return the p-values min(exp(−n · KL(min(R̂, α) ‖ α)), e · P(Bin(n, α) ≤ ⌈n R̂⌉)).
+
+    Args:
+        sums: float64 (strata, m), the sum n R̂ of the losses at each λ.
+        sizes: The n of each stratum. One without losses gets p-values of 1.
+
+    Returns:
+        float64 (strata, m).
+    """
+    n = move(torch.tensor(sizes, dtype=torch.float64), sums.device)[:, None]
+    risk = (sums / n.clamp_min(1)).clamp(max=alpha)
+    divergence = torch.xlogy(risk, risk / alpha) + (1 - risk) * ((1 - risk) / (1 - alpha)).log()
+    log_hoeffding = -n * divergence
+
+    ceiling = torch.minimum((sums * (1 - ROUNDING)).ceil(), n).long()
+    log_bentkus = _log_bentkus_at(ceiling, sizes, alpha)
+    return torch.minimum(log_hoeffding, log_bentkus).exp()
 
 
 def largest_sum(n: int, alpha: float, delta: float) -> float:
-    """Where the p-value of :func:`hoeffding_bentkus` passes ``delta``; 0 if it starts above."""
-    low, high, level = 0.0, alpha, -math.log(delta) / max(n, 1)
+    """Return the sum at which :func:`hoeffding_bentkus` passes ``delta``, or slightly more.
+
+    It is about 0 if even a sum of 0 has a larger p-value.
+    """
+    needed_divergence = -math.log(delta) / max(n, 1)
+    low = 0.0
+    high = alpha
     for _ in range(45):
         risk = (low + high) / 2
         divergence = risk * math.log(risk / alpha) + (1 - risk) * math.log((1 - risk) / (1 - alpha))
-        low, high = (risk, high) if divergence >= level else (low, risk)
-    return max(n * high, int((np.exp(_log_bentkus(n, alpha)) <= delta).sum()) - 1)
-
-
-@lru_cache(maxsize=256)
-def _log_bentkus(n: int, alpha: float) -> np.ndarray:
-    """log(e·P(Bin(n, α) ≤ k)) for k from 0 to n."""
-    k = torch.arange(n + 1, dtype=torch.float64, device="cpu")
-    log_choose = math.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
-    log_pmf = log_choose + k * math.log(alpha) + (n - k) * math.log1p(-alpha)
-    return 1 + log_pmf.logcumsumexp(0).numpy()
+        if divergence >= needed_divergence:
+            low = risk
+        else:
+            high = risk
+    by_hoeffding = n * high
+    by_bentkus = int((_log_bentkus(n, alpha).exp() <= delta).sum()) - 1
+    return max(by_hoeffding, by_bentkus)
 
 
 def waudby_smith_ramdas(table: Tensor, alpha: float, delta: float) -> Tensor:
-    """p-values for "risk > α": one over the peak of the wealth Π (1 − νᵢ (Lᵢ − α)).
+    """Return as p-values 1 over the peak of the wealth Πᵢ (1 − νᵢ (Lᵢ − α)).
 
-    Each bet νᵢ uses only the rows before i, so the rows must come in random order.
+    Args:
+        table: float64 (n, m). Each bet νᵢ uses only the rows before i, so the rows must come in
+            random order.
+        delta: The level that the bets are tuned for.
+
+    Returns:
+        float64 (m,).
     """
     n = len(table)
     if not n:
         return table.new_ones(table.shape[1])
-    seen = torch.arange(2, n + 2, dtype=table.dtype, device=table.device)[:, None]
-    peaks = []
-    for losses in table.split(max(1, 2**20 // n), dim=1):
-        mean = (0.5 + losses.cumsum(0)) / seen
-        variance = (0.25 + (losses - mean).square().cumsum(0)) / seen
-        before = torch.cat([torch.full_like(variance[:1], 0.25), variance[:-1]])
-        bets = (2 * math.log(1 / delta) / (n * before)).sqrt().clamp(max=1)
-        peaks.append(torch.log1p(bets * (alpha - losses)).cumsum(0).amax(0))
-    return (-torch.cat(peaks)).exp().clamp(max=1)
+    # The running estimates start from one imagined loss, of mean ½ and variance ¼.
+    counts = torch.arange(2, n + 2, dtype=table.dtype, device=table.device)[:, None]
+    log_peaks = []
+    for losses in table.split(max(1, _BLOCK // n), dim=1):
+        mean = (0.5 + losses.cumsum(0)) / counts
+        variance = (0.25 + (losses - mean).square().cumsum(0)) / counts
+        variance_before = torch.cat([torch.full_like(variance[:1], 0.25), variance[:-1]])
+        bets = (2 * math.log(1 / delta) / (n * variance_before)).sqrt().clamp(max=1)
+        log_wealth = torch.log1p(bets * (alpha - losses)).cumsum(0)
+        log_peaks.append(log_wealth.amax(0))
+    return (-torch.cat(log_peaks)).exp().clamp(max=1)
 
 
-def refuse_negative(table: Tensor) -> None:
-    if (table < 0).any():
-        row = int((table < 0).any(1).nonzero()[0])
-        raise ValueError(
-            f"losses[{row}] is negative ({table[row].min():g}). High-probability bounds need "
-            "losses in [0, bound]."
-        )
+def hoeffding_bentkus_of(shares: LossTable, alpha: float) -> Tensor:
+    """Return the (strata, m) p-values of a table of losses in [0, 1]."""
+    sums = shares.sums()
+    return hoeffding_bentkus(sums.losses, sums.n.long().tolist(), alpha)
 
 
-def in_unit_interval(table: Tensor, goal: Goal) -> Tensor:
-    """The losses as shares of their bound."""
-    refuse_negative(table)
-    return (table / goal.bound).clamp_(max=1)
+def as_shares(table: LossTable, bound: float) -> LossTable:
+    """Divide the losses by their ``bound``, so that they lie in [0, 1]."""
+    return table.map(lambda losses: (losses / bound).clamp_(max=1))
 
 
-def probable(
-    totals: Totals, lambdas: np.ndarray, index: int, goal: Goal, delta: float, reason: str | None
-) -> Calibration:
-    """The result at column ``index``, which is infeasible if there is a ``reason``."""
-    subject = "over new examples" if goal.cluster is None else f"for a new {goal.cluster}"
-    return Calibration(
-        lambda_hat=float(lambdas[index]),
-        alpha=goal.alpha,
-        n=totals.n,
-        bound=goal.bound,
-        empirical_risk=totals.risk(index),
-        floor=totals.risk(-1),
-        feasible=reason is None,
-        reason=reason,
-        guarantee=(
-            f"With probability at least {(1 - delta) * 100:g}% over the draw of the calibration "
-            f"set, {goal.claim} on average {subject} like these. "
-            f"One test set may still come out above {goal.alpha:g}."
-        ),
+def refuse_negative(losses: Tensor) -> None:
+    """Name the first row of the (n, …) ``losses`` that holds a negative one."""
+    is_negative = losses < 0
+    if not is_negative.any():
+        return
+    row = int(is_negative.nonzero()[0, 0])
+    raise ValueError(
+        f"losses[{row}] is negative ({losses[row].nan_to_num().min():g}). High-probability bounds "
+        "need losses in [0, bound]."
     )
+
+
+def high_probability_promise(target: RiskTarget, delta: float) -> str:
+    """State P(risk ≤ α) ≥ 1 − δ in words."""
+    subject = "over new examples" if target.cluster is None else f"for a new {target.cluster}"
+    return (
+        f"With probability at least {(1 - delta) * 100:g}% over the draw of the calibration "
+        f"set, {target.claim} on average {subject} like these. "
+        f"One test set may still come out above {target.alpha:g}."
+    )
+
+
+def _log_bentkus_at(k: Tensor, sizes: Sequence[int], alpha: float) -> Tensor:
+    """Read :func:`_log_bentkus` at the int64 (strata, m) ``k``, with each stratum's own n."""
+    start_of: dict[int, int] = {}
+    length = 0
+    for n in dict.fromkeys(sizes):
+        start_of[n] = length
+        length += n + 1
+    joined = move(torch.cat([_log_bentkus(n, alpha) for n in start_of]), k.device)
+    starts = move(torch.tensor([start_of[n] for n in sizes]), k.device)
+    return joined[starts[:, None] + k]
+
+
+@lru_cache(maxsize=256)
+def _log_bentkus(n: int, alpha: float) -> Tensor:
+    """Return log(e · P(Bin(n, α) ≤ k)) for k from 0 to n, on the host."""
+    k = torch.arange(n + 1, dtype=torch.float64, device="cpu")
+    log_choose = math.lgamma(n + 1) - torch.lgamma(k + 1) - torch.lgamma(n - k + 1)
+    log_pmf = log_choose + k * math.log(alpha) + (n - k) * math.log1p(-alpha)
+    return 1 + log_pmf.logcumsumexp(0)

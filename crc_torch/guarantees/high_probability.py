@@ -1,41 +1,42 @@
-"""P(risk ≤ α) ≥ 1 − δ over the calibration set: RCPS (Bates et al. 2021)."""
+"""A risk that is at most α with high probability: RCPS (Bates et al. 2021).
+
+The rule tests the hypothesis "the risk is above α" at each λ, from the largest down. λ̂ is the last
+λ before the first whose p-value is above δ. That gives P(risk(λ̂) ≤ α) ≥ 1 − δ, where the chance is
+over the calibration set.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from functools import lru_cache
+from typing import Any, Literal, get_args
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration.checks import (
-    check_choice,
-    check_number,
-)
+from ..calibration import messages
+from ..calibration.assembly import to_calibration
+from ..calibration.checks import check_choice, check_number
+from ..calibration.grid import Candidates
 from ..calibration.guarantee import Guarantee
-from ..calibration.result import Calibration, amended, announce
-from ..calibration.rows import Ids
-from ..calibration.rule import (
-    Goal,
-    Totals,
-    first_within,
-    round_up,
-)
-from ..tensors import Array
+from ..calibration.result import Calibration, warn_if_weak
+from ..calibration.risk import first_within
+from ..calibration.samples import Ids
+from ..calibration.solution import Solution, read_solutions
+from ..calibration.tables import LossSums, LossTable
+from ..calibration.target import RiskTarget
+from ..tensors import Array, move, to_host
 from .concentration import (
+    as_shares,
+    high_probability_promise,
     hoeffding_bentkus,
-    in_unit_interval,
     largest_sum,
-    probable,
     refuse_negative,
     waudby_smith_ramdas,
 )
 
 Bound = Literal["hoeffding-bentkus", "wsr"]
 RCPS_METHODS = get_args(Bound)
-# For the columns from one on, the p-values of a risk above some share of the bound.
-_PValues = Callable[[int, float], np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +44,7 @@ class HighProbability(Guarantee):
     """With probability 1 − ``delta`` over the calibration set, the risk is at most α (RCPS).
 
     Args:
-        delta: The share of calibration sets for which the promise may fail.
+        delta: The share of calibration sets for which the guarantee may fail.
         method: ``"hoeffding-bentkus"``, or ``"wsr"``, which is tighter for losses of low variance
             and needs a grid.
         seed: Shuffles the examples for WSR.
@@ -65,56 +66,97 @@ class HighProbability(Guarantee):
         object.__setattr__(self, "searchable", self.method != "wsr")
         object.__setattr__(self, "summed", self.method != "wsr")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # an older pickle lacks some of what that derives
+
     def terms(self) -> dict[str, float]:
         return {"delta": self.delta}
 
-    def budget(self, goal: Goal, n: int) -> float:
+    def budget(self, goal: RiskTarget, n: int) -> float:
         return goal.bound * largest_sum(n, goal.alpha / goal.bound, self.delta)
 
     def check_losses(self, table: Tensor) -> None:
         refuse_negative(table)
 
-    def on_totals(self, totals: Totals, lambdas: np.ndarray, goal: Goal) -> Calibration:
-        return self._result(totals, lambdas, goal, _of_sums(totals.sums / goal.bound, totals.n))
+    def choose(self, table: LossTable, target: RiskTarget) -> Tensor:
+        if self.method == "wsr":
+            return self._columns_by_betting(self._shuffled(table, target), target)
+        return self._columns_by_sums(table.sums(), target)
 
-    def solve(
-        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
-    ) -> Calibration:
-        unit, totals = in_unit_interval(table, goal), Totals.of(table)
+    def solve_strata(
+        self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        refuse_negative(table.losses)
         if self.method != "wsr":
-            sums = unit.sum(0).numpy(force=True)
-            return self._result(totals, lambdas, goal, _of_sums(sums, totals.n))
-        order = torch.randperm(len(unit), generator=torch.Generator().manual_seed(self.seed))
-        unit = unit[order.to(unit.device)]
+            return self.solve_sums(table.sums(), candidates, target)
 
-        def p_values(first: int, level: float) -> np.ndarray:
-            return waudby_smith_ramdas(unit[:, first:], level, self.delta).numpy(force=True)
+        strata = self._shuffled(table, target)
+        solutions = read_solutions(table.sums(), self._columns_by_betting(strata, target))
+        last_columns = to_host([shares[:, -1:] for shares in strata])
+        results = []
+        for solution, own, last in zip(solutions, candidates, last_columns, strict=True):
+            lowest = None if solution.feasible else _lowest_by_betting(last, target, self.delta)
+            results.append(self._result(solution, own, target, lowest))
+        return results
 
-        return self._result(totals, lambdas, goal, p_values)
+    def solve_sums(
+        self, sums: LossSums, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        solutions = read_solutions(sums, self._columns_by_sums(sums, target))
+        results = []
+        for solution, own in zip(solutions, candidates, strict=True):
+            lowest = None
+            if not solution.feasible:
+                lowest = _lowest_by_sum(solution.floor, solution.n, target, self.delta)
+            results.append(self._result(solution, own, target, lowest))
+        return results
+
+    def _columns_by_sums(self, sums: LossSums, target: RiskTarget) -> Tensor:
+        sizes = sums.n.long().tolist()
+        level = target.alpha / target.bound
+        return self._columns(hoeffding_bentkus(sums.losses / target.bound, sizes, level))
+
+    def _columns_by_betting(self, strata: list[Tensor], target: RiskTarget) -> Tensor:
+        level = target.alpha / target.bound
+        p_values = [waudby_smith_ramdas(shares, level, self.delta) for shares in strata]
+        return self._columns(torch.stack(p_values))
+
+    def _columns(self, p_values: Tensor) -> Tensor:
+        """Find the first of m columns from which the (strata, m) p-values stay at or below δ."""
+        delta = torch.full_like(p_values[:, :1], self.delta)
+        return first_within(p_values, delta)[:, 0]
+
+    def _shuffled(self, table: LossTable, target: RiskTarget) -> list[Tensor]:
+        """Return each stratum's (n, m) losses as shares of the bound, in a seeded order."""
+        strata = []
+        for shares, _ in as_shares(table, target.bound).split():
+            generator = torch.Generator().manual_seed(self.seed)
+            order = torch.randperm(len(shares), generator=generator)
+            strata.append(shares[move(order, shares.device)])
+        return strata
 
     def _result(
-        self, totals: Totals, lambdas: np.ndarray, goal: Goal, p_values: _PValues
+        self, solution: Solution, candidates: Candidates, target: RiskTarget, lowest: float | None
     ) -> Calibration:
-        index = first_within(p_values(0, goal.alpha / goal.bound), self.delta)
-        reason = self._reason(totals.n, goal, p_values) if index == len(lambdas) else None
-        result = probable(totals, lambdas, min(index, len(lambdas) - 1), goal, self.delta, reason)
-        return amended(result, rule=self.rule, details={"delta": self.delta, "method": self.method})
-
-    def _reason(self, n: int, goal: Goal, p_values: _PValues) -> str:
-        low, high = goal.alpha / goal.bound, 1.0
-        fewest = math.ceil(math.log(self.delta) / math.log1p(-low))
-        for _ in range(30):
-            middle = (low + high) / 2
-            low, high = (low, middle) if p_values(-1, middle) <= self.delta else (middle, high)
-        needs = f": it needs at least n = {fewest} examples" if n < fewest else ""
-        return (
-            f"α = {goal.alpha:g} at δ = {self.delta:g} is out of reach with n = {n}"
-            f"{needs}. The lowest α that these examples can reach is {round_up(high * goal.bound)}."
+        """Build one stratum's result. ``lowest`` is the lowest reachable α, if it is infeasible."""
+        return to_calibration(
+            solution,
+            candidates,
+            target,
+            guarantee=high_probability_promise(target, self.delta),
+            reason=None if lowest is None else self._reason(solution.n, target, lowest),
+            rule=self.rule,
+            details={"delta": self.delta, "method": self.method},
         )
 
-
-def _of_sums(sums: np.ndarray, n: int) -> _PValues:
-    return lambda first, level: hoeffding_bentkus(sums[first:], n, level)
+    def _reason(self, n: int, target: RiskTarget, lowest: float) -> str:
+        reason = f"α = {target.alpha:g} at δ = {self.delta:g} is out of reach with n = {n}"
+        # Even losses that are all 0 have a p-value of (1 − α)ⁿ.
+        fewest = math.ceil(math.log(self.delta) / math.log1p(-target.alpha / target.bound))
+        if n < fewest:
+            reason += f": {messages.needs_examples(fewest, target)}"
+        return f"{reason}. {messages.lowest_reachable(lowest, target)}"
 
 
 def calibrate_rcps(
@@ -128,13 +170,13 @@ def calibrate_rcps(
     bound: float = 1.0,
     clusters: Ids | None = None,
 ) -> Calibration:
-    """The smallest λ from which an upper confidence bound on the risk stays at or below α.
+    """Find the smallest λ from which an upper confidence bound on the risk stays at or below α.
 
     Args:
         losses: (n, m), in [0, ``bound``] and never rising with λ.
         lambdas: (m,), ascending and fixed before the data is seen.
-        alpha: The risk to promise.
-        delta: The share of calibration sets for which the promise may fail.
+        alpha: The risk to guarantee.
+        delta: The share of calibration sets for which the guarantee may fail.
         method: As for :class:`HighProbability`.
         seed: Likewise.
         bound: B, the largest loss that any example can have.
@@ -144,5 +186,29 @@ def calibrate_rcps(
     >>> crc.calibrate_rcps(losses, lambdas, alpha=0.1, delta=0.1).lambda_hat
     0.5
     """
-    goal, rule = Goal(alpha, bound), HighProbability(delta=delta, method=method, seed=seed)
-    return announce(rule.on_table(losses, lambdas, goal, clusters))
+    target = RiskTarget(alpha, bound)
+    guarantee = HighProbability(delta=delta, method=method, seed=seed)
+    return warn_if_weak(guarantee.on_table(losses, lambdas, target, clusters))
+
+
+@lru_cache(maxsize=256)  # rare classes often have the same few examples
+def _lowest_by_sum(floor: float, n: int, target: RiskTarget, delta: float) -> float:
+    sums = torch.tensor([[floor * n / target.bound]], dtype=torch.float64)
+    return _lowest_alpha(lambda level: hoeffding_bentkus(sums, [n], level), target, delta)
+
+
+def _lowest_by_betting(shares: Tensor, target: RiskTarget, delta: float) -> float:
+    return _lowest_alpha(lambda level: waudby_smith_ramdas(shares, level, delta), target, delta)
+
+
+def _lowest_alpha(p_value: Callable[[float], Tensor], target: RiskTarget, delta: float) -> float:
+    """Bisect for the lowest α that the largest λ meets. ``p_value`` takes α as a share of B."""
+    refused = target.alpha / target.bound
+    accepted = 1.0
+    for _ in range(30):
+        middle = (refused + accepted) / 2
+        if p_value(middle) <= delta:
+            accepted = middle
+        else:
+            refused = middle
+    return accepted * target.bound

@@ -1,31 +1,58 @@
-"""Losses that may rise with λ: Learn-then-Test (Angelopoulos et al. 2021)."""
+"""Losses that may rise with λ: Learn-then-Test (Angelopoulos et al. 2021).
 
+Each λ of a fixed grid gets a p-value for the hypothesis that its risk is above α. A procedure that
+controls the family-wise error at δ then rejects some of these hypotheses. With probability 1 − δ,
+every λ that passes in this way has a risk of at most α.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration.checks import (
-    check_choice,
-    check_number,
-)
+from ..calibration.assembly import to_calibration
+from ..calibration.checks import check_choice, check_number
 from ..calibration.curve import Losses
-from ..calibration.grid import Grid, Scale
+from ..calibration.grid import Candidates, Grid, Scale
 from ..calibration.guarantee import Guarantee
-from ..calibration.result import Calibration, announce
-from ..calibration.rows import Ids
-from ..calibration.rule import (
-    Goal,
-    Totals,
-)
+from ..calibration.result import Calibration, warn_if_weak
+from ..calibration.samples import Ids
+from ..calibration.solution import read_solutions
 from ..calibration.steps import Steps
-from ..tensors import Array
-from .concentration import hoeffding_bentkus, in_unit_interval, probable
+from ..calibration.tables import LossTable
+from ..calibration.target import RiskTarget
+from ..tensors import Array, to_host
+from .concentration import (
+    as_shares,
+    high_probability_promise,
+    hoeffding_bentkus_of,
+    refuse_negative,
+)
 
 Correction = Literal["bonferroni", "holm", "fixed-sequence"]
 LTT_METHODS = get_args(Correction)
+
+_SETS_MAY_BE_EMPTY = (
+    "The sets may be empty: nothing in them is wrong, and the next λ already fails. "
+    "Check evaluate(…).set_size, and pass a grid= that is finer there."
+)
+
+
+class _Tests(NamedTuple):
+    """The outcome of the tests in each stratum.
+
+    Attributes:
+        valid: bool (strata, m), the λ that have passed.
+        column: int64 (strata,), the λ to deploy. If none has passed, it is the first one tested.
+        first_p_value: float64 (strata,), of the first λ that was tested.
+    """
+
+    valid: Tensor
+    column: Tensor
+    first_p_value: Tensor
 
 
 class LearnThenTestCalibration(Calibration, rules=["learn-then-test", "precision"]):
@@ -33,7 +60,7 @@ class LearnThenTestCalibration(Calibration, rules=["learn-then-test", "precision
 
     @property
     def valid(self) -> Tensor:
-        """bool (m,): the λ that hold the guarantee, all at once."""
+        """bool (m,): the λ for which the guarantee holds, all at once."""
         return torch.tensor(self.details["valid"], dtype=torch.bool)
 
 
@@ -44,7 +71,7 @@ class LearnThenTest(Guarantee):
     The loss may rise with λ, and the grid must be fixed before the data is seen.
 
     Args:
-        delta: The share of calibration sets for which the promise may fail.
+        delta: The share of calibration sets for which the guarantee may fail.
         method: ``"bonferroni"``, ``"holm"`` or ``"fixed-sequence"``, which starts at the end that
             is not preferred and stops at its first failure.
         prefer: Which valid λ to deploy: the ``"smallest"`` or the ``"largest"``.
@@ -71,10 +98,73 @@ class LearnThenTest(Guarantee):
     def terms(self) -> dict[str, float]:
         return {"delta": self.delta}
 
-    def solve(
-        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
-    ) -> LearnThenTestCalibration:
-        return _learn_then_test(table, lambdas, goal, self.delta, self.method, self.prefer)
+    def solve_strata(
+        self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        refuse_negative(table.losses)
+        shares = as_shares(table, target.bound)
+        tests = self._test(hoeffding_bentkus_of(shares, target.alpha / target.bound))
+        solutions = read_solutions(table.sums(), tests.column)
+        tests = to_host(tests)
+
+        results = []
+        for stratum, (solution, own) in enumerate(zip(solutions, candidates, strict=True)):
+            valid = tests.valid[stratum].tolist()
+            result = to_calibration(
+                solution,
+                own,
+                target,
+                kind=LearnThenTestCalibration,
+                guarantee=high_probability_promise(target, self.delta),
+                rule=LearnThenTest.rule,
+                details={"delta": self.delta, "method": self.method, "valid": valid},
+            )
+            if not any(valid):
+                p_value = float(tests.first_p_value[stratum])
+                reason = self._reason(p_value, solution.n, len(valid), target)
+                result = replace(
+                    result, lambda_hat=None, threshold=None, feasible=False, reason=reason
+                )
+            results.append(result)
+        return results
+
+    def _test(self, p_values: Tensor) -> _Tests:
+        """Walk through the λ in the method's order, and stop at the first that fails its level."""
+        n_strata, m = p_values.shape
+        positions = torch.arange(m, device=p_values.device)
+        if self.method != "fixed-sequence":
+            order = p_values.argsort(dim=1, stable=True)
+        elif self.prefer == "largest":
+            order = positions.expand(n_strata, m)
+        else:
+            order = positions.flip(0).expand(n_strata, m)
+        in_order = p_values.gather(1, order)
+
+        failures = (in_order > self._level(m, positions.double())).cumsum(1)
+        n_passed = torch.searchsorted(failures, torch.ones_like(failures[:, :1]))
+        valid = torch.empty_like(p_values, dtype=torch.bool).scatter_(
+            1, order, positions < n_passed
+        )
+
+        if self.prefer == "largest":
+            preferred = positions.where(valid, -1).amax(1)
+        else:
+            preferred = positions.where(valid, m).amin(1)
+        column = preferred.where(n_passed[:, 0] > 0, order[:, 0])
+        return _Tests(valid, column, in_order[:, 0])
+
+    def _level(self, m: int, tested_before: Tensor | int) -> Tensor | float:
+        """Return the level that a p-value must meet, after some others of the m have passed."""
+        if self.method == "holm":
+            return self.delta / (m - tested_before)
+        return self.delta / m if self.method == "bonferroni" else self.delta
+
+    def _reason(self, first_p_value: float, n: int, m: int, target: RiskTarget) -> str:
+        return (
+            f"No λ passes at α = {target.alpha:g} and δ = {self.delta:g} with n = {n}, so there is "
+            f"nothing to deploy. The first to be tested has p = {first_p_value:.3g} and needs "
+            f"{self._level(m, 0):.3g}. Raise α or δ, add {target.counted}, or test fewer λ."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +175,7 @@ class Precision(LearnThenTest):
     valid sets. An empty set makes no false discovery.
 
     Args:
-        delta: The share of calibration sets for which the promise may fail.
+        delta: The share of calibration sets for which the guarantee may fail.
         method: As for :class:`LearnThenTest`.
 
     >>> scores = torch.linspace(0, 1, 10).expand(100, -1)
@@ -101,31 +191,31 @@ class Precision(LearnThenTest):
     needed_in_use = True
 
     def default_grid(self, scale: Scale) -> np.ndarray:
-        """1,001 even λ, and more between each end and its neighbour for a confident model."""
+        """Return 1,001 even λ, and more next to each end, where a confident model's scores lie."""
         logits = np.arange(7, 30, 0.1)
-        # A float32 probability cannot come closer to 1, while a logit has no limit.
-        high = logits[logits < 17]
-        if scale.unit != "probability":
-            high = np.concatenate([logits, np.geomspace(30, 700, 100)])
-        tails = [1 / (1 + np.exp(high)), 1 / (1 + np.exp(-logits))]
-        return np.unique(np.concatenate([np.linspace(0, 1, 1001), *tails]))
+        if scale.unit == "probability":  # a float32 cannot come closer to 1 than this
+            high_logits = logits[logits < 17]
+        else:
+            high_logits = np.concatenate([logits, np.geomspace(30, 700, 100)])
+        near_zero = 1 / (1 + np.exp(high_logits))
+        near_one = 1 / (1 + np.exp(-logits))
+        return np.unique(np.concatenate([near_zero, np.linspace(0, 1, 1001), near_one]))
 
     def losses(self, steps: Losses, grid: Grid) -> Tensor:
         if not isinstance(steps, Steps):
             raise ValueError("Precision has its own loss. For yours, use LearnThenTest.")
         return steps.false_discoveries(grid)
 
-    def solve(
-        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
-    ) -> LearnThenTestCalibration:
-        goal = replace(goal, loss=self.loss_name)
-        result, note = super().solve(table, lambdas, goal), None
-        if result.feasible and not result.empirical_risk and result.lambda_hat != lambdas[-1]:
-            note = (
-                "The sets may be empty: nothing in them is wrong, and the next λ already fails. "
-                "Check evaluate(…).set_size, and pass a grid= that is finer there."
-            )
-        return replace(result, rule=self.rule, note=note)
+    def solve_strata(
+        self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        results = []
+        for result in super().solve_strata(table, candidates, replace(target, loss=self.loss_name)):
+            is_last_valid = result.details["valid"][-1]
+            may_be_empty = result.feasible and not result.empirical_risk and not is_last_valid
+            note = _SETS_MAY_BE_EMPTY if may_be_empty else None
+            results.append(replace(result, rule=self.rule, note=note))
+        return results
 
 
 def calibrate_ltt(
@@ -146,8 +236,8 @@ def calibrate_ltt(
     Args:
         losses: (n, m), in [0, ``bound``].
         lambdas: (m,), ascending and fixed before the data is seen.
-        alpha: The risk to promise.
-        delta: The share of calibration sets for which the promise may fail.
+        alpha: The risk to guarantee.
+        delta: The share of calibration sets for which the guarantee may fail.
         method: As for :class:`LearnThenTest`.
         prefer: Likewise.
         bound: B, the largest loss that any example can have.
@@ -157,39 +247,8 @@ def calibrate_ltt(
     >>> crc.calibrate_ltt(losses, lambdas, alpha=0.1, delta=0.1).valid
     tensor([False,  True,  True])
     """
-    goal, rule = Goal(alpha, bound), LearnThenTest(delta=delta, method=method, prefer=prefer)
-    result = announce(rule.on_table(losses, lambdas, goal, clusters))
+    target = RiskTarget(alpha, bound)
+    guarantee = LearnThenTest(delta=delta, method=method, prefer=prefer)
+    result = guarantee.on_table(losses, lambdas, target, clusters)
     assert isinstance(result, LearnThenTestCalibration)
-    return result
-
-
-def _learn_then_test(
-    table: Tensor, lambdas: np.ndarray, goal: Goal, delta: float, method: str, prefer: str
-) -> LearnThenTestCalibration:
-    sums, m = in_unit_interval(table, goal).sum(0).cpu(), len(lambdas)
-    p = hoeffding_bentkus(sums.numpy(), len(table), goal.alpha / goal.bound)
-    # Each method walks through the λ in some order, and stops at the first above its level.
-    if method == "fixed-sequence":
-        order, tests = np.arange(m)[:: 1 if prefer == "largest" else -1], np.ones(m)
-    elif method == "holm":
-        order, tests = p.argsort(), np.arange(float(m), 0, -1)
-    else:
-        order, tests = p.argsort(), np.full(m, float(m))
-    valid = np.zeros(m, dtype=bool)
-    valid[order] = np.logical_and.accumulate(p[order] <= delta / tests)
-
-    if valid.any():
-        index = int(np.flatnonzero(valid)[-1 if prefer == "largest" else 0])
-        result = probable(Totals.of(table), lambdas, index, goal, delta, None)
-    else:
-        reason = (
-            f"No λ passes at α = {goal.alpha:g} and δ = {delta:g} with n = {len(table)}, so there "
-            f"is nothing to deploy. The first to be tested has p = {p[order[0]]:.3g} and needs "
-            f"{delta / tests[0]:.3g}. Raise α or δ, add examples, or test fewer λ."
-        )
-        result = probable(Totals.of(table), lambdas, int(order[0]), goal, delta, reason)
-        result = replace(result, lambda_hat=None)
-    details = {"delta": delta, "method": method, "valid": valid.tolist()}
-    return LearnThenTestCalibration(
-        **vars(replace(result, rule="learn-then-test", details=details))
-    )
+    return warn_if_weak(result)

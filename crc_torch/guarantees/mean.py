@@ -2,13 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
-import numpy as np
-from torch import Tensor
-
+from .. import _compat
 from ..calibration.checks import (
-    Faults,
+    DeferredChecks,
     as_table,
     check_choice,
     check_lambdas,
@@ -17,32 +15,23 @@ from ..calibration.checks import (
     check_values,
     is_sound,
 )
-from ..calibration.guarantee import Guarantee
-from ..calibration.result import Calibration, announce
-from ..calibration.rows import Ids
-from ..calibration.rule import (
-    Goal,
-    RunningTotals,
-    Totals,
-    conformal,
-    envelope,
-)
-from ..calibration.units import by_cluster
-from ..tensors import Array, wide
+from ..calibration.grid import Candidates
+from ..calibration.guarantee import Guarantee, solve_checked_table
+from ..calibration.result import Calibration, warn_if_weak
+from ..calibration.risk import envelope
+from ..calibration.samples import Ids
+from ..calibration.tables import LossTable, RunningSums
+from ..calibration.target import RiskTarget
+from ..tensors import Array, to_float64
 
 
 @dataclass(frozen=True)
 class Mean(Guarantee):
-    """The default: E[L(λ̂)] ≤ α, by the smallest λ with (Σ Lᵢ(λ) + B) / (n + 1) ≤ α."""
+    """The default guarantee, E[L(λ̂)] ≤ α. Its rule is the paper's, which the base class runs."""
 
     rule = "mean"
     summed = True
     additive = True
-
-    def solve(
-        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
-    ) -> Calibration:
-        return conformal(Totals.of(table), lambdas, goal)
 
 
 def calibrate(
@@ -54,12 +43,12 @@ def calibrate(
     monotonize: Literal["losses", "risk"] | None = None,
     clusters: Ids | None = None,
 ) -> Calibration:
-    """The smallest λ with (Σ Lᵢ(λ) + B) / (n + 1) ≤ α, which gives E[L(λ̂)] ≤ α (Theorem 1).
+    """Find the smallest λ with (Σ Lᵢ(λ) + B) / (n + 1) ≤ α, which gives E[L(λ̂)] ≤ α (Theorem 1).
 
     Args:
-        losses: (n, m): each example's loss at each λ.
+        losses: (n, m), each example's loss at each λ. The work is done on its device.
         lambdas: (m,), ascending and fixed before the data is seen.
-        alpha: The risk to promise.
+        alpha: The risk to guarantee.
         bound: B, the largest loss that any example can have.
         monotonize: Rows must not rise with λ, unless this takes the upper envelope of each row
             (``"losses"``, Corollary 1) or of their mean (``"risk"``, Appendix A: only asymptotic).
@@ -69,19 +58,20 @@ def calibrate(
     0.5
     """
     check_choice("monotonize", monotonize, (None, "losses", "risk"))
-    goal = Goal(alpha, bound)
-    table, grid = check_table(losses, lambdas, goal.bound, monotone=monotonize is None)
+    target = RiskTarget(alpha, bound)
+    table, grid = check_table(losses, lambdas, target.bound, monotone=monotonize is None)
     if monotonize == "losses":
         table = envelope(table)
-    result = by_cluster(lambda rows, goal: Mean().solve(rows, grid, goal), table, goal, clusters)
+    # The rule always takes the envelope of the sums, which is all that "risk" asks for.
+    result = solve_checked_table(Mean(), table, grid, target, clusters)
     if monotonize == "risk":
         caveat = "Only asymptotic, with no promise at any finite n. As n grows: "
         result = replace(result, rule="monotonized-risk", guarantee=caveat + result.guarantee)
-    return announce(result)
+    return warn_if_weak(result)
 
 
 class Calibrator:
-    """:func:`calibrate` batch by batch, in O(m) memory.
+    """Does what :func:`calibrate` does batch by batch, and keeps only O(m) numbers.
 
     Args:
         lambdas: (m,), ascending and fixed before the data is seen.
@@ -96,36 +86,49 @@ class Calibrator:
 
     def __init__(self, lambdas: Array, *, bound: float = 1.0) -> None:
         self._lambdas = check_lambdas(lambdas)
-        self._bound = check_number("bound", bound, math.inf)
+        self._bound = check_number("bound", bound, below=math.inf)
         self.reset()
 
     def reset(self) -> None:
         """Forget every batch."""
-        self._running: RunningTotals | None = None
-        self._faults = Faults()
+        self._sums: RunningSums | None = None
+        self._checks = DeferredChecks()
         self._n = 0
 
     def update(self, losses: Array) -> None:
-        """Add rows. Bad values raise here on the CPU, and at ``compute`` on other devices."""
+        """Add (n, m) losses. A bad one raises here on the CPU, and in ``compute`` on a device."""
         table = as_table(losses, len(self._lambdas))
         if not len(table):
             return
-        if table.device.type == "cpu":
+        if table.is_cpu:
             check_values(table, self._lambdas, self._bound, first_row=self._n)
         else:
             message = "A loss is NaN, above bound or rises with λ. On the CPU, update names it."
-            self._faults.add({message: ~is_sound(table, self._bound, monotone=True)})
-        batch = RunningTotals(wide(table)[:, None])
-        if self._running is None:
-            self._running = batch
+            self._checks.add({message: ~is_sound(table, self._bound, monotone=True)})
+        batch = RunningSums(LossTable.of(to_float64(table)).sums())
+        if self._sums is None:
+            self._sums = batch
         else:
-            self._running.add(batch)
+            self._sums.add(batch)
         self._n += len(table)
 
     def compute(self, *, alpha: float) -> Calibration:
-        """λ̂ for the rows so far. They are kept, so another α costs nothing."""
-        goal = Goal(alpha, self._bound)
-        if self._running is None:
+        """Find λ̂ for the rows so far. Their sums are kept, so another α costs nothing."""
+        target = RiskTarget(alpha, self._bound)
+        if self._sums is None:
             raise ValueError("There are no examples: call update first.")
-        self._faults.raise_any()
-        return announce(conformal(self._running.totals()[0], self._lambdas, goal))
+        self._checks.raise_any()
+        candidates = [Candidates.of_lambdas(self._lambdas)]
+        (result,) = Mean().solve_sums(self._sums.sums, candidates, target)
+        return warn_if_weak(result)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Give plain values, so that a pickle names no private class."""
+        sums = None if self._sums is None else self._sums.to_plain()
+        return vars(self) | {"_sums": sums, "_checks": self._checks.flags}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _compat.upgrade_calibrator(state)
+        vars(self).update(state)
+        self._sums = None if state["_sums"] is None else RunningSums.from_plain(state["_sums"])
+        self._checks = DeferredChecks(state["_checks"])

@@ -2,15 +2,37 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
+from .. import _compat
 from ..calibration.checks import check_number
 from ..tensors import Array, as_tensor
 
 FORMAT_VERSION = 1
-_BETS = (0.05, 0.1, 0.2, 0.4, 0.8)  # over α, so that no loss of 0 or more ruins one
-_PATIENCE = 100  # half of the stake waits for a start after this many losses
-_TERMS = ("alpha", "delta", "bound")
+# The bets are these numbers divided by α, so that no loss of 0 or more takes all of the wealth.
+_BETS = (0.05, 0.1, 0.2, 0.4, 0.8)
+# Half of the wealth is kept for bets that start after this many losses.
+_PATIENCE = 100
+_OPTIONS = ("alpha", "delta", "bound")
+# The log of no wealth. JSON has no −inf.
+_NOTHING = -1e300
+
+
+class _Bettor(NamedTuple):
+    """One bet, summed over all the times at which it may have started.
+
+    Attributes:
+        log_wealth: The wealth of all those starts together.
+        best_log_wealth: The wealth of the start that has won most.
+        best_start: The number of losses before that start.
+        total_before: The sum of those losses.
+    """
+
+    log_wealth: float = _NOTHING
+    best_log_wealth: float = _NOTHING
+    best_start: int = 0
+    total_before: float = 0.0
 
 
 class RiskMonitor:
@@ -39,15 +61,14 @@ class RiskMonitor:
 
     def __init__(self, *, alpha: float = 0.1, delta: float = 0.05, bound: float = 1.0) -> None:
         self.bound = check_number("bound", bound, math.inf)
-        self.alpha, self.delta = (
-            check_number("alpha", alpha, self.bound),
-            check_number("delta", delta),
-        )
-        self.n, self._total = 0, 0.0
+        self.alpha = check_number("alpha", alpha, below=self.bound)
+        self.delta = check_number("delta", delta)
+        self.n = 0
         self.alarm_at: int | None = None
-        self._found: list[float] = []  # at the alarm: the likeliest start, and the risk since
-        # For each bet: its log wealth, and that of its best start with the n and the total there.
-        self._bets = [[-1e300, -1e300, 0, 0.0] for _ in _BETS]
+        self._total = 0.0
+        self._bettors = [_Bettor()] * len(_BETS)
+        # At the alarm: when the risk most likely rose, and the mean loss since then.
+        self._change: list[float] = []
 
     @property
     def alarm(self) -> bool:
@@ -76,93 +97,121 @@ class RiskMonitor:
                 f"losses must have shape (n,); got {tuple(values.shape)}. With a threshold for "
                 "each class, give each class a monitor."
             )
-        found, margin = values.flatten().tolist(), 1e-6 * self.bound  # for float32's rounding
-        for i, loss in enumerate(found):
+        numbers = values.flatten().tolist()
+        margin = 1e-6 * self.bound  # for the rounding of float32
+        for i, loss in enumerate(numbers):
             if loss < -margin or loss > self.bound + margin:
                 raise ValueError(f"losses[{i}] is {loss:g}, outside 0 to bound={self.bound:g}.")
-        for loss in found:
-            if loss == loss:
+        for loss in numbers:
+            if not math.isnan(loss):
                 self._add(min(max(float(loss), 0.0), self.bound))
         return self.alarm
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain numbers, which pass through JSON or ``torch.save``, and resume exactly."""
-        state = {"n": self.n, "total": self._total, "alarm_at": self.alarm_at}
-        more = {"found": list(self._found), "bets": [list(bet) for bet in self._bets]}
-        return (
-            {"format_version": FORMAT_VERSION}
-            | {key: getattr(self, key) for key in _TERMS}
-            | state
-            | more
-        )
+        """Return plain numbers, which pass through JSON or ``torch.save`` and resume exactly."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "alpha": self.alpha,
+            "delta": self.delta,
+            "bound": self.bound,
+            "n": self.n,
+            "total": self._total,
+            "alarm_at": self.alarm_at,
+            "found": list(self._change),
+            "bets": [list(bettor) for bettor in self._bettors],
+        }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resume from :meth:`state_dict`. The evidence holds only for the same α, δ and bound."""
-        try:
-            if state["format_version"] > FORMAT_VERSION:
-                raise ValueError("The monitor's state is of a newer format. Upgrade crc-torch.")
-            for key in (key for key in _TERMS if state[key] != getattr(self, key)):
+        if not _is_state(state):
+            raise ValueError("This is not the state of a RiskMonitor, or it is damaged.")
+        for option in _OPTIONS:
+            if state[option] != getattr(self, option):
                 raise ValueError(
-                    f"The state is for {key} = {state[key]}, but this monitor has "
-                    f"{getattr(self, key)}."
+                    f"The state is for {option} = {state[option]}, but this monitor has "
+                    f"{getattr(self, option)}."
                 )
-            bets, found = (
-                [[x + 0 for x in bet] for bet in state["bets"]],
-                [x + 0 for x in state["found"]],
-            )
-            n, total, alarm_at = state["n"] + 0, state["total"] + 0.0, state["alarm_at"]
-            if [len(bet) for bet in bets] != [4] * len(_BETS) or len(found) != 2 * (
-                alarm_at is not None
-            ):
-                raise TypeError
-        except (LookupError, TypeError):
-            raise ValueError("This is not the state of a RiskMonitor, or it is damaged.") from None
-        self.n, self._total, self.alarm_at, self._found, self._bets = (
-            n,
-            total,
-            alarm_at,
-            found,
-            bets,
-        )
+        self.n = state["n"]
+        self.alarm_at = state["alarm_at"]
+        self._total = float(state["total"])
+        self._change = list(state["found"])
+        self._bettors = [_Bettor(*numbers) for numbers in state["bets"]]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Give plain values, so that a pickle names no private class."""
+        return vars(self) | {"_bettors": [list(bettor) for bettor in self._bettors]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _compat.upgrade_monitor(state)
+        vars(self).update(state)
+        self._bettors = [_Bettor(*numbers) for numbers in state["_bettors"]]
 
     def __str__(self) -> str:
         if not self.n:
             return "No losses yet."
+        needed = f"{1 / self.delta:.3g}"
         now = (
             f"The mean of all {self.n} is {self.risk:.4f}, and the evidence is {self.evidence:.3g}"
         )
         if not self.alarm:
-            return (
-                f"No alarm on these losses. {now}, of the {1 / self.delta:.3g} that an alarm takes."
-            )
-        start, since = self._found
+            return f"No alarm on these losses. {now}, of the {needed} that an alarm takes."
+        start, mean_since = self._change
         return (
             f"Alarm at loss {self.alarm_at}: the risk is above {self.alpha:g}. The evidence "
-            f"reached {1 / self.delta:.3g}, which at or below that risk happens in at most "
+            f"reached {needed}, which at or below that risk happens in at most "
             f"{self.delta * 100:g}% of streams. It rests most on the losses from {int(start) + 1} "
-            f"on, whose mean was then {since:.4f}. {now}."
+            f"on, whose mean was then {mean_since:.4f}. {now}."
         )
 
     def __repr__(self) -> str:
         return f"RiskMonitor(alpha={self.alpha:g}, n={self.n}, alarm={self.alarm})"
 
     def _add(self, loss: float) -> None:
-        stake = math.log(_PATIENCE / ((self.n + _PATIENCE) * (self.n + _PATIENCE + 1)))
-        for size, bet in zip(_BETS, self._bets, strict=True):
-            if stake > bet[1]:
-                bet[1:] = stake, self.n, self._total
-            gain = math.log1p(size * (loss / self.alpha - 1))
-            bet[:2] = _log_sum([bet[0], stake]) + gain, bet[1] + gain
-        self.n, self._total = self.n + 1, self._total + loss
+        # The share of the wealth that starts betting now. Over all times, these shares sum to 1.
+        log_stake = math.log(_PATIENCE / ((self.n + _PATIENCE) * (self.n + _PATIENCE + 1)))
+        bettors = []
+        for bet, bettor in zip(_BETS, self._bettors, strict=True):
+            if log_stake > bettor.best_log_wealth:
+                bettor = _Bettor(bettor.log_wealth, log_stake, self.n, self._total)
+            log_gain = math.log1p(bet * (loss / self.alpha - 1))
+            bettor = bettor._replace(
+                log_wealth=_log_sum([bettor.log_wealth, log_stake]) + log_gain,
+                best_log_wealth=bettor.best_log_wealth + log_gain,
+            )
+            bettors.append(bettor)
+        self._bettors = bettors
+        self.n += 1
+        self._total += loss
+
         if self.alarm_at is None and self._log_evidence() >= -math.log(self.delta):
-            _, _, start, before = max(self._bets, key=lambda bet: bet[1])
-            self.alarm_at, self._found = self.n, [start, (self._total - before) / (self.n - start)]
+            best = max(bettors, key=lambda bettor: bettor.best_log_wealth)
+            mean_since = (self._total - best.total_before) / (self.n - best.best_start)
+            self.alarm_at = self.n
+            self._change = [best.best_start, mean_since]
 
     def _log_evidence(self) -> float:
-        waiting = math.log(_PATIENCE / (self.n + _PATIENCE))
-        return _log_sum([waiting, *(bet[0] - math.log(len(_BETS)) for bet in self._bets)])
+        """Return the log of the mean wealth of the bettors, with what has yet to be staked."""
+        not_yet_staked = math.log(_PATIENCE / (self.n + _PATIENCE))
+        staked = [bettor.log_wealth - math.log(len(_BETS)) for bettor in self._bettors]
+        return _log_sum([not_yet_staked, *staked])
+
+
+def _is_state(state: Mapping[str, Any]) -> bool:
+    """Say whether ``state`` has the form of a state dict. One of a newer format is an error."""
+    try:
+        if state["format_version"] > FORMAT_VERSION:
+            raise ValueError("The monitor's state is of a newer format. Upgrade crc-torch.")
+        numbers = [state[key] for key in (*_OPTIONS, "n", "total")]
+        numbers += state["found"]
+        for bettor in state["bets"]:
+            numbers += bettor
+        has_all_bets = list(map(len, state["bets"])) == [len(_Bettor._fields)] * len(_BETS)
+        has_change = len(state["found"]) == (0 if state["alarm_at"] is None else 2)
+    except (LookupError, TypeError):
+        return False
+    return has_all_bets and has_change and all(isinstance(x, Real) for x in numbers)
 
 
 def _log_sum(logs: list[float]) -> float:
-    top = max(logs)
-    return top + math.log(sum(math.exp(value - top) for value in logs))
+    largest = max(logs)
+    return largest + math.log(sum(math.exp(value - largest) for value in logs))

@@ -1,18 +1,16 @@
-"""Several risks at once (Section 4.3, Proposition 5)."""
+"""Several risks at once (Section 4.3, Proposition 5).
+
+Every loss falls as λ grows, so the largest of the risks' own λ̂ keeps all of them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..calibration.checks import (
-    as_table,
-    check_lambdas,
-)
-from ..calibration.result import Calibration, announce
-from ..calibration.rows import Ids
-from ..calibration.rule import (
-    Goal,
-    combine,
-)
+from ..calibration.assembly import combine
+from ..calibration.checks import as_table, check_lambdas
+from ..calibration.result import Calibration, warn_if_weak
+from ..calibration.samples import Ids
+from ..calibration.target import RiskTarget
 from ..tensors import Array, as_tensor
 from .mean import Mean
 
@@ -41,16 +39,18 @@ def calibrate_multiple(
     grid = check_lambdas(lambdas)
     table = as_table(losses, len(grid), ("n", "risks"))
     risks = table.shape[1]
-    bounds = [1.0] * risks if bounds is None else bounds
+    if bounds is None:
+        bounds = [1.0] * risks
     for name, values in (("alphas", alphas), ("bounds", bounds)):
         if not risks or as_tensor(values, name).shape != (risks,):
             raise ValueError(f"{name} needs one value for each of the {risks} risks; got {values}.")
+
     parts = []
     for risk, (alpha, bound) in enumerate(zip(alphas, bounds, strict=True)):
         try:
-            goal = Goal(alpha, bound, f"loss {risk}")
-            parts.append(Mean().on_table(table[:, risk], grid, goal, clusters))
+            target = RiskTarget(alpha, bound, f"loss {risk}")
+            parts.append(Mean().on_table(table[:, risk], grid, target, clusters))
         except ValueError as error:
             raise ValueError(f"In risk {risk}: {error}") from None
     guarantee = "All of these hold at once. " + " ".join(part.guarantee for part in parts)
-    return announce(replace(combine(parts, "risk", guarantee), rule="multiple"))
+    return warn_if_weak(replace(combine(parts, "risk", guarantee), rule="multiple"))

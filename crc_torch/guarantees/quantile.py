@@ -1,23 +1,29 @@
-"""Quantile risk control (Section 4.2, Proposition 4)."""
+"""Quantile risk control (Section 4.2, Proposition 4).
 
-from dataclasses import dataclass, replace
+P(L(λ̂) ≤ α) ≥ β says that the loss 1{L > α} has a risk of at most 1 − β. So the paper's rule is run
+on that loss, at that level.
+"""
 
-import numpy as np
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 from torch import Tensor
 
-from ..calibration.checks import (
-    check_number,
-    exceeds,
-)
+from ..calibration.assembly import to_calibration
+from ..calibration.checks import check_number
+from ..calibration.grid import Candidates
 from ..calibration.guarantee import Guarantee
-from ..calibration.result import Calibration, announce
-from ..calibration.rows import Ids
-from ..calibration.rule import (
-    Goal,
-    Totals,
-    conformal,
-)
+from ..calibration.result import Calibration, warn_if_weak
+from ..calibration.risk import exceeds, lambda_hat_index
+from ..calibration.samples import Ids
+from ..calibration.solution import Solution, read_solutions
+from ..calibration.tables import LossSums, LossTable
+from ..calibration.target import RiskTarget
 from ..tensors import Array
+
+# The rounding error of a float64 just below 1.
+_HALF_EPSILON = 2**-53
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,51 +48,81 @@ class Quantile(Guarantee):
     def terms(self) -> dict[str, float]:
         return {"beta": self.beta}
 
-    def solve(
-        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
-    ) -> Calibration:
-        above = Totals.of(exceeds(table, goal.alpha).double())
-        # 1 − β inherits the rounding of β, which is large beside a small difference.
-        inner = conformal(above, lambdas, Goal(min(1 - self.beta + 2**-53, 1 - 2**-53)))
-        totals, n = Totals.of(table), len(table)
+    def choose(self, table: LossTable, target: RiskTarget) -> Tensor:
+        return self._columns(_count_above(table, target.alpha))
+
+    def solve_strata(
+        self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        counts = _count_above(table, target.alpha)
+        columns = self._columns(counts)
+        of_losses = read_solutions(table.sums(), columns)
+        of_counts = read_solutions(counts, columns)
+        results = []
+        for solution, above, own in zip(of_losses, of_counts, candidates, strict=True):
+            result = to_calibration(
+                solution,
+                own,
+                target,
+                guarantee=self._guarantee(above, target),
+                reason=self._reason(above, target),
+                caution=self._caution(above, target),
+                rule=self.rule,
+                details={"beta": self.beta, "share_above": above.risk},
+            )
+            results.append(result)
+        return results
+
+    @property
+    def _level(self) -> float:
+        """1 − β, which inherits the rounding of β. That is large beside a small difference."""
+        return min(1 - self.beta + _HALF_EPSILON, 1 - _HALF_EPSILON)
+
+    def _columns(self, counts: LossSums) -> Tensor:
+        return lambda_hat_index(counts.losses, counts.n, alpha=self._level, bound=1.0)
+
+    # The sentences. Each takes the solution for the loss 1{L > α}.
+
+    def _guarantee(self, above: Solution, target: RiskTarget) -> str:
         share = f"at least {self.beta * 100:g}% of"
-        subject = f"On {share} new examples like the calibration ones"
-        if goal.cluster is not None:
-            subject = f"For a new {goal.cluster} like the calibration ones, in {share} cases"
+        if target.cluster is None:
+            subject = f"On {share} new examples like the calibration ones"
+        else:
+            subject = f"For a new {target.cluster} like the calibration ones, in {share} cases"
         guarantee = (
-            f"{subject}, {goal.claim}. That share is an average over calibration sets, so one test "
-            "set may come out below it."
+            f"{subject}, {target.claim}. That share is an average over calibration sets, so one "
+            "test set may come out below it."
         )
-        stuck = f"even the largest sets leave {above.risk(-1):.2%} of examples above α"
-        reason = caution = None
-        if not inner.feasible:
-            room = 1 - self.beta - above.risk(-1)
-            needed = np.ceil(self.beta / room * (1 - 1e-12)) if room > 1e-12 else None
-            cause = stuck if needed is None else f"it needs at least n = {needed:.0f} examples"
-            reason = (
-                f"β = {self.beta:g} at α = {goal.alpha:g} is out of reach with n = {n}: {cause}. "
-                f"The highest β that these examples can reach is "
-                f"{(1 - above.risk(-1)) * n / (n + 1):.6f}."
-            )
-        elif above.last_max:
+        if above.feasible and above.floor:
             guarantee += (
-                f" It holds only where calibration is all but sure to be feasible: {stuck}."
+                " It holds only where calibration is all but sure to be feasible: "
+                f"{_always_above(above, target)}."
             )
-            caution = inner.caution and (
-                f"β = {self.beta:g} is within three standard errors of the highest reachable β: "
-                f"{stuck}. Lower β, raise α or add examples."
-            )
-        return replace(
-            inner,
-            alpha=goal.alpha,
-            bound=goal.bound,
-            empirical_risk=totals.risk(int(np.searchsorted(lambdas, inner.lambda_hat or 0.0))),
-            floor=totals.risk(-1),
-            reason=reason,
-            caution=caution,
-            guarantee=guarantee,
-            rule=self.rule,
-            details={"beta": self.beta, "share_above": inner.empirical_risk},
+        return guarantee
+
+    def _reason(self, above: Solution, target: RiskTarget) -> str | None:
+        if above.feasible:
+            return None
+        room = 1 - self.beta - above.floor
+        if room > 1e-12:
+            needed = math.ceil(self.beta / room * (1 - 1e-12))
+            cause = f"it needs at least n = {needed} {target.counted}"
+        else:
+            cause = _always_above(above, target)
+        highest = (1 - above.floor) * above.n / (above.n + 1)
+        return (
+            f"β = {self.beta:g} at α = {target.alpha:g} is out of reach with n = {above.n}: "
+            f"{cause}. The highest β that these {target.counted} can reach is {highest:.6f}."
+        )
+
+    def _caution(self, above: Solution, target: RiskTarget) -> str | None:
+        if not (above.feasible and above.floor):
+            return None
+        if not above.is_near_floor(RiskTarget(self._level), test_weight=1, effective_n=above.n):
+            return None
+        return (
+            f"β = {self.beta:g} is within three standard errors of the highest reachable β: "
+            f"{_always_above(above, target)}. Lower β, raise α or add {target.counted}."
         )
 
 
@@ -102,9 +138,9 @@ def calibrate_quantile(
     """Control the β-quantile: P(L(λ̂) ≤ α) ≥ β, by the plain rule on 1{L > α} at level 1 − β.
 
     Args:
-        losses: (n, m): each example's loss at each λ.
+        losses: (n, m), each example's loss at each λ.
         lambdas: (m,), ascending and fixed before the data is seen.
-        alpha: The loss that is to be kept.
+        alpha: The loss that most examples must not exceed.
         beta: The share of new examples whose loss is at most α.
         bound: B, the largest loss that any example can have.
         clusters: An id for each row. The rule then counts each cluster's mean loss as one row.
@@ -113,4 +149,14 @@ def calibrate_quantile(
     >>> crc.calibrate_quantile(losses, lambdas, alpha=0.1, beta=0.9).lambda_hat
     0.5
     """
-    return announce(Quantile(beta=beta).on_table(losses, lambdas, Goal(alpha, bound), clusters))
+    guarantee = Quantile(beta=beta)
+    return warn_if_weak(guarantee.on_table(losses, lambdas, RiskTarget(alpha, bound), clusters))
+
+
+def _count_above(table: LossTable, alpha: float) -> LossSums:
+    """Sum the loss 1{L > α}."""
+    return table.map(lambda losses: exceeds(losses, alpha)).sums()
+
+
+def _always_above(above: Solution, target: RiskTarget) -> str:
+    return f"even the largest sets leave {above.floor:.2%} of {target.counted} above α"

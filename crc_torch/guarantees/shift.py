@@ -1,40 +1,42 @@
-"""Risk control under a shift of the inputs (Section 4.1, Proposition 2)."""
+"""Risk control under a shift of the inputs (Section 4.1, Proposition 2).
+
+Each calibration example counts with its density ratio wᵢ = w(xᵢ), and the test point with its own.
+So λ̂ depends on the test point's weight. A calibration stores that dependence as a list of λ, each
+with the largest weight that it serves.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration.checks import (
-    ROUNDING,
-    check_number,
-    check_table,
-    check_weights,
-)
+from ..calibration.assembly import conformal_calibration
+from ..calibration.checks import check_number, check_table, check_weights
+from ..calibration.grid import Candidates
 from ..calibration.guarantee import Guarantee
-from ..calibration.result import Calibration, announce
-from ..calibration.rows import Rows
-from ..calibration.rule import (
-    Goal,
-    Totals,
-    conformal,
-    envelope,
-)
-from ..tensors import Array, as_tensor, move, wide
+from ..calibration.messages import Remedy
+from ..calibration.result import Calibration, warn_if_weak
+from ..calibration.risk import largest_test_weights
+from ..calibration.samples import SampleInfo
+from ..calibration.solution import Solution, conformal_risk_control
+from ..calibration.tables import LossTable
+from ..calibration.target import RiskTarget
+from ..tensors import Array, as_tensor, move, to_float64, to_host
 
 
 class ShiftedCalibration(Calibration, rules=["covariate-shift"]):
     """A result under covariate shift. ``lambda_hat`` is for a test point of typical weight."""
 
     def lambda_at(self, weights: Array) -> Tensor:
-        """λ̂(x), in float64, for test points of weights w(x); λ_max where none meets the bound."""
-        weights = wide(as_tensor(weights, "weights"))
+        """Return λ̂(x) in float64 for test points of weights w(x), or λ_max if no λ qualifies."""
+        weights = to_float64(as_tensor(weights, "weights"))
         if not (weights >= 0).all():
             raise ValueError("Test weights must not be negative or NaN.")
-        limits, lambdas = (weights.new_tensor(self.details[k]) for k in ("limits", "lambdas"))
+        limits = weights.new_tensor(self.details["limits"])
+        lambdas = weights.new_tensor(self.details["lambdas"])
         return lambdas[torch.searchsorted(limits, weights.contiguous())]
 
 
@@ -64,17 +66,12 @@ class CovariateShift(Guarantee):
         if not callable(self.weights):
             raise ValueError("weights must be a function from the model's inputs to w(x).")
 
-    def solve(
-        self, table: Tensor, lambdas: np.ndarray, goal: Goal, weights: Tensor | None = None
-    ) -> ShiftedCalibration:
-        assert weights is not None
-        if not len(table):  # a group with nothing to find
-            result = conformal(Totals.of(table), lambdas, goal)
-            details = {"effective_n": 0.0, "limits": [math.inf], "lambdas": [float(lambdas[-1])]}
-            return ShiftedCalibration(**vars(replace(result, rule=self.rule, details=details)))
-        return _shifted(table, lambdas, goal, weights)
+    def solve_strata(
+        self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        return _solve_shifted(table, candidates, target)
 
-    def check_rows(self, rows: Rows) -> None:
+    def check_rows(self, rows: SampleInfo) -> None:
         if rows.clusters is not None:
             raise ValueError(
                 "Covariate shift cannot be combined with clusters: its weights are density ratios "
@@ -82,12 +79,12 @@ class CovariateShift(Guarantee):
             )
 
     def weigh(self, run: Callable[[Callable[..., Array]], Array]) -> Tensor:
-        return wide(as_tensor(run(self.weights), "The weights")).reshape(-1)
+        return to_float64(as_tensor(run(self.weights), "The weights")).reshape(-1)
 
     def cuts(self, result: Calibration) -> list[Tensor]:
-        return [
-            torch.tensor(result.details[k], dtype=torch.float64) for k in ("thresholds", "limits")
-        ]
+        thresholds = torch.tensor(result.details["thresholds"], dtype=torch.float64)
+        limits = torch.tensor(result.details["limits"], dtype=torch.float64)
+        return [thresholds, limits]
 
     def threshold(self, cuts: Sequence[Tensor], weights: Tensor | None) -> Tensor:
         assert weights is not None
@@ -102,12 +99,12 @@ class CovariateShift(Guarantee):
 def calibrate_shifted(
     losses: Array, lambdas: Array, *, alpha: float, weights: Array, bound: float = 1.0
 ) -> ShiftedCalibration:
-    """λ̂(x), the smallest λ with (Σ wᵢ Lᵢ(λ) + w(x)·B) / (Σ wᵢ + w(x)) ≤ α (Proposition 2).
+    """Find λ̂(x), the smallest λ with (Σ wᵢ Lᵢ(λ) + w(x)·B) / (Σ wᵢ + w(x)) ≤ α (Proposition 2).
 
     Args:
-        losses: (n, m): each example's loss at each λ.
+        losses: (n, m), each example's loss at each λ.
         lambdas: (m,), ascending and fixed before the data is seen.
-        alpha: The risk to promise.
+        alpha: The risk to guarantee.
         weights: (n,). Ask the result's ``lambda_at`` for the test points, on the same scale.
         bound: B, the largest loss that any example can have.
 
@@ -116,10 +113,12 @@ def calibrate_shifted(
     >>> result.lambda_at([1, 50]).tolist()
     [0.5, 1.0]
     """
-    goal = Goal(alpha, bound)
-    result = _shifted(*check_table(losses, lambdas, goal.bound), goal, weights)
-    announce(result)
-    return result
+    target = RiskTarget(alpha, bound)
+    table, grid = check_table(losses, lambdas, target.bound)
+    weighted = LossTable.of(table, check_weights(weights, len(table)).to(table.device))
+    (result,) = _solve_shifted(weighted, [Candidates.of_lambdas(grid)], target)
+    assert isinstance(result, ShiftedCalibration)
+    return warn_if_weak(result)
 
 
 def calibrate_weighted(
@@ -131,13 +130,13 @@ def calibrate_weighted(
     max_weight: float,
     bound: float = 1.0,
 ) -> Calibration:
-    """The smallest λ with (Σ wᵢ Lᵢ(λ) + W·B) / (Σ wᵢ + W) ≤ α, where W is ``max_weight``.
+    """Find the smallest λ with (Σ wᵢ Lᵢ(λ) + W·B) / (Σ wᵢ + W) ≤ α, where W is ``max_weight``.
 
     Args:
-        losses: (n, m): each example's loss at each λ.
+        losses: (n, m), each example's loss at each λ.
         lambdas: (m,), ascending and fixed before the data is seen.
-        alpha: The risk to promise.
-        weights: (n,): a density ratio known up to a constant, or weights fixed beforehand for
+        alpha: The risk to guarantee.
+        weights: (n,), a density ratio known up to a constant, or weights fixed beforehand for
             drifting data.
         max_weight: Bounds the weight of any example, on the same scale.
         bound: B, the largest loss that any example can have.
@@ -147,60 +146,130 @@ def calibrate_weighted(
     >>> crc.calibrate_weighted(losses, lambdas, alpha=0.1, **weighted).lambda_hat
     0.5
     """
-    goal = Goal(alpha, bound)
-    table, grid = check_table(losses, lambdas, goal.bound)
-    limit = check_number("max_weight", max_weight, math.inf)
+    target = RiskTarget(alpha, bound)
+    table, grid = check_table(losses, lambdas, target.bound)
+    max_weight = check_number("max_weight", max_weight, below=math.inf)
     given = as_tensor(weights, "weights")
     values = check_weights(given, len(table)).to(table.device)
-    if (given > limit).any():
+    # This compares in the user's dtype, in which a float32 weight can equal max_weight.
+    if (given > max_weight).any():
         i = int(values.argmax())
-        raise ValueError(f"weights[{i}] is {values[i]:g}, above max_weight={limit:g}.")
-    guarantee = (
-        goal.promise("new examples from the distribution that the weights describe")
-        + " For weights fixed beforehand on drifting data, add the term of drift_bounds."
-    )
-    totals, size = Totals.of(table, values / limit), effective_n(values)
-    remedy = weights_needed(totals, 1)
-    result = conformal(totals, grid, goal, guarantee=guarantee, remedy=remedy, effective_n=size)
-    return announce(replace(result, rule="weighted", details={"effective_n": size}))
+        raise ValueError(f"weights[{i}] is {values[i]:g}, above max_weight={max_weight:g}.")
 
-
-def _shifted(table: Tensor, lambdas: np.ndarray, goal: Goal, given: Array) -> ShiftedCalibration:
-    weights = check_weights(given, len(table)).to(table.device)
-    totals, size = Totals.of(table, weights), effective_n(weights)
-    typical = totals.weight / size  # the mean of w(x) over the test distribution
-    guarantee = goal.promise("new examples from the shifted distribution") + (
-        " This is exact for the true weights, and only approximate for estimated ones."
-        f" The effective sample size is {size:.1f}."
+    # In units of max_weight, the test point weighs 1 as in the plain rule.
+    sums = LossTable.of(table, values / max_weight).sums()
+    (solution,) = conformal_risk_control(sums, target)
+    guarantee = target.promise("new examples from the distribution that the weights describe")
+    guarantee += " For weights fixed beforehand on drifting data, add the term of drift_bounds."
+    size = effective_n(values)
+    result = conformal_calibration(
+        solution,
+        Candidates.of_lambdas(grid),
+        target,
+        guarantee=guarantee,
+        effective_n=size,
+        remedy=_more_weight(solution, test_weight=1.0),
+        rule="weighted",
+        details={"effective_n": size},
     )
-    remedy = weights_needed(totals, typical)
-    result = conformal(
-        totals, lambdas, goal, unseen=typical, guarantee=guarantee, remedy=remedy, effective_n=size
-    )
-
-    # The inequality, solved for w(x): each λ serves test points up to some weight.
-    level = goal.alpha * (1 + ROUNDING)
-    sums = envelope(torch.from_numpy(totals.sums)).numpy()
-    limits = (level * totals.weight - sums) / (goal.bound - level)
-    limits[-1] = math.inf
-    useful = (limits >= 0) & (np.diff(limits, prepend=-1) > 0)
-    details = {
-        "effective_n": size,
-        "limits": limits[useful].tolist(),
-        "lambdas": lambdas[useful].tolist(),
-    }
-    return ShiftedCalibration(**vars(replace(result, rule=CovariateShift.rule, details=details)))
+    return warn_if_weak(result)
 
 
 def effective_n(weights: Tensor) -> float:
-    """Kish's effective sample size, (Σ w)² / Σ w²."""
-    weights = weights / weights.max()
+    """Return Kish's effective sample size, (Σ w)² / Σ w²."""
+    weights = weights / weights.max()  # so that no square overflows
     return (weights.sum().square() / weights.square().sum()).item()
 
 
-def weights_needed(totals: Totals, unseen: float) -> Callable[[float], str]:
-    """Words the remedy for an infeasible weighted rule."""
-    return lambda share: (
-        f"by their weights the examples are worth only {totals.weight / unseen:.3g} test points, "
-        f"and it needs {1 / share - 1:.3g}"
+def _solve_shifted(
+    table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
+) -> list[Calibration]:
+    """Return each stratum's result, whose λ̂ is that of a test point of typical weight."""
+    sizes = []
+    typical_weights = []
+    for weights in to_host([weights for _, weights in table.split()]):
+        assert weights is not None
+        if len(weights):
+            sizes.append(effective_n(check_weights(weights, len(weights))))
+            # Σ w² / Σ w estimates the mean of w(x) over the test distribution.
+            typical_weights.append(weights.sum().item() / sizes[-1])
+        else:  # a group with nothing to find
+            sizes.append(0.0)
+            typical_weights.append(1.0)
+
+    sums = table.sums()
+    test_weights = move(torch.tensor(typical_weights, dtype=torch.float64), sums.n.device)
+    solutions = conformal_risk_control(sums, target, test_weights[:, None])
+    limits = largest_test_weights(sums.losses, sums.weight, target.alpha, target.bound).tolist()
+    strata = zip(solutions, candidates, limits, typical_weights, sizes, strict=True)
+    return [_shifted_calibration(target, *stratum) for stratum in strata]
+
+
+def _shifted_calibration(
+    target: RiskTarget,
+    solution: Solution,
+    candidates: Candidates,
+    limits: list[float],
+    typical_weight: float,
+    size: float,
+) -> Calibration:
+    fields: dict[str, Any] = {"kind": ShiftedCalibration, "rule": CovariateShift.rule}
+    if not solution.n:
+        details = _serving([-1.0] * len(limits), candidates)
+        fields["details"] = {"effective_n": 0.0} | details
+        return conformal_calibration(solution, candidates, target, **fields)
+
+    guarantee = target.promise("new examples from the shifted distribution") + (
+        " This is exact for the true weights, and only approximate for estimated ones."
+        f" The effective sample size is {size:.1f}."
     )
+    return conformal_calibration(
+        solution,
+        candidates,
+        target,
+        guarantee=guarantee,
+        test_weight=typical_weight,
+        effective_n=size,
+        remedy=_more_weight(solution, typical_weight),
+        details={"effective_n": size} | _serving(limits, candidates),
+        **fields,
+    )
+
+
+def _serving(limits: list[float], candidates: Candidates) -> dict[str, list[Any]]:
+    """List the λ that some test weight would get, each with the largest weight that it serves.
+
+    Args:
+        limits: The largest weight for which each column meets the inequality. They never fall.
+    """
+    last = len(limits) - 1
+    limit_of: dict[int, float] = {}
+    highest = -1.0
+    for column, limit in enumerate(limits[:last]):
+        threshold = candidates.thresholds[column]
+        repeats_last = threshold is not None and threshold == candidates.thresholds[last]
+        if limit >= 0 and limit > highest and not repeats_last:
+            limit_of[column] = limit
+            highest = limit
+    limit_of[last] = math.inf  # λ_max also serves the weights for which no λ qualifies
+
+    details: dict[str, list[Any]] = {
+        "limits": list(limit_of.values()),
+        "lambdas": [candidates.lambda_at(column) for column in limit_of],
+    }
+    if candidates.thresholds[last] is not None:
+        details["thresholds"] = [candidates.thresholds[column] for column in limit_of]
+    return details
+
+
+def _more_weight(solution: Solution, test_weight: float) -> Remedy:
+    """Say what a weighted rule lacks, if α is out of reach."""
+
+    def remedy(share: float) -> str:
+        worth = solution.weight / test_weight
+        return (
+            f"by their weights the examples are worth only {worth:.3g} test points, and it needs "
+            f"{1 / share - 1:.3g}"
+        )
+
+    return remedy

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import Array, as_tensor, wide
+from ..tensors import Array, as_tensor, to_float64
 
 
 class Classifier(Protocol):
-    """scikit-learn's interface."""
+    """A classifier with scikit-learn's interface."""
 
     def fit(self, features: np.ndarray, labels: np.ndarray, /) -> object: ...
 
@@ -24,8 +24,8 @@ def estimate_weights(
 ) -> Callable[[Array], Tensor]:
     """Learn w(x) as the odds that a classifier gives to x being a test point.
 
-    Returns the function from features
-    to weights. A guarantee that rests on estimated weights is approximate.
+    This returns the function from features to weights. A guarantee that rests on estimated weights
+    is only approximate.
 
     Args:
         calibration_features: (n, d), which need no labels.
@@ -38,28 +38,32 @@ def estimate_weights(
     >>> bool(low < high)
     True
     """
-    old, new = _features(calibration_features).cpu(), _features(test_features).cpu()
-    if old.shape[1] != new.shape[1] or not len(old) or not len(new):
+    calibration = _features(calibration_features).cpu()
+    test = _features(test_features).cpu()
+    if calibration.shape[1] != test.shape[1] or not len(calibration) or not len(test):
         raise ValueError(
             "Calibration and test features must be non-empty and of one width; got "
-            f"{tuple(old.shape)} and {tuple(new.shape)}."
+            f"{tuple(calibration.shape)} and {tuple(test.shape)}."
         )
-    features = torch.cat([old, new])
+    features = torch.cat([calibration, test])
     if not features.isfinite().all():
         raise ValueError("The features hold NaN or an infinity.")
-    is_test = (torch.arange(len(features)) >= len(old)).double()
-    prior = len(old) / len(new)
+    is_test = (torch.arange(len(features)) >= len(calibration)).double()
+    # The odds also reflect the sizes of the two samples, which this factor undoes.
+    prior = len(calibration) / len(test)
 
     if classifier is None:
-        mean, spread = features.mean(0), features.std(0).clamp_min(1e-12)
+        mean = features.mean(0)
+        spread = features.std(0).clamp_min(1e-12)
         *slopes, intercept = _logistic_regression((features - mean) / spread, is_test).tolist()
         return _LogisticOdds(mean, torch.tensor(slopes).double() / spread, intercept, prior)
 
     classifier.fit(features.numpy(), is_test.long().numpy())
 
     def odds(x: Array) -> Tensor:
-        chance = torch.as_tensor(classifier.predict_proba(_features(x).cpu().numpy())[:, 1])
-        return prior * chance.double() / (1 - chance.double()).clamp_min(1e-12)
+        probabilities = classifier.predict_proba(_features(x).cpu().numpy())
+        of_test = torch.as_tensor(probabilities[:, 1]).double()
+        return prior * of_test / (1 - of_test).clamp_min(1e-12)
 
     return odds
 
@@ -78,12 +82,15 @@ class _LogisticOdds:
 
 
 def _features(values: Array) -> Tensor:
-    features = wide(as_tensor(values, "features"))
+    features = to_float64(as_tensor(values, "features"))
     return features[:, None] if features.ndim == 1 else features.flatten(1)
 
 
 def _logistic_regression(features: Tensor, labels: Tensor) -> Tensor:
-    """Newton's method. A unit ridge on the slopes keeps separable samples finite."""
+    """Fit d slopes and an intercept to (n, d) ``features`` by Newton's method.
+
+    A unit ridge on the slopes keeps them finite where the two samples can be separated.
+    """
     x = torch.cat([features, features.new_ones(len(features), 1)], dim=1)
     ridge = torch.diag(torch.tensor([1.0] * features.shape[1] + [1e-9], dtype=x.dtype))
     beta = x.new_zeros(x.shape[1])

@@ -9,6 +9,9 @@ from ..tasks.false_negative import false_discovery_table, false_negative_table
 from ..tasks.hierarchical import hierarchical_table
 from .ranking import pairwise_ranking_table
 
+# A predictor that holds this function then names it by its public path when it is pickled.
+squad_tokens.__module__ = __name__
+
 __all__ = [
     "answer_table",
     "false_discovery_table",

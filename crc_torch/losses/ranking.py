@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..calibration.checks import check_lambdas
-from ..tensors import Array, as_tensor, wide
+from ..tensors import Array, as_tensor, to_float64
 
 
 def pairwise_ranking_table(scores: Array, targets: Array, lambdas: Array) -> Tensor:
@@ -18,8 +18,8 @@ def pairwise_ranking_table(scores: Array, targets: Array, lambdas: Array) -> Ten
     >>> pairwise_ranking_table([0.0, 1.0, 0.5], [0, 1, 2], [0.0, 0.5]).tolist()
     [[0.0, 0.0], [0.0, 0.0], [1.0, 0.0]]
     """
-    scores = wide(as_tensor(scores, "scores"))
-    targets = wide(as_tensor(targets, "targets")).to(scores.device)
+    scores = to_float64(as_tensor(scores, "scores"))
+    targets = to_float64(as_tensor(targets, "targets")).to(scores.device)
     if scores.ndim != 1 or scores.shape != targets.shape:
         raise ValueError(
             f"scores and targets must both have shape (n,); got {tuple(scores.shape)} and "

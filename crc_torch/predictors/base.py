@@ -11,19 +11,19 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from ..calibration import tallies
-from ..calibration.checks import Faults, either
+from .. import _compat, _pickling
+from ..calibration.accumulators import Accumulator, new_accumulator
+from ..calibration.checks import DeferredChecks, merge_faults
+from ..calibration.distributed import Collectives, ProcessGroup
 from ..calibration.grid import Grid
 from ..calibration.guarantee import Guarantee
-from ..calibration.ranks import Group, Ranks
-from ..calibration.result import Calibration, announce
-from ..calibration.rows import Ids, Rows, is_one_id
-from ..calibration.rule import Goal
-from ..calibration.tally import Reduced, Tally
+from ..calibration.result import Calibration, warn_if_weak
+from ..calibration.samples import Ids, SampleInfo, is_one_id
+from ..calibration.target import RiskTarget
 from ..guarantees.mean import Mean
 from ..tensors import Array, move
 from ..transforms import Learned, Transform
-from . import options
+from . import options, pickling
 from .batches import Recorded
 from .datasets import as_batches, is_dataset
 from .evaluation import Evaluation
@@ -37,7 +37,7 @@ from .parallel import needs_step
 from .running import Runner, is_lone_dict, keywords_for, on_cpu
 from .scoring import Scored, Scoring
 from .solving import solve
-from .state import Calibrated
+from .state import Calibrated, after_loading
 from .task import NOT_FITTED, Baseline
 from .thresholds import Thresholds
 from .weights import Fingerprint
@@ -89,7 +89,7 @@ class Predictor(Calibrated):
     ) -> None:
         super().__init__(model, modules)
         self.check_alignment = bool(check_alignment)
-        self.alpha = Goal(alpha, self.bound).alpha
+        self.alpha = RiskTarget(alpha, self.bound).alpha
         self.from_logits, self.select, self.transform = bool(from_logits), select, transform
         self._grid, self.guarantee = grid, Mean() if guarantee is None else guarantee
         self._weigher, self.fields = Runner(), Fields() if fields is None else fields
@@ -120,28 +120,32 @@ class Predictor(Calibrated):
                 threshold = move(threshold, like.device) if threshold.ndim else threshold
             return layout.restore(self.sets(scoring.scores(layout, like), threshold))
 
-    def calibrate(self, loader: Iterable[Any], *, group: Group = None) -> Calibration:
+    def calibrate(self, loader: Iterable[Any], *, group: ProcessGroup = None) -> Calibration:
         """Choose the threshold from held-out ``(inputs, targets)`` batches.
 
         With a process ``group``, each rank passes its own shard and all get the same result. If
         anything fails, the earlier calibration stands. A learned transform is fitted first, which
         reads the loader twice.
         """
-        tally, ranks, scorer = self._new_tally(), Ranks(group), self
+        accumulator, ranks, scorer = self._new_accumulator(), Collectives(group), self
         self._warned.clear()
         if isinstance(self.transform, Learned):
             if isinstance(loader, Iterator):
-                with ranks.together():
+                with ranks.fail_together():
                     loader = list(self._recorded(loader, ranks, previews=False))
             scorer = self._fit(loader, ranks, lambda n: n)
-        with ranks.together():
+        with ranks.fail_together():
             batches = scorer._unfitted(self._run(loader, "Calibrating", ranks), same=True)
             for views in scorer._scoring().slices(batches):
-                tally.add([self._reduced(tally, views)])
-        self._deploy(result := self._stamp(solve(self, tally, self.alpha, ranks, scorer._fit_seen)))
-        self._tally, self._sharded, self._weights_seen = tally, ranks.size > 1, self._weights_then
+                self._accumulate(accumulator, views)
+        result = self._stamp(solve(self, accumulator, self.alpha, ranks, scorer._fit_seen))
+        accumulator.move_to_host()  # it stays for compute(), and training needs the device
+        self._deploy(result)
+        self._accumulator = accumulator
+        self._sharded = ranks.size > 1
+        self._weights_seen = self._weights_then
         self._options_seen, self._fit_seen = options.snapshot(self), scorer._fit_seen
-        return announce(result)
+        return warn_if_weak(result)
 
     def update(
         self,
@@ -164,26 +168,30 @@ class Predictor(Calibrated):
         for kind, ids in (("cluster", clusters), ("group", groups)):
             if ids is None and getattr(self.fields, kind) is not None:
                 raise ValueError(f"The predictor has a {kind} field, so update needs {kind}s=.")
-        tally = self._so_far()
-        batch = Batch(inputs, targets, Rows.of(clusters, groups, first=tally.seen), keep, outputs)
+        accumulator = self._so_far()
+        info = SampleInfo.of(clusters, groups, first=accumulator.stats.n_seen)
+        batch = Batch(inputs, targets, info, keep, outputs)
         self._check_fit_seen()
-        scored = self._scoring().slices(self._unfitted(self._feed().given(batch), same=False))
-        tally.add(tally.condensed(self._reduced(tally, views) for views in scored))
+        # A batch may come in several slices, and an error in one must leave all of them out.
+        pending = accumulator.empty_like()
+        for views in self._scoring().slices(self._unfitted(self._feed().given(batch), same=False)):
+            self._accumulate(pending, views)
+        accumulator.merge(pending)
         self._weights_seen = self._weights_seen or self._fingerprint()
 
-    def compute(self, *, alpha: float | None = None, group: Group = None) -> Calibration:
+    def compute(self, *, alpha: float | None = None, group: ProcessGroup = None) -> Calibration:
         """Calibrate on the batches so far, at the predictor's α or another, with no model run."""
         self._deploy(result := self._solve_so_far(alpha, group), self._weights_seen)
-        self._sharded = Ranks(group).size > 1
-        return announce(result)
+        self._sharded = Collectives(group).size > 1
+        return warn_if_weak(result)
 
-    def calibration_at(self, alpha: float, *, group: Group = None) -> Calibration:
+    def calibration_at(self, alpha: float, *, group: ProcessGroup = None) -> Calibration:
         """What ``compute(alpha=alpha)`` would deploy. It changes nothing."""
-        return announce(self._solve_so_far(alpha, group))
+        return warn_if_weak(self._solve_so_far(alpha, group))
 
     def reset(self) -> None:
         """Forget the batches so far, and free their memory. The calibration stays."""
-        self._tally, self._sharded = self._new_tally(), False
+        self._accumulator, self._sharded = self._new_accumulator(), False
         self._warned = set()
         self._weights_seen = None
 
@@ -201,18 +209,32 @@ class Predictor(Calibrated):
         With ``per_class`` it is (n, classes). ``sets``, as ``forward`` returned them, are judged in
         the place of the deployed ones. The other arguments are those of :meth:`update`.
         """
-        batch = Batch(inputs, targets, Rows.of(groups=groups), outputs=outputs)
+        batch = Batch(inputs, targets, SampleInfo.of(groups=groups), outputs=outputs)
         losses = self._judge().losses(self._feed().given(batch), sets)
         return losses if self.per_class else losses[:, 0]
 
-    def evaluate(self, loader: Iterable[Any], *, group: Group = None) -> Evaluation:
+    def evaluate(self, loader: Iterable[Any], *, group: ProcessGroup = None) -> Evaluation:
         """The risk and size of the sets that ``forward`` returns for ``(inputs, targets)``."""
-        return self._evaluations(loader, Ranks(group), [self._judge()])[0]
+        return self._evaluations(loader, Collectives(group), [self._judge()])[0]
 
     def extra_repr(self) -> str:
         if self.calibration is None:
             return f"alpha={self.alpha:g}, not calibrated"
         return f"alpha={self.calibration.alpha:g}, threshold={self.calibration.threshold}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Give the private parts as plain values, so that a pickle outlives their classes."""
+        state = _pickling.without_own_hook(super().__getstate__())
+        for name in pickling.PRIVATE:
+            state.pop(name, None)
+        return state | {"_crc_torch": pickling.to_record(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(_compat.upgrade_predictor(state))
+        record = state.pop("_crc_torch")
+        super().__setstate__(state)
+        _pickling.restore_own_hook(self, after_loading)
+        pickling.restore(self, record)
 
     # For tools such as the trials.
 
@@ -227,13 +249,13 @@ class Predictor(Calibrated):
 
         They are a third of ``among(n)``, of the n examples or clusters that have a loss.
         """
-        twin = self._fit(batches, Ranks(), among, Rows.of(clusters).clusters)
+        twin = self._fit(batches, Collectives(), among, SampleInfo.of(clusters).clusters)
         assert twin._fit_seen is not None
         return twin, torch.tensor([key in twin._fit_seen.aside for key in twin._fit_seen.seen])
 
     def scored(self, loader: Iterable[Any]) -> Iterator[list[Scored]]:
         """Slices of examples as calibration sees them: as given, and under each perturbation."""
-        faults = Faults()
+        faults = DeferredChecks()
         for views in self._scoring().slices(self._run(loader, "Scoring")):
             for view in views:
                 faults.add(view.faults)
@@ -253,7 +275,7 @@ class Predictor(Calibrated):
         assert self._calibration is not None
         twin = copy.copy(self)
         twin._calibration = replace(self._calibration, threshold=threshold)
-        twin._thresholds = Thresholds(self, twin._calibration)
+        twin._thresholds = Thresholds.for_task(self, twin._calibration)
         return twin
 
     def fixed_grid(self) -> Grid | None:
@@ -311,7 +333,7 @@ class Predictor(Calibrated):
         """:meth:`evaluate` and :meth:`uncalibrated`, in one pass."""
         if (usual := self._usual()) is None:
             return self.evaluate(loader), None
-        own, plain = self._evaluations(loader, Ranks(), [self._judge(), usual[1]._judge()])
+        own, plain = self._evaluations(loader, Collectives(), [self._judge(), usual[1]._judge()])
         return own, (usual[0], plain)
 
     def _usual(self) -> tuple[str, Self] | None:
@@ -331,7 +353,7 @@ class Predictor(Calibrated):
         self,
         loader: Iterable[Any],
         action: str,
-        ranks: Ranks | None = None,
+        ranks: Collectives | None = None,
         *,
         previews: bool = False,
     ) -> Iterator[Recorded]:
@@ -342,7 +364,7 @@ class Predictor(Calibrated):
         return self._feed().run(loader, action, in_step, previews=previews)
 
     def _recorded(
-        self, loader: Iterable[Any], ranks: Ranks | None, *, previews: bool
+        self, loader: Iterable[Any], ranks: Collectives | None, *, previews: bool
     ) -> Iterator[Recorded]:
         for batch in self._run(loader, "Running the model", ranks, previews=previews):
             yield batch._replace(views=[(on_cpu(outputs), frame) for outputs, frame in batch.views])
@@ -350,7 +372,7 @@ class Predictor(Calibrated):
     def _fit(
         self,
         loader: Iterable[Any],
-        ranks: Ranks,
+        ranks: Collectives,
         among: Callable[[int], int],
         clusters: list[Any] | None = None,
     ) -> Self:
@@ -358,7 +380,7 @@ class Predictor(Calibrated):
         assert isinstance(self.transform, Learned)
         twin, collector = self.variant(), Collector(self, self.transform, clusters)
         twin._fitted = _unchanged
-        with ranks.together():
+        with ranks.fail_together():
             collector.read(twin._run(loader, "Fitting", ranks), twin._scoring())
         twin._fit_seen = collector.finish(ranks, among)
         twin._fitted = self._fit_of(twin._fit_seen.weights)
@@ -396,34 +418,35 @@ class Predictor(Calibrated):
 
     # From steps to a calibration, and back.
 
-    def _new_tally(self) -> Tally:
+    def _new_accumulator(self) -> Accumulator:
         options.check_options(self)
         grid = self.fixed_grid()
         self._columns = 0 if grid is None else len(grid)
-        return tallies.start(self.scale, grid, self.guarantee, self.bound)
+        return new_accumulator(self.scale, grid, self.guarantee, self.bound)
 
-    def _so_far(self) -> Tally:
-        """The tally of the batches so far, which must belong to the present options."""
+    def _so_far(self) -> Accumulator:
+        """The accumulator of the batches so far, which must belong to the present options."""
         if self._weights_seen is None:
-            self._tally, self._options_seen = self._new_tally(), options.snapshot(self)
+            self._accumulator, self._options_seen = self._new_accumulator(), options.snapshot(self)
         elif names := options.changed(self._options_seen, self):
             raise ValueError(
                 f"{', '.join(names)} changed since the first of these batches. Call reset() "
                 "before a new pass, or calibrate(loader)."
             )
-        return self._tally
+        return self._accumulator
 
-    def _reduced(self, tally: Tally, views: list[Scored]) -> Reduced:
-        view, faults = views[0], either(*(view.faults for view in views))
-        reduced = tally.reduce([view.steps for view in views], view.rows, view.observed, faults)
-        view.offer(self, tally.sample, reduced.counted)
-        return reduced
+    def _accumulate(self, accumulator: Accumulator, views: list[Scored]) -> None:
+        view = views[0]
+        faults = merge_faults(*(view.faults for view in views))
+        losses = [view.steps for view in views]
+        has_loss = accumulator.update(losses, view.rows, view.observed, faults)
+        view.offer(self, accumulator.sample, has_loss)
 
-    def _solve_so_far(self, alpha: float | None, group: Group) -> Calibration:
+    def _solve_so_far(self, alpha: float | None, group: ProcessGroup) -> Calibration:
         if self._sharded and group is None:
             raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
         alpha = self.alpha if alpha is None else alpha
-        result = self._stamp(solve(self, self._so_far(), alpha, Ranks(group), self._fit_seen))
+        result = self._stamp(solve(self, self._so_far(), alpha, Collectives(group), self._fit_seen))
         if self._weights_seen is not None and self._weights_seen.matches(self.networks()) is False:
             warnings.warn(
                 "The weights have changed since the first of these batches, so the threshold does "
@@ -433,10 +456,10 @@ class Predictor(Calibrated):
         return result
 
     def _evaluations(
-        self, loader: Iterable[Any], ranks: Ranks, judges: list[Judge]
+        self, loader: Iterable[Any], ranks: Collectives, judges: list[Judge]
     ) -> list[Evaluation]:
         """What each of ``judges`` finds in one pass."""
-        with ranks.together():
+        with ranks.fail_together():
             for batch in self._run(loader, "Evaluating", ranks):
                 for judge in judges:
                     judge.add(batch)
@@ -450,7 +473,7 @@ class Predictor(Calibrated):
 def _for_each(groups: Any, outputs: Any) -> list[Any] | None:
     """``forward``'s groups, one for each example of a batch whose size may be unknown."""
     n = len(outputs) if isinstance(outputs, (Tensor, list)) else None
-    rows = Rows.of(groups=[groups] * (n or 1) if is_one_id(groups) else groups)
+    rows = SampleInfo.of(groups=[groups] * (n or 1) if is_one_id(groups) else groups)
     return rows.check(len(rows.groups or ()) if n is None else n).groups
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration.rows import Rows
+from ..calibration.samples import SampleInfo
 from ..tensors import Array, Shape, as_tensor, is_numeric
 from .fields import Batch, Fields, unpack
 from .shards import real_examples
@@ -19,7 +19,7 @@ class Recorded(NamedTuple):
 
     views: list[tuple[Any, Shape | None]]  # outputs and the input's shape, for each variant
     targets: Any
-    rows: Rows
+    rows: SampleInfo
     keep: Array | None
     previews: Tensor | None = None  # the inputs, small, for pictures
     checksums: list[int] | None = None  # of each example as the loader gave it, where needed

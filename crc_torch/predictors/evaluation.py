@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from ..calibration.rows import Id
+from ..calibration.result import Id
 
 _SHOWN = 12
 

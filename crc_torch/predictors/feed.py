@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..calibration.ranks import Ranks
+from ..calibration.distributed import Collectives
 from ..tensors import Shape, as_tensor
 from ..transforms import Learned
 from .batches import Recorded, batches, checksums
@@ -41,7 +41,7 @@ class Feed:
         return outputs, self._frame(call), self._weights(call, outputs)
 
     def run(
-        self, loader: Iterable[Any], action: str, ranks: Ranks | None, *, previews: bool
+        self, loader: Iterable[Any], action: str, ranks: Collectives | None, *, previews: bool
     ) -> Iterator[Recorded]:
         """Each batch's outputs: as given, and under each of the guarantee's perturbations.
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any, NamedTuple
 
-from ..calibration.rows import Rows
+from ..calibration.samples import SampleInfo
 from ..tensors import Array
 
 Field = str | int | Callable[[Any], Any] | None
@@ -25,7 +25,7 @@ class Batch(NamedTuple):
 
     inputs: Any
     targets: Any
-    rows: Rows = Rows()
+    rows: SampleInfo = SampleInfo()
     keep: Array | None = None
     outputs: Any = None  # where the user has run the model
 
@@ -82,7 +82,7 @@ def unpack(batch: Any, fields: Fields, axes: int = 1, first: int = 0) -> Batch:
     ids = {key: None if field is None else _get(batch, key, field) for key, field in named.items()}
     for key in (key for key in ("cluster", "group") if ids[key] is None and named[key] is not None):
         raise ValueError(f"The {key} id of example {first} is missing: the batch holds None.")
-    rows = Rows.of(ids["cluster"], ids["group"], ids["name"], first)
+    rows = SampleInfo.of(ids["cluster"], ids["group"], ids["name"], first)
     inputs, targets = fields.inputs, fields.targets
     if isinstance(batch, Mapping):
         targets = _target_key(batch, inputs, axes) if targets is None else targets

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calibration.checks import Faults
-from ..calibration.ranks import Ranks
+from ..calibration.checks import DeferredChecks
+from ..calibration.distributed import Collectives
 from ..transforms.learned import Learned, draw, fit
 from .batches import Recorded, kept_rows
 from .scoring import Scoring
@@ -67,7 +67,7 @@ class Collector:
         self._clustered = False
 
     def read(self, batches: Iterable[Recorded], scoring: Scoring) -> None:
-        faults = Faults()
+        faults = DeferredChecks()
         for batch in batches:
             kept = _kept(batch)
             if self._clusters is not None:
@@ -107,7 +107,7 @@ class Collector:
             drawn[own] = draw(maps, truth, (own ^ self._seed) % _KEYS)
             drawn.pop(max(drawn) if len(drawn) > _EACH else -1, None)
 
-    def finish(self, ranks: Ranks, among: Callable[[int], int]) -> Fit:
+    def finish(self, ranks: Collectives, among: Callable[[int], int]) -> Fit:
         """Of n units that have a loss, ``among(n)`` are shared out."""
         parts = ranks.gather((self._counted, set(self._seen), self._clustered))
         counted = sorted({key for some, _, _ in parts for key in some})

@@ -1,16 +1,17 @@
 """The losses and sizes of the sets that a calibration in force gives."""
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..calibration.checks import Faults
+from ..calibration.checks import DeferredChecks
 from ..calibration.curve import Losses
 from ..calibration.result import Calibration
-from ..calibration.steps import CUT, Steps
-from ..tensors import wide
+from ..calibration.steps import FIXED_SET, FixedSetLoss, Steps
+from ..tensors import is_same_view, to_float64
 from .batches import Recorded
 from .evaluation import Evaluation
 from .fields import cluster_word
@@ -28,7 +29,7 @@ class Judge:
     ) -> None:
         self._task, self._scoring = task, scoring
         self._thresholds, self._promise = thresholds, promise
-        self._faults = Faults()
+        self._faults = DeferredChecks()
         self._parts: list[Measured] = []
 
     def losses(self, batches: Iterable[Recorded], sets: Any = None) -> Tensor:
@@ -68,18 +69,21 @@ class Judge:
         """(n, classes): each example's worst loss over its views."""
         losses = []
         for cut in cuts:
-            losses.append(self._task.guarantee.losses(cut, CUT)[..., 0])
+            losses.append(self._task.guarantee.losses(cut, FIXED_SET)[..., 0])
             self._faults.add(cut.checks(self._task.bound))
-        return torch.stack(losses).amax(0)
+        return reduce(torch.maximum, losses)
 
     def _measure(self, views: list[Scored]) -> Measured:
         task, view, cuts = self._task, views[0], self._cuts(views)
         losses, threshold = self._worst(cuts), self._threshold(view)
         size_steps = task.labelled_size_steps(view.scores, view.targets)
-        sizes = _cut_alike(size_steps, threshold, view.steps, cuts[0]).reached(CUT)[..., 0]
+        sizes = _cut_alike(size_steps, threshold, view.steps, cuts[0]).reached(FIXED_SET)[..., 0]
         counts = task.misses(view.scores, view.targets, cuts[0], threshold)
         return Measured(
-            losses, sizes, view.rows, None if counts is None else class_sums(*map(wide, counts))
+            losses,
+            sizes,
+            view.rows,
+            None if counts is None else class_sums(*map(to_float64, counts)),
         )
 
 
@@ -88,10 +92,8 @@ def _cut_alike(steps: Losses, threshold: Tensor, other: Losses, its_cut: Losses)
     if (
         isinstance(steps, Steps)
         and isinstance(other, Steps)
-        and steps.scores.is_cpu
-        and other.scores.is_cpu
-        and steps.scores.is_set_to(other.scores)
+        and isinstance(its_cut, FixedSetLoss)
+        and is_same_view(steps.scores, other.scores)
     ):
-        assert isinstance(its_cut, Steps)
-        return steps.marked(its_cut.scores)
+        return steps.marked(its_cut.members)
     return steps.cut(threshold)

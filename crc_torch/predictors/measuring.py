@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..calibration.checks import exceeds
-from ..calibration.interval import mean_interval
 from ..calibration.result import Calibration
-from ..calibration.rows import Rows
-from ..calibration.units import mean_by, members, numbered
+from ..calibration.risk import exceeds
+from ..calibration.samples import SampleInfo
+from ..calibration.strata import mean_by, members, numbered
+from ..guarantees.interval import mean_interval
 from .evaluation import ClassRisk, Evaluation
 
 _DELTA = 0.05
@@ -24,7 +24,7 @@ class Measured(NamedTuple):
 
     losses: Tensor  # (n, classes): NaN where there is none
     sizes: Tensor  # (n, classes)
-    rows: Rows
+    rows: SampleInfo
     classes: Tensor | None = None  # (4, all classes), as from class_sums
 
     @staticmethod
@@ -34,7 +34,7 @@ class Measured(NamedTuple):
         return Measured(
             torch.cat([part.losses for part in parts]).cpu(),
             torch.cat([part.sizes for part in parts]).cpu(),
-            Rows.join([part.rows._replace(weights=None) for part in parts]),
+            SampleInfo.join([part.rows._replace(weights=None) for part in parts]),
             torch.stack(sums).sum(0).cpu() if sums else None,
         )
 

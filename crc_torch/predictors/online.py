@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..calibration.checks import check_number, exceeds
-from ..calibration.steps import CUT, Steps
+from .. import _pickling
+from ..calibration.checks import check_number
+from ..calibration.risk import exceeds
+from ..calibration.steps import FIXED_SET, Steps
 from ..errors import NotCalibratedError
 from .base import Predictor
 from .scoring import Scored
@@ -96,7 +98,7 @@ class OnlinePredictor(nn.Module):
         losses = serving.losses(outputs, targets, inputs=inputs, sets=sets)
         views = list(serving.as_deployed(outputs, targets, inputs=inputs))
         last = torch.tensor(self._ends()[0], dtype=torch.float64)
-        floors = [view.steps.cut(last).table(CUT).flatten().cpu() for view in views]
+        floors = [view.steps.cut(last).table(FIXED_SET).flatten().cpu() for view in views]
         if not self._warned and (stuck := sum(int(exceeds(x, alpha).sum()) for x in floors)):
             self._warned = True
             warnings.warn(
@@ -131,6 +133,13 @@ class OnlinePredictor(nn.Module):
 
     def extra_repr(self) -> str:
         return f"rate={self.rate:g}, theta={self.theta:.4g}, n={self.n}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _pickling.without_own_hook(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _pickling.restore_own_hook(self, _after_loading)
 
     def _current(self) -> Predictor:
         if self._serving:
@@ -171,7 +180,7 @@ class OnlinePredictor(nn.Module):
         """The threshold at which the odds of a recent score to be in the set have moved by θ."""
         scores, (largest, smallest) = np.sort(self._recent[np.isfinite(self._recent)]), self._ends()
         if self.predictor.settings()["unit"] == "lambda":  # a loss of one's own has no scores
-            scores = np.sort((self.predictor.fixed_grid() or CUT).thresholds)
+            scores = np.sort((self.predictor.fixed_grid() or FIXED_SET).thresholds)
         if abs(self.theta) >= 1:
             return largest if self.theta > 0 else smallest
         if not self.theta or not len(scores):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration.checks import Faults
+from ..calibration.checks import DeferredChecks
 from ..tensors import as_tensor, move
 
 Select = int | str | Callable[[Any], Any] | None
@@ -42,7 +42,7 @@ def distribution_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
 
 def checked(table: Tensor, faults: dict[str, Tensor]) -> Tensor:
     """Raise on a fault on the CPU. Elsewhere spare the sync: all NaN is refused by every rule."""
-    waiting = Faults()
+    waiting = DeferredChecks()
     waiting.add(faults)
     if table.is_cpu or not faults:  # also the table of a device that has no float64
         waiting.raise_any()

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from ..calibration.ranks import Ranks
+from ..calibration.distributed import Collectives
 from .datasets import is_dataset
 from .modules import device_of, is_fsdp
 from .running import mapped, on_cpu
@@ -29,7 +29,7 @@ def tensor_parallel_peers(networks: list[nn.Module]) -> list[int]:
     return []
 
 
-def needs_step(loader: Any, networks: list[nn.Module], ranks: Ranks) -> bool:
+def needs_step(loader: Any, networks: list[nn.Module], ranks: Collectives) -> bool:
     """Whether ``ranks`` must go through their batches in step. Refuses what would not work."""
     if ranks.size == 1:
         return False
@@ -55,7 +55,7 @@ def needs_step(loader: Any, networks: list[nn.Module], ranks: Ranks) -> bool:
 
 
 def in_step(
-    batches: Iterable[T], ranks: Ranks, networks: list[nn.Module]
+    batches: Iterable[T], ranks: Collectives, networks: list[nn.Module]
 ) -> Iterator[tuple[T, bool]]:
     """(batch, whether it counts): a rank that has run out repeats one, until all have."""
     rest, last = iter(batches), None

@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calibration.alignment import Sample
+from ..calibration.alignment import AlignmentSample
 from ..calibration.curve import Losses
-from ..calibration.observed import Observed
-from ..calibration.rows import Rows
+from ..calibration.samples import SampleInfo
+from ..calibration.stats import BatchStats
 from ..calibration.steps import Steps
-from ..tensors import Shape, comparable
+from ..tensors import Shape, to_score_dtype
 from . import rounding
 from .batches import Recorded, kept_rows, take
 from .task import Layout, Task
 
-# A large batch is scored in slices of about this many values, to bound working memory.
-_SLICE = 2**24
-_SMALL = 2**15
+# A batch of more values than this is scored in slices, to bound the working memory. Each slice
+# costs a device as many launches as a whole batch, so its budget is larger: 256 MB of float32.
+_CPU_SLICE = 2**24
+_DEVICE_SLICE = 2**26
 
 
 class Scored(NamedTuple):
@@ -29,14 +30,14 @@ class Scored(NamedTuple):
     scores: Any
     targets: Any
     steps: Losses
-    rows: Rows
-    observed: Observed
+    rows: SampleInfo
+    observed: BatchStats
     faults: dict[str, Tensor]
     scores_of: Callable[[slice], Any]  # the scores of some of them alone
     previews: Tensor | None
     outputs: Any
 
-    def offer(self, task: Task, sample: Sample, counted: Tensor) -> None:
+    def offer(self, task: Task, sample: AlignmentSample, counted: Tensor) -> None:
         """Offer these to the pass's sample. ``counted``: (n, classes), which have a loss."""
         if isinstance(self.outputs, list) and task.transforms:
             sample.offer_list(self.outputs)
@@ -77,7 +78,7 @@ class Scoring:
         return (
             outputs.float()
             if (self._known or {}).get("dtype") == "float32"
-            else comparable(outputs)
+            else to_score_dtype(outputs)
         )
 
     def scores(self, layout: Layout, outputs: Any, most: dict[str, Any] | None = None) -> Any:
@@ -123,9 +124,9 @@ class Scoring:
         # A cell of a loss table takes several float64 on its way.
         cells = 8 * self._columns * (outputs.shape[1] if self._task.per_class else 1)
         width = layouts[0].width
-        size = max(1, n if width is None else _SLICE // max(1, width + cells))
-        if isinstance(outputs, Tensor) and not outputs.is_cpu and outputs.numel() > _SMALL:
-            size = min(size, -(-n // 8))  # on a device, the temporaries stay below the batch
+        on_device = isinstance(outputs, Tensor) and not outputs.is_cpu
+        budget = _DEVICE_SLICE if on_device else _CPU_SLICE
+        size = max(1, n if width is None else budget // max(1, width + cells))
         for start in range(0, n if kept is None else len(kept), size):
             span = slice(start, start + size)
             rows = span if kept is None else _as_slice(kept[span])
@@ -152,7 +153,7 @@ class Scoring:
         def scores_of(some: slice) -> Any:
             return self.scores(layout, take(outputs, some))
 
-        observed = Observed(layout.facts, most, {} if self._known else task.sums(scores, targets))
+        observed = BatchStats(layout.facts, most, {} if self._known else task.sums(scores, targets))
         previews = None if batch.previews is None else batch.previews[at]
         rows = batch.rows.take(at)
         return Scored(scores, targets, steps, rows, observed, faults, scores_of, previews, outputs)

@@ -1,4 +1,4 @@
-"""From a full tally to a result, with the task's advice and doubts."""
+"""From a full accumulator to a result, with the task's advice and doubts."""
 
 import warnings
 from dataclasses import replace
@@ -6,26 +6,28 @@ from dataclasses import replace
 import torch
 
 from ..calibration import alignment
-from ..calibration.ranks import Ranks
+from ..calibration.accumulators import Accumulator
+from ..calibration.distributed import Collectives
 from ..calibration.result import Calibration
-from ..calibration.rule import Goal
-from ..calibration.steps import CUT
-from ..calibration.tally import Tally
+from ..calibration.steps import FIXED_SET
+from ..calibration.target import RiskTarget
 from ..transforms import Learned
 from .fields import cluster_word
 from .fitting import Fit
 from .task import Task
 
 
-def solve(task: Task, tally: Tally, alpha: float, ranks: Ranks, fit: Fit | None) -> Calibration:
+def solve(
+    task: Task, accumulator: Accumulator, alpha: float, ranks: Collectives, fit: Fit | None
+) -> Calibration:
     """``fit`` is the learned transform that scored the batches, if any."""
-    goal = Goal(alpha, task.bound, task.loss_name, cluster_word(task.fields))
-    result = tally.solve(goal, ranks, per_class=task.per_class)
+    goal = RiskTarget(alpha, task.bound, task.loss_name, cluster_word(task.fields))
+    result = accumulator.compute(goal, ranks, per_class=task.per_class)
     if fit is not None and isinstance(task.transform, Learned):
         settings = result.settings | {"fitted": fit.weights}
         result = replace(result, n_fitted=fit.n_fitted, settings=settings)
     evidence, sizes = zip(
-        *ranks.gather((tally.sample.evidence(), _sampled_sizes(task, tally, result))),
+        *ranks.gather((accumulator.sample.evidence(), _sampled_sizes(task, accumulator, result))),
         strict=True,
     )
     if (sampled := [size for some in sizes for size in some]) and (
@@ -35,13 +37,13 @@ def solve(task: Task, tally: Tally, alpha: float, ranks: Ranks, fit: Fit | None)
     if not result.feasible and result.floor > 0 and task.guarantee.monotone:
         why = task.why_floor(result.floor) if result.floor > goal.alpha / 2 else None
         result = replace(result, reason=" ".join(filter(None, (result.reason, why))))
-    misread = alignment.doubt(evidence)
+    misread = alignment.misalignment_warning(evidence)
     for doubt in filter(None, (misread, task.doubt(result.settings))):
         warnings.warn(doubt, stacklevel=3)
     return result
 
 
-def _sampled_sizes(task: Task, tally: Tally, result: Calibration) -> list[float]:
+def _sampled_sizes(task: Task, accumulator: Accumulator, result: Calibration) -> list[float]:
     """The sizes of a few sets. A pass keeps nothing else of what is not true."""
     if (
         not task.transforms
@@ -52,5 +54,5 @@ def _sampled_sizes(task: Task, tally: Tally, result: Calibration) -> list[float]
     ):
         return []
     threshold = torch.tensor(result.threshold, dtype=torch.float64)
-    steps = (task.size_steps(task.scores(outputs)) for outputs in tally.sample.outputs())
-    return [size for s in steps for size in s.cut(threshold).reached(CUT).flatten().tolist()]
+    steps = (task.size_steps(task.scores(outputs)) for outputs in accumulator.sample.outputs())
+    return [size for s in steps for size in s.cut(threshold).reached(FIXED_SET).flatten().tolist()]

@@ -1,5 +1,6 @@
 """A module that holds a calibration, through casts, copies, state dicts and changed options."""
 
+import copy
 import json
 import warnings
 import zlib
@@ -43,7 +44,7 @@ class Calibrated(Task, nn.Module):
         self._warned: set[str] = set()  # the options whose absence has had its warning
         self._just_loaded = False
         self._deploy(None)
-        self.register_load_state_dict_post_hook(_after_loading)
+        self.register_load_state_dict_post_hook(after_loading)
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
@@ -120,6 +121,17 @@ class Calibrated(Task, nn.Module):
         self.calibration = None if values is None else Calibration.from_dict(values)
         self._just_loaded = True
 
+    def __copy__(self) -> Self:
+        # Copies need not go through the plain values that a pickle holds.
+        clone = object.__new__(type(self))
+        nn.Module.__setstate__(clone, nn.Module.__getstate__(self))
+        return clone
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        clone = memo[id(self)] = object.__new__(type(self))
+        nn.Module.__setstate__(clone, copy.deepcopy(nn.Module.__getstate__(self), memo))
+        return clone
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         current = self._same_weights() is not False
         super()._apply(fn, recurse)
@@ -147,7 +159,7 @@ class Calibrated(Task, nn.Module):
     def _deploy(self, result: Calibration | None, weights: Fingerprint | None = None) -> None:
         """``weights`` are those that ``result`` is for, if not the present ones."""
         with torch.inference_mode(False):
-            thresholds = None if result is None else Thresholds(self, result)
+            thresholds = None if result is None else Thresholds.for_task(self, result)
             if thresholds is not None:
                 thresholds.move(device_of(self.model))
         self._fitted = None if result is None else self._fit_of(result.settings.get("fitted"))
@@ -214,7 +226,7 @@ class Calibrated(Task, nn.Module):
             self._weights_then = (weights or self._fingerprint()).to_host()
 
 
-def _after_loading(module: Calibrated, _: Any) -> None:
+def after_loading(module: Calibrated, _: Any) -> None:
     # A module's own state loads before its children's, so the weights are known only now.
     if module._just_loaded:
         module._just_loaded = False

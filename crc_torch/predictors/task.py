@@ -11,11 +11,10 @@ from torch import Tensor
 from ..calibration.alignment import Glimpse
 from ..calibration.checks import check_choice
 from ..calibration.curve import Losses
-from ..calibration.flags import included
 from ..calibration.grid import LOGIT, PROBABILITY, SCALES, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
-from ..calibration.steps import Steps
+from ..calibration.steps import Steps, in_set
 from ..tensors import Shape, as_tensor, placed
 from ..transforms import Learned, Transform, describe
 from .fields import Batch, Fields
@@ -150,7 +149,7 @@ class Task:
         if threshold.ndim:
             leading = threshold if threshold.ndim == 2 else threshold[None]
             threshold = leading.reshape(*leading.shape, *[1] * (scores.ndim - 2))
-        return included(scores, threshold)
+        return in_set(scores, threshold)
 
     def size_steps(self, scores: Any) -> Losses:
         """Each example's set size, as the steps that its set reaches."""

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..tensors import on_host
+from ..tensors import to_host
 from .modules import reshard
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -28,8 +28,25 @@ class Fingerprint:
         self._whole = known and whole
         self._sums, self._samples = list(map(_sums, weights)), list(map(_sample, weights))
 
+    def to_plain(self) -> dict[str, Any]:
+        """Return the values that a pickle stores."""
+        return {
+            "counts": self._counts,
+            "whole": self._whole,
+            "sums": self._sums,
+            "samples": self._samples,
+        }
+
+    @staticmethod
+    def from_plain(values: dict[str, Any]) -> "Fingerprint":
+        fingerprint = Fingerprint([], known=values["whole"])
+        fingerprint._counts = values["counts"]
+        fingerprint._sums = values["sums"]
+        fingerprint._samples = values["samples"]
+        return fingerprint
+
     def to_host(self) -> "Fingerprint":
-        self._sums, self._samples = on_host(self._sums), on_host(self._samples)
+        self._sums, self._samples = to_host((self._sums, self._samples))
         return self
 
     def matches(self, modules: list[nn.Module]) -> bool | None:
@@ -46,7 +63,7 @@ class Fingerprint:
             else:  # a narrowing cast loses bits, so only the values can tell
                 now.append(_sample(weight).nan_to_num())
                 then.append(sample.to(weight.dtype).nan_to_num())
-        if not all(map(torch.equal, on_host(now), then)):
+        if not all(map(torch.equal, to_host(now), then)):
             return False
         return (self._whole and whole and len(modules) == len(self._counts)) or None
 

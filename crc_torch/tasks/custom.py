@@ -96,7 +96,7 @@ class CustomPredictor(Predictor):
         check_choice("monotonize", monotonize, (None, "losses"))
         self.bound, self.monotonize = check_number("bound", bound, math.inf), monotonize
         # In a tuple, so that a loss that is a module does not join the state dict.
-        self._functions = (sets, loss, size or _true_entries)
+        self._functions = (sets, loss, size)
         super().__init__(
             model,
             alpha=alpha,
@@ -126,7 +126,8 @@ class CustomPredictor(Predictor):
         return Curve(lambda _: losses, scores.device, self.bound).cut(HALF)
 
     def size_steps(self, scores: _Part) -> Curve:
-        sets, _, size = self._functions
+        sets, _, given_size = self._functions
+        size = given_size or _count_true_entries
 
         def at(lam: Tensor) -> Tensor:
             sizes = size(sets(scores.whole, lam))
@@ -193,7 +194,7 @@ def _values(name: str, values: Array, n: int) -> Tensor:
     return (found if found.is_floating_point() else found.float()).reshape(n)
 
 
-def _true_entries(sets: Any) -> Tensor | None:
+def _count_true_entries(sets: Any) -> Tensor | None:
     is_mask = isinstance(sets, Tensor) and sets.dtype == torch.bool
     return sets.reshape(len(sets), -1).sum(1) if is_mask else None
 

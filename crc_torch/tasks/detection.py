@@ -8,13 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.checks import check_share
-from ..calibration.flags import included
 from ..calibration.guarantee import Guarantee
-from ..calibration.steps import Steps
+from ..calibration.steps import Steps, in_set
 from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select, selected
-from ..tensors import Array, as_tensor, move, wide
+from ..tensors import Array, as_tensor, move, to_float64
 from . import box_faults
 from .box_picture import box_picture
 from .boxes import Boxes, match
@@ -91,7 +90,7 @@ class DetectionPredictor(ListPredictor):
         true = Boxes.of(targets, true=True, device=found.labels.device)
         takers, total = match(found, true, self.iou), true.rows(true.scores)[0].sum(1)
         own = torch.cat([found.scores, found.scores.new_zeros(1)])[takers]
-        mask, total = true.rows(takers >= 0)[0], wide(total)
+        mask, total = true.rows(takers >= 0)[0], to_float64(total)
         faults = {
             "A score or a box is NaN, so the model or the file is broken.": (
                 found.scores.isnan().any()
@@ -106,14 +105,14 @@ class DetectionPredictor(ListPredictor):
                 true.corners[:, 2:] < true.corners[:, :2]
             ).any(),
         }
-        floor = (total - wide(mask.sum(1))) / total.clamp_min(1)
+        floor = (total - to_float64(mask.sum(1))) / total.clamp_min(1)
         return Steps(true.rows(own)[0], mask, total=total, floor=floor, faults=faults)
 
     def sets(self, scores: Detections, threshold: Tensor) -> list[dict[str, Any]]:
         found = scores.boxes
         cuts = move(threshold.to(found.scores.dtype), found.scores.device).flatten()
         # How many boxes are kept sets the shapes of the result, so this waits for a device once.
-        inside = included(found.scores, cuts.expand(len(found.counts))[found.images]).cpu()
+        inside = in_set(found.scores, cuts.expand(len(found.counts))[found.images]).cpu()
         pairs = zip(scores.records, inside.split(found.counts), strict=True)
         return [_cut(record, kept) for record, kept in pairs]
 

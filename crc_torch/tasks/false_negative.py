@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..calibration.grid import LOGIT, PROBABILITY, Grid
-from ..calibration.steps import Cut, Steps
+from ..calibration.steps import FixedSetLoss, Steps
 from ..predictors.outputs import check_batch, checked, index_faults, score_faults
-from ..tensors import Array, as_tensor, comparable, placed
+from ..tensors import Array, as_tensor, placed, to_score_dtype
 from .labelled import match_size, not_void
 
 
@@ -61,7 +61,7 @@ def false_discovery_table(
 def _prepare(
     scores: Array, targets: Array, lambdas: int | Array, from_logits: bool, ignore_index: int | None
 ) -> tuple[Steps, Grid, dict[str, Tensor]]:
-    scores = comparable(as_tensor(scores, "scores"))
+    scores = to_score_dtype(as_tensor(scores, "scores"))
     steps = binary_steps(scores, placed(as_tensor(targets, "targets"), scores.device), ignore_index)
     grid = Grid.of(lambdas, LOGIT if from_logits else PROBABILITY)
     return steps, grid, score_faults(scores, from_logits) | steps.faults
@@ -165,6 +165,6 @@ def misses_by_class(steps: Steps, threshold: Tensor, classes: int) -> tuple[Tens
     """Counts of missed and of true entries, each (n, ``classes``), for rows laid out by class."""
     cut, shape = steps.cut(threshold), (len(steps.mask), classes)
     if cut.classes != classes:
-        cut = Cut(cut.scores.reshape(*shape, -1), cut.mask.reshape(*shape, -1))
+        cut = FixedSetLoss(*(x.reshape(*shape, -1) for x in (cut.scores, cut.mask, cut.members)))
     found, true = (counts.view(shape) for counts in cut.counts)
     return true - found, true

@@ -17,10 +17,9 @@ from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
 from ..calibration.checks import check_number
-from ..calibration.flags import included
 from ..calibration.grid import PROBABILITY, SCORE, Grid, Scale
 from ..calibration.guarantee import Guarantee
-from ..calibration.steps import Steps
+from ..calibration.steps import Steps, in_set
 from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..predictors.modules import Model, device_of
@@ -32,7 +31,7 @@ from ..predictors.outputs import (
     index_faults,
 )
 from ..predictors.task import HALF, Baseline, Layout
-from ..tensors import Array, Shape, as_tensor, comparable, finite, move, placed
+from ..tensors import Array, Shape, as_tensor, finite, move, placed, to_score_dtype
 from ..transforms import PerLeaf, Transform
 from .hierarchy import Hierarchy
 
@@ -241,7 +240,7 @@ def hierarchical_table(
     >>> hierarchical_table([[0.6, 0.3, 0.1]], [1], tree, [0.5, 0.7]).tolist()
     [[0.5, 0.0]]
     """
-    scores = comparable(as_tensor(scores, "scores"))
+    scores = to_score_dtype(as_tensor(scores, "scores"))
     check_width(scores, hierarchy)
     probabilities = finite(scores).softmax(1) if from_logits else scores
     steps = hierarchical_steps(
@@ -290,7 +289,7 @@ def node_sets(way: Ancestry, threshold: Tensor, hierarchy: Hierarchy) -> NodeSet
     """Climb past every ancestor with an outside mass of at least ``threshold``."""
     device = way.outside.device
     levels = torch.arange(1, hierarchy.depth + 1, device=device)
-    node = way.nodes.gather(1, (included(way.outside, threshold) * levels).amax(1, keepdim=True))
+    node = way.nodes.gather(1, (in_set(way.outside, threshold) * levels).amax(1, keepdim=True))
     start, end = move(hierarchy.spans, device)[node].unbind(2)
     position = move(hierarchy.position, device)
     return NodeSet(node[:, 0], (position >= start) & (position < end))

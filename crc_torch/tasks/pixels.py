@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..calibration.flags import count_true
+from ..calibration.cpu_kernels import count_true
 from ..calibration.steps import Steps
 from .false_negative import binary_steps, misses_by_class, multiclass_steps
 from .labelled import match_size, not_void, resample

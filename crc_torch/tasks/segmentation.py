@@ -14,7 +14,7 @@ from ..calibration.checks import check_choice, check_share
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
-from ..calibration.rows import Rows, is_one_id
+from ..calibration.samples import SampleInfo, is_one_id
 from ..calibration.steps import Steps
 from ..extras import require
 from ..guarantees.learn_then_test import Precision
@@ -166,7 +166,7 @@ class SegmentationPredictor(Predictor):
                 and self.calibration.groups
                 and not (given is None or is_one_id(given))
             ):
-                groups = Rows.of(groups=given).check(len(each)).groups or []
+                groups = SampleInfo.of(groups=given).check(len(each)).groups or []
                 each = [kwargs | {"groups": [group]} for group in groups]
             pairs = zip(args[0], each, strict=True)
             return [Predictor.forward(self, image[None], **options)[0] for image, options in pairs]

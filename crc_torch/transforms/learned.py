@@ -81,6 +81,10 @@ class Fitted:
         self.numbers, self._transform, self._background = numbers, transform, background
         self._weights = torch.cat([w.flatten() for w in weights])
 
+    def arguments(self) -> tuple[Learned, Any, int | None]:
+        """Return what it was built from."""
+        return self._transform, self.numbers, self._background
+
     def __call__(self, probabilities: Tensor) -> Tensor:
         """Scores of the same shape, (N, channels, …)."""
         weights = move(self._weights, probabilities.device).to(probabilities.dtype)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import crc_torch as crc
-from crc_torch.calibration.exact import STRIDE
+from crc_torch.calibration.cpu_selection import STRIDE
 from crc_torch.calibration.grid import LOG_PROBABILITY, LOGIT, PROBABILITY, Grid
 from tests.reference import ALPHAS, exact_threshold, missed_share, true_scores
 
@@ -106,8 +106,8 @@ def test_counts_stay_exact_beyond_what_float32_can_count(grid):
 @pytest.mark.parametrize("density", [0.02, 0.3, 0.65, 1.0])
 def test_exact_state_takes_at_most_eight_bytes_for_each_step(density):
     truth = torch.rand(4, 4096) < density
-    (blocks,) = crc.Steps(torch.rand(4, 4096), truth).packed().blocks
-    held = blocks.scores.untyped_storage().nbytes() + blocks.rows.untyped_storage().nbytes()
+    packed = crc.Steps(torch.rand(4, 4096), truth).packed()
+    held = sum(field.untyped_storage().nbytes() for field in packed if field is not None)
     assert held <= 8 * truth.sum()
 
 

@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 
 import crc_torch as crc
-from crc_torch.calibration.ranks import Ranks
+from crc_torch.calibration.distributed import Collectives
 from tests.simdevice import SimDevice
 
 
@@ -36,7 +36,7 @@ def twins(monkeypatch):
 def test_a_sum_goes_to_a_device_that_the_backend_serves(config, kind, twins, monkeypatch):
     monkeypatch.setattr(dist, "get_backend_config", lambda group: config)
     with SimDevice(), mock.patch.object(dist, "all_reduce") as reduce:
-        assert Ranks("group").sum(torch.ones(2)).is_cpu
+        assert Collectives("group").sum(torch.ones(2)).is_cpu
         assert reduce.call_args.args[0].device.type == kind
 
 

@@ -1,11 +1,13 @@
-"""Host syncs and device memory, as the simulated GPU counts them."""
+"""Launches, host syncs and device memory, as the simulated GPU counts them."""
 
 import pytest
 import torch
 from torch import nn
 
 import crc_torch as crc
+from crc_torch.calibration import accumulators, steps
 from crc_torch.callbacks import CalibrationCallback
+from crc_torch.predictors import scoring
 from tests.devices.test_contract import GUARANTEES, KINDS, Unchanged
 from tests.simdevice import SimDevice
 
@@ -49,10 +51,9 @@ def test_the_waits_do_not_grow_with_the_classes_or_the_layers(sim, options):
         predictor.compute(alpha=0.5)
         return sim.counts.syncs
 
-    assert waits(3) == waits(60) <= 30
+    assert waits(3) == waits(60) <= 12
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
@@ -62,24 +63,33 @@ def test_the_waits_do_not_grow_with_the_classes_or_the_layers(sim, options):
         ((16, 1, 64, 64), {"transform": crc.transforms.Smooth(1)}),
     ],
 )
-def test_the_grid_path_adds_less_than_the_batch(sim, shape, options, dtype):
-    scores = torch.randn(shape).to("cuda", dtype)
+def test_a_grid_builds_no_tensor_of_pixels_by_lambdas(sim, shape, options):
+    scores = torch.randn(shape).to("cuda")
     truth = torch.randint(2, (shape[0], *shape[2:]), dtype=torch.uint8).to("cuda")
-    predictor, batch = crc.SegmentationPredictor(grid=101, **options), sim.held
-    sim.take()
-    predictor.update(scores, truth)
-    assert sim.peak - batch <= (1 if dtype == torch.float32 else 2) * batch
-
-
-def test_one_large_volume_adds_less_than_itself(sim):
-    scores, truth = (
-        torch.randn(1, 1, 80, 80, 80).to("cuda"),
-        (torch.rand(1, 80, 80, 80) < 0.3).to("cuda"),
-    )
     batch = sim.held
     sim.take()
-    crc.SegmentationPredictor(grid=101).update(scores, truth)
-    assert sim.peak - batch <= batch
+    crc.SegmentationPredictor(grid=1000, **options).update(scores, truth)
+    assert sim.peak - batch <= 5 * batch
+
+
+@pytest.mark.parametrize("shape", [(64, 1, 64, 64), (1, 1, 64, 64, 64)])
+def test_a_batch_past_the_budget_is_sliced(sim, monkeypatch, shape):
+    scores = torch.randn(shape).to("cuda")
+    truth = (torch.rand(shape) < 0.3).to("cuda")
+
+    def calibrate():
+        before = sim.held
+        sim.take()
+        predictor = crc.SegmentationPredictor(alpha=0.6, grid=11, check_alignment=False)
+        return predictor.calibrate([(scores, truth)]), sim.peak - before
+
+    whole, whole_peak = calibrate()
+    monkeypatch.setattr(scoring, "_DEVICE_SLICE", scores.numel() // 8)
+    monkeypatch.setattr(steps, "_DEVICE_ENTRIES", scores.numel() // 8)
+    sliced, sliced_peak = calibrate()
+    assert sliced.threshold == whole.threshold
+    assert sliced.empirical_risk == pytest.approx(whole.empirical_risk, abs=1e-14)
+    assert sliced_peak < whole_peak / 3
 
 
 @pytest.mark.parametrize(
@@ -96,12 +106,17 @@ def test_a_callback_leaves_nothing_on_the_device(sim, options):
     assert sim.held == before
 
 
-def test_a_long_exact_stream_stays_on_the_host(sim):
-    predictor, held = crc.SegmentationPredictor(), []
-    for _ in range(5):
-        predictor.update(torch.randn(4, 32, 32).to("cuda"), torch.ones(4, 32, 32))
+def test_an_exact_pass_stays_on_the_device_up_to_its_budget(sim, monkeypatch):
+    monkeypatch.setattr(accumulators, "DEVICE_BYTES", 50_000)
+    batches = [(torch.randn(4, 32, 32), torch.ones(4, 32, 32).bool()) for _ in range(10)]
+    predictor = crc.SegmentationPredictor(check_alignment=False)
+    held = []
+    for scores, truth in batches:
+        predictor.update(scores.to("cuda"), truth)
         held.append(sim.held)
-    assert held[-1] == held[1] < 100
+    assert 3 * scores.nbytes < max(held) < 51_000
+    assert min(held) < 1000
+    assert predictor.compute().threshold == predictor.calibrate(batches).threshold
 
 
 def test_the_memory_for_each_class_on_a_grid_does_not_grow_with_the_batch(sim):

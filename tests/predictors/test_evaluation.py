@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import crc_torch as crc
-from crc_torch.calibration.interval import mean_interval
+from crc_torch.guarantees.interval import mean_interval
 
 DRAWS = {
     "rare": (lambda rng, n: rng.random(n) < 0.03, 0.03),

@@ -1,4 +1,4 @@
-"""What takes over for large inputs gives what the plain way gives."""
+"""The code that exists only for speed on a CPU gives what the plain path gives."""
 
 import math
 
@@ -7,12 +7,13 @@ import pytest
 import torch
 
 import crc_torch as crc
-from crc_torch.calibration.exact import STRIDE
-from crc_torch.calibration.flags import count_found, count_true, included_rows
+from crc_torch.calibration import cpu_kernels, cpu_selection
+from crc_torch.calibration.cpu_selection import STRIDE
+from crc_torch.calibration.distributed import Collectives
+from crc_torch.calibration.exact import thresholds_by_sorting
 from crc_torch.calibration.grid import Grid
-from crc_torch.calibration.keys import weighted_quantiles
-from crc_torch.calibration.ranks import Ranks
-from crc_torch.calibration.rule import Goal, Totals
+from crc_torch.calibration.summation import sum_by
+from crc_torch.calibration.target import RiskTarget
 from crc_torch.guarantees.concentration import hoeffding_bentkus
 from crc_torch.guarantees.mean import Mean
 
@@ -24,10 +25,11 @@ GUARANTEES = [None, crc.Quantile(beta=0.7), crc.HighProbability(delta=0.3)]
 def test_counts_take_any_length_and_any_true_byte(length, share):
     flags, mask = torch.rand(2, 3, 2, length) < share
     loud = (mask.byte() * 255).view(torch.bool)
-    assert torch.equal(count_true(loud), mask.sum(-1))
+    assert torch.equal(cpu_kernels.count_true(loud), mask.sum(-1))
     constant = torch.tensor([[True], [False]]).expand(3, 2, length)
     for given, plain in ((loud, mask), (constant, constant)):
-        found, true = count_found(given, flags)
+        found = cpu_kernels.count_true(cpu_kernels.both(given, flags))
+        true = cpu_kernels.count_true(given)
         assert torch.equal(found, (plain & flags).sum(-1))
         assert torch.equal(true, plain.sum(-1))
 
@@ -36,7 +38,7 @@ def test_counts_take_any_length_and_any_true_byte(length, share):
 def test_a_large_comparison_keeps_ties_and_nan(shape):
     scores, cut = torch.randint(9, (7, 3, 40_000)) / 8, torch.randint(9, shape) / 8
     scores[..., 0] = math.nan
-    assert torch.equal(included_rows(scores, cut), (scores >= cut) | scores.isnan())
+    assert torch.equal(cpu_kernels.not_below(scores, cut), (scores >= cut) | scores.isnan())
 
 
 @pytest.mark.parametrize("kept", [slice(None), slice(1), slice(1, 2), slice(2, 6), slice(6, 8)])
@@ -45,8 +47,8 @@ def test_placing_scores_by_their_bits_equals_a_search(kept):
     cuts = torch.cat([torch.randn(300), 1 + 1e-6 * torch.randn(50), edges[kept]]).unique()
     near = [cuts.nextafter(torch.tensor(side)) for side in (math.inf, -math.inf)]
     scores = torch.cat([torch.randn(2**17), cuts, edges, *near])
-    expected = len(cuts) - np.searchsorted(cuts.numpy(), scores.numpy(), "right")
-    assert Grid.at(cuts.flip(0).numpy()).entries(scores[None])[0].tolist() == expected.tolist()
+    expected = np.searchsorted(cuts.numpy(), scores.numpy(), "right")
+    assert Grid.at(cuts.flip(0).numpy()).bins(scores[None])[0].tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize("guarantee", GUARANTEES[1:], ids=str)
@@ -60,7 +62,7 @@ def test_a_search_that_sheds_steps_ends_at_the_highest_threshold(guarantee, leve
     result = predictor.calibrate([(scores, truth)])
     cuts = [np.nextafter(result.threshold, 2), result.threshold, 0]
     table = torch.stack([((scores < t) & truth).sum((1, 2)).double() for t in cuts], 1)
-    plain = guarantee.on_table(table / truth.sum((1, 2))[:, None], [0, 1, 2], Goal(0.2))
+    plain = guarantee.on_table(table / truth.sum((1, 2))[:, None], [0, 1, 2], RiskTarget(0.2))
     assert plain.lambda_hat == 1
     assert result.empirical_risk == pytest.approx(plain.empirical_risk, abs=1e-12)
 
@@ -114,7 +116,7 @@ def test_a_class_whose_sample_misleads_gets_its_own_threshold(guarantee, sampled
     for k, part in enumerate(together.parts):
         cuts = [np.nextafter(np.float32(part.threshold), np.float32(2)), part.threshold, 0]
         table = torch.stack([(scores[:, k] < t).double().mean((1, 2)) for t in cuts], 1)
-        assert (guarantee or Mean()).on_table(table, [0, 1, 2], Goal(0.1)).lambda_hat == 1
+        assert (guarantee or Mean()).on_table(table, [0, 1, 2], RiskTarget(0.1)).lambda_hat == 1
 
 
 @pytest.mark.parametrize("guarantee", GUARANTEES, ids=str)
@@ -147,10 +149,13 @@ def test_a_custom_loss_may_use_a_parameter():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_many_quantiles_of_many_rules_equal_those_of_a_sort(dtype):
+def test_histograms_and_sorting_give_the_thresholds_of_a_plain_loop(dtype):
     scores, truth = torch.randn(300, 64).round(decimals=2).to(dtype), torch.rand(300, 64) < 0.8
-    rule, budgets = torch.randint(40, (300,), dtype=torch.int32), 9 * torch.rand(41, 7).double()
-    found = weighted_quantiles(crc.Steps(scores, truth).packed(), rule, budgets, dtype, Ranks())
+    rule, budgets = torch.randint(40, (300,)), 9 * torch.rand(41, 7).double()
+    steps = crc.Steps(scores, truth).packed()
+    arguments = (steps.scores, steps.heights(torch.ones(300)), steps.per_step(rule), budgets)
+    found = cpu_selection.thresholds_by_histogram(*arguments, Collectives())
+    assert torch.equal(found, thresholds_by_sorting(*arguments))
     weights = truth / truth.sum(1, keepdim=True).double()
     for k, levels in enumerate(budgets):
         own = truth & (rule == k)[:, None]
@@ -162,8 +167,9 @@ def test_many_quantiles_of_many_rules_equal_those_of_a_sort(dtype):
 @pytest.mark.parametrize("n", [0, 1, 7, 30, 200, 5000])
 @pytest.mark.parametrize(("alpha", "delta"), [(0.1, 0.1), (0.5, 0.001), (0.01, 0.9)])
 def test_the_budget_of_a_high_probability_is_where_its_bound_fails(n, alpha, delta):
-    budget = crc.HighProbability(delta=delta).budget(Goal(alpha), n)
-    within, beyond = hoeffding_bentkus(np.array([max(budget - 1e-7, 0), budget + 1e-7]), n, alpha)
+    budget = crc.HighProbability(delta=delta).budget(RiskTarget(alpha), n)
+    sums = torch.tensor([[max(budget - 1e-7, 0), budget + 1e-7]], dtype=torch.float64)
+    within, beyond = hoeffding_bentkus(sums, [n], alpha)[0]
     assert beyond > delta
     assert within <= delta or budget < 1e-7
 
@@ -180,9 +186,9 @@ def test_a_high_probability_refuses_a_negative_floor():
 
 def test_the_sums_of_long_runs_do_not_drift():
     sizes = np.array([0, 10**6, 0, 3, 0])
-    found = Totals.of_runs(np.full((sizes.sum(), 2), 0.1), sizes)
-    assert [totals.n for totals in found] == sizes.tolist()
-    assert [totals.sums[1] for totals in found] == pytest.approx(sizes / 10, rel=1e-15, abs=0)
+    index = torch.arange(5).repeat_interleave(torch.from_numpy(sizes))
+    sums = sum_by(torch.full((len(index), 2), 0.1, dtype=torch.float64), index, 5)
+    assert sums[:, 1].tolist() == pytest.approx(sizes / 10, rel=1e-15, abs=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.int16, torch.int64, torch.float16])

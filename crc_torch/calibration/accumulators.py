@@ -1,0 +1,327 @@
+"""Collecting the losses of a calibration set batch by batch, and finding λ̂ from them.
+
+===========  ==========================================  ===========================================
+accumulator  ``update``, for each batch                  ``compute``
+===========  ==========================================  ===========================================
+on a grid    adds the losses at each λ to running sums   finds λ̂ in the sums (``risk.py``)
+exact        keeps the scores of the steps               sorts them to find λ̂ (``exact.py``)
+===========  ==========================================  ===========================================
+
+Both work on the device that the batches are on.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from typing_extensions import Self
+
+from ..tensors import device_bytes, move, to_host
+from . import cpu_narrowing
+from .alignment import AlignmentSample
+from .curve import Losses
+from .distributed import Collectives
+from .exact import ExactLosses, solve_exact
+from .finishing import finish
+from .grid import Candidates, Grid, Scale
+from .guarantee import Guarantee
+from .packed import PackedSteps
+from .result import Calibration
+from .samples import SampleInfo
+from .stats import BatchKind, BatchStats, PassStats, PassSummary
+from .steps import Steps
+from .strata import Strata, numbered
+from .tables import LossTable, RunningSums
+from .target import RiskTarget
+from .user_guarantees import for_all_strata
+
+# What is kept of the batches moves to the host once it takes this much of a device's memory.
+DEVICE_BYTES = 2**27
+
+
+class Accumulator(ABC):
+    """Takes the losses of each batch in :meth:`update`, and finds λ̂ in :meth:`compute`.
+
+    Attributes:
+        stats: What the batches have shown besides their losses.
+        sample: A few examples, for the check that scores and labels belong together.
+        device_bytes: How much of a device's memory the losses that it has kept take.
+    """
+
+    def __init__(self, scale: Scale, guarantee: Guarantee, bound: float) -> None:
+        self.scale = scale
+        self.guarantee = guarantee
+        self.bound = bound
+        self.sample = AlignmentSample()
+        self._clear()
+
+    def update(
+        self,
+        views: Sequence[Losses],
+        info: SampleInfo,
+        stats: BatchStats,
+        faults: dict[str, Tensor],
+    ) -> Tensor:
+        """Add one batch.
+
+        Args:
+            views: Its losses on the inputs as given, and under any perturbations. The worst of an
+                example's losses counts.
+            info: The clusters, groups and weights of its examples.
+            stats: What the task has noted about it.
+            faults: Flags for bad scores. On a device, they raise only in :meth:`compute`.
+
+        Returns:
+            bool (n, classes), which examples have a loss.
+        """
+        self.guarantee.check_rows(info)
+        self.stats.checks.add(faults)
+        has_clusters = info.clusters is not None
+        has_groups = info.groups is not None
+        kind = BatchKind(views[0].dtype, views[0].classes, has_clusters, has_groups)
+        self.stats.describe(kind, stats)
+
+        has_loss = self._add_losses(views, info)
+
+        for losses in views:
+            self.stats.checks.add(losses.checks(self.bound))
+        self.stats.count(info, has_loss)
+        self._spill_if_full()
+        return has_loss
+
+    def compute(
+        self, target: RiskTarget, collectives: Collectives, *, per_class: bool
+    ) -> Calibration:
+        """Find λ̂ for the batches of all processes. The batches stay, so this can be repeated."""
+        summary = self.stats.summarize(collectives)
+        cluster = (target.cluster or "cluster") if summary.kind.has_clusters else None
+        target = replace(target, cluster=cluster)
+        if collectives.size > 1:
+            self.move_to_host()
+        groups = self._groups(summary, collectives)
+
+        results = self._solve(groups, summary, target)
+
+        bottom = self.scale.bottom if self.guarantee.searchable else None
+        return finish(results, summary, groups, self.stats.has_loss, bottom, per_class=per_class)
+
+    def empty_like(self) -> Self:
+        """Return an accumulator for further batches, which count only after :meth:`merge`."""
+        empty = copy.copy(self)
+        empty._clear()
+        return empty
+
+    def merge(self, other: Self) -> None:
+        """Add all batches of ``other``. If they do not fit, raise and add none."""
+        self.stats.merge(other.stats)
+        self._merge_losses(other)
+        self.device_bytes += other.device_bytes
+        self._spill_if_full()
+
+    def move_to_host(self) -> None:
+        """Leave nothing on a device."""
+        self.stats.move_to_host()
+        self._move_losses_to_host()
+        self.device_bytes = 0
+
+    @abstractmethod
+    def _add_losses(self, views: Sequence[Losses], info: SampleInfo) -> Tensor:
+        """Keep what the rule needs of a batch, and say which examples have a loss."""
+
+    @abstractmethod
+    def _solve(self, groups: Strata, summary: PassSummary, target: RiskTarget) -> list[Calibration]:
+        """Return one result for each class of each group."""
+
+    @abstractmethod
+    def _merge_losses(self, other: Self) -> None: ...
+
+    @abstractmethod
+    def _move_losses_to_host(self) -> None: ...
+
+    def _clear(self) -> None:
+        self.stats = PassStats()
+        self.device_bytes = 0
+
+    def _spill_if_full(self) -> None:
+        if self.device_bytes > DEVICE_BYTES:
+            self._move_losses_to_host()
+            self.device_bytes = 0
+
+    def _groups(self, summary: PassSummary, collectives: Collectives) -> Strata:
+        """Say which group and cluster each of this process's examples belongs to."""
+        info = SampleInfo.join(self.stats.info)
+        # A process that has seen no batch must still take part with empty columns.
+        if summary.kind.has_clusters and info.clusters is None:
+            info = info._replace(clusters=[])
+        if self.guarantee.per_example and info.weights is None:
+            info = info._replace(weights=torch.empty(0, dtype=torch.float64))
+        return Strata.of_examples(info, self.stats.n_seen, summary.groups, collectives)
+
+
+class GridAccumulator(Accumulator):
+    """Reads every loss on a fixed grid of m values of λ.
+
+    The paper's rule needs only their sums, which take O(m) memory however much data passes. Other
+    rules, and clusters, need each example's losses, which take O(n · m).
+
+    Attributes:
+        sums: The running sums, where they are enough.
+        tables: Otherwise each batch's float64 (n, classes, m) losses.
+    """
+
+    sums: RunningSums | None
+    tables: list[Tensor]
+
+    def __init__(self, scale: Scale, guarantee: Guarantee, bound: float, grid: Grid) -> None:
+        super().__init__(scale, guarantee, bound)
+        self.grid = grid
+
+    def _add_losses(self, views: Sequence[Losses], info: SampleInfo) -> Tensor:
+        tables = (self.guarantee.losses(losses, self.grid) for losses in views)
+        table = LossTable(reduce(torch.maximum, tables))
+        if not self._needs_only_sums(info.clusters is not None):
+            self.tables.append(table.losses)
+            self.device_bytes += device_bytes(table.losses)
+            return table.has_loss
+
+        names = None
+        if info.groups is not None:
+            group, names = numbered(info.groups)
+            table = LossTable(table.losses, move(group, table.losses.device), len(names))
+        self._add_sums(RunningSums(table.sums(), names))
+        return table.has_loss
+
+    def _solve(self, groups: Strata, summary: PassSummary, target: RiskTarget) -> list[Calibration]:
+        classes = summary.kind.classes
+        candidates = [Candidates.of_grid(self.grid, summary.kind.dtype)] * (groups.size * classes)
+        if self._needs_only_sums(summary.kind.has_clusters):
+            running = self._sums_of_all(groups.collectives)
+            names = running.groups if summary.groups is None else list(map(str, summary.groups))
+            return self.guarantee.solve_sums(running.of_groups(names), candidates, target)
+
+        if any(table.is_cpu for table in self.tables):
+            self._move_losses_to_host()
+        empty = torch.empty(0, classes, len(self.grid), dtype=torch.float64)
+        losses = torch.cat(self.tables or [empty])
+        table = groups.to(losses.device).table(losses)
+        return for_all_strata(self.guarantee, exact=False).solve_strata(table, candidates, target)
+
+    def _needs_only_sums(self, has_clusters: bool) -> bool:
+        return self.guarantee.additive and not has_clusters
+
+    def _add_sums(self, sums: RunningSums) -> None:
+        if self.sums is None:
+            self.sums = sums
+        else:
+            self.sums.add(sums)
+
+    def _sums_of_all(self, collectives: Collectives) -> RunningSums:
+        first, *others = (sums for sums in collectives.gather(self.sums) if sums is not None)
+        total = copy.copy(first)
+        for sums in others:
+            total.add(sums)
+        return total
+
+    def _merge_losses(self, other: Self) -> None:
+        self.tables += other.tables
+        if other.sums is not None:
+            self._add_sums(other.sums)
+
+    def _move_losses_to_host(self) -> None:
+        self.tables = to_host(self.tables)
+        if self.sums is not None:
+            self.sums.sums, self.sums.error = to_host((self.sums.sums, self.sums.error))
+
+    def _clear(self) -> None:
+        super()._clear()
+        self.sums = None
+        self.tables = []
+
+
+class PackedBatch(NamedTuple):
+    """What exact calibration keeps of one batch.
+
+    Attributes:
+        views: The steps on the inputs as given, and under any perturbations.
+        rows: The rows that they belong to, if only some were kept. See ``Steps.occupied``.
+        n_rows: The batch's examples times its classes.
+    """
+
+    views: list[PackedSteps]
+    rows: Tensor | None
+    n_rows: int
+
+
+class ExactAccumulator(Accumulator):
+    """Keeps the score of every step, so that λ̂ is the infimum itself and not a point of a grid."""
+
+    batches: list[PackedBatch]
+
+    def _add_losses(self, views: Sequence[Losses], info: SampleInfo) -> Tensor:
+        staircases = [steps for steps in views if isinstance(steps, Steps)]
+        has_loss = staircases[0].has_loss()
+        # Packing waits for the device, and this copy arrives during that wait.
+        has_loss = has_loss.to("cpu", non_blocking=has_loss.is_cuda)
+        rows = staircases[0].occupied()
+        batch = PackedBatch([steps.packed(rows) for steps in staircases], rows, has_loss.numel())
+        self.batches.append(batch)
+        self.device_bytes += device_bytes(batch)
+        return has_loss
+
+    def _solve(self, groups: Strata, summary: PassSummary, target: RiskTarget) -> list[Calibration]:
+        if any(batch.views[0].scores.is_cpu for batch in self.batches):
+            self._move_losses_to_host()
+        views = self._batches_by_view(summary.kind.dtype)
+        device = views[0][0].scores.device
+        strata = groups.to(device)
+        if summary.kind.classes > 1:
+            strata = strata.by_class(self.rows(device), summary.kind.classes)
+
+        results = cpu_narrowing.try_narrowed(views, strata, self.scale, self.guarantee, target)
+        if results is not None:
+            return results
+        losses = ExactLosses([PackedSteps.cat(batches) for batches in views], strata, self.scale)
+        return solve_exact(losses, self.guarantee, target)
+
+    def rows(self, device: torch.device) -> Tensor:
+        """Number the rows that were kept. Class c of example i is row ``i * classes + c``."""
+        rows = [torch.empty(0, dtype=torch.int64, device=device)]
+        first = 0
+        for batch in self.batches:
+            if batch.rows is None:
+                rows.append(torch.arange(first, first + batch.n_rows, device=device))
+            else:
+                rows.append(batch.rows.to(device) + first)
+            first += batch.n_rows
+        return torch.cat(rows)
+
+    def _batches_by_view(self, dtype: torch.dtype) -> list[list[PackedSteps]]:
+        n_views = 1 + len(self.guarantee.variants())
+        if not self.batches:  # only other processes have any
+            return [[PackedSteps.empty(dtype)] for _ in range(n_views)]
+        return [[batch.views[view] for batch in self.batches] for view in range(n_views)]
+
+    def _merge_losses(self, other: Self) -> None:
+        self.batches += other.batches
+
+    def _move_losses_to_host(self) -> None:
+        if self.device_bytes:
+            self.batches = to_host(self.batches)
+
+    def _clear(self) -> None:
+        super()._clear()
+        self.batches = []
+
+
+def new_accumulator(
+    scale: Scale, grid: Grid | None, guarantee: Guarantee, bound: float
+) -> Accumulator:
+    """Start a pass on ``grid``, or an exact one if that is None."""
+    if grid is None:
+        return ExactAccumulator(scale, guarantee, bound)
+    return GridAccumulator(scale, guarantee, bound, grid)

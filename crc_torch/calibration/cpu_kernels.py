@@ -1,0 +1,82 @@
+"""Speed only: comparing, counting and selecting with large bool tensors.
+
+A reader may skip this file. Each function starts with its plain form, which is what a GPU runs. The
+rest does the same faster on a CPU, where PyTorch vectorises neither a comparison into bools nor a
+count of bools. ``tests/calibration/test_cpu_paths.py`` shows that the two forms agree.
+
+A true bool can be any byte but 0. Pillow's 1-bit images, for example, hold 255.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# This many scores stay in a CPU's cache.
+CACHED = 2**19
+# Rows of at least this length are worth a call of their own.
+_LONG_ROW = 2**12
+
+
+def select(values: Tensor, mask: Tensor) -> Tensor:
+    """Return the ``values`` at which ``mask`` is true, in a flat tensor."""
+    if not values.is_cpu:
+        return values.masked_select(mask)
+    # NumPy copies whole runs of true entries, with no index in between.
+    return torch.from_numpy(values.numpy()[mask.numpy()])
+
+
+def true_indices(flags: Tensor) -> Tensor:
+    """Return the indices at which the 1-D ``flags`` are true."""
+    if not flags.is_cpu:
+        return flags.nonzero()[:, 0]
+    return torch.from_numpy(np.flatnonzero(flags.numpy()))
+
+
+def repeat(values: Tensor, counts: Tensor, total: int) -> Tensor:
+    """Repeat each of the 1-D ``values`` by its count. The counts add up to ``total``."""
+    if not values.is_cpu:
+        return values.repeat_interleave(counts, output_size=total)
+    return torch.from_numpy(np.repeat(values.numpy(), counts.numpy()))
+
+
+def count_true(flags: Tensor) -> Tensor:
+    """Count the true entries along the last axis, as int64."""
+    if not flags.is_cpu:
+        return flags.sum(-1)
+    length = flags.shape[-1]
+    if length == 1 or (length > 1 and flags.stride(-1) == 0):  # the axis was only expanded
+        return flags[..., 0].long() * length
+    if length < _LONG_ROW:
+        ones = flags.view(torch.uint8).clamp(max=1)
+        return ones.sum(-1, dtype=torch.uint8 if length < 256 else torch.int16).long()
+    counts = [np.count_nonzero(row) for row in flags.reshape(-1, length).numpy()]
+    return torch.tensor(counts, dtype=torch.int64).view(flags.shape[:-1])
+
+
+def any_true(flags: Tensor) -> Tensor:
+    """Say whether any entry along the last axis is true."""
+    if not flags.is_cpu:
+        return flags.any(-1)
+    return flags.view(torch.uint8).amax(-1).bool()
+
+
+def both(first: Tensor, second: Tensor) -> Tensor:
+    """Return the logical and of two bool tensors."""
+    if not first.is_cpu:
+        return first & second
+    return torch.minimum(first.view(torch.uint8), second.view(torch.uint8)).view(torch.bool)
+
+
+def not_below(scores: Tensor, thresholds: Tensor) -> Tensor:
+    """Compare (n, …) ``scores`` with thresholds of their dtype. NaN is not below any."""
+    if not scores.is_cpu or scores.numel() < CACHED // 8:
+        return ~(scores < thresholds)
+    below = torch.empty(scores.shape, dtype=torch.bool)
+    size = max(1, CACHED // scores[0].numel())
+    as_floats = scores.new_empty(scores[:size].shape)
+    thresholds = thresholds.expand_as(scores)
+    for start in range(0, len(scores), size):
+        rows = slice(start, start + size)
+        piece = scores[rows]
+        below[rows] = torch.lt(piece, thresholds[rows], out=as_floats[: len(piece)])
+    return below.bitwise_not_()

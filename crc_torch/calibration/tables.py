@@ -1,0 +1,194 @@
+"""Tables of losses Lᵢ(λ), and the sums that the rule reads from them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..tensors import move
+from .summation import kahan_add, sum_by
+
+
+class LossSums(NamedTuple):
+    """All that the paper's rule needs to know of a loss table. Every field is float64.
+
+    Attributes:
+        losses: (strata, m), Σᵢ wᵢ Lᵢ(λ). The weights wᵢ are 1 unless the table has its own.
+        n: (strata,), the number of rows that have a loss.
+        weight: (strata,), Σᵢ wᵢ.
+        last_squares: (strata,), Σᵢ wᵢ Lᵢ(λ_max)².
+        last_max: (strata,), the largest Lᵢ(λ_max). Theorem 1 assumes that it is at most α, and
+            these last two fields serve to say how much it matters if it is not.
+    """
+
+    losses: Tensor
+    n: Tensor
+    weight: Tensor
+    last_squares: Tensor
+    last_max: Tensor
+
+    def take(self, strata: Tensor) -> "LossSums":
+        return LossSums(*(field[strata] for field in self))
+
+
+@dataclass(frozen=True)
+class LossTable:
+    """The loss of each example, or of each cluster, at m ascending λ.
+
+    Each pair of a group and a class is a stratum, with the number ``group * classes + class``.
+
+    Attributes:
+        losses: float64 (rows, classes, m). A row is NaN for a class in which it has no loss, such
+            as an image with an empty mask, and does not count there.
+        group: int64 (rows,), the group of each row. It may be None if there is only one.
+        weights: float64 (rows,), for a weighted rule.
+    """
+
+    losses: Tensor
+    group: Tensor | None = None
+    n_groups: int = 1
+    weights: Tensor | None = None
+
+    @staticmethod
+    def of(losses: Tensor, weights: Tensor | None = None) -> "LossTable":
+        """Wrap the (n, m) losses of a single stratum."""
+        return LossTable(losses[:, None], weights=weights)
+
+    @cached_property
+    def has_loss(self) -> Tensor:
+        """bool (rows, classes): where the losses are not NaN."""
+        return self.losses[..., -1] > -torch.inf
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "LossTable":
+        """Apply ``function`` to every loss. Rows that have none stay NaN."""
+        mapped = function(self.losses).double()
+        return replace(self, losses=mapped.where(self.has_loss[..., None], torch.nan))
+
+    def sums(self) -> LossSums:
+        """Sum the rows of each stratum."""
+        losses = self.losses
+        last = losses[..., -1].nan_to_num(0.0)
+        squares = last.square()
+        counted = self.has_loss.double()
+        n = self._sum(counted)
+        weight = n
+        if self.weights is not None:
+            weights = self.weights[:, None]
+            losses = losses * weights[..., None]
+            squares = squares * weights
+            weight = self._sum(counted * weights)
+        return LossSums(self._sum(losses), n, weight, self._sum(squares), self._max(last))
+
+    def split(self) -> list[tuple[Tensor, Tensor | None]]:
+        """Return each stratum's (n, m) losses and (n,) weights, without the rows that have none."""
+        _, classes, m = self.losses.shape
+        n_strata = self.n_groups * classes
+        stratum = torch.arange(classes, device=self.losses.device)
+        if self.group is not None:
+            stratum = self.group[:, None] * classes + stratum
+        # Rows with no loss are sorted behind the last stratum.
+        order = stratum.where(self.has_loss, n_strata).flatten().argsort(stable=True)
+        sizes = self._sum(self.has_loss.double()).long().tolist()
+        losses = self.losses.reshape(-1, m)
+        parts = []
+        for rows in order[: sum(sizes)].split(sizes):
+            weights = None if self.weights is None else self.weights[rows // classes]
+            parts.append((losses[rows], weights))
+        return parts
+
+    def _sum(self, values: Tensor) -> Tensor:
+        """Reduce (rows, classes, …) to (strata, …)."""
+        if self.group is None:
+            return values.nansum(0)
+        return sum_by(values, self.group, self.n_groups).flatten(0, 1)
+
+    def _max(self, values: Tensor) -> Tensor:
+        """Reduce (rows, classes) to (strata,). A stratum with no rows gets 0."""
+        if self.n_groups == 1 and len(values):
+            return values.amax(0)
+        largest = values.new_zeros(self.n_groups, values.shape[1])
+        if self.group is not None:
+            largest.scatter_reduce_(0, self.group[:, None].expand_as(values), values, "amax")
+        return largest.flatten()
+
+
+class RunningSums:
+    """The :class:`LossSums` of many batches, added up on their device with no wait for it.
+
+    Args:
+        sums: Those of the first batch.
+        groups: The names of its groups, in order. Later batches may bring others.
+    """
+
+    def __init__(self, sums: LossSums, groups: list[str] | None = None) -> None:
+        self.sums = sums
+        self.groups = groups or [""]
+        self.error = torch.zeros((), dtype=torch.float64, device="cpu")  # of Kahan's summation
+
+    def add(self, other: "RunningSums") -> None:
+        device = other.sums.losses.device
+        self.sums = LossSums(*(field.to(device) for field in self.sums))
+        if self.error.ndim:
+            self.error = self.error.to(device)
+        if other.groups == self.groups:
+            self.sums, self.error = _add(self.sums, self.error, other.sums)
+            return
+
+        self._make_room(other.groups)
+        strata = self._strata_of(other.groups)
+        added, error = _add(self.sums.take(strata), self.error[strata], other.sums)
+        pairs = zip(self.sums, added, strict=True)
+        self.sums = LossSums(*(old.index_copy(0, strata, new) for old, new in pairs))
+        self.error = self.error.index_copy(0, strata, error)
+
+    def of_groups(self, groups: list[str]) -> LossSums:
+        """Return the sums with their groups in the given order."""
+        return self.sums if groups == self.groups else self.sums.take(self._strata_of(groups))
+
+    def to_plain(self) -> dict[str, Any]:
+        """Return the values that a pickle stores."""
+        return {"groups": self.groups, "sums": tuple(self.sums), "error": self.error}
+
+    @staticmethod
+    def from_plain(values: dict[str, Any]) -> "RunningSums":
+        running = RunningSums(LossSums(*values["sums"]), values["groups"])
+        running.error = values["error"]
+        return running
+
+    @property
+    def _classes(self) -> int:
+        return len(self.sums.n) // len(self.groups)
+
+    def _strata_of(self, groups: list[str]) -> Tensor:
+        number = {name: i for i, name in enumerate(self.groups)}
+        first = torch.tensor([number[name] for name in groups]) * self._classes
+        strata = first[:, None] + torch.arange(self._classes)
+        return move(strata.flatten(), self.sums.n.device)
+
+    def _make_room(self, groups: list[str]) -> None:
+        """Append sums of 0 for those of the ``groups`` that are new."""
+        if not self.error.ndim:
+            self.error = torch.zeros_like(self.sums.losses)
+        new = sorted(set(groups) - set(self.groups))
+        if not new:
+            return
+        extra = len(new) * self._classes
+
+        def padded(values: Tensor) -> Tensor:
+            return torch.cat([values, values.new_zeros(extra, *values.shape[1:])])
+
+        self.sums = LossSums(*map(padded, self.sums))
+        self.error = padded(self.error)
+        self.groups = self.groups + new
+
+
+def _add(sums: LossSums, error: Tensor, more: LossSums) -> tuple[LossSums, Tensor]:
+    """Add the sums of two tables that have no weights."""
+    losses, error = kahan_add(sums.losses, error, more.losses)
+    n = sums.n + more.n
+    last_squares = sums.last_squares + more.last_squares
+    last_max = torch.maximum(sums.last_max, more.last_max)
+    return LossSums(losses, n, n, last_squares, last_max), error

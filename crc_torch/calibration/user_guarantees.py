@@ -1,0 +1,80 @@
+"""Running a guarantee that a user has written for one stratum at a time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tensors import to_host
+from .grid import Candidates
+from .guarantee import Guarantee
+from .result import Calibration
+from .tables import LossTable
+from .target import RiskTarget
+from .totals import Totals
+
+
+def for_all_strata(guarantee: Guarantee, *, exact: bool) -> Guarantee:
+    """Return a guarantee whose ``choose`` and ``solve_strata`` honour a user's own methods.
+
+    Args:
+        exact: Whether there is no grid. Only then is a ``summed`` rule asked through ``on_totals``.
+    """
+    kind = type(guarantee)
+    uses_totals = exact and guarantee.summed
+    if uses_totals:
+        is_overridden = kind.on_totals is not Guarantee.on_totals
+    else:
+        is_overridden = kind.solve is not Guarantee.solve
+    return _OneAtATime(guarantee, uses_totals) if is_overridden else guarantee
+
+
+class _OneAtATime(Guarantee):
+    """Calls a user's rule on the host, with the column numbers 0, 1, 2, … in the place of λ."""
+
+    def __init__(self, guarantee: Guarantee, uses_totals: bool) -> None:
+        self._guarantee = guarantee
+        self._uses_totals = uses_totals
+
+    def choose(self, table: LossTable, target: RiskTarget) -> Tensor:
+        m = table.losses.shape[-1]
+        results = self._results(table, target)
+        columns = [int(result.lambda_hat or 0) if result.feasible else m for result in results]
+        return torch.tensor(columns, device=table.losses.device)
+
+    def solve_strata(
+        self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
+    ) -> list[Calibration]:
+        pairs = zip(self._results(table, target), candidates, strict=True)
+        return [_columns_to_lambdas(result, own, target) for result, own in pairs]
+
+    def _results(self, table: LossTable, target: RiskTarget) -> list[Calibration]:
+        guarantee = self._guarantee
+        columns = np.arange(table.losses.shape[-1], dtype=np.float64)
+        if self._uses_totals:
+            strata = Totals.of_strata(table.sums())
+            return [guarantee.on_totals(totals, columns, target) for totals in strata]
+        parts = to_host(table.split())
+        return [guarantee.solve(losses, columns, target, weights) for losses, weights in parts]
+
+
+def _columns_to_lambdas(
+    result: Calibration, candidates: Candidates, target: RiskTarget
+) -> Calibration:
+    result = replace(result, cluster=target.cluster)
+    if result.lambda_hat is None:
+        return result
+    details = dict(result.details)
+    if "lambdas" in details:  # as covariate shift has
+        columns = [int(column) for column in details["lambdas"]]
+        details["lambdas"] = [candidates.lambda_at(column) for column in columns]
+        details["thresholds"] = [candidates.thresholds[column] for column in columns]
+    column = int(result.lambda_hat)
+    return replace(
+        result,
+        lambda_hat=candidates.lambda_at(column),
+        threshold=candidates.thresholds[column],
+        details=details,
+    )
