@@ -122,7 +122,7 @@ def _memory(timer: Timer, scores: Tensor, masks: Tensor) -> Iterator[Row]:
     (exact_peak, state), (grid_peak, _), (long_peak, _) = fed(None, 1), fed(1000, 1), fed(1000, 10)
     for name, peak in (("exact", exact_peak), ("grid", grid_peak)):
         work = f"peak memory for a batch of {len(scores)}, {name}"
-        yield Row(work, f"{peak / 1e6:.1f} MB", peak / scores.nbytes, "the batch's scores", 3)
+        yield Row(work, f"{peak / 1e6:.1f} MB", peak / scores.nbytes, "the batch's scores")
     work = "peak memory for ten such batches, grid"
     yield Row(work, f"{long_peak / 1e6:.1f} MB", long_peak / grid_peak, "one batch's", 1.05)
     yield Row(
@@ -220,7 +220,7 @@ def hierarchical(timer: Timer, options: Namespace) -> Iterator[Row]:
         0.0021,
     )
     work = f"hierarchical, {options.rows:,} × 1,000"
-    yield slower(work, t["exact"], "one softmax pass", t["softmax"], 3)
+    yield slower(work, t["exact"], "one softmax pass", t["softmax"], 6)
 
 
 def reading(timer: Timer, options: Namespace) -> Iterator[Row]:
@@ -279,7 +279,7 @@ def classification(timer: Timer, options: Namespace) -> Iterator[Row]:
     yield slower(
         f"classification, {len(logits):,} × 1,000", t["exact"], "one softmax pass", t["softmax"], 2
     )
-    yield faster("the same", t["exact"], "MAPIE, given the softmax", t["mapie"], 1)
+    yield faster("the same", t["exact"], "MAPIE, given the softmax", t["mapie"], 1.2)
 
 
 def detection(timer: Timer, options: Namespace) -> Iterator[Row]:

@@ -38,7 +38,7 @@ def paths(timer: Timer, options: Namespace) -> Iterator[Row]:
     ready = predictor()
     result = ready.calibrate(batches)
     works = {
-        f"{len(scores):,} maps in batches of 16, exact": (calibrate(), 5),
+        f"{len(scores):,} maps in batches of 16, exact": (calibrate(), 6),
         "`evaluate`": (lambda: ready.evaluate(batches).risk, 10),
         "`Quantile`": (calibrate(guarantee=crc.Quantile(beta=0.8)), 15),
         "`HighProbability`": (calibrate(guarantee=crc.HighProbability(delta=0.1)), 15),

@@ -1,4 +1,4 @@
-"""Pickles that name no module of this package but ``crc_torch`` itself.
+"""Pickles that name no inner module of this package.
 
 A pickle names the module that defines each object's class, so moving a class would break every
 predictor that was saved whole. The classes that users store are therefore pickled as a call of

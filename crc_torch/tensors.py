@@ -63,7 +63,12 @@ def to_score_dtype(scores: Tensor) -> Tensor:
 
 def to_float64(values: Tensor) -> Tensor:
     """``values`` in float64; on the CPU where the device has no such type."""
-    return (values.cpu() if values.device.type == "mps" else values).double()
+    return with_float64(values).double()
+
+
+def with_float64(values: Tensor) -> Tensor:
+    """Move ``values`` to the CPU if their device has no float64."""
+    return values.cpu() if values.device.type == "mps" else values
 
 
 def finite(logits: Tensor) -> Tensor:

@@ -15,11 +15,12 @@ WARM_UP = 17
 
 
 class Work(NamedTuple):
-    """A predictor's constructor, and one batch for it."""
+    """A predictor's constructor, one batch for it, and the target for that batch's launches."""
 
     make: Callable
     outputs: torch.Tensor
     targets: torch.Tensor
+    most_launches: int = 40
 
 
 def masks(side, dtype=torch.bool, from_logits=True, **options):
@@ -33,7 +34,7 @@ def multiclass(side, **options):
     labels = torch.randint(21, (16, 1, side, side))
     logits = torch.randn(16, 21, side, side).scatter_(1, labels, 3.0)
     make = partial(crc.SegmentationPredictor, multiclass=True, **options)
-    return Work(make, logits, labels[:, 0])
+    return Work(make, logits, labels[:, 0], most_launches=60)
 
 
 def multilabel(_, **options):
@@ -54,14 +55,14 @@ def hierarchical(side):
     def make(**options):
         return crc.HierarchicalPredictor(None, tree, **options)
 
-    return classification(side)._replace(make=make)
+    return classification(side)._replace(make=make, most_launches=60)
 
 
 def tokens(_):
     tags = torch.randint(9, (16, 128, 1))
     logits = torch.randn(16, 128, 9).scatter_(2, tags, 3.0)
     tags[:, 100:] = -100
-    return Work(crc.TokenPredictor, logits, tags[..., 0])
+    return Work(crc.TokenPredictor, logits, tags[..., 0], most_launches=60)
 
 
 # Each takes the side of a map.

@@ -53,11 +53,13 @@ def count_true(flags: Tensor) -> Tensor:
     return torch.tensor(counts, dtype=torch.int64).view(flags.shape[:-1])
 
 
-def any_true(flags: Tensor) -> Tensor:
-    """Say whether any entry along the last axis is true."""
+def any_true(flags: Tensor, dim: int) -> Tensor:
+    """Say whether any entry along the axis ``dim`` is true."""
+    if flags.shape[dim] == 1:
+        return flags.squeeze(dim)
     if not flags.is_cpu:
-        return flags.any(-1)
-    return flags.view(torch.uint8).amax(-1).bool()
+        return flags.any(dim)
+    return flags.view(torch.uint8).amax(dim).bool()
 
 
 def both(first: Tensor, second: Tensor) -> Tensor:
@@ -65,6 +67,23 @@ def both(first: Tensor, second: Tensor) -> Tensor:
     if not first.is_cpu:
         return first & second
     return torch.minimum(first.view(torch.uint8), second.view(torch.uint8)).view(torch.bool)
+
+
+def differs(values: Tensor, other: int) -> Tensor:
+    """Say where ``values`` are not equal to ``other``."""
+    if not values.is_cpu:
+        return values != other
+    flags = torch.ne(values, other, out=torch.empty_like(values))
+    return flags.view(torch.bool) if flags.dtype == torch.uint8 else flags.bool()
+
+
+def any_other(values: Tensor, odd: Tensor) -> Tensor:
+    """Say whether any of the ``values`` is neither 0 nor the ``odd`` number that it is paired with."""
+    if not values.is_cpu:
+        return torch.logical_and(values, values != odd).any()
+    # One of the two factors is odd, so even an integer product that wraps around is not 0.
+    low, high = (values - odd).mul_(values).aminmax()
+    return (low != 0) | (high != 0)
 
 
 def not_below(scores: Tensor, thresholds: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ def _count_by_group(
         each class, followed by those that have none at all.
     """
     has_loss = torch.cat([torch.empty(0, classes, dtype=torch.bool), *batches])
-    in_any_class = any_true(has_loss)
+    in_any_class = any_true(has_loss, 1)
     sizes = groups.sum(groups.row_weights(in_any_class)).round().long()
     is_skipped = ~torch.cat([has_loss, in_any_class[:, None]], dim=1)
     skipped = torch.zeros(groups.size, classes + 1, dtype=torch.int32)

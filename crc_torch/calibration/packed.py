@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors import to_float64
+from ..tensors import with_float64
 from .cpu_kernels import repeat
 
 
@@ -107,7 +107,7 @@ def losses_from_histogram(
     Returns:
         float64 (rows, m). A row is NaN if its total is NaN, or if it has no steps to count.
     """
-    running = to_float64(histogram).cumsum(1)
+    running = with_float64(histogram).cumsum(1, dtype=torch.float64)
     # The largest set leaves out bin 0, the next smaller one also bin 1, and so on.
     left_out = running[:, :-1].flip(1)
     if total is None:

@@ -114,8 +114,7 @@ class PassStats:
 
     def count(self, info: SampleInfo, has_loss: Tensor) -> None:
         """Count a batch's examples. ``has_loss`` is bool (n, classes)."""
-        in_any_class = any_true(has_loss) if has_loss.shape[1] > 1 else has_loss
-        self._add_counts(len(has_loss), in_any_class.sum())
+        self._add_counts(len(has_loss), any_true(has_loss, 1).sum())
         # Without ids or weights, keep nothing for each example. A grid's memory is then constant.
         if info.has_ids or info.weights is not None:
             self.info.append(info._replace(names=None))

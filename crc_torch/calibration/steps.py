@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..tensors import move, to_float64, to_host, to_score_dtype
+from ..tensors import move, to_float64, to_host, to_score_dtype, with_float64
 from . import cpu_kernels
 from .cpu_kernels import count_true
 from .grid import Grid
@@ -295,7 +295,7 @@ class Steps:
 
     def _beside_scores(self, values: Tensor) -> Tensor:
         """Copy a user's ``values``, which exact calibration keeps, to flat float64."""
-        return to_float64(values).flatten().to(self._float64_device, copy=True)
+        return with_float64(values).flatten().to(self._float64_device, torch.float64, copy=True)
 
     @property
     def _float64_device(self) -> torch.device:

@@ -72,14 +72,13 @@ class LossTable:
         losses = self.losses
         last = losses[..., -1].nan_to_num(0.0)
         squares = last.square()
-        counted = self.has_loss.double()
-        n = self._sum(counted)
+        n = self._count()
         weight = n
         if self.weights is not None:
             weights = self.weights[:, None]
             losses = losses * weights[..., None]
             squares = squares * weights
-            weight = self._sum(counted * weights)
+            weight = self._sum(self.has_loss * weights)
         return LossSums(self._sum(losses), n, weight, self._sum(squares), self._max(last))
 
     def split(self) -> list[tuple[Tensor, Tensor | None]]:
@@ -91,13 +90,19 @@ class LossTable:
             stratum = self.group[:, None] * classes + stratum
         # Rows with no loss are sorted behind the last stratum.
         order = stratum.where(self.has_loss, n_strata).flatten().argsort(stable=True)
-        sizes = self._sum(self.has_loss.double()).long().tolist()
+        sizes = self._count().long().tolist()
         losses = self.losses.reshape(-1, m)
         parts = []
         for rows in order[: sum(sizes)].split(sizes):
             weights = None if self.weights is None else self.weights[rows // classes]
             parts.append((losses[rows], weights))
         return parts
+
+    def _count(self) -> Tensor:
+        """Count each stratum's rows that have a loss, as float64 (strata,)."""
+        if self.group is None:
+            return self.has_loss.sum(0, dtype=torch.float64)
+        return self._sum(self.has_loss.double())
 
     def _sum(self, values: Tensor) -> Tensor:
         """Reduce (rows, classes, …) to (strata, …)."""

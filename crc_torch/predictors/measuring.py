@@ -40,9 +40,12 @@ class Measured(NamedTuple):
 
 
 def class_sums(missed: Tensor, true: Tensor) -> Tensor:
-    """For each class: the examples that hold it, and the sums of their shares missed, of the
-    entries missed and of all true entries."""
-    return torch.stack([(true > 0).double(), missed / true.clamp_min(1), missed, true]).sum(1)
+    """Reduce float64 (n, classes) counts of the missed and of the true entries to (4, classes).
+
+    The rows are the examples that hold the class, the sum of their shares missed, the entries
+    missed and the true entries.
+    """
+    return torch.stack([true.sign(), missed / true, missed, true]).nansum(1)
 
 
 def class_risks(sums: Tensor) -> dict[int, ClassRisk]:

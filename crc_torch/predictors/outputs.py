@@ -59,14 +59,21 @@ def check_batch(scores: Tensor, targets: Tensor) -> None:
         )
 
 
-def index_faults(labels: Tensor, classes: int, counted: Tensor | None = None) -> dict[str, Tensor]:
-    """Flags labels that are not the index of a class."""
-    wrong = (labels.long() < 0) | (labels.long() >= classes)
-    if labels.is_floating_point():
-        wrong |= labels != labels.round()
-    wrong = wrong if counted is None else wrong & counted
-    hint = "" if counted is None else " Pass a void label as ignore_index."
-    return {f"A label is out of range: not a class from 0 to {classes - 1}.{hint}": wrong.any()}
+def class_indices(
+    labels: Tensor, classes: int, counted: Tensor | None = None
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Return int64 labels that are safe to index with, and a flag for those that were not.
+
+    Args:
+        counted: bool, of the shape of ``labels``. Any label is allowed where it is false.
+    """
+    indices = labels.long().clamp(0, classes - 1)
+    is_wrong = indices != labels
+    message = f"A label is out of range: not a class from 0 to {classes - 1}."
+    if counted is not None:
+        is_wrong = is_wrong & counted
+        message += " Pass a void label as ignore_index."
+    return indices, {message: is_wrong.any()}
 
 
 def selected(outputs: Any, select: Select) -> Any:

@@ -16,7 +16,7 @@ from ..markup import chips
 from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..predictors.modules import Model
-from ..predictors.outputs import Select, distribution_faults, index_faults, score_faults
+from ..predictors.outputs import Select, class_indices, distribution_faults, score_faults
 from ..predictors.task import Baseline, Layout
 from ..tensors import Array, Shape, finite, move
 from ..transforms import TOP_ONLY, Transform
@@ -83,10 +83,10 @@ class ClassificationPredictor(Predictor):
         return self.transformed(torch.cat([1 - outputs, outputs], 1))
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
-        faults, labels = index_faults(targets, scores.shape[1]), targets.long()
+        labels, faults = class_indices(targets, scores.shape[1])
         if self.per_class:
             return Steps(scores[..., None], _one_hot(labels, scores)[..., None], faults=faults)
-        own = scores.gather(1, labels.clamp(0, scores.shape[1] - 1))
+        own = scores.gather(1, labels)
         return Steps(own, torch.ones_like(own, dtype=torch.bool), faults=faults)
 
     def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:

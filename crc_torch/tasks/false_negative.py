@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..calibration.cpu_kernels import any_other
 from ..calibration.grid import LOGIT, PROBABILITY, Grid
 from ..calibration.steps import FixedSetLoss, Steps
-from ..predictors.outputs import check_batch, checked, index_faults, score_faults
+from ..predictors.outputs import check_batch, checked, class_indices, score_faults
 from ..tensors import Array, as_tensor, placed, to_score_dtype
 from .labelled import match_size, not_void
 
@@ -71,6 +72,14 @@ def binary_steps(
     scores: Tensor, targets: Tensor, ignore_index: int | None, *, per_class: bool = False
 ) -> Steps:
     """One step at each true entry. With ``per_class``, axis 1 holds the classes."""
+    scores = at_label_size(scores, targets, per_class=per_class)
+    flat = (*scores.shape[:2], -1) if per_class else (len(scores), -1)
+    truth, counted, faults = _binarize(targets.reshape(flat), ignore_index)
+    return Steps(scores.reshape(flat), truth, candidates=counted, faults=faults)
+
+
+def at_label_size(scores: Tensor, targets: Tensor, *, per_class: bool) -> Tensor:
+    """Return the scores with one entry for each entry of the binary ``targets``."""
     check_batch(scores, targets)
     shapes = _shapes(scores, targets)
     if scores.ndim == targets.ndim + 1 >= 4 and scores.shape[1] == 1:
@@ -86,11 +95,7 @@ def binary_steps(
     ):
         hint = " If axis 1 holds classes and labels are their indices, pass multiclass=True."
         raise ValueError(f"{shapes} do not match.{hint * (scores.ndim > 3)}")
-    scores = match_size(scores, targets.shape[fixed:])
-
-    flat = (*scores.shape[:2], -1) if per_class else (len(scores), -1)
-    truth, counted, faults = _binarize(targets.reshape(flat), ignore_index)
-    return Steps(scores.reshape(flat), truth, candidates=counted, faults=faults)
+    return match_size(scores, targets.shape[fixed:])
 
 
 def multiclass_steps(
@@ -113,12 +118,13 @@ def multiclass_steps(
     scores, classes = match_size(scores, targets.shape[1:]).flatten(2), scores.shape[1]
     targets = targets.flatten(1)
     counted = not_void(targets, ignore_index).expand_as(targets)
-    faults = index_faults(targets, classes, counted)
-    labels, counted = targets.long()[:, None], counted[:, None]
+    labels, faults = class_indices(targets, classes, counted)
+    labels = labels[:, None]
+    counted = counted[:, None]
     if per_class:
         truth = (labels == torch.arange(classes, device=labels.device)[:, None]) & counted
         return Steps(scores, truth, candidates=counted, faults=faults)
-    own = scores.gather(1, labels.clamp(0, classes - 1))
+    own = scores.gather(1, labels)
     return Steps(own[:, 0], counted[:, 0], faults=faults)
 
 
@@ -134,17 +140,16 @@ def _binarize(
         return targets, counted, {}
     if targets.is_cpu and targets.dtype == torch.uint8 and targets.numel() and targets.max() <= 1:
         return targets.view(torch.bool), counted, {}
-    truth = targets.bool()
+    if targets.dtype == torch.int8:  # in which 255 would wrap around to −1
+        targets = targets.short()
     # Within one example, every true entry must carry the same one of the two values.
-    top = targets.amax(-1, keepdim=True)
-    top = torch.where(top.float() == 255, top, 1)
+    largest = targets.amax(-1, keepdim=True)
+    true_value = largest.masked_fill(largest != 255, 1)
     message = (
         "Labels must be bool, 0/1 or 0/255, but an example holds other values or both 1 and 255. "
         "Pass a void label as ignore_index, and multiclass=True for class indices."
     )
-    # As top is odd, an integer product that wraps around is still 0 only at 0 and at top.
-    low, high = (targets - top).mul_(targets).aminmax()
-    return truth, counted, {message: (low != 0) | (high != 0)}
+    return targets.bool(), counted, {message: any_other(targets, true_value)}
 
 
 def _narrowed(targets: Tensor) -> Tensor:

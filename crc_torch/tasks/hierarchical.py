@@ -27,8 +27,8 @@ from ..predictors.outputs import (
     Select,
     check_batch,
     checked,
+    class_indices,
     distribution_faults,
-    index_faults,
 )
 from ..predictors.task import HALF, Baseline, Layout
 from ..tensors import Array, Shape, as_tensor, finite, move, placed, to_score_dtype
@@ -278,11 +278,11 @@ def hierarchical_steps(way: Ancestry, labels: Tensor, hierarchy: Hierarchy) -> S
     check_batch(way.outside, labels)
     if labels.shape[1:] not in ((), (1,)):
         raise ValueError(f"Labels must be class indices of shape (N,); got {tuple(labels.shape)}.")
-    labels, k = labels.reshape(-1, 1), hierarchy.n_classes
-    place = move(hierarchy.position, labels.device)[labels.long().clamp(0, k - 1)]
+    labels, faults = class_indices(labels.reshape(-1, 1), hierarchy.n_classes)
+    place = move(hierarchy.position, labels.device)[labels]
     start, end = way.spans[:, :-1].unbind(2)
     missed = (place < start) | (place >= end)
-    return Steps(way.outside, missed, total=hierarchy.depth, faults=index_faults(labels, k))
+    return Steps(way.outside, missed, total=hierarchy.depth, faults=faults)
 
 
 def node_sets(way: Ancestry, threshold: Tensor, hierarchy: Hierarchy) -> NodeSet:

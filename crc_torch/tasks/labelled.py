@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..calibration.cpu_kernels import differs
 from ..tensors import nearest
 
 
@@ -35,6 +36,4 @@ def not_void(targets: Tensor, ignore_index: int | None) -> Tensor:
     )
     if ignore_index is None or not fits:
         return torch.ones((), dtype=torch.bool, device=targets.device)
-    # A comparison into the same dtype is vectorised on the CPU, and one into bools is not.
-    differs = torch.ne(targets, ignore_index, out=torch.empty_like(targets))
-    return differs.view(torch.bool) if differs.dtype == torch.uint8 else differs.bool()
+    return differs(targets, ignore_index)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..calibration.cpu_kernels import count_true
+from ..calibration.cpu_kernels import any_true, count_true
 from ..calibration.steps import Steps
-from .false_negative import binary_steps, misses_by_class, multiclass_steps
+from .false_negative import at_label_size, binary_steps, misses_by_class, multiclass_steps
 from .labelled import match_size, not_void, resample
 
 # The warning about a dominant class needs only this many labels of each batch.
@@ -74,14 +74,12 @@ class Pixels(NamedTuple):
             if self.multiclass:
                 scores = match_size(scores, targets.shape[2 - scores.ndim :])
             else:
-                scores = binary_steps(
-                    scores, targets, self.ignore_index, per_class=self.has_classes
-                ).scores
+                scores = at_label_size(scores, targets, per_class=self.has_classes)
         flat = scores.reshape(len(scores), scores.shape[1] if self.has_classes else 1, -1)
         frame: Tensor | int = flat.shape[2]
         if counted.ndim:
             counted = counted.reshape(len(flat), -1, flat.shape[2])
-            frame = count_true(counted.view(torch.uint8).amax(1, keepdim=True).view(torch.bool))
+            frame = count_true(any_true(counted, 1))[:, None]
             frame = frame.expand(-1, flat.shape[1] if self.per_class else 1)
         if self.background is not None:
             counted = counted & self._wanted(flat)

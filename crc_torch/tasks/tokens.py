@@ -17,7 +17,7 @@ from ..calibration.steps import Steps
 from ..predictors.base import Predictor
 from ..predictors.fields import Fields
 from ..predictors.modules import Model
-from ..predictors.outputs import Select, index_faults
+from ..predictors.outputs import Select, class_indices
 from ..predictors.task import HALF, Baseline, Layout, marks_of
 from ..tensors import Array, Shape, as_tensor, finite, move
 from ..transforms import TOP_ONLY, Custom
@@ -122,7 +122,7 @@ class TokenPredictor(Predictor):
 
     def steps(self, scores: Tags, targets: Tensor) -> Steps:
         counted = not_void(targets, self.ignore_index).expand_as(targets)
-        faults = index_faults(targets, scores.classes, counted)
+        _, faults = class_indices(targets, scores.classes, counted)
         return Steps(
             scores.tagged, counted & (targets != self.background), candidates=counted, faults=faults
         )

@@ -192,6 +192,20 @@ def test_the_sums_of_long_runs_do_not_drift():
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.int16, torch.int64, torch.float16])
+def test_the_kernels_for_labels_equal_their_plain_forms(gpu, dtype):
+    def on_both(kernel, *arguments):
+        moved = [value.to(gpu) if torch.is_tensor(value) else value for value in arguments]
+        assert torch.equal(kernel(*arguments), kernel(*moved).cpu())
+
+    for row in ([0, 1, 1], [0, 255, 0], [1, 255, 0], [0, 2, 0], [0, 0, 0], [128, 1, 0]):
+        labels = torch.tensor([row]).to(dtype)
+        on_both(cpu_kernels.differs, labels, 255)
+        on_both(cpu_kernels.any_true, labels.bool(), 1)
+        for odd in (1, 255):
+            on_both(cpu_kernels.any_other, labels, torch.tensor([[odd]]).to(dtype))
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int16, torch.int64, torch.float16])
 def test_no_other_label_passes_for_0_1_or_255(dtype):
     values = range(2, 255) if dtype == torch.uint8 else [-256, -255, -1, 2, 128, 256, 257, 511]
     for value in values:

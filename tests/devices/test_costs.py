@@ -1,5 +1,7 @@
 """Launches, host syncs and device memory, as the simulated GPU counts them."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -8,6 +10,7 @@ import crc_torch as crc
 from crc_torch.calibration import accumulators, steps
 from crc_torch.callbacks import CalibrationCallback
 from crc_torch.predictors import scoring
+from tests.costs import WORKS, costs_of
 from tests.devices.test_contract import GUARANTEES, KINDS, Unchanged
 from tests.simdevice import SimDevice
 
@@ -18,6 +21,21 @@ STATIC = [kind for kind in KINDS if kind not in ("objects", "detection")]
 def sim():
     with SimDevice() as device:
         yield device
+
+
+@pytest.mark.parametrize("name", WORKS)
+def test_a_batch_takes_few_launches_and_syncs(name):
+    work = WORKS[name](64)
+    costs = costs_of(work)
+    # Probabilities are also searched for 8- and 16-bit steps, and other labels than bools checked.
+    most_on_a_grid = 48 if name == "masks as uint8, from probabilities" else work.most_launches
+    assert costs.exact.launches <= work.most_launches
+    assert costs.grid.launches <= most_on_a_grid
+    assert costs.evaluate.launches <= work.most_launches
+    assert (costs.exact.syncs, costs.grid.syncs, costs.evaluate.syncs) == (1, 0, 0)
+    for compute in (costs.exact_compute, costs.grid_compute):
+        assert compute.syncs <= 12
+        assert compute.kernels["searchsorted"]
 
 
 @pytest.mark.parametrize("name", ["mean", "quantile", "shift"])
@@ -52,6 +70,49 @@ def test_the_waits_do_not_grow_with_the_classes_or_the_layers(sim, options):
         return sim.counts.syncs
 
     assert waits(3) == waits(60) <= 12
+
+
+@pytest.mark.parametrize("grid", [None, 101])
+@pytest.mark.parametrize("name", ["mean", "quantile", "rcps"])
+def test_compute_waits_as_often_for_many_groups_as_for_few(sim, name, grid):
+    def waits(n_groups):
+        truth = torch.rand(400, 4) < 0.5
+        scores = torch.randn(400, 4) + 2 * truth
+        predictor = crc.MultilabelPredictor(
+            alpha=0.5, grid=grid, guarantee=GUARANTEES[name], per_class=True
+        )
+        ids = {"groups": torch.arange(400) % n_groups, "clusters": torch.arange(400) % 200}
+        predictor.update(scores.to("cuda"), truth.to("cuda"), **ids)
+        sim.take()
+        assert predictor.compute().feasible
+        return sim.counts.syncs
+
+    assert waits(2) == waits(10) <= 12
+
+
+def test_a_table_is_solved_on_its_device(sim):
+    lambdas = torch.linspace(0, 1, 11)
+    table = (torch.rand(100, 1) > lambdas).double()
+    expected = crc.calibrate(table, lambdas, alpha=0.3)
+    on_device = table.to("cuda")
+    calibrator = crc.Calibrator(lambdas)
+    sim.take()
+    calibrator.update(on_device)
+    assert sim.counts.syncs == 0
+    for solve in (partial(crc.calibrate, on_device, lambdas), calibrator.compute):
+        sim.take()
+        assert solve(alpha=0.3).lambda_hat == expected.lambda_hat
+        assert sim.counts.kernels["searchsorted"] == 1
+        assert sim.counts.syncs <= 12
+
+
+@pytest.mark.parametrize(("pinned", "copies_waited_for"), [(True, 0), (False, 2)])
+def test_a_pinned_batch_is_copied_with_no_wait(sim, monkeypatch, pinned, copies_waited_for):
+    monkeypatch.setattr(torch.Tensor, "is_pinned", lambda _: pinned)
+    predictor = crc.MultilabelPredictor(Unchanged().to("cuda"), alpha=0.4, grid=11)
+    sim.take()
+    predictor.calibrate([(torch.randn(20, 3), torch.ones(20, 3))])
+    assert sim.counts.waits["copy to device"] == copies_waited_for
 
 
 @pytest.mark.parametrize(
