@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -102,7 +103,10 @@ class Timer:
         return {name: Seconds(values) for name, values in seconds.items()}, answers
 
     def memory(self, run: Callable[[], Any]) -> tuple[int, int]:
-        """The peak of the bytes that ``run`` allocates in tensors, and those its result holds."""
+        """The peak of the bytes that ``run`` allocates, and those that its result holds.
+
+        On a CPU, PyTorch and NumPy are measured apart and added, so the peak is an upper bound.
+        """
         if self.device.type == "cuda":
             before = torch.cuda.memory_allocated()
             torch.cuda.reset_peak_memory_stats()
@@ -118,7 +122,11 @@ class Timer:
         for event in sorted(events, key=lambda event: event.start_ns()):
             held += event.nbytes()
             peak = max(peak, held)
-        return peak, held
+        tracemalloc.start()
+        _result = run()
+        numpy_held, numpy_peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return peak + numpy_peak, held + numpy_held
 
     def _synchronize(self) -> None:
         if self.device.type != "cpu":

@@ -71,11 +71,6 @@ def with_float64(values: Tensor) -> Tensor:
     return values.cpu() if values.device.type == "mps" else values
 
 
-def finite(logits: Tensor) -> Tensor:
-    """Logits with ±inf made huge, since inf − inf and 0 · inf are NaN."""
-    return logits.clamp(-1e30, 1e30)
-
-
 def move(constant: Tensor, device: torch.device) -> Tensor:
     """A constant on ``device``, with no wait for a GPU."""
     return constant.to(device, non_blocking=device.type == "cuda")

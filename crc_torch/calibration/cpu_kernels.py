@@ -1,4 +1,4 @@
-"""Speed only: comparing, counting and selecting with large bool tensors.
+"""Speed only: comparing, counting and selecting in large tensors.
 
 A reader may skip this file. Each function starts with its plain form, which is what a GPU runs. The
 rest does the same faster on a CPU, where PyTorch vectorises neither a comparison into bools nor a
@@ -7,20 +7,27 @@ count of bools. ``tests/calibration/test_cpu_paths.py`` shows that the two forms
 A true bool can be any byte but 0. Pillow's 1-bit images, for example, hold 255.
 """
 
+from contextlib import suppress
+
 import numpy as np
 import torch
 from torch import Tensor
+
+from ..tensors import is_traced
 
 # This many scores stay in a CPU's cache.
 CACHED = 2**19
 # Rows of at least this length are worth a call of their own.
 _LONG_ROW = 2**12
+_HUGE = 1e30
 
 
 def select(values: Tensor, mask: Tensor) -> Tensor:
     """Return the ``values`` at which ``mask`` is true, in a flat tensor."""
     if not values.is_cpu:
         return values.masked_select(mask)
+    if mask.shape[-1] < _LONG_ROW:
+        return values.reshape(-1).index_select(0, true_indices(mask.reshape(-1)))
     # NumPy copies whole runs of true entries, with no index in between.
     return torch.from_numpy(values.numpy()[mask.numpy()])
 
@@ -30,6 +37,13 @@ def true_indices(flags: Tensor) -> Tensor:
     if not flags.is_cpu:
         return flags.nonzero()[:, 0]
     return torch.from_numpy(np.flatnonzero(flags.numpy()))
+
+
+def argsort(values: Tensor) -> Tensor:
+    """Return the order of the 1-D ``values``, with ties in any order."""
+    if not values.is_cpu:
+        return values.argsort()
+    return torch.from_numpy(np.argsort(values.numpy()))
 
 
 def repeat(values: Tensor, counts: Tensor, total: int) -> Tensor:
@@ -78,12 +92,28 @@ def differs(values: Tensor, other: int) -> Tensor:
 
 
 def any_other(values: Tensor, odd: Tensor) -> Tensor:
-    """Say whether any of the ``values`` is neither 0 nor the ``odd`` number that it is paired with."""
+    """Say whether any of (n, …) ``values`` is neither 0 nor its row's ``odd`` number."""
     if not values.is_cpu:
         return torch.logical_and(values, values != odd).any()
-    # One of the two factors is odd, so even an integer product that wraps around is not 0.
-    low, high = (values - odd).mul_(values).aminmax()
-    return (low != 0) | (high != 0)
+    rows = max(1, CACHED // max(1, values[0].numel()))
+    for some, their_odd in zip(values.split(rows), odd.split(rows), strict=True):
+        # One of the two factors is odd, so even an integer product that wraps around is not 0.
+        low, high = (some - their_odd).mul_(some).aminmax()
+        if low != 0 or high != 0:
+            return torch.tensor(True)
+    return torch.tensor(False)
+
+
+def finite(logits: Tensor) -> Tensor:
+    """Return the logits with ±inf made huge, since inf − inf and 0 · inf are NaN."""
+    if not logits.is_cpu or is_traced() or logits.numel() < CACHED:
+        return logits.clamp(-_HUGE, _HUGE)
+    # Looking is faster than copying, but torch.vmap and fake tensors do not allow it.
+    with suppress(RuntimeError):
+        low, high = logits.aminmax()
+        if low >= -_HUGE and high <= _HUGE:
+            return logits
+    return logits.clamp(-_HUGE, _HUGE)
 
 
 def not_below(scores: Tensor, thresholds: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ score has to travel. ``tests/calibration/test_cpu_paths.py`` shows that both way
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -22,6 +23,8 @@ from .search import from_keys, to_keys
 STRIDE = 307
 # Fewer steps than this are handled faster in the plain way.
 _MANY_STEPS = 2**15
+# Rows of this many steps, on average, are worth a call of their own.
+_LONG_ROW = 2**10
 # A histogram has about 2**_CELL_BITS cells. It reads one digit of the keys, of 4 to 11 bits.
 _CELL_BITS = 18
 _FEWEST_BITS = 4
@@ -112,6 +115,24 @@ def sample(batches: Sequence[PackedSteps]) -> PackedSteps:
     return PackedSteps.cat(samples)
 
 
+def split(steps: PackedSteps, size: int) -> list[PackedSteps]:
+    """Split the rows into runs of about ``size`` steps, which stay in a CPU's cache."""
+    if len(steps.scores) <= size:
+        return [steps]
+    first_steps = [0, *steps.counts.cumsum(0).tolist()]
+    first_rows = np.searchsorted(first_steps, np.arange(0, len(steps.scores), size))
+    parts = []
+    for start, end in pairwise(sorted({*first_rows.tolist(), len(steps.counts)})):
+        rows = slice(start, end)
+        own = slice(first_steps[start], first_steps[end])
+        drops = None if steps.drops is None else steps.drops[own]
+        floor = None if steps.floor is None else steps.floor[rows]
+        parts.append(
+            PackedSteps(steps.scores[own], drops, steps.counts[rows], steps.total[rows], floor)
+        )
+    return parts
+
+
 def between(batches: Sequence[PackedSteps], low: Tensor, high: Tensor) -> PackedSteps:
     """Join the batches into few steps with the same losses from ``low`` to just above ``high``.
 
@@ -130,21 +151,16 @@ def between(batches: Sequence[PackedSteps], low: Tensor, high: Tensor) -> Packed
 def _between(steps: PackedSteps, low: np.ndarray, high: np.ndarray) -> PackedSteps:
     scores = steps.scores.numpy()
     counts = steps.counts.numpy()
-    reached = np.flatnonzero(scores <= _per_step(high, counts))
-    scores = scores[reached]
-    counts = _count_by_row(reached, counts)
-
     is_below = scores < _per_step(low, counts)
-    inside = np.flatnonzero(~is_below)
+    inside = np.flatnonzero((scores <= _per_step(high, counts)) & ~is_below)
     inside_counts = _count_by_row(inside, counts)
-    if steps.drops is None:
-        drops = np.ones(len(inside))
-        lumped = counts - inside_counts
-    else:
-        reached_drops = steps.drops.numpy()[reached]
-        drops = reached_drops[inside]
+    if steps.drops is not None:
+        drops = steps.drops.numpy()[inside]
         rows = np.repeat(np.arange(len(counts)), counts)
-        lumped = np.bincount(rows, reached_drops * is_below, minlength=len(counts))
+        lumped = np.bincount(rows, steps.drops.numpy() * is_below, minlength=len(counts))
+    else:
+        drops = np.ones(len(inside))
+        lumped = _count_true_by_row(is_below, counts)
 
     starts = inside_counts.cumsum() - inside_counts
     return steps._replace(
@@ -160,6 +176,15 @@ def _per_step(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return values[:1] if is_constant else np.repeat(values, counts)
 
 
+def _count_true_by_row(flags: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Count the flagged steps of each row, given each row's ``counts`` of steps."""
+    if len(flags) < _LONG_ROW * len(counts):
+        return _count_by_row(np.flatnonzero(flags), counts)
+    edges = [0, *counts.cumsum().tolist()]
+    return np.array([np.count_nonzero(flags[start:end]) for start, end in pairwise(edges)])
+
+
 def _count_by_row(indices: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Count the ascending step ``indices`` that fall in each row, given each row's ``counts``."""
-    return np.diff(np.searchsorted(indices, counts.cumsum()), prepend=0)
+    ends = counts.cumsum()
+    return indices.searchsorted(ends) - indices.searchsorted(ends - counts)

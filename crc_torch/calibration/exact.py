@@ -19,7 +19,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..tensors import move
-from . import cpu_selection
+from . import cpu_kernels, cpu_selection
 from .grid import Candidates, Grid, Scale
 from .guarantee import Guarantee
 from .packed import PackedSteps
@@ -185,7 +185,7 @@ def thresholds_by_sorting(
     tensor([[0.5000]])
     """
     n_strata = len(budgets)
-    order = scores.argsort()
+    order = cpu_kernels.argsort(scores)
     if n_strata > 1:
         order = order[stratum[order].argsort(stable=True)]
     # Each stratum now lies between two edges, with its steps in ascending order.

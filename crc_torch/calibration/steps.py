@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..tensors import move, to_float64, to_host, to_score_dtype, with_float64
-from . import cpu_kernels
+from . import cpu_kernels, cpu_selection
 from .cpu_kernels import count_true
 from .grid import Grid
 from .packed import PackedSteps, losses_from_histogram
@@ -241,8 +241,8 @@ class Steps:
         return to_float64(self._histogram(grid)[:, 1:].flip(1)).cumsum(1)
 
     def _packed_table(self, grid: Grid) -> Tensor:
-        packed = self.packed()
-        return packed.table(grid.bins(packed.scores), len(grid))
+        parts = cpu_selection.split(self.packed(), cpu_kernels.CACHED // 2)
+        return torch.cat([steps.table(grid.bins(steps.scores), len(grid)) for steps in parts])
 
     def _packed_labels(self, rows: Tensor) -> PackedSteps:
         """Pack ``rows`` that hold one step each."""

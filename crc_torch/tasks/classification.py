@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
+from ..calibration.cpu_kernels import finite
 from ..calibration.grid import LOGIT
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
@@ -18,7 +19,7 @@ from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select, class_indices, distribution_faults, score_faults
 from ..predictors.task import Baseline, Layout
-from ..tensors import Array, Shape, finite, move
+from ..tensors import Array, Shape, move
 from ..transforms import TOP_ONLY, Transform
 
 

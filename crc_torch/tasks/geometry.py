@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..calibration.cpu_kernels import finite
 from ..calibration.curve import Losses
 from ..predictors.task import Layout
-from ..tensors import Shape, finite, is_traced
+from ..tensors import Shape, is_traced
 from .labelled import resample
 
 

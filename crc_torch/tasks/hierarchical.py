@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
 from ..calibration.checks import check_number
+from ..calibration.cpu_kernels import finite
 from ..calibration.grid import PROBABILITY, SCORE, Grid, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps, in_set
@@ -31,7 +32,7 @@ from ..predictors.outputs import (
     distribution_faults,
 )
 from ..predictors.task import HALF, Baseline, Layout
-from ..tensors import Array, Shape, as_tensor, finite, move, placed, to_score_dtype
+from ..tensors import Array, Shape, as_tensor, move, placed, to_score_dtype
 from ..transforms import PerLeaf, Transform
 from .hierarchy import Hierarchy
 

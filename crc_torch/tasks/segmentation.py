@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse, thinned
 from ..calibration.checks import check_choice, check_share
+from ..calibration.cpu_kernels import finite
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
@@ -26,7 +27,7 @@ from ..predictors.modules import Model
 from ..predictors.options import difference
 from ..predictors.outputs import Select
 from ..predictors.task import Baseline, Layout
-from ..tensors import Array, Shape, finite
+from ..tensors import Array, Shape
 from ..transforms import TOP_ONLY, Learned, Transform
 from .geometry import Axes, Geometry
 from .mask_picture import mask_picture, pixel_kinds, preview

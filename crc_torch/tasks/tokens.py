@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
+from ..calibration.cpu_kernels import finite
 from ..calibration.curve import Losses
 from ..calibration.grid import LOGIT
 from ..calibration.guarantee import Guarantee
@@ -19,7 +20,7 @@ from ..predictors.fields import Fields
 from ..predictors.modules import Model
 from ..predictors.outputs import Select, class_indices
 from ..predictors.task import HALF, Baseline, Layout, marks_of
-from ..tensors import Array, Shape, as_tensor, finite, move
+from ..tensors import Array, Shape, as_tensor, move
 from ..transforms import TOP_ONLY, Custom
 from .labelled import not_void
 

@@ -11,7 +11,7 @@ from crc_torch.calibration import cpu_kernels, cpu_selection
 from crc_torch.calibration.cpu_selection import STRIDE
 from crc_torch.calibration.distributed import Collectives
 from crc_torch.calibration.exact import thresholds_by_sorting
-from crc_torch.calibration.grid import Grid
+from crc_torch.calibration.grid import PROBABILITY, Grid
 from crc_torch.calibration.summation import sum_by
 from crc_torch.calibration.target import RiskTarget
 from crc_torch.guarantees.concentration import hoeffding_bentkus
@@ -39,6 +39,45 @@ def test_a_large_comparison_keeps_ties_and_nan(shape):
     scores, cut = torch.randint(9, (7, 3, 40_000)) / 8, torch.randint(9, shape) / 8
     scores[..., 0] = math.nan
     assert torch.equal(cpu_kernels.not_below(scores, cut), (scores >= cut) | scores.isnan())
+
+
+@pytest.mark.parametrize("length", [7, 5000])
+def test_selecting_equals_masked_select(length):
+    values = torch.randn(3, length, 2).mT
+    mask = torch.rand(3, 1, length).expand(3, 2, length) < 0.3
+    assert torch.equal(cpu_kernels.select(values, mask), values.masked_select(mask))
+
+
+@pytest.mark.parametrize("extreme", [1e30, 2e30, -math.inf, math.inf, math.nan])
+def test_large_logits_are_made_finite_as_small_ones_are(extreme):
+    logits = torch.randn(2, cpu_kernels.CACHED)
+    logits[1, -1] = extreme
+    expected = logits.clamp(-1e30, 1e30)
+    for finite in (cpu_kernels.finite, torch.vmap(cpu_kernels.finite)):
+        torch.testing.assert_close(finite(logits), expected, rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("with_drops", [False, True])
+def test_a_table_of_packed_steps_equals_the_plain_one(with_drops):
+    mask = torch.rand(9, 2**17) < torch.tensor([0, 1, 1, 0, 0.2, 1, 0.7, 1, 0])[:, None]
+    more = {"drops": torch.rand(mask.shape), "floor": torch.rand(9)} if with_drops else {}
+    steps = crc.Steps(torch.rand(mask.shape), mask, **more)
+    grid = Grid.of(11, PROBABILITY)
+    torch.testing.assert_close(steps.table(grid)[:, 0], steps.static_table(grid), equal_nan=True)
+
+
+@pytest.mark.parametrize("with_drops", [False, True])
+@pytest.mark.parametrize("length", [30, 3000])
+def test_narrowed_steps_keep_the_losses_at_both_ends_of_their_range(length, with_drops):
+    scores = torch.randint(9, (4, length)) / 8
+    drops = torch.rand(4, length) if with_drops else None
+    steps = crc.Steps(scores, torch.rand(4, length) < 0.7, drops=drops)
+    low = torch.full((4,), 0.25)
+    high = torch.full((4,), 0.5)
+    narrowed = cpu_selection.between([steps.packed()], low, high)
+    grid = Grid.at([0.51, 0.5, 0.375, 0.25])
+    table = narrowed.table(grid.bins(narrowed.scores), len(grid))
+    torch.testing.assert_close(table, steps.static_table(grid))
 
 
 @pytest.mark.parametrize("kept", [slice(None), slice(1), slice(1, 2), slice(2, 6), slice(6, 8)])
