@@ -7,7 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import crc_torch as crc
-from crc_torch.calibration.cpu_selection import STRIDE
+from crc_torch.calibration.cpu_selection import STRIDE, thresholds_by_histogram
+from crc_torch.calibration.distributed import Collectives
+from crc_torch.calibration.exact import thresholds_by_sorting
 from crc_torch.calibration.grid import LOG_PROBABILITY, LOGIT, PROBABILITY, Grid
 from tests.reference import ALPHAS, exact_threshold, missed_share, true_scores
 
@@ -90,6 +92,22 @@ def test_equality_is_decided_on_whole_counts(alpha, missed):
         crc.SegmentationPredictor(alpha=alpha).calibrate([(scores, masks)]).threshold
         == pixels - missed
     )
+
+
+@pytest.mark.parametrize("way", ["sorting", "histograms"])
+def test_rounding_in_a_long_sum_never_makes_a_proposal_too_low(way):
+    """A proposal that is too high is caught by the exact count. One that is too low is not."""
+    n = 20_000
+    scores = torch.arange(n).float().repeat(2)
+    stratum = torch.arange(2).repeat_interleave(n)
+    heights = torch.full((2 * n,), 0.1, dtype=torch.float64)
+    affordable = torch.arange(1, n, 97).expand(2, -1)
+    arguments = (scores, heights, stratum, affordable.double() / 10)
+    if way == "sorting":
+        proposed = thresholds_by_sorting(*arguments)
+    else:
+        proposed = thresholds_by_histogram(*arguments, Collectives())
+    assert torch.equal(proposed, affordable.float())
 
 
 @pytest.mark.parametrize("grid", [None, 3])

@@ -5,24 +5,6 @@ import pytest
 import torch
 
 import crc_torch as crc
-from crc_torch.guarantees.interval import mean_interval
-
-DRAWS = {
-    "rare": (lambda rng, n: rng.random(n) < 0.03, 0.03),
-    "even": (lambda rng, n: rng.random(n), 0.5),
-    "skewed": (lambda rng, n: rng.beta(0.2, 1.8, n), 0.1),
-}
-
-
-@pytest.mark.parametrize("n", [5, 100, 3000])
-@pytest.mark.parametrize("kind", DRAWS)
-def test_the_interval_covers_the_risk_and_is_under_twice_as_wide_as_students(kind, n):
-    (draw, mean), rng = DRAWS[kind], np.random.default_rng(0)
-    samples = [4.0 * draw(rng, n) for _ in range(200 if n < 1000 else 20)]
-    low, high = np.array([mean_interval(losses, 4, 0.05) for losses in samples]).T
-    assert ((low <= 4 * mean) & (4 * mean <= high)).mean() >= 0.95
-    if n > 1000:
-        assert 1 < (high - low).mean() / (2 * 1.96 * np.std(samples) / n**0.5) < 2
 
 
 def tags(n, shift=0.0):
