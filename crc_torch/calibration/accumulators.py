@@ -7,7 +7,8 @@ on a grid    adds the losses at each λ to running sums   finds λ̂ in the sums
 exact        keeps the scores of the steps               sorts them to find λ̂ (``exact.py``)
 ===========  ==========================================  ===========================================
 
-Both work on the device that the batches are on.
+Both work on the device that the batches are on. If what they keep outgrows ``DEVICE_BYTES``, it
+moves to the host, and ``compute`` then runs there.
 """
 
 import copy
@@ -67,7 +68,7 @@ class Accumulator(ABC):
         stats: BatchStats,
         faults: dict[str, Tensor],
     ) -> Tensor:
-        """Add one batch.
+        """Add one batch. An error may leave part of it behind, which :meth:`empty_like` avoids.
 
         Args:
             views: Its losses on the inputs as given, and under any perturbations. The worst of an

@@ -95,7 +95,7 @@ class ExactLosses:
         steps = self.views[0]
         per_unit = (self.row_weights() / steps.total).where(steps.total != 0, 0)
         whole = self.strata.sum(steps.drops_per_row() * per_unit)
-        # An irrational offset keeps the levels off the sums, where rounding would decide.
+        # An irrational offset avoids ties with the cumulative sums, which rounding would decide.
         levels = torch.arange(count - 1, -1, -1, dtype=torch.float64, device=whole.device)
         shares = (levels + math.pi / 10) / count
         thresholds = self.thresholds_within(whole[:, None] * shares)
@@ -154,6 +154,7 @@ def solve_exact(
         proposed = losses.thresholds_within(step_budgets(losses, guarantee, target))
         results, candidates = solve_at(losses.with_bottom(proposed))
         # No proposal is too low, so one that the rule accepts is the highest that it accepts.
+        # And where even λ_max is refused, a search would find nothing either.
         pairs = zip(results, candidates, strict=True)
         if all(
             result.threshold == own.thresholds[0] or not result.feasible for result, own in pairs

@@ -26,7 +26,15 @@ _RULES_NEEDED_IN_USE: set[str] = set()
 
 
 class Guarantee:
-    """The base of every ``guarantee=`` object. Its defaults are the paper's rule (Theorem 1).
+    """The base of every ``guarantee=`` object. Its methods run the paper's rule (Theorem 1).
+
+    The default guarantee, ``Mean``, only adds that it is ``summed`` and ``additive``. Each of these
+    methods calls the next, and the engine enters wherever its data fit::
+
+        on_table      a user's table, which it checks
+        solve         one checked table
+        solve_strata  the tables of all strata
+        solve_sums    their sums, which go to ``risk.lambda_hat_index``
 
     A guarantee of your own sets ``rule`` and overrides :meth:`solve`, which gets one stratum at a
     time on the host. The built-in ones override :meth:`choose` and :meth:`solve_strata`, which get
@@ -40,7 +48,7 @@ class Guarantee:
             Otherwise its grid must be fixed before the data is seen.
         monotone: The rule needs losses that never rise with λ.
         summed: The rule reads only the number of losses and their sum.
-        additive: The rule is the paper's own, so a grid need keep only the sums.
+        additive: On a grid, running sums are all that need be kept of the batches.
         per_example: Each input gets its own threshold, according to its weight.
         needed_in_use: ``forward`` or ``evaluate`` needs this object, and not only the threshold.
     """
@@ -68,7 +76,7 @@ class Guarantee:
         device.
         """
         sums = table.sums()
-        return lambda_hat_index(sums.losses, sums.n, target.alpha, target.bound)
+        return lambda_hat_index(sums.losses, sums.weight, target.alpha, target.bound)
 
     def solve_strata(
         self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget

@@ -18,7 +18,7 @@ class Solution(NamedTuple):
         column: The column of λ̂ in the loss table. It is the last one if no λ qualifies.
         feasible: Whether some λ qualifies.
         risk: The mean loss at λ̂.
-        floor: The mean loss at the largest λ.
+        floor: The mean loss at the largest λ, which is the lowest risk that any set reaches.
         n, weight, last_squares, last_max: As in :class:`LossSums`.
     """
 

@@ -26,7 +26,7 @@ FIXED_SET = Grid.at([1.0])
 
 
 def in_set(scores: Tensor, threshold: Tensor) -> Tensor:
-    """Say which entries a set holds. That includes NaN: a broken model must not look healthy."""
+    """Say which entries a set holds. That includes NaN, so a broken model gives large sets."""
     return ~(scores < threshold.to(scores.dtype))
 
 

@@ -60,7 +60,7 @@ class LossTable:
     @cached_property
     def has_loss(self) -> Tensor:
         """bool (rows, classes): where the losses are not NaN."""
-        return self.losses[..., -1] > -torch.inf
+        return self.losses[..., -1] > -torch.inf  # one launch, where ~isnan() takes two
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "LossTable":
         """Apply ``function`` to every loss. Rows that have none stay NaN."""

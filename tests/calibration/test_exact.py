@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import crc_torch as crc
+from crc_torch.calibration import exact
 from crc_torch.calibration.cpu_selection import STRIDE, thresholds_by_histogram
 from crc_torch.calibration.distributed import Collectives
 from crc_torch.calibration.exact import thresholds_by_sorting
@@ -108,6 +109,40 @@ def test_rounding_in_a_long_sum_never_makes_a_proposal_too_low(way):
     else:
         proposed = thresholds_by_histogram(*arguments, Collectives())
     assert torch.equal(proposed, affordable.float())
+
+
+def test_a_proposal_that_is_too_high_by_a_hair_is_refused():
+    """The proposal allows for more rounding than the rule does."""
+    data = [(torch.arange(99.0), torch.ones(99))]
+    assert crc.MultilabelPredictor(alpha=0.1).calibrate(data).threshold == 9
+    assert crc.MultilabelPredictor(alpha=0.1 - 1e-14).calibrate(data).threshold == 8
+
+
+def test_floors_are_taken_from_the_budget_so_that_no_search_is_needed(monkeypatch):
+    class WithFloor(crc.Predictor):
+        def steps(self, scores, targets):
+            return crc.Steps(scores, targets, total=2, floor=torch.full((len(scores),), 0.125))
+
+    monkeypatch.setattr(exact, "search", None)
+    data = [(torch.arange(99.0)[:, None], torch.ones(99, 1, dtype=torch.bool))]
+    # (99 / 8 + 33 / 2 + 1) / 100 ≤ 0.3, and one more step of ½ would be too much.
+    assert WithFloor(alpha=0.3).calibrate(data).threshold == 33
+
+
+def test_the_worst_view_of_each_example_counts():
+    scores = torch.arange(99.0)
+    attack = crc.Adversarial([lambda x, _: torch.where(x % 2 == 0, x - 50, x + 50)])
+    predictor = crc.MultilabelPredictor(torch.nn.Identity(), alpha=0.1, guarantee=attack)
+    worst = torch.where(scores % 2 == 0, scores - 50, scores)
+    assert predictor.calibrate([(scores, torch.ones(99))]).threshold == worst.sort().values[9]
+
+
+@pytest.mark.parametrize("per_class", [False, True])
+def test_a_score_at_the_threshold_is_in_the_set_on_a_device(gpu, per_class):
+    scores = (torch.arange(99) // 4).float()[:, None].repeat(1, 2)
+    predictor = crc.MultilabelPredictor(alpha=0.1, per_class=per_class, check_alignment=False)
+    result = predictor.calibrate([(scores.to(gpu), torch.ones(99, 2).to(gpu))])
+    assert (result.threshold, result.empirical_risk) == (2, 8 / 99)
 
 
 @pytest.mark.parametrize("grid", [None, 3])
