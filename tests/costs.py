@@ -10,8 +10,9 @@ import torch
 import crc_torch as crc
 from tests.simdevice import Counts, SimDevice
 
-# After this many batches, the check of alignment has its sample.
-WARM_UP = 17
+# After this many batches, the check of alignment has its sample. The next batch is an ordinary
+# one, which neither renews that sample nor moves the exact state to the host.
+WARM_UP = 19
 
 
 class Work(NamedTuple):
