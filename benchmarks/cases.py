@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 import crc_torch as crc
-from crc_torch.calibration.target import RiskTarget
+from crc_torch.calibration.solver import RiskTarget
 from crc_torch.experiments.splits import Pool, Splits, memberships
-from crc_torch.files.detections import StoredDetections
+from crc_torch.files.readers.detection import DetectionFiles
 from crc_torch.files.request import Request
-from crc_torch.files.tables import read_table
+from crc_torch.files.tables.table import read_table
 from crc_torch.tasks.reader import best_spans
 
 from . import data, paths
@@ -291,7 +291,7 @@ def detection(timer: Timer, options: Namespace) -> Iterator[Row]:
         request = Request(task="detection", scores=paths[0], labels=paths[1], alpha=0.2)
         found, truth = (
             [{k: v.to(timer.device) for k, v in x.items()} for x in side]
-            for side in StoredDetections(request).read(slice(None))
+            for side in DetectionFiles(request).read(slice(None))
         )
         coco = COCO(paths[1])
         coco.dataset.setdefault("info", {})

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from crc_torch import Hierarchy
 from crc_torch.experiments.demo import lesions
-from crc_torch.files.answers import StoredAnswers
+from crc_torch.files.readers.qa import AnswerFiles
 from crc_torch.files.request import Request
 from crc_torch.files.taxonomy import read_hierarchy
 
@@ -62,7 +62,7 @@ def classes(folder: Path | None, n: int) -> tuple[Tensor, Tensor, Hierarchy]:
 def answers(folder: Path | None) -> tuple[Any, Any]:
     if folder is not None:
         request = Request(task="qa", scores=str(folder / "qa/xquad_reader.json"), alpha=0.1)
-        return StoredAnswers(request).read(slice(None))
+        return AnswerFiles(request).read(slice(None))
     draw = random.Random(0)
     wrong = [
         [(f"word {draw.randrange(99)}", draw.gauss(0, 1)) for _ in range(89)] for _ in range(1190)

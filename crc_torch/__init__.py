@@ -18,7 +18,7 @@ from .guarantees.shift import CovariateShift, calibrate_shifted, calibrate_weigh
 from .guarantees.u_risk import calibrate_u_risk
 from .guarantees.weights import estimate_weights
 from .predictors.base import Predictor
-from .predictors.fields import Fields
+from .predictors.data import Fields
 from .predictors.online import OnlinePredictor
 from .tasks.answers import AnswerSetPredictor
 from .tasks.classification import ClassificationPredictor

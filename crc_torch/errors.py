@@ -1,7 +1,25 @@
 """What the library raises and warns with, beyond ``ValueError``."""
 
+import importlib
 import inspect
 import warnings
+from typing import Any
+
+# This library, and those through which a user's call may reach it.
+_NOT_THE_USER = frozenset(
+    [
+        "crc_torch",
+        "torch",
+        "contextlib",
+        "functools",
+        "collections",
+        "tqdm",
+        "accelerate",
+        "transformers",
+        "lightning",
+        "pytorch_lightning",
+    ]
+)
 
 
 class NotCalibratedError(RuntimeError):
@@ -13,19 +31,29 @@ class NotCalibratedError(RuntimeError):
     """
 
 
-class InfeasibleWarning(UserWarning):
-    """No λ meets the bound, so the result promises nothing useful.
+class CrcWarning(UserWarning):
+    """The category of every warning that this library gives."""
+
+
+class InfeasibleWarning(CrcWarning):
+    """No λ meets the bound, so the result guarantees nothing useful.
 
     >>> import warnings
-    >>> warnings.simplefilter("error", crc.InfeasibleWarning)  # doctest: +SKIP
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", crc.InfeasibleWarning)
+    ...     crc.calibrate([[1, 0]] * 5, [0.0, 1.0], alpha=0.1).feasible
+    False
     """
 
 
-class NearFloorWarning(UserWarning):
+class NearFloorWarning(CrcWarning):
     """α is so near the lowest reachable risk that a feasible result may be luck.
 
     >>> import warnings
-    >>> warnings.simplefilter("error", crc.NearFloorWarning)  # doctest: +SKIP
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", crc.NearFloorWarning)
+    ...     crc.calibrate([[1, 0]] * 19 + [[1, 1]], [0.0, 1.0], alpha=0.1).caution[:39]
+    'α = 0.1 is within three standard errors'
     """
 
 
@@ -33,14 +61,27 @@ class MissingExtraError(ImportError):
     """An optional package is needed and not installed."""
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the user's own line: the innermost one outside this library and PyTorch."""
+def warn(message: str, category: type[CrcWarning] = CrcWarning) -> None:
+    """Warn at the user's own line: the innermost one outside this library and its callers."""
     frame = inspect.currentframe()
     stacklevel = 1
     while frame is not None and frame.f_back is not None:
         package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package not in ("crc_torch", "torch"):
+        if package not in _NOT_THE_USER:
             break
         frame = frame.f_back
         stacklevel += 1
     warnings.warn(message, category, stacklevel=stacklevel)
+
+
+def require(module: str, purpose: str) -> Any:
+    """Import an optional ``module``, or say how to install it."""
+    package = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] != package:
+            raise
+        raise MissingExtraError(
+            f"{purpose} needs {package}. Install it with: pip install {package}"
+        ) from None

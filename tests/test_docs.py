@@ -15,7 +15,7 @@ import transformers
 
 from crc_torch import Predictor
 from tests.forms import MASK_FORMS, SCORE_FORMS, lines, save_maps, save_table
-from tests.tasks import PARENT, TASKS
+from tests.task_cases import PARENT, TASKS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

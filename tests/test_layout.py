@@ -23,6 +23,6 @@ def test_imports_run_one_way(root):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(folder) + 1:
                 modules = [node.module] if node.module else [alias.name for alias in node.names]
-                crossings |= {("".join(folder), module.split(".")[0]) for module in modules}
+                crossings |= {("".join(folder[:1]), module.split(".")[0]) for module in modules}
     assert ("tasks", "predictors") in crossings
     assert not {(a, b) for a, b in crossings if b in LEVELS and LEVELS[b] >= LEVELS.get(a, 0)}

@@ -25,21 +25,18 @@ from typing_extensions import Self
 from ..tensors import device_bytes, move, to_host
 from . import cpu_narrowing
 from .alignment import AlignmentSample
+from .assembly import finish
 from .curve import Losses
 from .distributed import Collectives
 from .exact import ExactLosses, solve_exact
-from .finishing import finish
 from .grid import Candidates, Grid, Scale
 from .guarantee import Guarantee
-from .packed import PackedSteps
 from .result import Calibration
-from .samples import SampleInfo
+from .solver import RiskTarget
 from .stats import BatchKind, BatchStats, PassStats, PassSummary
-from .steps import Steps
-from .strata import Strata, numbered
+from .steps import PackedSteps, Steps
+from .strata import SampleInfo, Strata, numbered
 from .tables import LossTable, RunningSums
-from .target import RiskTarget
-from .user_guarantees import for_all_strata
 
 # What is kept of the batches moves to the host once it takes this much of a device's memory.
 DEVICE_BYTES = 2**27
@@ -109,7 +106,9 @@ class Accumulator(ABC):
         results = self._solve(groups, summary, target)
 
         bottom = self.scale.bottom if self.guarantee.searchable else None
-        return finish(results, summary, groups, self.stats.has_loss, bottom, per_class=per_class)
+        return finish(
+            results, summary, groups, self.stats.has_loss, target, bottom, per_class=per_class
+        )
 
     def empty_like(self) -> Self:
         """Return an accumulator for further batches, which count only after :meth:`merge`."""
@@ -210,7 +209,7 @@ class GridAccumulator(Accumulator):
         empty = torch.empty(0, classes, len(self.grid), dtype=torch.float64)
         losses = torch.cat(self.tables or [empty])
         table = groups.to(losses.device).table(losses)
-        return for_all_strata(self.guarantee, exact=False).solve_strata(table, candidates, target)
+        return self.guarantee._for_all_strata(exact=False).solve_strata(table, candidates, target)
 
     def _needs_only_sums(self, has_clusters: bool) -> bool:
         return self.guarantee.additive and not has_clusters
@@ -283,9 +282,10 @@ class ExactAccumulator(Accumulator):
         if summary.kind.classes > 1:
             strata = strata.by_class(self.rows(device), summary.kind.classes)
 
-        results = cpu_narrowing.try_narrowed(views, strata, self.scale, self.guarantee, target)
-        if results is not None:
-            return results
+        if self._is_worth_narrowing(views[0], strata):
+            results = cpu_narrowing.try_narrowed(views, strata, self.scale, self.guarantee, target)
+            if results is not None:
+                return results
         losses = ExactLosses([PackedSteps.cat(batches) for batches in views], strata, self.scale)
         return solve_exact(losses, self.guarantee, target)
 
@@ -300,6 +300,12 @@ class ExactAccumulator(Accumulator):
                 rows.append(batch.rows.to(device) + first)
             first += batch.n_rows
         return torch.cat(rows)
+
+    def _is_worth_narrowing(self, batches: list[PackedSteps], strata: Strata) -> bool:
+        if not strata.of_row.is_cpu or self.guarantee.per_example:
+            return False
+        n_steps = sum(strata.collectives.gather(sum(len(steps.scores) for steps in batches)))
+        return n_steps >= cpu_narrowing.MANY_STEPS * strata.size
 
     def _batches_by_view(self, dtype: torch.dtype) -> list[list[PackedSteps]]:
         n_views = 1 + len(self.guarantee.variants())

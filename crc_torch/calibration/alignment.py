@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from ..tensors import Shape, move, nearest, to_host, to_score_dtype
+from .checks import by_interface
 
 # A pass is judged only if it has this many examples, of which this many can be compared.
 _FEWEST_SEEN = 30
@@ -237,11 +238,13 @@ def misalignment_warning(parts: Sequence[Evidence]) -> str | None:
     else:
         return None
     hint = f" The data point to {max(better, key=better.__getitem__)}." if better else ""
+    flags = by_interface(python="", command_line=" (see --pair-by, --axis-order and --label-map)")
+    silence = by_interface(python="check_alignment=False", command_line="--no-alignment-check")
     return (
         f"The scores and labels may not belong together: in a sample of {n_compared}, {symptom}."
         f"{hint} The usual causes are another order of the examples, swapped or flipped axes, "
-        "other class numbers and an inverted mask. If the model is just that weak, pass "
-        "check_alignment=False."
+        f"other class numbers and an inverted mask{flags}. If the model is just that weak, pass "
+        f"{silence}."
     )
 
 

@@ -1,6 +1,8 @@
-"""Checks of what users pass in, made once at the public edge."""
+"""Checks of what users pass in, made once at the public edge, and how messages name options."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,41 @@ from torch import Tensor
 from ..tensors import as_tensor, to_float64, to_host
 from .risk import ROUNDING
 
-_IF_LOSSES_RISE = (
-    'Use Learn-then-Test (calibrate_ltt), or calibrate(monotonize="losses") if the loss at the '
-    "largest λ is at most α."
-)
+_on_command_line = False
+
+
+@contextmanager
+def command_line_wording() -> Iterator[None]:
+    """Make the messages that are built inside name flags, and not Python's arguments."""
+    global _on_command_line
+    before = _on_command_line
+    _on_command_line = True
+    try:
+        yield
+    finally:
+        _on_command_line = before
+
+
+def by_interface(*, python: str, command_line: str) -> str:
+    """Choose the wording for the way in which the user runs the library."""
+    return command_line if _on_command_line else python
+
+
+def option(name: str, value: str | int | None = None) -> str:
+    """Spell an option, with its value if one is given, as the user would type it.
+
+    >>> option("background", "none"), option("multiclass", True), option("ignore_index")
+    ('background="none"', 'multiclass=True', 'ignore_index')
+    >>> with command_line_wording():
+    ...     option("background", "none"), option("multiclass", True), option("ignore_index")
+    ('--background none', '--multiclass', '--ignore-index')
+    """
+    if _on_command_line:
+        flag = "--" + name.replace("_", "-")
+        return flag if value is None or value is True else f"{flag} {value}"
+    if value is None:
+        return name
+    return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"
 
 
 class DeferredChecks:
@@ -141,13 +174,13 @@ def check_values(
     *,
     monotone: bool = True,
     first_row: int = 0,
-    remedy: str = _IF_LOSSES_RISE,
+    remedy: str | None = None,
 ) -> None:
     """Name the first loss that is not finite, is above ``bound`` or rises with λ.
 
     Args:
         first_row: The number that the table's first row has in the user's data.
-        remedy: What to advise for a loss that rises.
+        remedy: What to advise for a loss that rises. By default, it is the cure for a loss table.
     """
     if is_sound(table, bound, monotone):
         return
@@ -172,6 +205,12 @@ def check_values(
             "largest loss that any example can have as bound."
         )
     name, row, j = locate(_rises(table, bound))
+    if remedy is None:
+        test = by_interface(python="calibrate_ltt", command_line="--delta with --method bonferroni")
+        remedy = (
+            f"Use Learn-then-Test ({test}), or {option('monotonize', 'losses')} if the loss at the "
+            "largest λ is at most α."
+        )
     raise ValueError(
         f"{name} rises from {row[j]:.9g} to {row[j + 1]:.9g} between λ={lambdas[j]:g} and "
         f"λ={lambdas[j + 1]:g}, and the guarantee needs monotone losses. {remedy}"

@@ -8,6 +8,7 @@ A true bool can be any byte but 0. Pillow's 1-bit images, for example, hold 255.
 """
 
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -51,6 +52,18 @@ def repeat(values: Tensor, counts: Tensor, total: int) -> Tensor:
     if not values.is_cpu:
         return values.repeat_interleave(counts, output_size=total)
     return torch.from_numpy(np.repeat(values.numpy(), counts.numpy()))
+
+
+def runs_of_rows(counts: Tensor) -> list[tuple[slice, slice]]:
+    """Divide rows that have these ``counts`` of steps into runs that stay in a CPU's cache.
+
+    Returns:
+        The rows and the steps of each run.
+    """
+    first_steps = np.concatenate([[0], counts.numpy().cumsum()])
+    first_rows = first_steps.searchsorted(np.arange(0, first_steps[-1], CACHED // 2))
+    edges = [0, *sorted(set(first_rows.tolist()) - {0, len(counts)}), len(counts)]
+    return [(slice(a, b), slice(first_steps[a], first_steps[b])) for a, b in pairwise(edges)]
 
 
 def count_true(flags: Tensor) -> Tensor:

@@ -14,14 +14,13 @@ from . import cpu_selection
 from .exact import ExactLosses, solve_exact, step_budgets
 from .grid import Scale
 from .guarantee import Guarantee
-from .packed import PackedSteps
 from .result import Calibration
+from .solver import RiskTarget
+from .steps import PackedSteps
 from .strata import Strata
-from .target import RiskTarget
-from .user_guarantees import for_all_strata
 
 # Narrowing pays from this many steps for each stratum.
-_MANY_STEPS = 2**17
+MANY_STEPS = 2**17
 # Batches with fewer steps than this, on average, are joined first.
 _SMALL_BATCH = 2**13
 _STANDARD_ERRORS = 4
@@ -38,16 +37,12 @@ def try_narrowed(
     guarantee: Guarantee,
     target: RiskTarget,
 ) -> list[Calibration] | None:
-    """Return the results of ``solve_exact``, or None if narrowing does not pay or has missed.
+    """Return the results of ``solve_exact``, or None if the guess has missed.
 
     Args:
         views: For each view of the data, the steps of each batch.
     """
-    if not strata.of_row.is_cpu or guarantee.per_example:
-        return None
     n_steps = sum(len(steps.scores) for steps in views[0])
-    if sum(strata.collectives.gather(n_steps)) < _MANY_STEPS * strata.size:
-        return None
     if n_steps < _SMALL_BATCH * len(views[0]):
         views = [[PackedSteps.cat(batches)] for batches in views]
 
@@ -55,7 +50,7 @@ def try_narrowed(
     if guarantee.summed:
         low, high = _range_of_budget(sample, step_budgets(sample, guarantee, target))
     else:
-        low, high = _range_of_rule(sample, for_all_strata(guarantee, exact=True), target)
+        low, high = _range_of_rule(sample, guarantee._for_all_strata(exact=True), target)
 
     rows = strata.of_row
     narrowed = [cpu_selection.between(batches, low[rows], high[rows]) for batches in views]

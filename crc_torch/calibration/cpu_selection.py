@@ -16,27 +16,17 @@ from torch import Tensor
 
 from .cpu_kernels import true_indices
 from .distributed import Collectives
-from .packed import PackedSteps
 from .search import from_keys, to_keys
+from .steps import PackedSteps
 
 # A sample takes one step in this many. It is a prime, so that it follows no column of an image.
 STRIDE = 307
-# Fewer steps than this are handled faster in the plain way.
-_MANY_STEPS = 2**15
 # Rows of this many steps, on average, are worth a call of their own.
 _LONG_ROW = 2**10
 # A histogram has about 2**_CELL_BITS cells. It reads one digit of the keys, of 4 to 11 bits.
 _CELL_BITS = 18
 _FEWEST_BITS = 4
 _MOST_BITS = 11
-
-
-def beats_sorting(scores: Tensor, collectives: Collectives) -> bool:
-    return collectives.size > 1 or (scores.is_cpu and len(scores) > _MANY_STEPS)
-
-
-def is_worth_narrowing(steps: PackedSteps) -> bool:
-    return steps.scores.is_cpu and len(steps.scores) > max(_MANY_STEPS, 4 * len(steps.counts))
 
 
 def thresholds_by_histogram(
@@ -113,24 +103,6 @@ def sample(batches: Sequence[PackedSteps]) -> PackedSteps:
         counts = torch.from_numpy(_count_by_row(taken, steps.counts.numpy()))
         samples.append(steps._replace(scores=steps.scores[taken], drops=drops, counts=counts))
     return PackedSteps.cat(samples)
-
-
-def split(steps: PackedSteps, size: int) -> list[PackedSteps]:
-    """Split the rows into runs of about ``size`` steps, which stay in a CPU's cache."""
-    if len(steps.scores) <= size:
-        return [steps]
-    first_steps = [0, *steps.counts.cumsum(0).tolist()]
-    first_rows = np.searchsorted(first_steps, np.arange(0, len(steps.scores), size))
-    parts = []
-    for start, end in pairwise(sorted({*first_rows.tolist(), len(steps.counts)})):
-        rows = slice(start, end)
-        own = slice(first_steps[start], first_steps[end])
-        drops = None if steps.drops is None else steps.drops[own]
-        floor = None if steps.floor is None else steps.floor[rows]
-        parts.append(
-            PackedSteps(steps.scores[own], drops, steps.counts[rows], steps.total[rows], floor)
-        )
-    return parts
 
 
 def between(batches: Sequence[PackedSteps], low: Tensor, high: Tensor) -> PackedSteps:

@@ -22,19 +22,19 @@ from ..tensors import move
 from . import cpu_kernels, cpu_selection
 from .grid import Candidates, Grid, Scale
 from .guarantee import Guarantee
-from .packed import PackedSteps
 from .result import Calibration
 from .search import search
+from .solver import RiskTarget
+from .steps import PackedSteps
 from .strata import Strata
-from .summation import running_sum
-from .tables import LossTable
-from .target import RiskTarget
-from .user_guarantees import for_all_strata
+from .tables import LossTable, running_sum
 
 # Where each test point gets its own threshold, that is chosen among this many.
 KNOTS = 1024
 # A cumulative sum is off by less than this share of its last value.
 _DRIFT = 1e-13
+# From this many steps on, the ways of cpu_selection.py are faster on a CPU.
+_MANY_STEPS = 2**15
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,8 @@ class ExactLosses:
         heights = steps.heights(self.row_weights())
         stratum = steps.per_step(self.strata.of_row)
         collectives = self.strata.collectives
-        if cpu_selection.beats_sorting(steps.scores, collectives):
+        # Histograms add up across processes, and a CPU is slow to sort many scores.
+        if collectives.size > 1 or _is_slow_on_cpu(steps):
             thresholds = cpu_selection.thresholds_by_histogram(
                 steps.scores, heights, stratum, budgets, collectives
             )
@@ -140,7 +141,7 @@ def solve_exact(
     Args:
         within: The lowest and the highest (strata,) thresholds that a search need try.
     """
-    rule = for_all_strata(guarantee, exact=True)
+    rule = guarantee._for_all_strata(exact=True)
 
     def solve_at(thresholds: Tensor) -> tuple[list[Calibration], list[Candidates]]:
         candidates = [Candidates.of_thresholds(row, losses.scale) for row in thresholds.tolist()]
@@ -220,6 +221,10 @@ def step_budgets(losses: ExactLosses, guarantee: Guarantee, target: RiskTarget) 
     return (move(budgets, n.device) - floor_sums).clamp_min(0)[:, None]
 
 
+def _is_slow_on_cpu(steps: PackedSteps) -> bool:
+    return steps.scores.is_cpu and len(steps.scores) > _MANY_STEPS
+
+
 def _search(
     losses: ExactLosses, rule: Guarantee, target: RiskTarget, within: tuple[Tensor, Tensor] | None
 ) -> Tensor:
@@ -231,7 +236,8 @@ def _search(
 
     def choose(thresholds: Tensor) -> Tensor:
         nonlocal losses
-        if cpu_selection.is_worth_narrowing(losses.views[0]):
+        steps = losses.views[0]
+        if _is_slow_on_cpu(steps) and len(steps.scores) > 4 * len(steps.counts):
             losses = losses.between(low=thresholds[:, -1], high=thresholds[:, 0])
         return rule.choose(losses.table(losses.with_bottom(thresholds)), target)
 

@@ -15,11 +15,9 @@ from .curve import Losses
 from .grid import Candidates, Grid, Scale
 from .result import Calibration
 from .risk import envelope, lambda_hat_index
-from .samples import Ids, SampleInfo
-from .solution import conformal_risk_control
-from .strata import cluster_means
+from .solver import RiskTarget, conformal_risk_control
+from .strata import Ids, SampleInfo, cluster_means
 from .tables import LossSums, LossTable
-from .target import RiskTarget
 from .totals import Totals
 
 _RULES_NEEDED_IN_USE: set[str] = set()
@@ -123,6 +121,20 @@ class Guarantee:
     def terms(self) -> dict[str, float]:
         """Return the numbers besides α that the guarantee names, as in a result's ``details``."""
         return {}
+
+    def _for_all_strata(self, *, exact: bool) -> "Guarantee":
+        """Return a guarantee whose ``choose`` and ``solve_strata`` honour a user's own methods.
+
+        Args:
+            exact: Whether there is no grid. Only then is a ``summed`` rule asked ``on_totals``.
+        """
+        uses_totals = exact and self.summed
+        method = "on_totals" if uses_totals else "solve"
+        if getattr(type(self), method) is getattr(Guarantee, method):
+            return self
+        from .user_guarantees import OneAtATime  # which is a subclass of this class
+
+        return OneAtATime(self, uses_totals)
 
     # What it needs of each batch.
 

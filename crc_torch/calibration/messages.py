@@ -4,18 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 
 from .risk import ROUNDING
-from .solution import Solution
-from .target import RiskTarget
+from .solver import RiskTarget, Solution
 
 # Says what an α that is out of reach would need. Its argument is the largest share of the total
 # weight that the test point could have, which is 1 / (n + 1) without weights.
 Remedy = Callable[[float], str]
 
-SETS_HOLD_EVERYTHING = (
-    "The sets hold everything: too many true scores tie at the very bottom, or lie below the grid. "
-    "A transform that breaks ties, such as smoothing for masks, can make them far smaller. Choose "
-    "it without looking at the calibration data."
-)
 _MOST_LISTED = 20
 
 
@@ -24,7 +18,7 @@ def out_of_reach(
 ) -> str:
     """Explain why no λ qualifies."""
     if solution.floor >= target.alpha:
-        cause = f"even the largest sets have a risk of {solution.floor:.6f}"
+        cause = f"even the {target.safest} sets have a risk of {solution.floor:.6f}"
     else:
         share = (target.alpha - solution.floor) / (target.bound - solution.floor)
         needed = math.ceil((1 - 1e-12) / share) - 1
@@ -44,11 +38,25 @@ def lowest_reachable(alpha: float, target: RiskTarget) -> str:
     return f"The lowest α that these {target.counted} can reach is {round_up(alpha)}."
 
 
-def only_if_feasible(solution: Solution) -> str:
+def only_if_feasible(solution: Solution, target: RiskTarget) -> str:
     """Qualify a guarantee for which some loss at the largest λ is above α."""
     return (
-        f"Even the largest sets have a risk of {solution.floor:.4g}, so this holds only where "
-        "calibration is all but sure to be feasible."
+        f"Even the {target.safest} sets have a risk of {solution.floor:.4g}, so this holds only "
+        "where calibration is all but sure to be feasible."
+    )
+
+
+def only_the_safest_sets(target: RiskTarget) -> str:
+    """Explain a λ̂ of λ_max, whose sets hold everything or nothing."""
+    if target.safest == "smallest":
+        return (
+            "The sets are empty: too many of the entries that cause a loss tie at the most "
+            "confident score, or lie beyond the grid."
+        )
+    return (
+        "The sets hold everything: too many true scores tie at the very bottom, or lie below the "
+        "grid. A transform that breaks ties, such as smoothing for masks, can make them far "
+        "smaller. Choose it without looking at the calibration data."
     )
 
 

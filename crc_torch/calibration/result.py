@@ -37,7 +37,7 @@ class Calibration:
         feasible: Whether some λ met the bound. If none did, ``reason`` says why.
         guarantee: The guarantee, as a sentence.
         caution: Why a feasible result deserves doubt, if it does.
-        note: Why the sets are as large as they are, where that needs saying.
+        note: Why the sets are of little use, where that needs saying.
         parts: One result for each class or risk, if there are several.
         groups: One result for each group, by its name, if each was calibrated on its own.
         rule: The name of the rule, whose own numbers are in ``details``.
@@ -100,7 +100,7 @@ class Calibration:
     def _group_lines(self) -> list[str]:
         lines = []
         if not self.feasible and any(part.feasible for part in self.groups.values()):
-            lines.append(f"The other groups keep their promise. {self.guarantee}")
+            lines.append(f"The other groups keep their guarantee. {self.guarantee}")
         for name, part in list(self.groups.items())[:_MOST_GROUPS_LISTED]:
             lines.append(f"{name}: {part._figures()}")
         if len(self.groups) > _MOST_GROUPS_LISTED:

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ..tensors import to_host
-from .checks import DeferredChecks
+from .checks import DeferredChecks, option
 from .cpu_kernels import any_true
 from .distributed import Collectives
 from .result import Id
-from .samples import SampleInfo
+from .strata import SampleInfo
 
 
 class BatchStats(NamedTuple):
@@ -163,7 +163,8 @@ class PassStats:
         if not whole.n_with_loss:
             raise ValueError(
                 f"There are no examples to calibrate on: none of the {whole.n_seen} has anything "
-                "to find, or every loss is NaN. Check the labels, and ignore_index if it is set."
+                "to find, or every loss is NaN. Check the labels, and "
+                f"{option('ignore_index')} if it is set."
             )
         facts = whole.batch_stats.plain() | {"dtype": dtype_name(whole.kind.dtype)}
         names = [groups[text] for text in sorted(groups)] if whole.kind.has_groups else None

@@ -3,20 +3,23 @@
 A prediction set holds the entries whose score is at least a threshold. As λ grows, the threshold
 falls, and the loss drops by one step each time the set takes in an entry that matters. For the
 false-negative rate of a mask (Section 3.1), each true pixel is a step of 1 / (true pixels).
+
+:class:`Steps` has the shape of the batch, and :class:`PackedSteps` keeps the steps alone.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..tensors import move, to_float64, to_host, to_score_dtype, with_float64
-from . import cpu_kernels, cpu_selection
+from . import cpu_kernels
 from .cpu_kernels import count_true
 from .grid import Grid
-from .packed import PackedSteps, losses_from_histogram
 
 # A histogram takes 12 bytes of working memory for each entry, and is built this many at a time.
 _DEVICE_ENTRIES = 2**24
@@ -136,7 +139,7 @@ class Steps:
             return self.mask[..., 0].clone()
         return (self._totals != 0).view(-1, self.classes)
 
-    def packed(self, rows: Tensor | None = None) -> PackedSteps:
+    def packed(self, rows: Tensor | None = None) -> "PackedSteps":
         """Keep only the entries that are steps. On a GPU, this waits for the device once.
 
         Args:
@@ -241,10 +244,11 @@ class Steps:
         return to_float64(self._histogram(grid)[:, 1:].flip(1)).cumsum(1)
 
     def _packed_table(self, grid: Grid) -> Tensor:
-        parts = cpu_selection.split(self.packed(), cpu_kernels.CACHED // 2)
+        packed = self.packed()
+        parts = [packed.take(*run) for run in cpu_kernels.runs_of_rows(packed.counts)]
         return torch.cat([steps.table(grid.bins(steps.scores), len(grid)) for steps in parts])
 
-    def _packed_labels(self, rows: Tensor) -> PackedSteps:
+    def _packed_labels(self, rows: Tensor) -> "PackedSteps":
         """Pack ``rows`` that hold one step each."""
         scores = self.scores.flatten()[rows]
         drops = None if self.drops is None else to_float64(self.drops.flatten()[rows])
@@ -348,3 +352,113 @@ class FixedSetLoss(Steps):
         drops = to_float64(drops).flatten(0, -2)
         bins = self.members.flatten(0, -2).long().to(drops.device)
         return drops.new_zeros(len(drops), 2).scatter_add_(1, bins, drops)
+
+
+class PackedSteps(NamedTuple):
+    """The k steps of some rows, one row after another. A row is one example's loss in one class.
+
+    This is what exact calibration keeps of its data: for masks, the scores of the true pixels.
+    A row's loss is ``floor + Σ (drops of its steps below the threshold) / total``.
+
+    Attributes:
+        scores: (k,).
+        drops: float64 (k,), or None if every step drops by 1.
+        counts: int64 (rows,), how many of the steps belong to each row.
+        total: float64 (rows,). It is 0 for a row that has no loss.
+        floor: float64 (rows,), or None if it is 0 throughout.
+    """
+
+    scores: Tensor
+    drops: Tensor | None
+    counts: Tensor
+    total: Tensor
+    floor: Tensor | None
+
+    @staticmethod
+    def empty(dtype: torch.dtype) -> "PackedSteps":
+        counts = torch.empty(0, dtype=torch.int64)
+        return PackedSteps(torch.empty(0, dtype=dtype), None, counts, counts.double(), None)
+
+    @staticmethod
+    def cat(batches: Sequence["PackedSteps"]) -> "PackedSteps":
+        """Join the rows of several batches, in order."""
+        if len(batches) == 1:
+            return batches[0]
+        drops = floor = None
+        if any(batch.drops is not None for batch in batches):
+            drops = torch.cat([batch.all_drops() for batch in batches])
+        if any(batch.floor is not None for batch in batches):
+            floor = torch.cat([batch.all_floors() for batch in batches])
+        scores = torch.cat([batch.scores for batch in batches])
+        counts = torch.cat([batch.counts for batch in batches])
+        total = torch.cat([batch.total for batch in batches])
+        return PackedSteps(scores, drops, counts, total, floor)
+
+    def take(self, rows: slice, steps: slice) -> "PackedSteps":
+        """Select a run of ``rows``, whose ``steps`` the caller has worked out."""
+        drops = None if self.drops is None else self.drops[steps]
+        floor = None if self.floor is None else self.floor[rows]
+        return PackedSteps(self.scores[steps], drops, self.counts[rows], self.total[rows], floor)
+
+    def all_drops(self) -> Tensor:
+        """Return the (k,) drops, even if they are all 1."""
+        if self.drops is None:
+            return self.total.new_ones(()).expand(len(self.scores))
+        return self.drops
+
+    def all_floors(self) -> Tensor:
+        """Return the (rows,) floors, even if they are all 0."""
+        return torch.zeros_like(self.total) if self.floor is None else self.floor
+
+    def per_step(self, values: Tensor) -> Tensor:
+        """Expand (rows,) ``values`` to (k,), so that each step has the value of its row."""
+        return cpu_kernels.repeat(values, self.counts, len(self.scores))
+
+    def drops_per_row(self) -> Tensor:
+        """Return the sum of each row's drops, as float64 (rows,)."""
+        if self.drops is None:
+            return self.counts.double()
+        rows = self.per_step(torch.arange(len(self.counts), device=self.counts.device))
+        return torch.zeros_like(self.total).scatter_add_(0, rows, self.drops)
+
+    def heights(self, row_weights: Tensor) -> Tensor:
+        """Return how much each step adds to Σᵢ wᵢ Lᵢ when a set leaves it out, as float64 (k,)."""
+        per_unit = (row_weights / self.total).where(self.total != 0, 0)
+        heights = self.per_step(per_unit)
+        return heights if self.drops is None else heights * self.drops
+
+    def table(self, bins: Tensor, m: int) -> Tensor:
+        """Return each row's loss at m descending thresholds, as float64 (rows, m).
+
+        Args:
+            bins: int64 (k,), how many of the thresholds are at or below each step's score.
+        """
+        rows = len(self.counts)
+        first_cells = torch.arange(rows, device=bins.device) * (m + 1)
+        cells = self.per_step(first_cells).add_(bins)
+        histogram = self.total.new_zeros(rows * (m + 1)).scatter_add_(0, cells, self.all_drops())
+        total = self.total.where(self.total != 0, torch.nan)
+        return losses_from_histogram(histogram.view(rows, m + 1), total, self.floor)
+
+
+def losses_from_histogram(
+    histogram: Tensor, total: Tensor | float | None, floor: Tensor | None
+) -> Tensor:
+    """Turn each row's histogram of steps into its losses at m ascending λ.
+
+    Args:
+        histogram: (rows, m + 1). Column b holds the drops of the steps that exactly b of the sets
+            hold. Those are the sets of the b largest λ.
+        total: float64 (rows,), or a number. By default, it is the sum of each row's histogram.
+        floor: float64 (rows,), or None for 0.
+
+    Returns:
+        float64 (rows, m). A row is NaN if its total is NaN, or if it has no steps to count.
+    """
+    running = with_float64(histogram).cumsum(1, dtype=torch.float64)
+    # The largest set leaves out bin 0, the next smaller one also bin 1, and so on.
+    left_out = running[:, :-1].flip(1)
+    if total is None:
+        total = running[:, -1]
+    losses = left_out.div_(total[:, None] if isinstance(total, Tensor) else total)
+    return losses if floor is None else losses.add_(floor[:, None])

@@ -11,27 +11,12 @@ from ..tensors import to_host
 from .grid import Candidates
 from .guarantee import Guarantee
 from .result import Calibration
+from .solver import RiskTarget
 from .tables import LossTable
-from .target import RiskTarget
 from .totals import Totals
 
 
-def for_all_strata(guarantee: Guarantee, *, exact: bool) -> Guarantee:
-    """Return a guarantee whose ``choose`` and ``solve_strata`` honour a user's own methods.
-
-    Args:
-        exact: Whether there is no grid. Only then is a ``summed`` rule asked through ``on_totals``.
-    """
-    kind = type(guarantee)
-    uses_totals = exact and guarantee.summed
-    if uses_totals:
-        is_overridden = kind.on_totals is not Guarantee.on_totals
-    else:
-        is_overridden = kind.solve is not Guarantee.solve
-    return _OneAtATime(guarantee, uses_totals) if is_overridden else guarantee
-
-
-class _OneAtATime(Guarantee):
+class OneAtATime(Guarantee):
     """Calls a user's rule on the host, with the column numbers 0, 1, 2, … in the place of λ."""
 
     def __init__(self, guarantee: Guarantee, uses_totals: bool) -> None:

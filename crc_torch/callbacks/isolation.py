@@ -14,8 +14,8 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from ..calibration.distributed import Collectives
 from ..predictors.datasets import Items, is_dataset
-from ..predictors.modules import device_of
-from ..predictors.shards import is_sharded
+from ..predictors.model import device_of
+from ..predictors.sharding import is_sharded
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ..calibration.result import Calibration
-from ..extras import require
+from ..errors import require
 from ..predictors.base import Predictor
 from .loop import CalibrationCallback
 

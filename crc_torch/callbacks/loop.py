@@ -10,8 +10,7 @@ import torch.distributed as dist
 from ..calibration.distributed import Collectives
 from ..calibration.result import Calibration
 from ..predictors.base import Predictor
-from ..predictors.parallel import tensor_parallel_peers
-from ..predictors.shards import is_sharded
+from ..predictors.sharding import is_sharded, tensor_parallel_peers
 from .isolation import first_ranks_buffers, private_randomness, shard
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..extras import require
+from ..errors import require
 from ..predictors.base import Predictor
 from .loop import CalibrationCallback
 

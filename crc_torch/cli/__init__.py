@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from ..errors import InfeasibleWarning, MissingExtraError, NearFloorWarning, NotCalibratedError
-from ..files.text import INFERRED
+from ..files.formats.text import INFERRED
 from . import commands
 from .arguments import parser
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from ..files.reading import CHOICES, flag
-from ..files.tasks import TASKS
+from ..files.read_options import CHOICES, flag
+from ..files.registry import TASKS
 from ..guarantees.high_probability import RCPS_METHODS
 from ..guarantees.learn_then_test import LTT_METHODS
 

@@ -15,8 +15,8 @@ from ..experiments.summary import summarize
 from ..experiments.trials import run_trials
 from ..files.ids import is_by_name
 from ..files.output import check_not_input
+from ..files.registry import OPTIONS, open_task, reopen
 from ..files.request import Request, guarantee_of
-from ..files.tasks import OPTIONS, open_task, reopen
 from ..guarantees.learn_then_test import LTT_METHODS
 from ..guarantees.quantile import Quantile
 from ..transforms import Transform, rebuild
@@ -70,7 +70,7 @@ def predict(arguments: Namespace) -> int:
     predictor, data = reopen(
         calibration, arguments.scores, None, given.reading(arguments), need_labels=False
     )
-    data.name_units(predictor, None, arguments.groups)
+    data.with_ids(predictor, None, arguments.groups)
     with data.blamed():
         data.write(predictor, arguments.out, inputs)
     print(f"Wrote the sets of {len(data.names)} examples to {arguments.out}")
@@ -95,7 +95,7 @@ def evaluate(arguments: Namespace) -> int:
         )
         with data.blamed():
             found = predictor.evaluate(
-                data.name_units(predictor, arguments.clusters, arguments.groups)
+                data.with_ids(predictor, arguments.clusters, arguments.groups)
             )
         size = f"{found.set_size:.6f} ({predictor.size_in_words(found.set_size)})"
         class_names = data.class_names
@@ -128,7 +128,7 @@ def _calibrate_task(arguments: Namespace) -> int:
         **stated,
     )
     predictor, data = open_task(request)
-    batches = data.name_units(predictor, arguments.clusters, arguments.groups)
+    batches = data.with_ids(predictor, arguments.clusters, arguments.groups)
     images = data.pictures(arguments.images, data.names) if arguments.images else data.backdrops()
     with data.blamed():
         result = predictor.calibrate(batches)

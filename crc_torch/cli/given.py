@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from ..calibration.result import Calibration
 from ..files.ids import is_by_name, is_path
-from ..files.reading import READING, Reading
+from ..files.read_options import READ_OPTIONS, ReadOptions
 
 
 def calibration(arguments: Namespace) -> Calibration:
@@ -22,8 +22,8 @@ def calibration(arguments: Namespace) -> Calibration:
     return result
 
 
-def reading(arguments: Namespace) -> Reading:
-    return Reading(**{name: getattr(arguments, name, None) for name in READING})
+def reading(arguments: Namespace) -> ReadOptions:
+    return ReadOptions(**{name: getattr(arguments, name, None) for name in READ_OPTIONS})
 
 
 def side_files(arguments: Namespace) -> list[str]:

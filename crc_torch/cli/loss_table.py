@@ -12,23 +12,24 @@ import torch
 from ..calibration.assembly import combine_groups
 from ..calibration.checks import check_table
 from ..calibration.result import Calibration, strict_json
-from ..calibration.samples import SampleInfo
-from ..calibration.strata import members
+from ..calibration.strata import SampleInfo, members
+from ..files.formats.text import naming, warn_ambiguous
 from ..files.ids import read_ids
-from ..files.loss_table import read_losses
-from ..files.text import naming, note
+from ..files.tables.losses import read_losses
 from ..guarantees import mean
 from ..guarantees.high_probability import calibrate_rcps
 from ..guarantees.learn_then_test import LTT_METHODS, calibrate_ltt
 from ..guarantees.quantile import calibrate_quantile
 from ..predictors.evaluation import Evaluation
-from ..predictors.measuring import Measured, summarize
+from ..predictors.measuring import Measurements, summarize
 
 
 def calibrate(arguments: Namespace) -> Calibration:
     losses, lambdas, names = read_losses(arguments.scores, arguments.lambdas)
     if lambdas is None:
-        note(f"{arguments.scores} gives no λ, so they are taken as evenly spaced from 0 to 1.")
+        warn_ambiguous(
+            f"{arguments.scores} gives no λ, so they are taken as evenly spaced from 0 to 1."
+        )
         lambdas = np.linspace(0, 1, losses.shape[1])
     rule: Any = partial(mean.calibrate, monotonize=arguments.monotonize)
     if arguments.quantile is not None:
@@ -74,7 +75,7 @@ def deployed(calibration: Calibration, arguments: Namespace) -> tuple[torch.Tens
 
 def evaluate(calibration: Calibration, arguments: Namespace) -> Evaluation:
     found, rows = deployed(calibration, arguments)
-    measured = Measured(found, torch.full_like(found, math.nan), rows)
+    measured = Measurements(found, torch.full_like(found, math.nan), rows)
     return summarize(measured, calibration, calibration.cluster or "cluster", per_class=False)
 
 

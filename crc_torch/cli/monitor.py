@@ -11,14 +11,13 @@ from ..atomic import replacing
 from ..calibration.result import Calibration
 from ..calibration.risk import exceeds
 from ..calibration.strata import members
-from ..errors import MissingExtraError
+from ..errors import MissingExtraError, require
 from ..experiments.figures import plot_stream
-from ..extras import require
+from ..files.formats.text import warn_ambiguous
 from ..files.ids import read_ids
-from ..files.loss_table import read_losses
 from ..files.output import check_not_input
-from ..files.tasks import reopen
-from ..files.text import note
+from ..files.registry import reopen
+from ..files.tables.losses import read_losses
 from . import given, loss_table
 from .stream import Stream, digest_of, keys_of
 
@@ -104,7 +103,7 @@ def _read(
     )
     losses = []
     with data.blamed():
-        for batch in data.name_units(predictor, None, arguments.groups):
+        for batch in data.with_ids(predictor, None, arguments.groups):
             losses += predictor.losses(
                 batch["scores"], batch["labels"], groups=batch.get("group")
             ).tolist()
@@ -121,7 +120,7 @@ def _units(
     """The examples of each new loss, and the keys of their clusters."""
     if arguments.clusters is None:
         if calibration.cluster is not None:
-            note(
+            warn_ambiguous(
                 f"The promise is about a new {calibration.cluster}, but each example is counted "
                 "alone, which makes false alarms likelier. Pass --clusters."
             )
@@ -132,7 +131,7 @@ def _units(
         for key, at in members([ids[i] for i in new]).items()
     }
     if again := sum(key in stream.seen for key in found):
-        note(
+        warn_ambiguous(
             f"{again} clusters were counted in an earlier run, so their new examples were left "
             "out. Give each cluster whole, under an id that no other has had."
         )
@@ -151,4 +150,4 @@ def _draw(stream: Stream, path: Any) -> None:
             figure.savefig(draft)
         print(f"Wrote {stream.path} and {path}")
     except (MissingExtraError, OSError, ValueError) as error:
-        note(f"The state is in {stream.path}, but the risk was not drawn. {error}")
+        warn_ambiguous(f"The state is in {stream.path}, but the risk was not drawn. {error}")

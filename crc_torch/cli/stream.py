@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ..atomic import replacing
 from ..calibration.result import Calibration
-from ..files.images import stem_of
-from ..files.text import FileError, naming, read_json
+from ..files.formats.images import stem_of
+from ..files.formats.text import FileError, naming, read_json
 from ..guarantees.monitor import RiskMonitor
 
 FORMAT_VERSION = 1

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..calibration.risk import exceeds
+from ..calibration.solver import RiskTarget
 from ..calibration.strata import mean_by, members, numbered
-from ..calibration.target import RiskTarget
 from ..predictors.base import Predictor
 from .outcome import LeftOut
 from .splits import Pool

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 from ..calibration.checks import check_choice
+from ..files.formats.text import naming, read_text
 from ..files.ids import is_path
-from ..files.reading import READING, Reading
-from ..files.tasks import TASKS
-from ..files.text import naming, read_text
+from ..files.read_options import READ_OPTIONS, ReadOptions
+from ..files.registry import TASKS
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Data(Reading):
+class Data(ReadOptions):
     """Where the data is. ``scores`` are stored outputs; a live model reads ``inputs``."""
 
     scores: str | None = None
@@ -128,7 +128,7 @@ def paths(data: Data) -> dict[str, str]:
     texts = {
         k: v
         for k, v in vars(data).items()
-        if isinstance(v, str) and (k == "lengths" or k not in READING)
+        if isinstance(v, str) and (k == "lengths" or k not in READ_OPTIONS)
     }
     return {k: v for k, v in texts.items() if k not in ("groups", "clusters") or is_path(v)}
 

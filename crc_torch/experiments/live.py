@@ -16,13 +16,13 @@ from torch import Tensor, nn
 
 from .. import __version__
 from ..atomic import replacing
-from ..files.images import stem_of
+from ..files.dataset import Images
+from ..files.formats.images import stem_of
+from ..files.formats.text import FileError, listed, naming, warn_ambiguous
 from ..files.output import write_json
-from ..files.questions import Keys, read_records
+from ..files.readers.questions import Keys, read_records
+from ..files.registry import TASKS
 from ..files.request import Request
-from ..files.stored import Images
-from ..files.tasks import TASKS
-from ..files.text import FileError, listed, naming, note
 from ..predictors.base import Predictor
 from ..tasks.answers import AnswerSetPredictor
 from ..tasks.segmentation import SegmentationPredictor
@@ -80,7 +80,7 @@ def _outputs(predictor: Predictor, inputs: Iterable[Any]) -> Iterator[Any]:
         ((outputs, frame),) = batch.views
         layout = predictor.read_layout(outputs, None, frame, None)
         for doubt in layout.doubts.values():
-            note(doubt)
+            warn_ambiguous(doubt)
         yield layout.restore(
             layout.scores(
                 to_score_dtype(layout.outputs) if isinstance(outputs, Tensor) else outputs,
@@ -107,7 +107,7 @@ def _store_scores(
         else Predictor(model, **options)
     )
     if masks and (rotated := [name for name in files if is_rotated(folder / name)]):
-        note(
+        warn_ambiguous(
             f"{listed(rotated, 3)}: turned upright by their EXIF tags. Their masks must show them "
             "upright too."
         )

@@ -13,9 +13,9 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from ..extras import require
-from ..files.arrays import load_weights
-from ..files.text import FileError, note
+from ..errors import require
+from ..files.formats.arrays import load_weights
+from ..files.formats.text import FileError, warn_ambiguous
 from ..tasks.reader import ExtractiveReader
 from .config import Model
 from .preparation import prepare_image, prepared
@@ -73,7 +73,7 @@ def _torchvision(spec: Model, task: str) -> Loaded:
     model = models.get_model(spec.name, **options)
     transform = models.get_model_weights(spec.name)[options["weights"] or "DEFAULT"].transforms()
     if spec.weights is not None and spec.image_size is None:
-        note(
+        warn_ambiguous(
             f"Images are prepared as for torchvision's default weights of {spec.name}. If "
             f"{spec.weights} was trained otherwise, set model.image_size, crop, mean and std."
         )

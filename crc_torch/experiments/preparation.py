@@ -10,8 +10,8 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from ..files.images import has_rotation, open_picture
-from ..files.text import FileError, decoding
+from ..files.formats.images import has_rotation, open_picture
+from ..files.formats.text import FileError, decoding
 from .config import Model
 
 _IMAGENET: dict[str, Any] = {

@@ -15,10 +15,9 @@ import torch
 
 from .. import __version__
 from ..atomic import replacing
-from ..errors import MissingExtraError
-from ..extras import require
+from ..errors import MissingExtraError, require
+from ..files.formats.text import warn_ambiguous
 from ..files.output import write_json
-from ..files.text import note
 from ..markup import embedded
 from . import details, figures
 from .outcome import Trials
@@ -59,7 +58,7 @@ def write_report(
         try:
             charts = _charts(trials, draft)
         except MissingExtraError as error:
-            note(f"The report has no charts. {error}")
+            warn_ambiguous(f"The report has no charts. {error}")
             charts = f"<p>{escape(str(error))}</p>"
         style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
         summary = "".join(

@@ -6,8 +6,8 @@ from typing import Any
 
 from ..files.ids import read_ids
 from ..files.output import check_not_input
+from ..files.registry import OPTIONS, open_task
 from ..files.request import Request, guarantee_of
-from ..files.tasks import OPTIONS, open_task
 from ..transforms import rebuild
 from .config import paths, read_config, under
 from .live import cached_outputs
@@ -37,7 +37,7 @@ def run_config(path: Path, root: Path, out: Path) -> Trials:
     # A live model's images serve the report too, where the task draws over them.
     images = data.images or (data.inputs if stored.has_pictures else None)
     stored.names = names or stored.names
-    batches, groups = stored.name_units(predictor, data.clusters, None), None
+    batches, groups = stored.with_ids(predictor, data.clusters, None), None
     if data.groups == "folder":
         groups = [name.partition("/")[0] if "/" in name else "(no folder)" for name in stored.names]
     elif data.groups is not None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..calibration.guarantee import Guarantee
 from ..calibration.risk import lambda_hat_index
-from ..calibration.target import RiskTarget
+from ..calibration.solver import RiskTarget
 from ..guarantees.mean import Mean
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ..calibration.target import RiskTarget
+from ..calibration.solver import RiskTarget
 from .outcome import Trials
 
 

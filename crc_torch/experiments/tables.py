@@ -11,12 +11,10 @@ from ..calibration import alignment
 from ..calibration.distributed import Collectives
 from ..calibration.exact import ExactLosses
 from ..calibration.grid import Grid
-from ..calibration.packed import PackedSteps
 from ..calibration.risk import envelope
-from ..calibration.samples import SampleInfo
 from ..calibration.stats import BatchStats
-from ..calibration.steps import Steps
-from ..calibration.strata import Strata, numbered
+from ..calibration.steps import PackedSteps, Steps
+from ..calibration.strata import SampleInfo, Strata, numbered
 from ..predictors.base import Predictor
 from ..tensors import to_host
 

@@ -1,6 +1,5 @@
 """The paper's check: calibrate and test on many random splits of one data set."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,14 +9,15 @@ import torch
 from torch import Tensor
 
 from ..calibration.risk import exceeds
-from ..calibration.samples import Ids, SampleInfo
-from ..calibration.target import RiskTarget
+from ..calibration.solver import RiskTarget
+from ..calibration.strata import Ids, SampleInfo
+from ..errors import warn
 from ..guarantees.bounds import risk_bounds
 from ..predictors.base import Predictor
-from ..predictors.fields import cluster_word
+from ..predictors.data import cluster_word
+from ..predictors.fitting import needs_fit
 from ..predictors.measuring import class_risks, class_sums
 from ..tensors import Array, as_tensor, to_float64
-from ..transforms import Learned
 from .arrangement import Arrangement
 from .outcome import Example, Trials, of_use
 from .splits import Splits, memberships
@@ -71,10 +71,10 @@ def run_trials(
     per_group = per_group or predictor.fields.group is not None
     given = SampleInfo.of(clusters, groups)
     if not per_group and None in (given.groups or ()):
-        warnings.warn("Some examples have no group, and are shown as one more.", stacklevel=2)
+        warn("Some examples have no group, and are shown as one more.")
         given = given._replace(groups=["(none)" if g is None else g for g in given.groups or ()])
     aside = None
-    if isinstance(predictor.transform, Learned):
+    if needs_fit(predictor.transform):
         # The third is set aside once, and the splits are of the rest.
         predictor, aside = predictor.fitted(data, partial(_count, n_calibration), given.clusters)
     tables = Tables.of(predictor, data, given, per_group)
@@ -85,7 +85,7 @@ def run_trials(
         tables.losses[aside] = tables.sizes[aside] = torch.nan
     guarantee, alpha = predictor.guarantee, predictor.alpha
     for doubt in tables.doubts:
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     units = Arrangement(tables, per_group)
     guarantee.check_rows(units.rows)
     n = units.n_clusters

@@ -6,8 +6,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from .tables import counting_order
-from .text import FileError, inform, read_json, read_lines, read_names
+from .formats.text import FileError, log_inferred, read_json, read_lines, read_names
+from .tables.table import counting_order
 
 _HEADING = (
     r"(class|label|category|display|index|idx|m?id|name|no|number)(e?s)?([ _-]?(id|index|name))?"
@@ -79,7 +79,7 @@ def _in_order(path: Path, numbered: dict[str, Any], n: int) -> list[Any] | None:
         by_number = {int(key): value for key, value in numbered.items() if key.isdecimal()}
         if by_number.keys() == set(range(first, first + n)):
             if first:
-                inform(f"{path} counts from 1, so its class 1 is the scores' first column.")
+                log_inferred(f"{path} counts from 1, so its class 1 is the scores' first column.")
             return [by_number[first + k] for k in range(n)]
     return None
 

@@ -5,15 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..calibration.samples import SampleInfo
-from ..calibration.strata import members
-from .arrays import is_array, read_array, split_key
-from .cells import is_id_name
-from .images import stem_of
-from .pairing import pattern_of
-from .sheets import Row, TextTable
-from .tables import counts
-from .text import FileError, listed, naming, note, read_names
+from ..calibration.strata import SampleInfo, members
+from .formats.arrays import is_array, read_array, split_key
+from .formats.cells import is_id_name
+from .formats.images import stem_of
+from .formats.sheets import Row, TextTable
+from .formats.text import FileError, listed, naming, read_names, warn_ambiguous
+from .maps.pairing import pattern_of
+from .tables.table import counts
 
 _WORDS = {
     "cluster": "cluster|patient|subject|participant|person|video|document|study|case|scan|series",
@@ -64,7 +63,7 @@ def read_ids(spec: str, kind: str, names: Sequence[str]) -> Ids:
         rows = SampleInfo.of(ids[0], ids[1], names).check(len(names))
     values = rows.clusters or rows.groups or []
     if len(set(values)) == len(values) > 1:
-        note(f"{spec}: gives each example a {kind} of its own.")
+        warn_ambiguous(f"{spec}: gives each example a {kind} of its own.")
     return Ids(values, found.word)
 
 
@@ -109,7 +108,9 @@ def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) 
         cells = ["" if cell.casefold() in _MISSING else cell for cell in cells]
     if key is not None:
         if not headed and is_id_name(rows[0].cells[key]) and not _is_heading(head):
-            note(f"{path}: the {kind}s are read from {head!r}. Confirm that as {path.name}:{head}")
+            warn_ambiguous(
+                f"{path}: the {kind}s are read from {head!r}. Confirm that as {path.name}:{head}"
+            )
         return Ids(_by_name(rows, key, cells, names), head if headed else kind)
 
     rows, cells = rows[headed:], cells[headed:]
@@ -119,7 +120,9 @@ def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) 
             f"line {rows[gaps[0]].line - 1} is blank, so example {names[gaps[0]]} has no {kind}."
         )
     if width > 1 and not counts(list(names)):
-        note(f"{path}: no column holds the examples' names, so its rows were matched by position.")
+        warn_ambiguous(
+            f"{path}: no column holds the examples' names, so its rows were matched by position."
+        )
     return Ids(cells, head if headed else kind)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .reading import VOID
+from .read_options import VOID
 
 _VALUE = r"-?\d+|#[0-9a-fA-F]{6}"
 _ENTRY = re.compile(rf"(\*|{_VALUE})(\.\.(\d*))?=(void|none|\d+(?:\+\d+)*)(\.\.\d*)?")

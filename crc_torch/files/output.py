@@ -10,9 +10,9 @@ import numpy as np
 
 from ..atomic import replacing
 from ..calibration.result import strict_json
-from .cells import as_text
+from .formats.cells import as_text
+from .formats.text import FileError
 from .ids import split_column
-from .text import FileError
 
 ARRAYS, SHEETS, JSON = (".npy", ".npz"), (".csv", ".tsv"), (".json", ".jsonl")
 

@@ -9,15 +9,15 @@ from ..guarantees.high_probability import HighProbability
 from ..guarantees.quantile import Quantile
 from ..tasks.hierarchy import Hierarchy
 from ..transforms import Transform
-from .reading import Reading
-from .sheets import Sheet
-from .survey import Survey
+from .formats.sheets import Sheet
+from .read_options import ReadOptions
+from .score_range import ScoreSummary
 
 TENSOR_OPTIONS = frozenset({"labels", "logits", "grid", "transform", "check_alignment"})
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request(Reading):
+class Request(ReadOptions):
     """Stored outputs and what to do with them. ``logits=None`` lets the whole input decide.
 
     ``reused`` names the options of the reading that come from a calibration, and is None while one
@@ -65,7 +65,7 @@ class Request(Reading):
             raise ValueError(f"The task {self.task} needs data.labels.")
         return Path(self.labels)
 
-    def tensor_options(self, survey: Survey) -> dict[str, Any]:
+    def tensor_options(self, survey: ScoreSummary) -> dict[str, Any]:
         """The arguments that every predictor of tensors takes."""
         return {
             "alpha": self.alpha,

@@ -9,17 +9,17 @@ from typing import Any
 
 from ..tasks.hierarchy import Hierarchy
 from .class_lists import read_class_names
-from .sheets import TextTable
-from .text import (
+from .formats.sheets import TextTable
+from .formats.text import (
     FileError,
     decoding,
-    inform,
     listed,
+    log_inferred,
     naming,
-    note,
     read_json,
     read_lines,
     read_names,
+    warn_ambiguous,
 )
 from .trees import NO_PARENT, from_records
 
@@ -67,7 +67,9 @@ def read_hierarchy(
     # One misspelt parent splits a tree in two, and changes every distance across the split.
     if hierarchy.ids[hierarchy.path(0)[0]] not in ids:
         roots = sorted({hierarchy.ids[hierarchy.path(k)[1]] for k in range(hierarchy.n_classes)})
-        tell = inform if own.keys() >= set(roots) else note  # a record declares its own
+        tell = (
+            log_inferred if own.keys() >= set(roots) else warn_ambiguous
+        )  # a record declares its own
         tell(f"{path} has {len(roots)} roots, which got a common parent: {listed(roots)}.")
     return hierarchy
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .text import inform, listed, note
+from .formats.text import listed, log_inferred, warn_ambiguous
 
 NO_PARENT = ("", "NA", "None", "null", "NULL", "\\N", "N/A", "none", "-", "nan", "NaN")
 _ID = (
@@ -98,7 +98,7 @@ def from_records(
     found = _without_placeholders(found)
     tops = {p for p, _ in found.pairs if p is not None and p not in found.names}
     if len(tops) == 1 and _plain(own[0]) != "child" and sum(p in tops for p, _ in found.pairs) == 1:
-        note(
+        warn_ambiguous(
             f"The parent {tops.pop()!r} has no record, and was read as the root. If it only marks "
             "a node as the root, leave it empty."
         )
@@ -187,11 +187,15 @@ def _ranks(columns: dict[str, list[str]], leaf: str) -> list[str]:
     )
     told = f"The ranks above {leaf} were read as --ranks {','.join(ranks)}"
     if not nested:
-        note(f"{told}, though names recur under several parents. Confirm that, or pass others.")
+        warn_ambiguous(
+            f"{told}, though names recur under several parents. Confirm that, or pass others."
+        )
     elif mixed:
-        note(f"{told}, though {listed(rest)} is no usual rank. Confirm that, or pass others.")
+        warn_ambiguous(
+            f"{told}, though {listed(rest)} is no usual rank. Confirm that, or pass others."
+        )
     elif ranks:
-        inform(f"{told}.")
+        log_inferred(f"{told}.")
     return ranks
 
 

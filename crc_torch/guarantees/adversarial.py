@@ -13,10 +13,9 @@ from ..calibration.checks import check_table
 from ..calibration.grid import Candidates
 from ..calibration.guarantee import Guarantee, solve_checked_table
 from ..calibration.result import Calibration, warn_if_weak
-from ..calibration.samples import Ids
-from ..calibration.solution import conformal_risk_control
+from ..calibration.solver import RiskTarget, conformal_risk_control
+from ..calibration.strata import Ids
 from ..calibration.tables import LossSums
-from ..calibration.target import RiskTarget
 from ..tensors import Array
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 
 from ..calibration.checks import check_number, check_weights
-from ..calibration.target import RiskTarget
+from ..calibration.solver import RiskTarget
 from ..tensors import Array, as_tensor
 
 _FOR_LOWER_BOUND = (

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..calibration.risk import ROUNDING
+from ..calibration.solver import RiskTarget
 from ..calibration.tables import LossTable
-from ..calibration.target import RiskTarget
 from ..tensors import move
 
 # The columns of a table are bet on in blocks of about this many losses.

@@ -21,10 +21,9 @@ from ..calibration.grid import Candidates
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, warn_if_weak
 from ..calibration.risk import first_within
-from ..calibration.samples import Ids
-from ..calibration.solution import Solution, read_solutions
+from ..calibration.solver import RiskTarget, Solution, read_solutions
+from ..calibration.strata import Ids
 from ..calibration.tables import LossSums, LossTable
-from ..calibration.target import RiskTarget
 from ..tensors import Array, move, to_host
 from .concentration import (
     as_shares,

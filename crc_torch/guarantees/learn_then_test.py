@@ -19,11 +19,10 @@ from ..calibration.curve import Losses
 from ..calibration.grid import Candidates, Grid, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, warn_if_weak
-from ..calibration.samples import Ids
-from ..calibration.solution import read_solutions
+from ..calibration.solver import RiskTarget, read_solutions
 from ..calibration.steps import Steps
+from ..calibration.strata import Ids
 from ..calibration.tables import LossTable
-from ..calibration.target import RiskTarget
 from ..tensors import Array, to_host
 from .concentration import (
     as_shares,

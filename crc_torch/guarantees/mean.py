@@ -19,9 +19,9 @@ from ..calibration.grid import Candidates
 from ..calibration.guarantee import Guarantee, solve_checked_table
 from ..calibration.result import Calibration, warn_if_weak
 from ..calibration.risk import envelope
-from ..calibration.samples import Ids
+from ..calibration.solver import RiskTarget
+from ..calibration.strata import Ids
 from ..calibration.tables import LossTable, RunningSums
-from ..calibration.target import RiskTarget
 from ..tensors import Array, to_float64
 
 
@@ -65,7 +65,7 @@ def calibrate(
     # The rule always takes the envelope of the sums, which is all that "risk" asks for.
     result = solve_checked_table(Mean(), table, grid, target, clusters)
     if monotonize == "risk":
-        caveat = "Only asymptotic, with no promise at any finite n. As n grows: "
+        caveat = "Only asymptotic, with no guarantee at any finite n. As n grows: "
         result = replace(result, rule="monotonized-risk", guarantee=caveat + result.guarantee)
     return warn_if_weak(result)
 

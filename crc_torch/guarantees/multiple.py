@@ -9,8 +9,8 @@ from dataclasses import replace
 from ..calibration.assembly import combine
 from ..calibration.checks import as_table, check_lambdas
 from ..calibration.result import Calibration, warn_if_weak
-from ..calibration.samples import Ids
-from ..calibration.target import RiskTarget
+from ..calibration.solver import RiskTarget
+from ..calibration.strata import Ids
 from ..tensors import Array, as_tensor
 from .mean import Mean
 

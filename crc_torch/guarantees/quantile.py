@@ -16,10 +16,9 @@ from ..calibration.grid import Candidates
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, warn_if_weak
 from ..calibration.risk import exceeds, lambda_hat_index
-from ..calibration.samples import Ids
-from ..calibration.solution import Solution, read_solutions
+from ..calibration.solver import RiskTarget, Solution, read_solutions
+from ..calibration.strata import Ids
 from ..calibration.tables import LossSums, LossTable
-from ..calibration.target import RiskTarget
 from ..tensors import Array
 
 # The rounding error of a float64 just below 1.
@@ -159,4 +158,4 @@ def _count_above(table: LossTable, alpha: float) -> LossSums:
 
 
 def _always_above(above: Solution, target: RiskTarget) -> str:
-    return f"even the largest sets leave {above.floor:.2%} of {target.counted} above α"
+    return f"even the {target.safest} sets leave {above.floor:.2%} of {target.counted} above α"

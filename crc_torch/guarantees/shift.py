@@ -20,10 +20,9 @@ from ..calibration.guarantee import Guarantee
 from ..calibration.messages import Remedy
 from ..calibration.result import Calibration, warn_if_weak
 from ..calibration.risk import largest_test_weights
-from ..calibration.samples import SampleInfo
-from ..calibration.solution import Solution, conformal_risk_control
+from ..calibration.solver import RiskTarget, Solution, conformal_risk_control
+from ..calibration.strata import SampleInfo
 from ..calibration.tables import LossTable
-from ..calibration.target import RiskTarget
 from ..tensors import Array, as_tensor, move, to_float64, to_host
 
 

@@ -13,9 +13,8 @@ from ..calibration.assembly import conformal_calibration
 from ..calibration.checks import check_table
 from ..calibration.grid import Candidates
 from ..calibration.result import Calibration, warn_if_weak
-from ..calibration.solution import conformal_risk_control
+from ..calibration.solver import RiskTarget, conformal_risk_control
 from ..calibration.tables import LossTable
-from ..calibration.target import RiskTarget
 from ..tensors import Array
 
 

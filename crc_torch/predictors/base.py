@@ -1,7 +1,6 @@
 """The predictor: it runs the model, and passes batches to the task and the engine."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,29 +17,27 @@ from ..calibration.distributed import Collectives, ProcessGroup
 from ..calibration.grid import Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, warn_if_weak
-from ..calibration.samples import Ids, SampleInfo, is_one_id
-from ..calibration.target import RiskTarget
+from ..calibration.solver import RiskTarget
+from ..calibration.strata import Ids, SampleInfo, is_one_id
+from ..errors import warn
 from ..guarantees.mean import Mean
 from ..tensors import Array, move
 from ..transforms import Learned, Transform
 from . import options, pickling
-from .batches import Recorded
+from .data import Batch, Fields, Recorded
 from .datasets import as_batches, is_dataset
 from .evaluation import Evaluation
 from .feed import Feed
-from .fields import Batch, Fields
+from .fingerprint import Fingerprint
 from .fitting import Collector, Fit
 from .judging import Judge
-from .modules import Model
-from .outputs import Select
-from .parallel import needs_step
-from .running import Runner, is_lone_dict, keywords_for, on_cpu
+from .model import Model, Runner, is_lone_dict, keywords_for, on_cpu
 from .scoring import Scored, Scoring
+from .sharding import needs_step
 from .solving import solve
 from .state import Calibrated, after_loading
-from .task import NOT_FITTED, Baseline
+from .task import NOT_FITTED, Baseline, Select
 from .thresholds import Thresholds
-from .weights import Fingerprint
 
 
 class Predictor(Calibrated):
@@ -357,7 +354,8 @@ class Predictor(Calibrated):
         *,
         previews: bool = False,
     ) -> Iterator[Recorded]:
-        in_step = ranks if ranks and needs_step(loader, self.networks(), ranks) else None
+        steps = ranks and needs_step(loader, self.networks(), ranks, is_dataset=is_dataset(loader))
+        in_step = ranks if steps else None
         if is_dataset(loader):
             probe = self.variant(transform=None) if isinstance(self.transform, Learned) else self
             loader = as_batches(loader, self.fields, lambda batch: list(probe.scored([batch])))
@@ -413,7 +411,7 @@ class Predictor(Calibrated):
         scoring = self._scoring(deployed=True)
         assert self._calibration is not None and self._thresholds is not None
         for doubt in options.other_loss(self, self._calibration):
-            warnings.warn(doubt, stacklevel=3)
+            warn(doubt)
         return Judge(self, scoring, self._thresholds, self._calibration)
 
     # From steps to a calibration, and back.
@@ -448,10 +446,9 @@ class Predictor(Calibrated):
         alpha = self.alpha if alpha is None else alpha
         result = self._stamp(solve(self, self._so_far(), alpha, Collectives(group), self._fit_seen))
         if self._weights_seen is not None and self._weights_seen.matches(self.networks()) is False:
-            warnings.warn(
+            warn(
                 "The weights have changed since the first of these batches, so the threshold does "
-                "not hold for them. Call reset() before a new pass, or calibrate(loader).",
-                stacklevel=3,
+                "not hold for them. Call reset() before a new pass, or calibrate(loader)."
             )
         return result
 

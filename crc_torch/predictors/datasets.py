@@ -10,7 +10,8 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
-from .fields import Fields, unpack
+from ..errors import warn
+from .data import Fields, unpack
 
 
 class Items(Dataset[Any]):
@@ -59,10 +60,9 @@ def as_batches(dataset: Any, fields: Fields, attempt: Callable[[Any], object]) -
             4,
             [3],
         )
-    warnings.warn(
+    warn(
         f"The data set's items are read as {'batches' if are_batches else 'single examples'}. To "
-        "say which they are, pass DataLoader(dataset), with batch_size=None for batches.",
-        stacklevel=2,
+        "say which they are, pass DataLoader(dataset), with batch_size=None for batches."
     )
     return every if are_batches else map(_batch_of_one, every)
 

@@ -11,10 +11,9 @@ from torch import Tensor
 from ..calibration.distributed import Collectives
 from ..tensors import Shape, as_tensor
 from ..transforms import Learned
-from .batches import Recorded, batches, checksums
-from .fields import Batch, Fields
-from .parallel import in_step
-from .running import Call, Runner, attacking, is_lone_dict, own_copy
+from .data import Batch, Fields, Recorded, batches, checksums
+from .model import Call, Runner, attacking, is_lone_dict, own_copy
+from .sharding import in_step
 from .task import Task
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..calibration.checks import DeferredChecks
 from ..calibration.distributed import Collectives
 from ..transforms.learned import Learned, draw, fit
-from .batches import Recorded, kept_rows
+from .data import Recorded, kept_rows
 from .scoring import Scoring
 from .task import Task
 
@@ -23,6 +23,11 @@ _FEWEST = 3  # examples or clusters to fit on
 # More than these add nothing to so small a fit, and would only take memory.
 _UNITS, _EACH = 256, 16
 _KEYS = 2**63
+
+
+def needs_fit(transform: object) -> bool:
+    """Say whether ``transform`` has weights that calibration must fit first."""
+    return isinstance(transform, Learned)
 
 
 class Fit(NamedTuple):

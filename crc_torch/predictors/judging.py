@@ -12,10 +12,9 @@ from ..calibration.curve import Losses
 from ..calibration.result import Calibration
 from ..calibration.steps import FIXED_SET, FixedSetLoss, Steps
 from ..tensors import is_same_view, to_float64
-from .batches import Recorded
+from .data import Recorded, cluster_word
 from .evaluation import Evaluation
-from .fields import cluster_word
-from .measuring import Measured, class_sums, summarize
+from .measuring import Measurements, class_sums, summarize
 from .scoring import Scored, Scoring
 from .task import Task
 from .thresholds import Thresholds
@@ -30,7 +29,7 @@ class Judge:
         self._task, self._scoring = task, scoring
         self._thresholds, self._promise = thresholds, promise
         self._faults = DeferredChecks()
-        self._parts: list[Measured] = []
+        self._parts: list[Measurements] = []
 
     def losses(self, batches: Iterable[Recorded], sets: Any = None) -> Tensor:
         """(n, classes): the losses of the deployed sets, or of the ``sets`` that were served."""
@@ -45,17 +44,17 @@ class Judge:
         """Measure a batch for :meth:`measured`."""
         self._parts += map(self._measure, self._scoring.slices([batch]))
 
-    def measured(self) -> list[Measured]:
+    def measured(self) -> list[Measurements]:
         """All that was added, on the host; empty if nothing was."""
         self._faults.raise_any()
-        return [Measured.join(self._parts)] if self._parts else []
+        return [Measurements.join(self._parts)] if self._parts else []
 
-    def verdict(self, parts: list[Measured]) -> Evaluation:
+    def verdict(self, parts: list[Measurements]) -> Evaluation:
         """Of what every rank has :meth:`measured`."""
         if not parts:
             raise ValueError("There are no examples to evaluate on.")
         word = self._promise.cluster or cluster_word(self._task.fields)
-        return summarize(Measured.join(parts), self._promise, word, self._task.per_class)
+        return summarize(Measurements.join(parts), self._promise, word, self._task.per_class)
 
     def _threshold(self, view: Scored) -> Tensor:
         return self._thresholds.of(self._task.guarantee, view.rows.weights, view.rows.groups)
@@ -73,13 +72,13 @@ class Judge:
             self._faults.add(cut.checks(self._task.bound))
         return reduce(torch.maximum, losses)
 
-    def _measure(self, views: list[Scored]) -> Measured:
+    def _measure(self, views: list[Scored]) -> Measurements:
         task, view, cuts = self._task, views[0], self._cuts(views)
         losses, threshold = self._worst(cuts), self._threshold(view)
         size_steps = task.labelled_size_steps(view.scores, view.targets)
         sizes = _cut_alike(size_steps, threshold, view.steps, cuts[0]).reached(FIXED_SET)[..., 0]
         counts = task.misses(view.scores, view.targets, cuts[0], threshold)
-        return Measured(
+        return Measurements(
             losses,
             sizes,
             view.rows,

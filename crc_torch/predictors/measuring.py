@@ -1,7 +1,6 @@
 """From each example's loss and size to an evaluation."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,17 +8,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..calibration.checks import by_interface
 from ..calibration.result import Calibration
 from ..calibration.risk import exceeds
-from ..calibration.samples import SampleInfo
-from ..calibration.strata import mean_by, members, numbered
+from ..calibration.strata import SampleInfo, mean_by, members, numbered
+from ..errors import warn
 from ..guarantees.interval import mean_interval
 from .evaluation import ClassRisk, Evaluation
 
 _DELTA = 0.05
 
 
-class Measured(NamedTuple):
+class Measurements(NamedTuple):
     """Some examples under the deployed sets."""
 
     losses: Tensor  # (n, classes): NaN where there is none
@@ -28,10 +28,10 @@ class Measured(NamedTuple):
     classes: Tensor | None = None  # (4, all classes), as from class_sums
 
     @staticmethod
-    def join(parts: Sequence["Measured"]) -> "Measured":
+    def join(parts: Sequence["Measurements"]) -> "Measurements":
         """All of ``parts`` on the CPU."""
         sums = [part.classes for part in parts if part.classes is not None]
-        return Measured(
+        return Measurements(
             torch.cat([part.losses for part in parts]).cpu(),
             torch.cat([part.sizes for part in parts]).cpu(),
             SampleInfo.join([part.rows._replace(weights=None) for part in parts]),
@@ -53,21 +53,23 @@ def class_risks(sums: Tensor) -> dict[int, ClassRisk]:
     return {k: ClassRisk(int(n), s / n, missed / true) for k, (n, s, missed, true) in found if n}
 
 
-def summarize(found: Measured, promise: Calibration, cluster: str, per_class: bool) -> Evaluation:
+def summarize(
+    found: Measurements, promise: Calibration, cluster: str, per_class: bool
+) -> Evaluation:
     """``cluster`` is the word for one, should the rows have any."""
     losses, sizes, rows, sums = found
     if losses.isnan().all():
         raise ValueError("There are no examples with anything to find, so there is no risk.")
     if promise.cluster is not None and rows.clusters is None:
-        warnings.warn(
+        how = by_interface(python="fields=crc.Fields(cluster=…)", command_line="--clusters")
+        warn(
             f"The promise is about a new {promise.cluster}, but these examples have no clusters, "
-            "so each counts alone. Name them with fields=crc.Fields(cluster=…).",
-            stacklevel=5,
+            f"so each counts alone. Name them with {how}."
         )
     ids, groups = rows.groups or [], {}
     promises, tests = {str(key): part for key, part in promise.groups.items()}, len(set(ids))
     for key, at in members(ids).items():
-        some = Measured(losses[at], sizes[at], rows.take(at))
+        some = Measurements(losses[at], sizes[at], rows.take(at))
         groups[ids[at[0]]] = _figures(some, promises.get(key, promise), cluster, per_class, tests)
     whole = _figures(found, promise, cluster, per_class, 1)
     worst = losses.nan_to_num(-math.inf).amax(1).where(~losses.isnan().all(1), math.nan)
@@ -86,7 +88,7 @@ def summarize(found: Measured, promise: Calibration, cluster: str, per_class: bo
 
 
 def _figures(
-    found: Measured, promise: Calibration, cluster: str, per_class: bool, tests: int
+    found: Measurements, promise: Calibration, cluster: str, per_class: bool, tests: int
 ) -> Evaluation:
     """``tests`` is how many verdicts share the chance of a false one."""
     examples, sizes, rows, _ = found

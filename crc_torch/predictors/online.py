@@ -1,7 +1,6 @@
 """A threshold that moves as labels come back (Feldman, Ringel, Bates and Romano 2023)."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from .. import _pickling
 from ..calibration.checks import check_number
 from ..calibration.risk import exceeds
 from ..calibration.steps import FIXED_SET, Steps
-from ..errors import NotCalibratedError
+from ..errors import NotCalibratedError, warn
 from .base import Predictor
 from .scoring import Scored
 
@@ -101,11 +100,10 @@ class OnlinePredictor(nn.Module):
         floors = [view.steps.cut(last).table(FIXED_SET).flatten().cpu() for view in views]
         if not self._warned and (stuck := sum(int(exceeds(x, alpha).sum()) for x in floors)):
             self._warned = True
-            warnings.warn(
+            warn(
                 f"For {stuck} of these examples, even the largest set has a loss above α = "
                 f"{alpha:g}. Online control then keeps its promise only while the largest sets' "
-                "mean loss stays below α.",
-                stacklevel=2,
+                "mean loss stays below α."
             )
         for view in views:
             self._remember(view)

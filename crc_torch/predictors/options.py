@@ -9,7 +9,7 @@ from torch import nn
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
 from ..transforms import Plain, describe
-from .rounding import LEVELS
+from .quantization import LEVELS
 from .task import Task
 
 
@@ -40,7 +40,7 @@ def check_fit(task: Task, result: Calibration) -> None:
         raise ValueError(f"The calibration is for the task {result.task}, not {task.task}.")
     for key, mine in json.loads(json.dumps(task.settings())).items():
         if result.settings.get(key) != mine:
-            raise ValueError(difference(key, result.settings.get(key), mine))
+            raise ValueError(describe_difference(key, result.settings.get(key), mine))
     if result.settings.get("dtype") not in ("float32", "float64"):
         raise ValueError(f"The calibration's dtype cannot be {result.settings.get('dtype')!r}.")
     if result.settings.get("levels") not in (None, *LEVELS):
@@ -61,22 +61,25 @@ def doubts(task: Task, result: Calibration) -> Iterator[str]:
             yield f"The predictor has a {kind} field, but the calibration was made without {kind}s."
     # The default guarantee, and an option of None, state nothing.
     if not task.guarantee.additive and result.rule != task.guarantee.rule:
-        yield difference("guarantee", result.rule, task.guarantee.rule)
+        yield describe_difference("guarantee", result.rule, task.guarantee.rule)
     theirs = result.settings | result.details
     for key, mine in (stored_remarks(task) | task.guarantee.terms()).items():
         # Names only label things.
         if key != "names" and None not in (mine, theirs.get(key)) and theirs[key] != mine:
-            yield difference(key, theirs[key], mine)
+            yield describe_difference(key, theirs[key], mine)
 
 
 def other_loss(task: Task, result: Calibration) -> Iterator[str]:
     """The options that one side leaves unstated. That suits prediction, but changes the loss."""
     for key, mine in task.remarks().items():
         if (theirs := result.settings.get(key, mine)) != mine and None in (mine, theirs):
-            yield difference(key, theirs, mine) + " So its loss is not the one that was promised."
+            yield (
+                describe_difference(key, theirs, mine)
+                + " So its loss is not the one that was promised."
+            )
 
 
-def difference(option: str, theirs: object, mine: object) -> str:
+def describe_difference(option: str, theirs: object, mine: object) -> str:
     return (
         f"The calibration was made with {option} = {theirs!r:.80}, but this predictor has "
         f"{option} = {mine!r:.80}."

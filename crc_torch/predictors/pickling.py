@@ -17,17 +17,17 @@ from ..calibration.accumulators import (
 from ..calibration.alignment import Glimpse
 from ..calibration.checks import DeferredChecks
 from ..calibration.grid import SCALES, Grid
-from ..calibration.packed import PackedSteps
-from ..calibration.samples import SampleInfo
 from ..calibration.stats import BatchKind, BatchStats, PassStats
+from ..calibration.steps import PackedSteps
+from ..calibration.strata import SampleInfo
 from ..calibration.tables import RunningSums
 from ..tensors import device_bytes
 from ..transforms.learned import Fitted
 from . import options
+from .fingerprint import Fingerprint
 from .fitting import Fit
-from .running import Runner
+from .model import Runner
 from .thresholds import Thresholds
-from .weights import Fingerprint
 
 if TYPE_CHECKING:
     from .base import Predictor

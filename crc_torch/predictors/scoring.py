@@ -1,6 +1,5 @@
 """The one way from a model's outputs to scores, which calibration and prediction share."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,12 +9,13 @@ from torch import Tensor
 
 from ..calibration.alignment import AlignmentSample
 from ..calibration.curve import Losses
-from ..calibration.samples import SampleInfo
 from ..calibration.stats import BatchStats
 from ..calibration.steps import Steps
+from ..calibration.strata import SampleInfo
+from ..errors import warn
 from ..tensors import Shape, to_score_dtype
-from . import rounding
-from .batches import Recorded, kept_rows, take
+from . import quantization
+from .data import Recorded, kept_rows, take_rows
 from .task import Layout, Task
 
 # A batch of more values than this is scored in slices, to bound the working memory. Each slice
@@ -66,7 +66,7 @@ class Scoring:
             raise ValueError(f"The calibration is for {expected} classes; the scores have {found}.")
         if not torch.compiler.is_compiling():
             for option in sorted(layout.doubts.keys() - self._warned):
-                warnings.warn(layout.doubts[option], stacklevel=2)
+                warn(layout.doubts[option])
                 self._warned.add(option)
         return layout
 
@@ -86,11 +86,11 @@ class Scoring:
         task, levels = self._task, (self._known or {}).get("levels")
 
         def score(values: Any) -> Any:
-            if levels and not rounding.lowers_threshold(task):
-                values = rounding.rounded(values, levels)
+            if levels and not quantization.lowers_threshold(task):
+                values = quantization.rounded(values, levels)
             elif most is not None and self._may_be_rounded and isinstance(values, Tensor):
-                most["levels"] = found = rounding.levels_of(values)
-                self._may_be_rounded = not (found.is_cpu and found > max(rounding.LEVELS))
+                most["levels"] = found = quantization.levels_of(values)
+                self._may_be_rounded = not (found.is_cpu and found > max(quantization.LEVELS))
             return task.scores(values)
 
         return layout.scores(outputs, score)
@@ -134,8 +134,8 @@ class Scoring:
 
     @torch.no_grad()
     def _scored(self, layout: Layout, at: slice | list[int], batch: Recorded) -> Scored:
-        task, targets = self._task, take(layout.targets, at)
-        outputs = self.cast(take(layout.outputs, at))
+        task, targets = self._task, take_rows(layout.targets, at)
+        outputs = self.cast(take_rows(layout.outputs, at))
         faults, most = task.output_faults(outputs), dict(layout.most)
         scores = self.scores(layout, outputs, most)
         steps = layout.steps(scores, targets, task.steps)
@@ -151,7 +151,7 @@ class Scoring:
             )
 
         def scores_of(some: slice) -> Any:
-            return self.scores(layout, take(outputs, some))
+            return self.scores(layout, take_rows(outputs, some))
 
         observed = BatchStats(layout.facts, most, {} if self._known else task.sums(scores, targets))
         previews = None if batch.previews is None else batch.previews[at]

@@ -1,6 +1,5 @@
 """From a full accumulator to a result, with the task's advice and doubts."""
 
-import warnings
 from dataclasses import replace
 
 import torch
@@ -9,10 +8,11 @@ from ..calibration import alignment
 from ..calibration.accumulators import Accumulator
 from ..calibration.distributed import Collectives
 from ..calibration.result import Calibration
+from ..calibration.solver import RiskTarget
 from ..calibration.steps import FIXED_SET
-from ..calibration.target import RiskTarget
+from ..errors import warn
 from ..transforms import Learned
-from .fields import cluster_word
+from .data import cluster_word
 from .fitting import Fit
 from .task import Task
 
@@ -39,7 +39,7 @@ def solve(
         result = replace(result, reason=" ".join(filter(None, (result.reason, why))))
     misread = alignment.misalignment_warning(evidence)
     for doubt in filter(None, (misread, task.doubt(result.settings))):
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt)
     return result
 
 

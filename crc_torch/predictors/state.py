@@ -13,14 +13,13 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from ..calibration.result import FORMAT_VERSION, Calibration
-from ..errors import NotCalibratedError
+from ..errors import NotCalibratedError, warn
 from ..transforms.learned import Fitted, Learned
-from . import options, rounding
-from .modules import Model, device_of
-from .running import Runner
+from . import options, quantization
+from .fingerprint import Fingerprint
+from .model import Model, Runner, device_of
 from .task import Task
 from .thresholds import Thresholds
-from .weights import Fingerprint
 
 _PAGE = 2**16
 _UNKNOWN = (
@@ -66,7 +65,7 @@ class Calibrated(Task, nn.Module):
             options.check_fit(self, result)
             if result is not self._calibration or self._doubt:
                 for doubt in options.doubts(self, result):
-                    warnings.warn(doubt, stacklevel=4)
+                    warn(doubt)
                 self._warned = set()
         self._deploy(result)
 
@@ -90,12 +89,9 @@ class Calibrated(Task, nn.Module):
         holds = self._still_holds()
         if self._calibration is not None and holds is False:
             cause = self._void or "The weights have changed since calibration."
-            warnings.warn(
-                f"{cause} The predictor is saved as uncalibrated. Calibrate it before saving.",
-                stacklevel=2,
-            )
+            warn(f"{cause} The predictor is saved as uncalibrated. Calibrate it before saving.")
         elif self._doubt or holds is None:
-            warnings.warn(self._doubt or _UNKNOWN, stacklevel=2)
+            warn(self._doubt or _UNKNOWN)
         kept = holds is not False
         if kept not in self._encoded:
             stored = self._calibration.to_dict() if self._calibration and kept else None
@@ -144,7 +140,7 @@ class Calibrated(Task, nn.Module):
     def _stamp(self, result: Calibration) -> Calibration:
         kept = {key: value for key, value in result.settings.items() if not key.startswith("_")}
         settings = kept | self.settings() | options.stored_remarks(self)
-        if settings.get("levels") not in rounding.LEVELS:
+        if settings.get("levels") not in quantization.LEVELS:
             settings.pop("levels", None)
         if isinstance(self.transform, Learned) and isinstance(self._fitted, Fitted):
             settings.setdefault("fitted", self._fitted.numbers)
@@ -201,7 +197,7 @@ class Calibrated(Task, nn.Module):
             raise ValueError(f"{self._void} Set it back, or calibrate again.")
         self._thresholds.check()
         if self._doubt:
-            warnings.warn(self._doubt, stacklevel=3)
+            warn(self._doubt)
         return self._thresholds
 
     def _is_grouped(self) -> bool:

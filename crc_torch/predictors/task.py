@@ -1,7 +1,7 @@
-"""What a task defines. The defaults suit a tensor of scores that is cut entry by entry."""
+"""Finding the scores among a model's outputs, and checking them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,16 +9,124 @@ import torch
 from torch import Tensor
 
 from ..calibration.alignment import Glimpse
-from ..calibration.checks import check_choice
+from ..calibration.checks import DeferredChecks, check_choice, option
 from ..calibration.curve import Losses
 from ..calibration.grid import LOGIT, PROBABILITY, SCALES, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
+from ..calibration.solver import SafestSets
 from ..calibration.steps import Steps, in_set
-from ..tensors import Shape, as_tensor, placed
+from ..tensors import Shape, as_tensor, move, placed
 from ..transforms import Learned, Transform, describe
-from .fields import Batch, Fields
-from .outputs import Select, check_batch, pick, score_faults
+from .data import Batch, Fields
+
+Select = int | str | Callable[[Any], Any] | None
+
+
+def score_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
+    """Flags for NaN and for probabilities outside [0, 1], from one pass over ``scores``."""
+    if not scores.numel():
+        return {}
+    low, high = scores.aminmax()
+    least, most = (-math.inf, math.inf) if from_logits else (0, 1)
+    if scores.is_cpu and least <= low.item() and high.item() <= most:
+        return {}
+    faults = {"A score is NaN, so the model or the file is broken.": high.isnan()}
+    if not from_logits:
+        message = (
+            "from_logits=False, but a score lies outside [0, 1]. If the scores are logits, pass "
+            "from_logits=True."
+        )
+        faults[message] = (low < 0) | (high > 1)
+    return faults
+
+
+def distribution_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
+    faults = score_faults(scores, from_logits)
+    if not from_logits:
+        message = "from_logits=False, but a row of class probabilities does not sum to 1."
+        faults[message] = ((scores.sum(1) - 1).abs() > 0.05).any()
+    return faults
+
+
+def nan_if_faulty(table: Tensor, faults: dict[str, Tensor]) -> Tensor:
+    """Raise on a fault on the CPU. Elsewhere spare the sync: all NaN is refused by every rule."""
+    waiting = DeferredChecks()
+    waiting.add(faults)
+    if table.is_cpu or not faults:  # also the table of a device that has no float64
+        waiting.raise_any()
+        return table
+    faults = {message: move(flag, table.device) for message, flag in faults.items()}
+    return table.where(~torch.stack(list(faults.values())).any(), torch.nan)
+
+
+def check_batch(scores: Tensor, targets: Tensor) -> None:
+    if not targets.ndim or len(scores) != len(targets):
+        raise ValueError(
+            f"Scores of shape {tuple(scores.shape)} and labels of shape {tuple(targets.shape)} "
+            "differ in their number of examples."
+        )
+
+
+def class_indices(
+    labels: Tensor, classes: int, counted: Tensor | None = None
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Return int64 labels that are safe to index with, and a flag for those that were not.
+
+    Args:
+        counted: bool, of the shape of ``labels``. Any label is allowed where it is false.
+    """
+    indices = labels.long().clamp(0, classes - 1)
+    is_wrong = indices != labels
+    message = f"A label is out of range: not a class from 0 to {classes - 1}."
+    if counted is not None:
+        is_wrong = is_wrong & counted
+        message += f" Pass a void label as {option('ignore_index')}."
+    return indices, {message: is_wrong.any()}
+
+
+def select_outputs(outputs: Any, select: Select) -> Any:
+    """What ``select`` names among a model's outputs; all of them if it is None."""
+    if callable(select):
+        outputs = select(outputs)
+    elif select is not None:
+        if isinstance(outputs, (Tensor, np.ndarray)):
+            raise ValueError(f"select={select!r} needs several outputs, but got a single tensor.")
+        try:
+            named = isinstance(select, str) and not isinstance(outputs, Mapping)
+            outputs = getattr(outputs, str(select)) if named else outputs[select]
+        except (LookupError, AttributeError, TypeError):
+            raise ValueError(f"select={select!r} is not among {_listed(outputs)}.") from None
+    return outputs
+
+
+def pick(outputs: Any, select: Select) -> Tensor:
+    """The scores among a model's outputs."""
+    outputs = select_outputs(outputs, select)
+    if isinstance(outputs, Tensor):
+        return outputs
+    if hasattr(outputs, "logits"):
+        return pick(outputs.logits, None)
+    if isinstance(outputs, Mapping):
+        keys = [key for key in ("logits", "out") if key in outputs]
+        keys = keys or [key for key in outputs if hasattr(outputs[key], "shape")] or list(outputs)
+        if len(keys) == 1:
+            return pick(outputs[keys[0]], None)
+    elif not (isinstance(outputs, (tuple, list)) and outputs and hasattr(outputs[0], "shape")):
+        return as_tensor(outputs, "The scores")
+    elif len(outputs) == 1:
+        return pick(outputs[0], None)
+    raise ValueError(
+        f"The model gave {_listed(outputs)}, and no default is right for every model. Pass "
+        "select= an index, a key or a function (for PraNet, select=-1)."
+    )
+
+
+def _listed(outputs: Any) -> str:
+    if isinstance(outputs, Mapping):
+        return f"the outputs {list(outputs)}"
+    return f"{len(outputs)} outputs" if isinstance(outputs, (tuple, list)) else repr(type(outputs))
+
 
 HALF = torch.tensor(0.5, device="cpu")
 NOT_FITTED = (
@@ -68,7 +176,7 @@ class Layout:
         return sets
 
 
-def marks_of(sets: Any, outputs: Tensor) -> Tensor:
+def sets_as_scores(sets: Any, outputs: Tensor) -> Tensor:
     """Bool ``sets`` as scores of 0 and 1 beside ``outputs``, to be cut at :data:`HALF`."""
     marks = as_tensor(sets, "sets")
     if marks.dtype != torch.bool or marks.shape[:1] != outputs.shape[:1]:
@@ -100,6 +208,7 @@ class Task:
     size_unit = "items"
     legend = ""
     bound = 1.0
+    safest_sets: SafestSets = "largest"
     per_class = False
     pointwise = False
     target_axes = 1
@@ -162,7 +271,7 @@ class Task:
 
     def served_steps(self, sets: Any, scores: Any, layout: Layout) -> Losses:
         """The steps of the layout, cut as the ``sets`` that ``forward`` once gave it."""
-        inside = layout.arrange(marks_of(sets, layout.outputs))
+        inside = layout.arrange(sets_as_scores(sets, layout.outputs))
         return layout.steps(inside, layout.targets, self.steps).cut(HALF)
 
     def misses(

@@ -10,7 +10,7 @@ from ..calibration.result import Calibration
 from ..calibration.strata import members
 from ..errors import NotCalibratedError
 from ..tensors import move
-from . import rounding
+from . import quantization
 from .task import Task
 
 
@@ -38,8 +38,8 @@ class Thresholds:
                 continue
             cuts, *rest = task.guarantee.cuts(part)
             cuts = cuts.to(getattr(torch, result.settings["dtype"]))
-            if (levels := result.settings.get("levels")) and rounding.lowers_threshold(task):
-                cuts = rounding.lowered(cuts, levels)
+            if (levels := result.settings.get("levels")) and quantization.lowers_threshold(task):
+                cuts = quantization.lowered(cuts, levels)
             # The set of everything also holds a probability that came out as −1e-9.
             by_group[name] = [cuts.where(cuts > task.scale.bottom, -torch.inf), *rest]
         return Thresholds(result, by_group)

@@ -17,10 +17,9 @@ from ..calibration.grid import SCORE, Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..markup import chips
-from ..predictors.fields import Fields
-from ..predictors.modules import Model
-from ..predictors.outputs import Select
-from ..predictors.task import Baseline
+from ..predictors.data import Fields
+from ..predictors.model import Model
+from ..predictors.task import Baseline, Select
 from ..tensors import Array
 from ..transforms import TOP_ONLY, Custom, Distinct
 from .candidates import ListPredictor, padded

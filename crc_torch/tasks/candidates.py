@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ..calibration.curve import Losses
 from ..predictors.base import Predictor
-from ..predictors.outputs import selected
-from ..predictors.task import Layout
+from ..predictors.task import Layout, select_outputs
 
 
 class ListPredictor(Predictor):
@@ -26,7 +25,7 @@ class ListPredictor(Predictor):
         return is_question(item)
 
     def read_outputs(self, returned: Any) -> list[Any]:
-        raw = selected(returned, self.select)
+        raw = select_outputs(returned, self.select)
         if isinstance(raw, str | Mapping | Tensor) or not hasattr(raw, "__iter__"):
             raise ValueError(
                 f"Expected a list of {self.size_unit} for each example; got {raw!r:.100}."

@@ -15,10 +15,16 @@ from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..markup import chips
 from ..predictors.base import Predictor
-from ..predictors.fields import Fields
-from ..predictors.modules import Model
-from ..predictors.outputs import Select, class_indices, distribution_faults, score_faults
-from ..predictors.task import Baseline, Layout
+from ..predictors.data import Fields
+from ..predictors.model import Model
+from ..predictors.task import (
+    Baseline,
+    Layout,
+    Select,
+    class_indices,
+    distribution_faults,
+    score_faults,
+)
 from ..tensors import Array, Shape, move
 from ..transforms import TOP_ONLY, Transform
 

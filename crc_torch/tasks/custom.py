@@ -15,12 +15,9 @@ from ..calibration.curve import Curve, lambdas_on
 from ..calibration.grid import SCORE, Grid
 from ..calibration.guarantee import Guarantee
 from ..predictors.base import Predictor
-from ..predictors.batches import count, take
-from ..predictors.fields import Fields
-from ..predictors.modules import Model
-from ..predictors.outputs import Select, score_faults, selected
-from ..predictors.running import mapped
-from ..predictors.task import HALF, Layout
+from ..predictors.data import Fields, count_examples, take_rows
+from ..predictors.model import Model, map_arrays
+from ..predictors.task import HALF, Layout, Select, score_faults, select_outputs
 from ..tensors import Array, Shape, as_tensor, placed
 
 
@@ -40,12 +37,12 @@ class _Part:
         rows = list(range(self.n)) if self.rows is None else self.rows
         if isinstance(at, int):
             return _each(lambda values: values[rows[at]], self.n, self.whole)
-        rows = take(rows, at)
+        rows = take_rows(rows, at)
         return self if len(rows) == self.n else replace(self, rows=rows)
 
     def of(self, results: Any) -> Any:
         rows = self.rows
-        return results if rows is None else _each(lambda x: take(x, rows), self.n, results)
+        return results if rows is None else _each(lambda x: take_rows(x, rows), self.n, results)
 
 
 class CustomPredictor(Predictor):
@@ -150,11 +147,13 @@ class CustomPredictor(Predictor):
         return _each(mixed, len(column), *(make(scores.whole, lam) for lam in distinct))
 
     def read_outputs(self, returned: Any) -> Any:
-        return mapped(selected(returned, self.select), lambda x: as_tensor(x, "The outputs"))
+        return map_arrays(
+            select_outputs(returned, self.select), lambda x: as_tensor(x, "The outputs")
+        )
 
     def read_pair(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
         device = _device_of(outputs)
-        return outputs, mapped(targets, lambda x: placed(as_tensor(x, "The targets"), device))
+        return outputs, map_arrays(targets, lambda x: placed(as_tensor(x, "The targets"), device))
 
     def read_layout(
         self, outputs: Any, targets: Any, frame: Shape | None, known: dict[str, Any] | None
@@ -167,7 +166,7 @@ class CustomPredictor(Predictor):
             n = as_tensor(loss(sets(outputs, lam), targets), "The loss").numel()
             n = n if n > 1 and targets[0].shape[:1] == (n,) else len(targets)
         elif targets is not None:
-            n = count(targets)
+            n = count_examples(targets)
         layout = Layout(_Part(outputs, device, n), _Part(targets, device, n))
         layout.width = None
         return layout
@@ -212,5 +211,5 @@ def _each(function: Callable[..., Any], n: int, first: Any, *others: Any) -> Any
 
 def _device_of(outputs: Any) -> torch.device:
     devices: list[torch.device] = []
-    mapped(outputs, lambda x: devices.append(x.device))
+    map_arrays(outputs, lambda x: devices.append(x.device))
     return devices[0] if devices else torch.device("cpu")

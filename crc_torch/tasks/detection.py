@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from ..calibration.checks import check_share
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps, in_set
-from ..predictors.fields import Fields
-from ..predictors.modules import Model
-from ..predictors.outputs import Select, selected
+from ..predictors.data import Fields
+from ..predictors.model import Model
+from ..predictors.task import Select, select_outputs
 from ..tensors import Array, as_tensor, move, to_float64
 from . import box_faults
 from .box_picture import box_picture
@@ -153,7 +153,7 @@ class DetectionPredictor(ListPredictor):
         )
 
     def read_outputs(self, returned: Any) -> list[Any]:
-        raw = selected(returned, self.select)
+        raw = select_outputs(returned, self.select)
         if hasattr(raw, "pred_boxes"):
             raise ValueError(
                 "These are DETR's raw outputs. Wrap the model in a function that passes them "

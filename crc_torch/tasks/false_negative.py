@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..calibration.cpu_kernels import any_other
+from ..calibration.cpu_kernels import any_other, differs
 from ..calibration.grid import LOGIT, PROBABILITY, Grid
 from ..calibration.steps import FixedSetLoss, Steps
-from ..predictors.outputs import check_batch, checked, class_indices, score_faults
-from ..tensors import Array, as_tensor, placed, to_score_dtype
-from .labelled import match_size, not_void
+from ..predictors.task import check_batch, class_indices, nan_if_faulty, score_faults
+from ..tensors import Array, as_tensor, nearest, placed, to_score_dtype
 
 
 def false_negative_table(
@@ -32,7 +31,7 @@ def false_negative_table(
     [[1.0, 0.5, 0.0]]
     """
     steps, grid, faults = _prepare(scores, targets, lambdas, from_logits, ignore_index)
-    return checked(steps.table(grid)[:, 0], faults)
+    return nan_if_faulty(steps.table(grid)[:, 0], faults)
 
 
 def false_discovery_table(
@@ -56,7 +55,7 @@ def false_discovery_table(
     [[0.0, 0.0, 0.5]]
     """
     steps, grid, faults = _prepare(scores, targets, lambdas, from_logits, ignore_index)
-    return checked(steps.false_discoveries(grid)[:, 0], faults)
+    return nan_if_faulty(steps.false_discoveries(grid)[:, 0], faults)
 
 
 def _prepare(
@@ -173,3 +172,35 @@ def misses_by_class(steps: Steps, threshold: Tensor, classes: int) -> tuple[Tens
         cut = FixedSetLoss(*(x.reshape(*shape, -1) for x in (cut.scores, cut.mask, cut.members)))
     found, true = (counts.view(shape) for counts in cut.counts)
     return true - found, true
+
+
+def match_size(scores: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Resample the last axes to ``size`` by nearest neighbour, which commutes with any cut."""
+    have = scores.shape[scores.ndim - len(size) :]
+    flipped = len(size) == 2 and have[0] != have[1] and have[0] * size[0] == have[1] * size[1]
+    if flipped or (have != size and sorted(have) == sorted(size)):
+        raise ValueError(
+            f"Scores of size {tuple(have)} look transposed beside labels of size {tuple(size)}."
+        )
+    return resample(scores, size)
+
+
+def resample(scores: Tensor, size: tuple[int, ...]) -> Tensor:
+    """Each new pixel takes the old one that its centre falls in."""
+    for axis, new in enumerate(size, start=scores.ndim - len(size)):
+        if (old := scores.shape[axis]) != new:
+            at = nearest(torch.arange(new, device=scores.device), new, old)
+            scores = scores.index_select(axis, at)
+    return scores
+
+
+def not_void(targets: Tensor, ignore_index: int | None) -> Tensor:
+    # A narrow integer type would wrap −100 around to another value.
+    integral = not targets.is_floating_point() and targets.dtype != torch.bool
+    fits = not integral or (
+        ignore_index is not None
+        and torch.iinfo(targets.dtype).min <= ignore_index <= torch.iinfo(targets.dtype).max
+    )
+    if ignore_index is None or not fits:
+        return torch.ones((), dtype=torch.bool, device=targets.device)
+    return differs(targets, ignore_index)

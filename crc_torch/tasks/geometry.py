@@ -11,7 +11,7 @@ from ..calibration.cpu_kernels import finite
 from ..calibration.curve import Losses
 from ..predictors.task import Layout
 from ..tensors import Shape, is_traced
-from .labelled import resample
+from .false_negative import resample
 
 
 class Axes(NamedTuple):

@@ -22,16 +22,18 @@ from ..calibration.grid import PROBABILITY, SCORE, Grid, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps, in_set
 from ..predictors.base import Predictor
-from ..predictors.fields import Fields
-from ..predictors.modules import Model, device_of
-from ..predictors.outputs import (
+from ..predictors.data import Fields
+from ..predictors.model import Model, device_of
+from ..predictors.task import (
+    HALF,
+    Baseline,
+    Layout,
     Select,
     check_batch,
-    checked,
     class_indices,
     distribution_faults,
+    nan_if_faulty,
 )
-from ..predictors.task import HALF, Baseline, Layout
 from ..tensors import Array, Shape, as_tensor, move, placed, to_score_dtype
 from ..transforms import PerLeaf, Transform
 from .hierarchy import Hierarchy
@@ -250,7 +252,7 @@ def hierarchical_table(
         hierarchy,
     )
     faults = distribution_faults(scores, from_logits) | steps.faults
-    return checked(steps.table(Grid.of(lambdas, PROBABILITY))[:, 0], faults)
+    return nan_if_faulty(steps.table(Grid.of(lambdas, PROBABILITY))[:, 0], faults)
 
 
 def check_width(scores: Tensor, hierarchy: Hierarchy) -> None:

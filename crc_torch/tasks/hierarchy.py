@@ -1,13 +1,14 @@
 """A tree over a classifier's classes."""
 
 import graphlib
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from ..errors import warn
 
 MAX_DEPTH = 200
 
@@ -236,10 +237,9 @@ def _choose_parents(edges: Iterable[Sequence[Any]], leaves: list[str]) -> dict[s
             parent[node] = above
             pending += [] if above is None else [above]
     if touched := sum(len(options[node]) > 1 for node in parent):
-        warnings.warn(
+        warn(
             f"The hierarchy is not a tree: {touched} nodes have several parents. Each keeps its "
-            "deepest parent, or of equally deep ones the id that sorts first.",
-            stacklevel=3,
+            "deepest parent, or of equally deep ones the id that sorts first."
         )
     return parent
 

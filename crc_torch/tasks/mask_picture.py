@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .labelled import resample
+from .false_negative import resample
 
 if TYPE_CHECKING:
     from PIL import Image

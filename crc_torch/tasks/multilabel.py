@@ -13,14 +13,12 @@ from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..markup import chips
 from ..predictors.base import Predictor
-from ..predictors.fields import Fields
-from ..predictors.modules import Model
-from ..predictors.outputs import Select
-from ..predictors.task import Layout
+from ..predictors.data import Fields
+from ..predictors.model import Model
+from ..predictors.task import Layout, Select
 from ..tensors import Array, Shape, move
 from ..transforms import Transform
-from .false_negative import binary_steps, misses_by_class
-from .labelled import not_void
+from .false_negative import binary_steps, misses_by_class, not_void
 
 
 class _OneLabel(Layout):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..calibration.steps import Steps
-from ..extras import require
+from ..errors import require
 from ..tensors import Shape
 
 

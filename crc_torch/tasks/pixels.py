@@ -8,8 +8,15 @@ from torch import Tensor
 
 from ..calibration.cpu_kernels import any_true, count_true
 from ..calibration.steps import Steps
-from .false_negative import at_label_size, binary_steps, misses_by_class, multiclass_steps
-from .labelled import match_size, not_void, resample
+from .false_negative import (
+    at_label_size,
+    binary_steps,
+    match_size,
+    misses_by_class,
+    multiclass_steps,
+    not_void,
+    resample,
+)
 
 # The warning about a dominant class needs only this many labels of each batch.
 _SAMPLE = 2**16

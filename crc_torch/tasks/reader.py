@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..predictors.modules import device_of, evaluating
+from ..predictors.model import device_of, evaluating
 from .answers import Answer
 from .candidates import is_question
 

@@ -1,7 +1,6 @@
 """Masks (Section 3.1)."""
 
 import io
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Integral
 from typing import Any, Literal
@@ -15,18 +14,16 @@ from ..calibration.cpu_kernels import finite
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration
-from ..calibration.samples import SampleInfo, is_one_id
 from ..calibration.steps import Steps
-from ..extras import require
+from ..calibration.strata import SampleInfo, is_one_id
+from ..errors import require, warn
 from ..guarantees.learn_then_test import Precision
 from ..markup import embedded
 from ..predictors.base import Predictor
-from ..predictors.batches import kept_rows
-from ..predictors.fields import Batch, Fields
-from ..predictors.modules import Model
-from ..predictors.options import difference
-from ..predictors.outputs import Select
-from ..predictors.task import Baseline, Layout
+from ..predictors.data import Batch, Fields, kept_rows
+from ..predictors.model import Model
+from ..predictors.options import describe_difference
+from ..predictors.task import Baseline, Layout, Select
 from ..tensors import Array, Shape
 from ..transforms import TOP_ONLY, Learned, Transform
 from .geometry import Axes, Geometry
@@ -279,12 +276,11 @@ class SegmentationPredictor(Predictor):
             theirs = {"linear": "input", "nearest": None}.get(str(stored), stored)
             check_choice(f"The calibration's {name}", theirs, (None, *choices))
             if None not in (mine, theirs) and mine != theirs:
-                raise ValueError(difference(name, theirs, mine))
+                raise ValueError(describe_difference(name, theirs, mine))
         if self.model is None and result.settings.get("resize") in _RESIZED:
-            warnings.warn(
+            warn(
                 "The calibration is for scores resized linearly to the model's input size. It "
-                "holds for stored outputs only if they were resized in the same way.",
-                stacklevel=2,
+                "holds for stored outputs only if they were resized in the same way."
             )
 
     def is_ragged(self, values: Any) -> bool:

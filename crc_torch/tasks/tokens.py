@@ -16,13 +16,12 @@ from ..calibration.grid import LOGIT
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..predictors.base import Predictor
-from ..predictors.fields import Fields
-from ..predictors.modules import Model
-from ..predictors.outputs import Select, class_indices
-from ..predictors.task import HALF, Baseline, Layout, marks_of
+from ..predictors.data import Fields
+from ..predictors.model import Model
+from ..predictors.task import HALF, Baseline, Layout, Select, class_indices, sets_as_scores
 from ..tensors import Array, Shape, as_tensor, move
 from ..transforms import TOP_ONLY, Custom
-from .labelled import not_void
+from .false_negative import not_void
 
 _GLIMPSE = 64  # the first tokens of a text, on which alignment is checked
 _SHOWN = 200
@@ -141,7 +140,7 @@ class TokenPredictor(Predictor):
 
     def served_steps(self, sets: Any, scores: Tags, layout: Layout) -> Steps:
         return self.steps(
-            scores._replace(tagged=marks_of(sets, scores.tagged)), layout.targets
+            scores._replace(tagged=sets_as_scores(sets, scores.tagged)), layout.targets
         ).cut(HALF)
 
     def true_sizes(self, scores: Tags, targets: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import crc_torch as crc
 from crc_torch.calibration.alignment import fits
 from crc_torch.experiments import run_trials
 from tests.forms import blobs
-from tests.tasks import TREE
+from tests.task_cases import TREE
 
 MISREAD = "may not belong together"
 

@@ -12,8 +12,8 @@ from crc_torch.calibration.cpu_selection import STRIDE
 from crc_torch.calibration.distributed import Collectives
 from crc_torch.calibration.exact import thresholds_by_sorting
 from crc_torch.calibration.grid import PROBABILITY, Grid
-from crc_torch.calibration.summation import sum_by
-from crc_torch.calibration.target import RiskTarget
+from crc_torch.calibration.solver import RiskTarget
+from crc_torch.calibration.tables import sum_by
 from crc_torch.guarantees.concentration import hoeffding_bentkus
 from crc_torch.guarantees.mean import Mean
 

@@ -10,7 +10,7 @@ import crc_torch as crc
 from crc_torch.calibration.grid import LOG_PROBABILITY, LOGIT, PROBABILITY
 from crc_torch.calibration.risk import first_within
 from crc_torch.calibration.steps import in_set
-from crc_torch.calibration.summation import running_sum
+from crc_torch.calibration.tables import running_sum
 
 
 def test_a_value_at_its_limit_is_within_it():

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 import crc_torch as crc
 from crc_torch.callbacks import CalibrationCallback, LightningCalibration
 from tests.forms import blobs
-from tests.tasks import TASKS, custom
+from tests.task_cases import TASKS, custom
 
 dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=90))
 WORLD, RANK = dist.group.WORLD, dist.get_rank()

@@ -7,7 +7,7 @@ import pytest
 
 import crc_torch as crc
 from crc_torch.transforms import Smooth
-from tests.tasks import TASKS
+from tests.task_cases import TASKS
 
 LAMBDAS = np.linspace(0, 2, 21)
 LOSSES = (np.random.default_rng(0).random((80, 1)) * 2 > LAMBDAS) * 0.8

@@ -7,7 +7,7 @@ from torch import nn
 
 import crc_torch as crc
 from crc_torch.experiments import run_trials
-from tests.tasks import TASKS, TENSOR_TASKS, custom
+from tests.task_cases import TASKS, TENSOR_TASKS, custom
 
 N = 48
 pytestmark = pytest.mark.filterwarnings("ignore::crc_torch.NearFloorWarning")

@@ -7,7 +7,8 @@ import torch
 from torch import nn
 
 import crc_torch as crc
-from crc_torch.calibration import accumulators, steps
+from crc_torch.calibration import accumulators
+from crc_torch.calibration import steps as steps
 from crc_torch.callbacks import CalibrationCallback
 from crc_torch.predictors import scoring
 from tests.costs import WORKS, costs_of

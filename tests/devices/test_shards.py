@@ -7,7 +7,7 @@ from torch.utils.data import BatchSampler, DataLoader, DistributedSampler, Itera
 from tqdm import tqdm
 
 import crc_torch as crc
-from crc_torch.predictors.shards import is_sharded
+from crc_torch.predictors.sharding import is_sharded
 
 
 class Stream(IterableDataset):

@@ -8,7 +8,7 @@ from torch import nn
 
 from crc_torch.experiments import run_trials, write_report
 from crc_torch.experiments.report import summarize
-from tests.tasks import TASKS
+from tests.task_cases import TASKS
 
 
 def one_by_one(task, n_calibration, trials, alpha, grid=None):

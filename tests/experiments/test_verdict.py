@@ -15,7 +15,7 @@ import crc_torch as crc
 from crc_torch.experiments import run_trials, write_report
 from crc_torch.experiments.report import summarize
 from crc_torch.guarantees.mean import Mean
-from tests.tasks import TASKS, custom
+from tests.task_cases import TASKS, custom
 
 N = 120
 PATIENTS, SITES = torch.arange(N) % 47, torch.arange(N) % 2

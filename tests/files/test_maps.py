@@ -11,7 +11,9 @@ import torch
 from PIL import Image
 
 import crc_torch as crc
-from crc_torch.files import map_pairs, maps, rasters
+from crc_torch.files.maps import pairs as map_pairs
+from crc_torch.files.maps import sources as rasters
+from crc_torch.files.readers import segmentation as maps
 from tests.forms import ARRAY_FORMS, MASK_FORMS, SCORE_FORMS, nifti, save_maps
 from tests.reference import exact_threshold
 

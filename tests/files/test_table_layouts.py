@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import crc_torch as crc
-from crc_torch.files.tables import read_table
+from crc_torch.files.tables.table import read_table
 from tests.forms import TABLE_FORMS, save_table
 from tests.reference import cut
 

@@ -11,7 +11,7 @@ import crc_torch as crc
 from crc_torch.files.taxonomy import read_hierarchy
 from tests.forms import ARRAY_FORMS, QA_FORMS, TABLE_FORMS, save_table
 from tests.reference import exact_threshold
-from tests.tasks import PARENT, TASKS, TREE
+from tests.task_cases import PARENT, TASKS, TREE
 
 RNG = np.random.default_rng(0)
 SCORES, LABELS = RNG.random((20, 4)).round(4), RNG.random((20, 4)) < 0.5

@@ -13,7 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 import crc_torch as crc
-from tests.tasks import TASKS
+from tests.task_cases import TASKS
 
 # The networks here are untrained, so their scores do say nothing about the labels.
 pytestmark = pytest.mark.filterwarnings(

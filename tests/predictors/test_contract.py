@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import crc_torch as crc
-from tests.tasks import TASKS, rescored
+from tests.task_cases import TASKS, rescored
 
 
 @pytest.fixture(params=TASKS)

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import crc_torch as crc
-from tests.tasks import TASKS, TENSOR_TASKS, TREE
+from tests.task_cases import TASKS, TENSOR_TASKS, TREE
 
 
 def network(task):

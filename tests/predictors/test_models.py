@@ -16,7 +16,7 @@ from torch import nn
 
 import crc_torch as crc
 from crc_torch.files.taxonomy import read_hierarchy
-from tests.tasks import TREE, missed
+from tests.task_cases import TREE, missed
 
 
 def check(predictor, inputs, truth):

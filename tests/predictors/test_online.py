@@ -12,7 +12,7 @@ from torch import nn
 
 import crc_torch as crc
 from tests.simdevice import SimDevice
-from tests.tasks import TASKS, custom, rescored
+from tests.task_cases import TASKS, custom, rescored
 
 ALL = TASKS | {"custom": custom}
 

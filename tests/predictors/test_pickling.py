@@ -11,7 +11,7 @@ from torch import nn
 import crc_torch as crc
 from crc_torch.predictors import pickling
 from tests import pickles
-from tests.tasks import TASKS, take
+from tests.task_cases import TASKS, take
 
 SAMPLES = ["pickle_184dbca.pt", "pickle_0f69dde.pt", "pickle_v1.pt"]
 

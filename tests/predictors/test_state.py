@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import crc_torch as crc
-from tests.tasks import TASKS, TREE
+from tests.task_cases import TASKS, TREE
 
 # The networks here are untrained, so their scores do say nothing about the labels.
 pytestmark = pytest.mark.filterwarnings(

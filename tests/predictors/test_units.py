@@ -10,7 +10,7 @@ from torch import nn
 
 import crc_torch as crc
 from crc_torch.callbacks import CalibrationCallback
-from tests.tasks import TASKS, custom, take
+from tests.task_cases import TASKS, custom, take
 
 ALL = TASKS | {"custom": custom}
 N = 150

@@ -16,7 +16,7 @@ from crc_torch.experiments import run_trials, write_report
 from crc_torch.predictors import fitting
 from crc_torch.transforms import Even, Learned, learned
 from tests.forms import blobs
-from tests.tasks import missed
+from tests.task_cases import missed
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 import crc_torch as crc
 from crc_torch.transforms import CumulativeShare, Custom, DivideByTotal, Smooth
-from tests.tasks import TASKS
+from tests.task_cases import TASKS
 
 
 @pytest.mark.parametrize("shape", [(2, 1, 9, 20), (2, 2, 3, 5, 6)])

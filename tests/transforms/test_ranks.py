@@ -9,7 +9,7 @@ import torch
 import crc_torch as crc
 from crc_torch.transforms import Distinct, Learned, PerLeaf
 from tests.reference import f1
-from tests.tasks import TASKS
+from tests.task_cases import TASKS
 
 TEXTS = ["red fox", "The red fox", "fox fox red", "fox", "red hen", "owl", ""]
 
