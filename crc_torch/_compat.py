@@ -72,6 +72,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "predictors.fields": {"Fields": "Fields"},
     "predictors.modules": {"Networks": _OldObject},
     "predictors.running": {"Runner": _OldObject},
+    "predictors.thresholds": {"Thresholds": _OldObject},
     "predictors.weights": {"Fingerprint": _OldObject},
     "predictors.hierarchical": {"HierarchicalPredictor": "HierarchicalPredictor"},
     "predictors.multilabel": {"MultilabelPredictor": "MultilabelPredictor"},
@@ -143,6 +144,7 @@ def _record_of_0f69dde(state: _State) -> _State:
     runner = state.pop("_runner")
     thresholds = state.pop("_thresholds")
     fitted = state.pop("_fitted")
+    fit = state.pop("_fit_seen", None)
     return {
         "grid": state.pop("_grid"),
         "modules": runner.networks.stated,
@@ -157,18 +159,17 @@ def _record_of_0f69dde(state: _State) -> _State:
         "had_model": state.pop("_had_model"),
         "error": state.pop("_void"),
         "warning": state.pop("_doubt"),
+        "fit": fit and tuple(fit),
         "batches": _batches_of_0f69dde(state),
     }
 
 
 def _batches_of_0f69dde(state: _State) -> _State | None:
     tally = state.pop("_tally")
-    fit = state.pop("_fit_seen", None)
     batches = {
         "weights": _fingerprint(state.pop("_weights_seen")),
         "options": state.pop("_options_seen", None),
         "sharded": state.pop("_sharded"),
-        "fit": fit and tuple(fit),
     }
     if batches["weights"] is None:
         return None
@@ -226,6 +227,7 @@ def _record_of_184dbca(state: _State) -> _State:
         "warned": set(),
         "thresholds": {"": thresholds} if thresholds else {},
         "fitted": None,
+        "fit": None,
         "weights": _recheck_weights(state.pop("_weights_then"), modules),
         "options": None,
         "alpha": state["alpha"],
@@ -274,7 +276,6 @@ def _batches_of_184dbca(state: _State, modules: list[nn.Module]) -> _State | Non
         "weights": weights,
         "options": None,
         "sharded": evidence.sharded,
-        "fit": None,
         "accumulator": accumulator,
     }
 

@@ -49,7 +49,10 @@ class Accumulator(ABC):
         stats: What the batches have shown besides their losses.
         sample: A few examples, for the check that scores and labels belong together.
         device_bytes: How much of a device's memory the losses that it has kept take.
+        grid_size: The number of λ at which it reads each loss, which is 0 if it has no grid.
     """
+
+    grid_size = 0
 
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float) -> None:
         self.scale = scale
@@ -180,6 +183,7 @@ class GridAccumulator(Accumulator):
     def __init__(self, scale: Scale, guarantee: Guarantee, bound: float, grid: Grid) -> None:
         super().__init__(scale, guarantee, bound)
         self.grid = grid
+        self.grid_size = len(grid)
 
     def _add_losses(self, views: Sequence[Losses], info: SampleInfo) -> Tensor:
         tables = (self.guarantee.losses(losses, self.grid) for losses in views)

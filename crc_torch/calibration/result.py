@@ -134,11 +134,7 @@ class Calibration:
         version = values.get("format_version") if isinstance(values, dict) else None
         if type(version) is not int or version < 1:
             raise ValueError("This is not a calibration: it has no valid format_version.")
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"The calibration has format version {version}, and this release reads up to "
-                f"version {FORMAT_VERSION}. Upgrade crc-torch."
-            )
+        check_format_version(version)
         arguments: dict[str, Any] = {}
         for entry in fields(Calibration):
             if entry.name in values:
@@ -161,6 +157,15 @@ class Calibration:
             return Calibration.from_dict(json.loads(Path(path).read_bytes()))
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{path} is not a usable calibration file. {error}") from None
+
+
+def check_format_version(version: int) -> None:
+    """Refuse what a later release has stored."""
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The calibration has format version {version}, and this release reads up to "
+            f"version {FORMAT_VERSION}. Upgrade crc-torch."
+        )
 
 
 def fast_replace(result: Calibration, **changes: Any) -> Calibration:

@@ -13,7 +13,8 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from ..calibration.distributed import Collectives
-from ..predictors.datasets import Items, is_dataset
+from ..predictors.data import is_dataset
+from ..predictors.datasets import Items
 from ..predictors.model import device_of
 from ..predictors.sharding import is_sharded
 

@@ -1,4 +1,4 @@
-"""The predictor: it runs the model, and passes batches to the task and the engine."""
+"""The predictor, which joins a user's model, a task and the engine. Start at ``calibrate``."""
 
 import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from .. import _compat, _pickling
+from ..calibration import alignment
 from ..calibration.accumulators import Accumulator, new_accumulator
 from ..calibration.checks import DeferredChecks, merge_faults
 from ..calibration.distributed import Collectives, ProcessGroup
@@ -18,42 +19,43 @@ from ..calibration.grid import Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, warn_if_weak
 from ..calibration.solver import RiskTarget
+from ..calibration.steps import FIXED_SET
 from ..calibration.strata import Ids, SampleInfo, is_one_id
-from ..errors import warn
+from ..errors import NotCalibratedError, warn
 from ..guarantees.mean import Mean
 from ..tensors import Array, move
-from ..transforms import Learned, Transform
-from . import options, pickling
-from .data import Batch, Fields, Recorded
-from .datasets import as_batches, is_dataset
+from ..transforms import Transform
+from . import fitting, options, pickling, state_dict
+from .data import Batch, Fields, Recorded, cluster_word, is_dataset
+from .datasets import as_batches
 from .evaluation import Evaluation
-from .feed import Feed
+from .evaluator import Evaluator
 from .fingerprint import Fingerprint
-from .fitting import Collector, Fit
-from .judging import Judge
-from .model import Model, Runner, is_lone_dict, keywords_for, on_cpu
-from .scoring import Scored, Scoring
-from .sharding import needs_step
-from .solving import solve
-from .state import Calibrated, after_loading
-from .task import NOT_FITTED, Baseline, Select
-from .thresholds import Thresholds
+from .fitting import Fit, FittedTransform
+from .model import Model, ModelCaller, device_of, is_lone_dict, keywords_for, on_cpu
+from .pipeline import Scored, Scorer, predict, record_outputs, run_model
+from .sharding import needs_lockstep
+from .state import BatchesSoFar, Deployment, changed_options, snapshot_options, stored_settings
+from .task import Baseline, Select, Task, check_options
+
+# The attributes that ``_start`` sets. All others are options, or PyTorch's own.
+_STATE = ("_caller", "_deployment", "_fitted", "_batches", "_warned", "_just_loaded")
 
 
-class Predictor(Calibrated):
-    """Wraps a model so that it returns sets whose expected loss is at most ``alpha``.
+class Predictor(Task, nn.Module):
+    """Wraps a model so that it returns prediction sets whose expected loss is at most ``alpha``.
 
     For a task of your own, subclass this and write :meth:`steps`.
 
     Args:
         model: A module, any callable, or ``None`` where the inputs are stored outputs.
-        alpha: The risk to promise.
+        alpha: The risk to guarantee.
         from_logits: Whether the outputs are logits or probabilities. It is never guessed.
         grid: ``None`` for the exact threshold. A number of evenly spaced λ, or a tensor of them,
             for constant memory.
         select: The index, key or function that finds the scores among several outputs.
         transform: One of :mod:`crc_torch.transforms`, applied to the probabilities.
-        guarantee: What to promise, if not the expected loss.
+        guarantee: What to guarantee, if not the expected loss.
         modules: The networks that a callable uses, for eval mode and :meth:`is_current`. By
             default, those that its code names and those that run in its first call.
         fields: Where a loader's batches hold their inputs, targets, clusters and groups.
@@ -65,10 +67,6 @@ class Predictor(Calibrated):
     >>> Recall(alpha=0.1).calibrate([(torch.arange(100.0)[:, None], torch.ones(100, 1))]).threshold
     9.0
     """
-
-    _weights_seen: Fingerprint | None  # the weights that gave the batches so far
-    _options_seen: dict[str, Any]  # and the options
-    _fit_seen: Fit | None = None  # and the learned transform
 
     def __init__(
         self,
@@ -84,64 +82,74 @@ class Predictor(Calibrated):
         fields: Fields | None = None,
         check_alignment: bool = True,
     ) -> None:
-        super().__init__(model, modules)
-        self.check_alignment = bool(check_alignment)
-        self.alpha = RiskTarget(alpha, self.bound).alpha
-        self.from_logits, self.select, self.transform = bool(from_logits), select, transform
-        self._grid, self.guarantee = grid, Mean() if guarantee is None else guarantee
-        self._weigher, self.fields = Runner(), Fields() if fields is None else fields
-        if not isinstance(self.fields, Fields):
+        super().__init__()
+        if model is not None and not callable(model):
+            raise ValueError(f"model must be a module, a callable or None; got {type(model)}.")
+        if not isinstance(fields, Fields | None):
             raise ValueError(f"fields must be a crc_torch.Fields; got {fields!r}.")
+        self.model = model
+        self.alpha = RiskTarget(alpha, self.bound).alpha
+        self.from_logits = bool(from_logits)
+        self.select = select
+        self.transform = transform
+        self.guarantee = Mean() if guarantee is None else guarantee
+        self.fields = Fields() if fields is None else fields
+        self.check_alignment = bool(check_alignment)
+        self._grid = grid
+        self._start(ModelCaller(modules))
+        self.register_load_state_dict_post_hook(_after_loading)
         self.reset()
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """The sets for a batch. Takes whatever the model takes.
+    def _start(
+        self,
+        caller: ModelCaller,
+        deployment: Deployment | None = None,
+        fitted: FittedTransform | None = None,
+        batches: BatchesSoFar | None = None,
+        warned: set[str] | None = None,
+    ) -> None:
+        """Set up all the state that a predictor has besides its options.
 
-        Where each group has its own threshold, ``groups=`` names each example's, or one for all.
+        Args:
+            deployment: The calibration in force.
+            fitted: The transform with its weights, if it has any.
+            warned: The options whose absence has had its warning.
         """
-        scoring, groups = self._scoring(deployed=True), None
-        if self._is_grouped():
-            groups, key = kwargs.pop("groups", None), self.fields.group
-            if groups is None and is_lone_dict(args, kwargs) and key in args[0]:
-                groups, args = args[0][key], ({k: v for k, v in args[0].items() if k != key},)
-        elif "groups" in kwargs and not keywords_for(self.model, {"groups": None}):
-            raise ValueError("groups= was given, but the calibration was made without groups.")
-        with torch.no_grad():
-            outputs, frame, weights = self._feed().predict(args, kwargs)
-            layout = scoring.layout(outputs, None, frame)
-            if groups is not None:
-                groups = _for_each(groups, outputs)
-            threshold, like = self._threshold(weights, groups), scoring.cast(layout.outputs)
-            if isinstance(like, Tensor):
-                threshold = threshold.to(like.dtype)
-                threshold = move(threshold, like.device) if threshold.ndim else threshold
-            return layout.restore(self.sets(scoring.scores(layout, like), threshold))
+        self._caller = caller
+        self._deployment = deployment
+        self._fitted = fitted
+        self._batches = BatchesSoFar() if batches is None else batches
+        self._warned = set() if warned is None else warned
+        self._just_loaded = False
+
+    # Calibrating.
 
     def calibrate(self, loader: Iterable[Any], *, group: ProcessGroup = None) -> Calibration:
-        """Choose the threshold from held-out ``(inputs, targets)`` batches.
+        """Choose the threshold from a calibration set of ``(inputs, targets)`` batches.
 
         With a process ``group``, each rank passes its own shard and all get the same result. If
         anything fails, the earlier calibration stands. A learned transform is fitted first, which
         reads the loader twice.
         """
-        accumulator, ranks, scorer = self._new_accumulator(), Collectives(group), self
+        collectives = Collectives(group)
+        accumulator = self._new_accumulator()
         self._warned.clear()
-        if isinstance(self.transform, Learned):
-            if isinstance(loader, Iterator):
-                with ranks.fail_together():
-                    loader = list(self._recorded(loader, ranks, previews=False))
-            scorer = self._fit(loader, ranks, lambda n: n)
-        with ranks.fail_together():
-            batches = scorer._unfitted(self._run(loader, "Calibrating", ranks), same=True)
-            for views in scorer._scoring().slices(batches):
-                self._accumulate(accumulator, views)
-        result = self._stamp(solve(self, accumulator, self.alpha, ranks, scorer._fit_seen))
+        task, fit, loader = self._fit_if_needed(loader, collectives)
+        scorer = Scorer(task, None, self._warned, accumulator.grid_size)
+
+        with collectives.fail_together():
+            for batch in self._run_model(loader, "Calibrating", collectives):
+                if fit is not None:
+                    batch = fit.without_fitted_examples(batch, allow_new=False)
+                for views in scorer.score_batch(batch):
+                    self._update_accumulator(accumulator, views)
+        result = self._compute(accumulator, self.alpha, collectives, fit)
+
         accumulator.move_to_host()  # it stays for compute(), and training needs the device
-        self._deploy(result)
-        self._accumulator = accumulator
-        self._sharded = ranks.size > 1
-        self._weights_seen = self._weights_then
-        self._options_seen, self._fit_seen = options.snapshot(self), scorer._fit_seen
+        deployment = self._deploy(result)
+        self._batches = BatchesSoFar(
+            accumulator, deployment.weights, deployment.options, fit, collectives.size > 1
+        )
         return warn_if_weak(result)
 
     def update(
@@ -156,41 +164,247 @@ class Predictor(Calibrated):
     ) -> None:
         """Add one batch of the model's outputs, which must come from eval mode.
 
-        ``inputs`` is what the model was given: covariate shift needs it, and segmentation resizes
-        to it. ``keep`` is a bool mask of the rows that count. ``clusters`` and ``groups`` hold an
-        id for each example, as in :class:`Fields`.
+        Args:
+            inputs: What the model was given. Covariate shift needs it, and masks are resized to it.
+            keep: bool (n,), the rows that count.
+            clusters: An id for each example, as in :class:`Fields`.
+            groups: Likewise.
         """
         if self.guarantee.variants():
             raise ValueError("Adversarial must run the model itself: use calibrate(loader).")
         for kind, ids in (("cluster", clusters), ("group", groups)):
             if ids is None and getattr(self.fields, kind) is not None:
                 raise ValueError(f"The predictor has a {kind} field, so update needs {kind}s=.")
-        accumulator = self._so_far()
+        accumulator = self._accumulator_so_far()
         info = SampleInfo.of(clusters, groups, first=accumulator.stats.n_seen)
-        batch = Batch(inputs, targets, info, keep, outputs)
-        self._check_fit_seen()
+        fit = self._fit_for_update()
+        scorer = Scorer(self, None, self._warned, accumulator.grid_size)
+
         # A batch may come in several slices, and an error in one must leave all of them out.
         pending = accumulator.empty_like()
-        for views in self._scoring().slices(self._unfitted(self._feed().given(batch), same=False)):
-            self._accumulate(pending, views)
+        given = Batch(inputs, targets, info, keep, outputs)
+        for batch in record_outputs(self, self._caller, given):
+            if fit is not None:
+                batch = fit.without_fitted_examples(batch, allow_new=True)
+            for views in scorer.score_batch(batch):
+                self._update_accumulator(pending, views)
         accumulator.merge(pending)
-        self._weights_seen = self._weights_seen or self._fingerprint()
+
+        if self._batches.accumulator is None:
+            self._batches = BatchesSoFar(
+                accumulator,
+                self._fingerprint(),
+                snapshot_options(self),
+                fit,
+                self._batches.is_shard,
+            )
 
     def compute(self, *, alpha: float | None = None, group: ProcessGroup = None) -> Calibration:
-        """Calibrate on the batches so far, at the predictor's α or another, with no model run."""
-        self._deploy(result := self._solve_so_far(alpha, group), self._weights_seen)
-        self._sharded = Collectives(group).size > 1
+        """Calibrate on the batches so far, at the predictor's α or another. No model is run."""
+        result = self._compute_so_far(alpha, group)
+        self._deploy(result, self._batches.weights)
+        self._batches = replace(self._batches, is_shard=Collectives(group).size > 1)
         return warn_if_weak(result)
 
     def calibration_at(self, alpha: float, *, group: ProcessGroup = None) -> Calibration:
-        """What ``compute(alpha=alpha)`` would deploy. It changes nothing."""
-        return warn_if_weak(self._solve_so_far(alpha, group))
+        """Return what ``compute(alpha=alpha)`` would put in force, and change nothing."""
+        return warn_if_weak(self._compute_so_far(alpha, group))
 
     def reset(self) -> None:
-        """Forget the batches so far, and free their memory. The calibration stays."""
-        self._accumulator, self._sharded = self._new_accumulator(), False
+        """Forget the batches so far, and free their memory. The calibration in force stays."""
+        self._new_accumulator()  # which refuses options that do not go together
+        self._batches = BatchesSoFar(fit=self._batches.fit)
         self._warned = set()
-        self._weights_seen = None
+
+    def fixed_grid(self) -> Grid | None:
+        """Return the λ that calibration chooses among, or None if it is exact."""
+        grid = self._grid
+        if grid is None and not self.guarantee.searchable:
+            if not self.scale.bounded:
+                raise ValueError(f"{self.guarantee} needs a fixed grid: pass grid= a tensor of λ.")
+            grid = self.guarantee.default_grid(self.scale)
+        return None if grid is None else Grid.of(grid, self.scale, to_everything=True)
+
+    def _run_model(
+        self,
+        loader: Iterable[Any],
+        action: str,
+        collectives: Collectives | None = None,
+        *,
+        previews: bool = False,
+    ) -> Iterator[Recorded]:
+        """Yield the model's outputs for each batch of a loader or a data set."""
+        lockstep = None
+        if collectives is not None and needs_lockstep(
+            loader, self.networks(), collectives, is_dataset=is_dataset(loader)
+        ):
+            lockstep = collectives
+        if is_dataset(loader):
+            # The transform may not have been fitted yet.
+            probe = self if self.transform is None else self._sibling(fitted=fitting.unfitted)
+            loader = as_batches(loader, self.fields, lambda batch: list(probe.scored([batch])))
+        return run_model(self, self._caller, loader, action, lockstep=lockstep, previews=previews)
+
+    def _update_accumulator(self, accumulator: Accumulator, views: list[Scored]) -> None:
+        """Add some scored examples: as they were given, and under any perturbations."""
+        as_given = views[0]
+        faults = merge_faults(*(view.faults for view in views))
+        losses = [view.steps for view in views]
+        has_loss = accumulator.update(losses, as_given.rows, as_given.observed, faults)
+        as_given.offer(self, accumulator.sample, has_loss)
+
+    def _compute(
+        self, accumulator: Accumulator, alpha: float, collectives: Collectives, fit: Fit | None
+    ) -> Calibration:
+        """Find the threshold, and add the task's settings, advice and warnings."""
+        cluster = cluster_word(self.fields)
+        target = RiskTarget(alpha, self.bound, self.loss_name, cluster, self.safest_sets)
+        result = accumulator.compute(target, collectives, per_class=self.per_class)
+        if fit is not None:
+            result = fit.noted_in(result)
+
+        evidence = collectives.gather(accumulator.sample.evidence())
+        result = self._with_advice(result, accumulator, collectives)
+        for message in (alignment.misalignment_warning(evidence), self.doubt(result.settings)):
+            if message:
+                warn(message)
+        return replace(result, task=self.task, settings=stored_settings(self, result.settings))
+
+    def _with_advice(
+        self, result: Calibration, accumulator: Accumulator, collectives: Collectives
+    ) -> Calibration:
+        """Add what the task has to say of sets that are too large, or of an α out of reach."""
+        sizes_by_rank = collectives.gather(self._sampled_set_sizes(result, accumulator))
+        sizes = [size for rank_sizes in sizes_by_rank for size in rank_sizes]
+        if sizes:
+            advice = self.advice(sum(sizes) / len(sizes))
+            result = replace(result, note=_join_sentences(result.note, advice))
+        if not result.feasible and self.guarantee.monotone and result.floor > result.alpha / 2:
+            why = self.why_floor(result.floor)
+            result = replace(result, reason=_join_sentences(result.reason, why))
+        return result
+
+    def _sampled_set_sizes(self, result: Calibration, accumulator: Accumulator) -> list[float]:
+        """Return the sizes of the sample's sets, if a transform could make them smaller."""
+        could_transform = bool(self.transforms) and self.transform is None
+        if not could_transform or result.threshold is None or result.parts or not result.feasible:
+            return []
+        threshold = torch.tensor(result.threshold, dtype=torch.float64)
+        sizes = []
+        for outputs in accumulator.sample.outputs():
+            steps = self.size_steps(self.scores(outputs))
+            sizes += steps.cut(threshold).reached(FIXED_SET).flatten().tolist()
+        return sizes
+
+    def _new_accumulator(self) -> Accumulator:
+        check_options(self)
+        return new_accumulator(self.scale, self.fixed_grid(), self.guarantee, self.bound)
+
+    def _accumulator_so_far(self) -> Accumulator:
+        """Return the accumulator of the batches so far, or a new one if there are none."""
+        batches = self._batches
+        if batches.accumulator is None or batches.options is None:
+            return self._new_accumulator()
+        names = changed_options(self, batches.options)
+        if names:
+            raise ValueError(
+                f"{', '.join(names)} changed since the first of these batches. Call reset() "
+                "before a new pass, or calibrate(loader)."
+            )
+        return batches.accumulator
+
+    def _compute_so_far(self, alpha: float | None, group: ProcessGroup) -> Calibration:
+        batches = self._batches
+        if batches.is_shard and group is None:
+            raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
+        alpha = self.alpha if alpha is None else alpha
+        # A rank that has seen no batch still needs the weights that the others have scored with.
+        fit = batches.fit
+        if batches.accumulator is None:
+            fit = None if self._fitted is None else self._fit_for_update()
+        result = self._compute(self._accumulator_so_far(), alpha, Collectives(group), fit)
+        if batches.weights is not None and batches.weights.matches(self.networks()) is False:
+            warn(
+                "The weights have changed since the first of these batches, so the threshold does "
+                "not hold for them. Call reset() before a new pass, or calibrate(loader)."
+            )
+        return result
+
+    def _fit_if_needed(
+        self, loader: Iterable[Any], collectives: Collectives
+    ) -> tuple[Self, Fit | None, Iterable[Any]]:
+        """Fit the transform, if it has weights, on a sibling. A failure then changes nothing.
+
+        Returns:
+            The predictor to score with, its fit, and a loader that can still be read.
+        """
+        if self.transform is None or not fitting.needs_fit(self.transform):
+            return self, None, loader
+        if isinstance(loader, Iterator):
+            with collectives.fail_together():
+                loader = list(self._record(loader, collectives, previews=False))
+        sibling, fit = self._fit(loader, collectives)
+        return sibling, fit, loader
+
+    def _fit(
+        self,
+        loader: Iterable[Any],
+        collectives: Collectives,
+        among: Callable[[int], int] | None = None,
+        clusters: list[Any] | None = None,
+    ) -> tuple[Self, Fit]:
+        """Return a sibling whose transform is newly fitted, and that fit."""
+        unfitted = self._sibling(fitted=fitting.unfitted)
+
+        def batches() -> Iterator[Recorded]:  # so that even an early error reaches every rank
+            yield from unfitted._run_model(loader, "Fitting", collectives)
+
+        scorer = Scorer(unfitted, None, self._warned)
+        fit = fitting.fit_transform(self, batches(), scorer, collectives, among, clusters)
+        fitted = fitting.with_weights(self, fit.weights)
+        return self._sibling(fitted=fitted, batches=BatchesSoFar(fit=fit)), fit
+
+    def _fit_for_update(self) -> Fit | None:
+        if self.transform is None:
+            return None
+        has_batches = self._batches.accumulator is not None
+        return fitting.fit_for_update(
+            self, self.calibration, self._batches.fit, has_batches=has_batches
+        )
+
+    # Predicting and evaluating.
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the prediction sets for a batch. This takes whatever the model takes.
+
+        Where each group has its own threshold, ``groups=`` names each example's, or one for all.
+        """
+        deployment = self._in_force()
+        groups = None
+        if deployment.has_groups:
+            args, groups = self._take_groups(args, kwargs)
+        elif "groups" in kwargs and not keywords_for(self.model, {"groups": None}):
+            raise ValueError("groups= was given, but the calibration was made without groups.")
+
+        with torch.no_grad():
+            prediction = predict(self, self._caller, args, kwargs)
+            scorer = Scorer(self, deployment.settings, self._warned)
+            layout = scorer.layout(prediction.outputs, None, prediction.input_shape)
+            outputs = scorer.cast(layout.outputs)
+
+            if groups is not None:
+                groups = _group_of_each(groups, prediction.outputs)
+            threshold = deployment.threshold(self.guarantee, prediction.weights, groups)
+            if isinstance(outputs, Tensor):
+                threshold = threshold.to(outputs.dtype)
+                if threshold.ndim:
+                    threshold = move(threshold, outputs.device)
+            return layout.restore(self.sets(scorer.scores(layout, outputs), threshold))
+
+    def evaluate(self, loader: Iterable[Any], *, group: ProcessGroup = None) -> Evaluation:
+        """Measure the risk and the size of the prediction sets on ``(inputs, targets)`` batches."""
+        (evaluation,) = self._evaluate(loader, Collectives(group), [self._evaluator()])
+        return evaluation
 
     def losses(
         self,
@@ -201,278 +415,369 @@ class Predictor(Calibrated):
         groups: Ids | None = None,
         sets: Any = None,
     ) -> Tensor:
-        """float64 (n,): the loss of each deployed set, NaN where there is none. Changes nothing.
+        """Return the loss of each example's prediction set, and change nothing.
 
-        With ``per_class`` it is (n, classes). ``sets``, as ``forward`` returned them, are judged in
-        the place of the deployed ones. The other arguments are those of :meth:`update`.
+        Args:
+            sets: What ``forward`` once returned for this batch, if those sets are to be judged in
+                the place of today's. The other arguments are those of :meth:`update`.
+
+        Returns:
+            float64 (n,), or (n, classes) with ``per_class``. It is NaN where there is no loss.
         """
         batch = Batch(inputs, targets, SampleInfo.of(groups=groups), outputs=outputs)
-        losses = self._judge().losses(self._feed().given(batch), sets)
+        losses = self._evaluator().losses(record_outputs(self, self._caller, batch), sets)
         return losses if self.per_class else losses[:, 0]
 
-    def evaluate(self, loader: Iterable[Any], *, group: ProcessGroup = None) -> Evaluation:
-        """The risk and size of the sets that ``forward`` returns for ``(inputs, targets)``."""
-        return self._evaluations(loader, Collectives(group), [self._judge()])[0]
+    def _take_groups(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[tuple[Any, ...], Any]:
+        """Take the groups out of ``forward``'s keywords, or else out of a loader's dict."""
+        groups = kwargs.pop("groups", None)
+        key = self.fields.group
+        if groups is None and is_lone_dict(args, kwargs) and key in args[0]:
+            rest = {name: value for name, value in args[0].items() if name != key}
+            return (rest,), args[0][key]
+        return args, groups
+
+    def _evaluator(self) -> Evaluator:
+        deployment = self._in_force()
+        for message in options.evaluation_warnings(self, deployment.calibration):
+            warn(message)
+        return Evaluator(self, Scorer(self, deployment.settings, self._warned), deployment)
+
+    def _evaluate(
+        self, loader: Iterable[Any], collectives: Collectives, evaluators: list[Evaluator]
+    ) -> list[Evaluation]:
+        """Run the model once, and return what each of the evaluators finds on all ranks."""
+        with collectives.fail_together():
+            for batch in self._run_model(loader, "Evaluating", collectives):
+                for evaluator in evaluators:
+                    evaluator.evaluate_batch(batch)
+            measured = [evaluator.measurements() for evaluator in evaluators]
+        by_rank = collectives.gather(measured)
+        return [
+            evaluator.summarize([of_rank[i] for of_rank in by_rank])
+            for i, evaluator in enumerate(evaluators)
+        ]
+
+    # The calibration in force.
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The calibration in force. Assign one, such as ``Calibration.load(path)``, to use it."""
+        return None if self._deployment is None else self._deployment.calibration
+
+    @calibration.setter
+    def calibration(self, result: Calibration | None) -> None:
+        if result is None:
+            self._deployment = None
+            self._fitted = None
+            return
+        options.check_fit(self, result)
+        before = self._deployment
+        if before is None or result is not before.calibration or before.warning:
+            for message in options.loading_warnings(self, result):
+                warn(message)
+            self._warned = set()
+        self._deploy(result)
+
+    def is_current(self) -> bool | None:
+        """Say whether there is a calibration that was made for the present weights and options.
+
+        None means unknown: some weights cannot be read, and no change was seen in the others.
+        """
+        deployment = self._deployment
+        if deployment is None or deployment.error or deployment.warning:
+            return False
+        return self._has_calibrated_weights()
+
+    def networks(self) -> list[nn.Module]:
+        """List the modules that the model is known to use."""
+        return self._caller.networks.of(self.model)
+
+    def _deploy(self, result: Calibration, weights: Fingerprint | None = None) -> Deployment:
+        """Put ``result`` in force. ``weights`` are the ones it is for, if not the present ones."""
+        deployment = Deployment.of(self, result, weights or self._fingerprint())
+        self._fitted = None if self.transform is None else fitting.from_calibration(self, result)
+        self._deployment = deployment.to(device_of(self.model))
+        return self._deployment
+
+    def _in_force(self) -> Deployment:
+        if self._deployment is None:
+            raise NotCalibratedError(
+                "The predictor is not calibrated: call calibrate(loader) first."
+            )
+        self._deployment.check_usable()
+        return self._deployment
+
+    def _fingerprint(self) -> Fingerprint:
+        return Fingerprint.of(self.networks(), are_all=self._caller.networks.are_known(self.model))
+
+    def _has_calibrated_weights(self) -> bool | None:
+        if self._deployment is None or self._deployment.weights is None:
+            return False
+        return self._deployment.weights.matches(self.networks())
+
+    def _accept_present_weights(self) -> None:
+        if self._deployment is not None:
+            self._deployment = replace(self._deployment, weights=self._fingerprint().on_host())
+
+    # For tools, such as the trials and the callbacks.
+
+    def record(self, loader: Iterable[Any]) -> Iterator[Recorded]:
+        """Run the model once. A list of the results, kept on the CPU, can replace the loader."""
+        return self._record(loader, None, previews=True)
+
+    def scored(self, loader: Iterable[Any]) -> Iterator[list[Scored]]:
+        """Yield the examples in slices, with their scores and losses as calibration sees them.
+
+        Each slice is a list: the examples as given, and then under each perturbation.
+        """
+        grid = self.fixed_grid()
+        scorer = Scorer(self, None, self._warned, 0 if grid is None else len(grid))
+        checks = DeferredChecks()
+        for batch in self._run_model(loader, "Scoring"):
+            for views in scorer.score_batch(batch):
+                for view in views:
+                    checks.add(view.faults)
+                yield views
+                # A user's own loss shows its faults only once the receiver has read it.
+                for view in views:
+                    checks.add(view.steps.checks(self.bound))
+        checks.raise_any()
+
+    def as_deployed(self, outputs: Any, targets: Any, *, inputs: Any = None) -> Iterator[Scored]:
+        """Yield one batch of outputs in slices, as the calibration in force scores them."""
+        scorer = Scorer(self, self._in_force().settings, self._warned)
+        batches = record_outputs(self, self._caller, Batch(inputs, targets, outputs=outputs))
+        return (views[0] for batch in batches for views in scorer.score_batch(batch))
+
+    def fitted(
+        self, batches: Sequence[Any], among: Callable[[int], int], clusters: Ids | None = None
+    ) -> tuple[Self, Tensor]:
+        """Fit the learned transform of a new predictor, and leave this one as it is.
+
+        Args:
+            among: Takes the number of examples or clusters that have a loss, and returns the
+                number of which a third is set aside for the fit.
+            clusters: An id for each example, in the place of the batches' own.
+
+        Returns:
+            The new predictor, and bool (examples,), which examples it was fitted on.
+        """
+        sibling, fit = self._fit(batches, Collectives(), among, SampleInfo.of(clusters).clusters)
+        return sibling, fit.is_aside()
+
+    def at(self, threshold: float) -> Self:
+        """Return a predictor that shares this one's model and scores, with another threshold."""
+        deployment = self._in_force().at(self, threshold)
+        return self._sibling(deployment, self._fitted, self._batches, shares_modules=True)
+
+    def variant(self, threshold: float | None = None, **options: object) -> Self:
+        """Return an uncalibrated predictor that differs from this one in some ``options``.
+
+        If a ``threshold`` is given, it predicts with that, and guarantees nothing.
+        """
+        sibling = self._sibling(fitted=self._fitted, batches=BatchesSoFar(fit=self._batches.fit))
+        for name, value in options.items():
+            setattr(sibling, name, value)
+        sibling._new_accumulator()  # which refuses options that do not go together
+        if threshold is not None:
+            sibling._deploy(sibling._uncalibrated_result(threshold))
+        return sibling
+
+    def uncalibrated(self, loader: Iterable[Any]) -> tuple[str, Evaluation] | None:
+        """Return the task's :meth:`baseline` in words, and its evaluation on ``loader``."""
+        baseline = self._baseline_predictor()
+        if baseline is None:
+            return None
+        usage, predictor = baseline
+        return usage, predictor.evaluate(loader)
+
+    def beside_baseline(
+        self, loader: Iterable[Any]
+    ) -> tuple[Evaluation, tuple[str, Evaluation] | None]:
+        """Return the results of :meth:`evaluate` and :meth:`uncalibrated`, from one pass."""
+        baseline = self._baseline_predictor()
+        if baseline is None:
+            return self.evaluate(loader), None
+        usage, predictor = baseline
+        evaluators = [self._evaluator(), predictor._evaluator()]
+        calibrated, uncalibrated = self._evaluate(loader, Collectives(), evaluators)
+        return calibrated, (usage, uncalibrated)
+
+    @contextmanager
+    def converting(self, convert: Callable[[Any], Any]) -> Iterator[None]:
+        """Pass the model's arguments through ``convert``, such as a trainer's cast, meanwhile."""
+        caller = self._caller
+        before = caller.convert
+        caller.convert = convert
+        try:
+            yield
+        finally:
+            caller.convert = before
+
+    def _record(
+        self, loader: Iterable[Any], collectives: Collectives | None, *, previews: bool
+    ) -> Iterator[Recorded]:
+        for batch in self._run_model(loader, "Running the model", collectives, previews=previews):
+            views = [(on_cpu(outputs), input_shape) for outputs, input_shape in batch.views]
+            yield batch._replace(views=views)
+
+    def _sibling(
+        self,
+        deployment: Deployment | None = None,
+        fitted: FittedTransform | None = None,
+        batches: BatchesSoFar | None = None,
+        *,
+        shares_modules: bool = False,
+    ) -> Self:
+        """Build a predictor that has this one's options and model, and the given state.
+
+        A subclass's constructor may take any arguments, so it cannot be called again.
+
+        Args:
+            shares_modules: Whether a model that is later put into one is also in the other.
+        """
+        attributes = self._attributes_without_state()
+        if not shares_modules:
+            attributes["_modules"] = dict(self._modules)
+        sibling = object.__new__(type(self))
+        nn.Module.__setstate__(sibling, attributes)
+        sibling._start(self._caller, deployment, fitted, batches, self._warned)
+        return sibling
+
+    def _baseline_predictor(self) -> tuple[str, Self] | None:
+        """Return how the model is used without calibration: in words, and as a predictor."""
+        described = self.baseline()
+        if described is None:
+            return None
+        baseline = Baseline(*described)  # a task may give a plain tuple
+        guarantee = Mean() if self.guarantee.per_example else self.guarantee
+        predictor = self.variant(
+            baseline.threshold, transform=baseline.transform, guarantee=guarantee
+        )
+        return baseline.usage, predictor
+
+    def _uncalibrated_result(self, threshold: float) -> Calibration:
+        facts = {"dtype": "float64"} | fitting.stored_weights(self, self._fitted)
+        return Calibration(
+            lambda_hat=self.scale.lambda_of(threshold),
+            threshold=threshold,
+            alpha=self.alpha,
+            n=0,
+            bound=self.bound,
+            empirical_risk=0.0,
+            floor=0.0,
+            feasible=False,
+            guarantee="None.",
+            task=self.task,
+            settings=stored_settings(self, facts),
+        )
+
+    # What PyTorch and Python ask of a module.
+
+    def get_extra_state(self) -> Tensor:
+        """Return the calibration for a state dict, or none if it no longer holds."""
+        deployment = self._deployment
+        if deployment is None:
+            return state_dict.encode(self, None)
+        has_same_weights = False if deployment.error else self._has_calibrated_weights()
+        if has_same_weights is False:
+            cause = deployment.error or "The weights have changed since calibration."
+            warn(f"{cause} The predictor is saved as uncalibrated. Calibrate it before saving.")
+            return state_dict.encode(self, None)
+        if deployment.warning:
+            warn(deployment.warning)
+        elif has_same_weights is None:
+            warn(
+                "It is unknown whether the weights are still those that were calibrated, since "
+                "some cannot be read. The calibration is saved all the same. If the model is a "
+                "function, name the networks that it uses with modules=[…], or pass modules=[] if "
+                "it has no weights."
+            )
+        # A moving average asks for this in every training step.
+        if not deployment.encoded:
+            deployment.encoded.append(state_dict.encode(self, deployment.calibration))
+        return deployment.encoded[0].clone()
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Put the calibration of a state dict in force."""
+        self.calibration = state_dict.decode(state)
+        self._just_loaded = True
 
     def extra_repr(self) -> str:
         if self.calibration is None:
             return f"alpha={self.alpha:g}, not calibrated"
         return f"alpha={self.calibration.alpha:g}, threshold={self.calibration.threshold}"
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name.startswith("_") or name in ("training", "calibration"):
+            return
+        if name == "model" and "_caller" in self.__dict__:
+            self._caller = ModelCaller(self._caller.networks.stated)
+        # Options are compared here, so that forward has only two strings to look at.
+        deployment = self.__dict__.get("_deployment")
+        if deployment is not None and not torch.compiler.is_compiling():
+            self._deployment = options.after_option_change(self, deployment)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow ``.to()``, ``.half()`` and the like, which do not count as a change of weights."""
+        had_same_weights = self._has_calibrated_weights() is not False
+        super()._apply(fn, recurse)
+        if self._deployment is not None:
+            new_device = fn(torch.empty(0, device=self._deployment.device)).device
+            self._deployment = self._deployment.to(new_device)
+        if had_same_weights:
+            self._accept_present_weights()
+        return self
+
     def __getstate__(self) -> dict[str, Any]:
         """Give the private parts as plain values, so that a pickle outlives their classes."""
-        state = _pickling.without_own_hook(super().__getstate__())
-        for name in pickling.PRIVATE:
-            state.pop(name, None)
-        return state | {"_crc_torch": pickling.to_record(self)}
+        attributes = _pickling.without_own_hook(self._attributes_without_state())
+        del attributes["_grid"]
+        return attributes | {"_crc_torch": pickling.to_record(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(_compat.upgrade_predictor(state))
-        record = state.pop("_crc_torch")
-        super().__setstate__(state)
-        _pickling.restore_own_hook(self, after_loading)
+        attributes = dict(_compat.upgrade_predictor(state))
+        record = attributes.pop("_crc_torch")
+        super().__setstate__(attributes)
+        _pickling.restore_own_hook(self, _after_loading)
         pickling.restore(self, record)
 
-    # For tools such as the trials.
+    def __copy__(self) -> Self:
+        # Copies need not go through the plain values that a pickle holds.
+        return self._sibling(self._deployment, self._fitted, self._batches, shares_modules=True)
 
-    def record(self, loader: Iterable[Any]) -> Iterator[Recorded]:
-        """Run the model once. A list of the results, which are on the CPU, replaces the loader."""
-        return self._recorded(loader, None, previews=True)
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        clone = object.__new__(type(self))
+        memo[id(self)] = clone
+        nn.Module.__setstate__(clone, copy.deepcopy(nn.Module.__getstate__(self), memo))
+        return clone
 
-    def fitted(
-        self, batches: Sequence[Any], among: Callable[[int], int], clusters: Ids | None = None
-    ) -> tuple[Self, Tensor]:
-        """A twin whose learned transform is fitted, and bool (examples,): those it has seen.
-
-        They are a third of ``among(n)``, of the n examples or clusters that have a loss.
-        """
-        twin = self._fit(batches, Collectives(), among, SampleInfo.of(clusters).clusters)
-        assert twin._fit_seen is not None
-        return twin, torch.tensor([key in twin._fit_seen.aside for key in twin._fit_seen.seen])
-
-    def scored(self, loader: Iterable[Any]) -> Iterator[list[Scored]]:
-        """Slices of examples as calibration sees them: as given, and under each perturbation."""
-        faults = DeferredChecks()
-        for views in self._scoring().slices(self._run(loader, "Scoring")):
-            for view in views:
-                faults.add(view.faults)
-            yield views
-            for view in views:
-                faults.add(view.steps.checks(self.bound))
-        faults.raise_any()
-
-    def as_deployed(self, outputs: Any, targets: Any, *, inputs: Any = None) -> Iterator[Scored]:
-        """Slices of one batch of outputs, as the calibration in force scores them."""
-        batches = self._feed().given(Batch(inputs, targets, outputs=outputs))
-        return (views[0] for views in self._scoring(deployed=True).slices(batches))
-
-    def at(self, threshold: float) -> Self:
-        """A light twin that scores as the calibration in force does, cut at ``threshold``."""
-        self._in_force()
-        assert self._calibration is not None
-        twin = copy.copy(self)
-        twin._calibration = replace(self._calibration, threshold=threshold)
-        twin._thresholds = Thresholds.for_task(self, twin._calibration)
-        return twin
-
-    def fixed_grid(self) -> Grid | None:
-        """The λ that calibration chooses among; None where it is exact."""
-        grid = self._grid
-        if grid is None and not self.guarantee.searchable:
-            if not self.scale.bounded:
-                raise ValueError(f"{self.guarantee} needs a fixed grid: pass grid= a tensor of λ.")
-            grid = self.guarantee.default_grid(self.scale)
-        return None if grid is None else Grid.of(grid, self.scale, to_everything=True)
-
-    def variant(self, threshold: float | None = None, **options: object) -> Self:
-        """An uncalibrated twin with other ``options``, cut at ``threshold`` with no promise."""
-        twin = copy.copy(self)
-        twin._modules, twin.calibration = dict(self._modules), None
-        twin._fitted = self._fitted
-        for name, value in options.items():
-            setattr(twin, name, value)
-        twin.reset()
-        if threshold is not None:
-            cut = Calibration(
-                lambda_hat=twin.scale.lambda_of(threshold),
-                threshold=threshold,
-                alpha=twin.alpha,
-                n=0,
-                bound=twin.bound,
-                empirical_risk=0.0,
-                floor=0.0,
-                feasible=False,
-                guarantee="None.",
-                settings={"dtype": "float64"},
-            )
-            twin._deploy(twin._stamp(cut))
-        twin._warned = self._warned
-        return twin
-
-    @contextmanager
-    def converting(self, convert: Callable[[Any], Any]) -> Iterator[None]:
-        """Within this, the model's arguments pass through ``convert``, such as a trainer's cast."""
-        runner = self._runner
-        before, runner.convert = runner.convert, convert
-        try:
-            yield
-        finally:
-            runner.convert = before
-
-    def uncalibrated(self, loader: Iterable[Any]) -> tuple[str, Evaluation] | None:
-        """The task's :meth:`baseline` in words, and what it gives on ``loader``."""
-        usual = self._usual()
-        return usual and (usual[0], usual[1].evaluate(loader))
-
-    def beside_baseline(
-        self, loader: Iterable[Any]
-    ) -> tuple[Evaluation, tuple[str, Evaluation] | None]:
-        """:meth:`evaluate` and :meth:`uncalibrated`, in one pass."""
-        if (usual := self._usual()) is None:
-            return self.evaluate(loader), None
-        own, plain = self._evaluations(loader, Collectives(), [self._judge(), usual[1]._judge()])
-        return own, (usual[0], plain)
-
-    def _usual(self) -> tuple[str, Self] | None:
-        if (given := self.baseline()) is None:
-            return None
-        usual = Baseline(*given)
-        guarantee = Mean() if self.guarantee.per_example else self.guarantee
-        twin = self.variant(usual.threshold, transform=usual.transform, guarantee=guarantee)
-        return usual.usage, twin
-
-    # From a loader to steps.
-
-    def _feed(self) -> Feed:
-        return Feed(self, self.fields, self._runner, self._weigher)
-
-    def _run(
-        self,
-        loader: Iterable[Any],
-        action: str,
-        ranks: Collectives | None = None,
-        *,
-        previews: bool = False,
-    ) -> Iterator[Recorded]:
-        steps = ranks and needs_step(loader, self.networks(), ranks, is_dataset=is_dataset(loader))
-        in_step = ranks if steps else None
-        if is_dataset(loader):
-            probe = self.variant(transform=None) if isinstance(self.transform, Learned) else self
-            loader = as_batches(loader, self.fields, lambda batch: list(probe.scored([batch])))
-        return self._feed().run(loader, action, in_step, previews=previews)
-
-    def _recorded(
-        self, loader: Iterable[Any], ranks: Collectives | None, *, previews: bool
-    ) -> Iterator[Recorded]:
-        for batch in self._run(loader, "Running the model", ranks, previews=previews):
-            yield batch._replace(views=[(on_cpu(outputs), frame) for outputs, frame in batch.views])
-
-    def _fit(
-        self,
-        loader: Iterable[Any],
-        ranks: Collectives,
-        among: Callable[[int], int],
-        clusters: list[Any] | None = None,
-    ) -> Self:
-        """A twin with newly fitted weights, so that a failure leaves this predictor as it was."""
-        assert isinstance(self.transform, Learned)
-        twin, collector = self.variant(), Collector(self, self.transform, clusters)
-        twin._fitted = _unchanged
-        with ranks.fail_together():
-            collector.read(twin._run(loader, "Fitting", ranks), twin._scoring())
-        twin._fit_seen = collector.finish(ranks, among)
-        twin._fitted = self._fit_of(twin._fit_seen.weights)
-        return twin
-
-    def _unfitted(self, batches: Iterator[Recorded], *, same: bool) -> Iterator[Recorded]:
-        fit = self._fit_seen if isinstance(self.transform, Learned) else None
-        return batches if fit is None else fit.rest(batches, same=same)
-
-    def _check_fit_seen(self) -> None:
-        """Batches are scored with the weights in force, which may have been loaded."""
-        if not isinstance(self.transform, Learned):
-            return
-        if self._calibration is None or "fitted" not in self._calibration.settings:
-            raise ValueError(NOT_FITTED)
-        weights = self._calibration.settings["fitted"]
-        if self._fit_seen is None or self._fit_seen.weights != weights:
-            if self._weights_seen is not None:
-                raise ValueError(
-                    "The transform was fitted anew since the first of these batches. Call reset()."
-                )
-            self._fit_seen = Fit(weights, self._calibration.n_fitted)
-
-    def _scoring(self, *, deployed: bool = False) -> Scoring:
-        if deployed:
-            return Scoring(self, self._in_force().settings, 0, self._warned)
-        return Scoring(self, None, self._columns, self._warned)
-
-    def _judge(self) -> Judge:
-        scoring = self._scoring(deployed=True)
-        assert self._calibration is not None and self._thresholds is not None
-        for doubt in options.other_loss(self, self._calibration):
-            warn(doubt)
-        return Judge(self, scoring, self._thresholds, self._calibration)
-
-    # From steps to a calibration, and back.
-
-    def _new_accumulator(self) -> Accumulator:
-        options.check_options(self)
-        grid = self.fixed_grid()
-        self._columns = 0 if grid is None else len(grid)
-        return new_accumulator(self.scale, grid, self.guarantee, self.bound)
-
-    def _so_far(self) -> Accumulator:
-        """The accumulator of the batches so far, which must belong to the present options."""
-        if self._weights_seen is None:
-            self._accumulator, self._options_seen = self._new_accumulator(), options.snapshot(self)
-        elif names := options.changed(self._options_seen, self):
-            raise ValueError(
-                f"{', '.join(names)} changed since the first of these batches. Call reset() "
-                "before a new pass, or calibrate(loader)."
-            )
-        return self._accumulator
-
-    def _accumulate(self, accumulator: Accumulator, views: list[Scored]) -> None:
-        view = views[0]
-        faults = merge_faults(*(view.faults for view in views))
-        losses = [view.steps for view in views]
-        has_loss = accumulator.update(losses, view.rows, view.observed, faults)
-        view.offer(self, accumulator.sample, has_loss)
-
-    def _solve_so_far(self, alpha: float | None, group: ProcessGroup) -> Calibration:
-        if self._sharded and group is None:
-            raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
-        alpha = self.alpha if alpha is None else alpha
-        result = self._stamp(solve(self, self._so_far(), alpha, Collectives(group), self._fit_seen))
-        if self._weights_seen is not None and self._weights_seen.matches(self.networks()) is False:
-            warn(
-                "The weights have changed since the first of these batches, so the threshold does "
-                "not hold for them. Call reset() before a new pass, or calibrate(loader)."
-            )
-        return result
-
-    def _evaluations(
-        self, loader: Iterable[Any], ranks: Collectives, judges: list[Judge]
-    ) -> list[Evaluation]:
-        """What each of ``judges`` finds in one pass."""
-        with ranks.fail_together():
-            for batch in self._run(loader, "Evaluating", ranks):
-                for judge in judges:
-                    judge.add(batch)
-            mine = [judge.measured() for judge in judges]
-        verdicts = []
-        for judge, *found in zip(judges, *ranks.gather(mine), strict=True):
-            verdicts.append(judge.verdict([part for some in found for part in some]))
-        return verdicts
+    def _attributes_without_state(self) -> dict[str, Any]:
+        attributes = nn.Module.__getstate__(self)
+        return {name: value for name, value in attributes.items() if name not in _STATE}
 
 
-def _for_each(groups: Any, outputs: Any) -> list[Any] | None:
-    """``forward``'s groups, one for each example of a batch whose size may be unknown."""
+def _after_loading(predictor: Predictor, _: Any) -> None:
+    # A module's own state loads before its children's, so the weights are known only now.
+    if predictor._just_loaded:
+        predictor._just_loaded = False
+        predictor._accept_present_weights()
+
+
+def _group_of_each(groups: Any, outputs: Any) -> list[Any] | None:
+    """Read ``forward``'s groups as one for each example. The batch's size may be unknown."""
     n = len(outputs) if isinstance(outputs, (Tensor, list)) else None
-    rows = SampleInfo.of(groups=[groups] * (n or 1) if is_one_id(groups) else groups)
-    return rows.check(len(rows.groups or ()) if n is None else n).groups
+    if is_one_id(groups):
+        groups = [groups] * (n or 1)
+    info = SampleInfo.of(groups=groups)
+    if n is None:
+        n = len(info.groups or ())
+    return info.check(n).groups
 
 
-def _unchanged(probabilities: Tensor) -> Tensor:
-    return probabilities
+def _join_sentences(first: str | None, second: str | None) -> str | None:
+    return " ".join(filter(None, (first, second))) or None

@@ -1,24 +1,26 @@
-"""A data set in the place of a loader, whose items may be single examples or whole batches."""
+"""A data set in the place of a loader. Its items may be single examples or whole batches."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, islice
 from numbers import Number
 from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
+from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 from ..errors import warn
 from .data import Fields, unpack
 
 
 class Items(Dataset[Any]):
-    """Every ``step``-th item of a data set, which is still a data set."""
+    """Every ``step``-th item of a data set. It is a data set too, and is read as one."""
 
     def __init__(self, dataset: Any, start: int = 0, step: int = 1) -> None:
-        self._dataset, self._start, self._step = dataset, start, step
+        self._dataset = dataset
+        self._start = start
+        self._step = step
 
     def __iter__(self) -> Iterator[Any]:
         dataset = self._dataset
@@ -27,66 +29,76 @@ class Items(Dataset[Any]):
         return (dataset[i] for i in range(self._start, len(dataset), self._step))
 
 
-def is_dataset(loader: object) -> bool:
-    indexed = hasattr(loader, "__getitem__") and hasattr(loader, "__len__")
-    other = isinstance(loader, DataLoader | Sequence | Mapping | Tensor | np.ndarray)
-    return isinstance(loader, Dataset) or (indexed and not other)
+def as_batches(dataset: Any, fields: Fields, score: Callable[[Any], object]) -> Iterable[Any]:
+    """Return the items as they are if they are batches, and otherwise each as a batch of one.
 
-
-def as_batches(dataset: Any, fields: Fields, attempt: Callable[[Any], object]) -> Iterable[Any]:
-    """The items as they are if they are batches, and else each as a batch of one.
-
-    ``attempt`` scores a batch, and so shows which of the two readings work.
+    Args:
+        score: Runs the model and the task on a batch. It is tried on the first item in both ways,
+            and there is a warning unless that item is plainly one example.
     """
-    items = iter(Items(dataset))
-    if (first := next(items, None)) is None:
+    rest = iter(Items(dataset))
+    first = next(rest, None)
+    if first is None:
         return []
-    every = chain([first], items)
-    failure = _failure(attempt, _batch_of_one(first))
-    if failure is not None:
-        if _failure(attempt, first) is not None:
-            raise failure
+    items = chain([first], rest)
+
+    error_as_example = _error_of(score, _batch_of_one(first))
+    if error_as_example is not None:
+        if _error_of(score, first) is not None:
+            raise error_as_example
         are_batches = True
     else:
-        inputs, targets = (
-            list(getattr(x, "shape", ())) for x in unpack(_batch_of_one(first), fields)[:2]
-        )
-        # An item with one row means the same either way, and one with one axis is no batch.
-        in_doubt = len(targets) > 2 and targets[1] > 1 and not isinstance(dataset, TensorDataset)
-        if not in_doubt or _failure(attempt, first) is not None:
-            return map(_batch_of_one, every)
-        # Streams often batch for themselves, but three rows of pixels are a colour image.
-        are_batches = isinstance(dataset, IterableDataset) and (len(inputs), inputs[1:2]) != (
-            4,
-            [3],
-        )
+        example = unpack(_batch_of_one(first), fields)
+        if not _may_be_batch(dataset, example.targets) or _error_of(score, first) is not None:
+            return map(_batch_of_one, items)
+        # Streams often make batches themselves.
+        are_batches = isinstance(dataset, IterableDataset) and not _is_colour_image(example.inputs)
+
+    reading = "batches" if are_batches else "single examples"
     warn(
-        f"The data set's items are read as {'batches' if are_batches else 'single examples'}. To "
-        "say which they are, pass DataLoader(dataset), with batch_size=None for batches."
+        f"The data set's items are read as {reading}. To say which they are, pass "
+        "DataLoader(dataset), with batch_size=None for batches."
     )
-    return every if are_batches else map(_batch_of_one, every)
+    return items if are_batches else map(_batch_of_one, items)
 
 
-def _failure(attempt: Callable[[Any], object], batch: Any) -> Exception | None:
+def _may_be_batch(dataset: Any, targets: Any) -> bool:
+    """Say whether an item, whose (1, …) ``targets`` these are, could also be several examples."""
+    shape = list(getattr(targets, "shape", ()))
+    # An item with one row means the same either way, and one with one axis is no batch.
+    return len(shape) > 2 and shape[1] > 1 and not isinstance(dataset, TensorDataset)
+
+
+def _is_colour_image(inputs: Any) -> bool:
+    shape = list(getattr(inputs, "shape", ()))
+    return len(shape) == 4 and shape[1] == 3
+
+
+def _error_of(score: Callable[[Any], object], batch: Any) -> Exception | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            attempt(batch)
-    except Exception as error:  # the model's own, of any kind
+            score(batch)
+    except Exception as error:  # the model's own, which may be of any kind
         return error
     return None
 
 
-def _batch_of_one(item: Any, *, top: bool = True) -> Any:
+def _batch_of_one(item: Any, *, is_whole: bool = True) -> Any:
+    """Add a batch axis to an item, or to a part of one if not ``is_whole``.
+
+    A part that is a list of answers, or a dict with their "text", belongs to one example. So it is
+    wrapped in a list, and not taken apart.
+    """
     if isinstance(item, Tensor | np.ndarray):
         return item[None]
     if isinstance(item, Number | np.generic):
         return np.array([item])
-    if isinstance(item, Mapping) and (top or "text" not in item):
-        return {key: _batch_of_one(value, top=False) for key, value in item.items()}
-    if isinstance(item, tuple | list) and (
-        top or (item and all(isinstance(x, Tensor) for x in item))
-    ):
-        parts = [_batch_of_one(part, top=False) for part in item]
-        return type(item)(*parts) if hasattr(item, "_fields") else tuple(parts)
+    if isinstance(item, Mapping) and (is_whole or "text" not in item):
+        return {key: _batch_of_one(value, is_whole=False) for key, value in item.items()}
+    if isinstance(item, tuple | list):
+        holds_tensors = bool(item) and all(isinstance(part, Tensor) for part in item)
+        if is_whole or holds_tensors:
+            parts = [_batch_of_one(part, is_whole=False) for part in item]
+            return type(item)(*parts) if hasattr(item, "_fields") else tuple(parts)
     return [item]

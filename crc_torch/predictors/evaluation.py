@@ -1,16 +1,23 @@
-"""What a predictor's sets cost and miss on labelled data."""
+"""The result of ``Predictor.evaluate``, and how it is printed."""
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..calibration.result import Id
 
-_SHOWN = 12
+_MOST_LISTED = 12
 
 
 @dataclass(frozen=True)
 class ClassRisk:
-    """Of the ``n`` examples that hold a class: the mean share of it missed, and the pooled one."""
+    """What the prediction sets miss of one class.
+
+    Attributes:
+        n: The examples that hold the class.
+        risk: The mean over them of the share missed.
+        pooled_risk: The share missed of all its pixels or labels together.
+    """
 
     n: int
     risk: float
@@ -19,17 +26,19 @@ class ClassRisk:
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluation:
-    """The mean loss of the ``n`` examples or clusters that have one, and the mean set size of all.
+    """The risk and the size of a predictor's sets on labelled data.
 
-    With a threshold for each class, ``parts`` has each class's own figures, ``risk`` and
-    ``within_alpha`` are the worst of them, and ``set_size`` sums over the classes.
+    With a threshold for each class, ``parts`` has each class's own figures. ``risk`` and
+    ``within_alpha`` are then the worst of them, and ``set_size`` is their sum.
 
     Attributes:
+        risk: The mean loss of the ``n`` examples or clusters that have one.
+        set_size: The mean over all examples, including the ``n_skipped`` that have no loss.
         within_alpha: The share of the ``n`` whose loss is at most α, for a quantile guarantee.
         interval: A 95% confidence interval for the risk, which assumes only bounded, independent
-            rows. None where a loss is negative.
-        too_high: Whether the promise is missed by more than the luck of the test set and of the
-            calibration set explains; with a threshold for each group or class, in any of them.
+            losses. It is None where a loss is negative.
+        too_high: Whether the risk is above α by more than chance in the test set and in the
+            calibration set explains. With several thresholds, it is true if that holds for any.
         cluster: The word for a cluster, if ``n`` counts those.
         pooled_risk: For masks and labels, the share missed of all true entries together.
         false_alarms: The share of the examples with nothing to find whose set is not empty.
@@ -56,33 +65,27 @@ class Evaluation:
     groups: dict[Id, "Evaluation"] = field(default_factory=dict, compare=False, repr=False)
 
     def worst(self, count: int = 5) -> list[tuple[str, float]]:
-        """The names and losses of the examples that lose most."""
-        pairs = [pair for pair in zip(self.names, self.losses, strict=True) if pair[1] > 0]
-        return sorted(pairs, key=lambda pair: -pair[1])[:count]
+        """Return the names and the losses of the examples with the highest losses above 0."""
+        pairs = zip(self.names, self.losses, strict=True)
+        with_loss = [(name, loss) for name, loss in pairs if loss > 0]
+        return sorted(with_loss, key=lambda pair: -pair[1])[:count]
 
     def __str__(self) -> str:
         size = "" if math.isnan(self.set_size) else f" and mean set size {self.set_size:.4g}"
-        rows = "clusters" if self.cluster else "examples"
-        head = (
-            f"Risk {self.risk:.6f}{size} on {self.n} {rows}, of which {self.within_alpha:.1%} "
+        counted = "clusters" if self.cluster else "examples"
+        headline = (
+            f"Risk {self.risk:.6f}{size} on {self.n} {counted}, of which {self.within_alpha:.1%} "
             "have a loss of at most α."
         )
-        return "\n".join([head, *self.findings()])
+        return "\n".join([headline, *self.findings()])
 
     def findings(self, class_names: list[str] | None = None) -> list[str]:
-        """All but the headline figures, as lines of text."""
+        """Return everything but the headline figures, as lines of text."""
         lines = []
         if self.interval is not None:
             by = f", by {self.cluster}" if self.cluster else ""
             lines.append(f"95% confidence interval for the risk{by}: {_span(self.interval)}.")
-        failed = [str(name) for name, group in self.groups.items() if group.too_high]
-        where = f"in the groups {', '.join(failed[:_SHOWN])}" if failed else "on these data"
-        lines.append(
-            f"The promise is not kept {where}: the losses lie too far above α to be chance. The "
-            "data differ from the calibration data, or the model has changed."
-            if self.too_high
-            else "Nothing is promised for one test set, which may come out above α by chance."
-        )
+        lines.append(self._verdict())
         if self.pooled_risk is not None:
             lines.append(
                 f"Pooled over all true pixels or labels, {self.pooled_risk:.1%} are missed."
@@ -92,32 +95,56 @@ class Evaluation:
                 f"False alarms: {self.false_alarms:.1%} of the examples with nothing to find have "
                 "a set that is not empty."
             )
-        if worst := self.worst():
-            lines.append(f"Worst: {', '.join(f'{name} ({loss:.3f})' for name, loss in worst)}.")
-        classes = [
-            (str(class_names[k] if class_names else k), c.n, c.risk, f"{c.pooled_risk:.4f}")
-            for k, c in self.classes.items()
-        ]
-        groups = [
-            (str(name), g.n, g.risk, _span(g.interval) + ", too high" * g.too_high)
-            for name, g in self.groups.items()
-            if g.n
-        ]
+        worst = [f"{name} ({loss:.3f})" for name, loss in self.worst()]
+        if worst:
+            lines.append(f"Worst: {', '.join(worst)}.")
+        return lines + self._class_table(class_names) + self._group_table()
+
+    def _verdict(self) -> str:
+        if not self.too_high:
+            return "Nothing is guaranteed for one test set, which may come out above α by chance."
+        failed = [str(name) for name, group in self.groups.items() if group.too_high]
+        where = f"in the groups {', '.join(failed[:_MOST_LISTED])}" if failed else "on these data"
         return (
-            lines
-            + _table("class", "missed", "pooled", classes)
-            + _table("group", "risk", "95% interval", groups)
+            f"The guarantee is not kept {where}: the losses lie too far above α to be chance. The "
+            "data differ from the calibration data, or the model has changed."
         )
+
+    def _class_table(self, class_names: list[str] | None) -> list[str]:
+        rows = []
+        for index, part in self.classes.items():
+            name = class_names[index] if class_names else index
+            rows.append(_Row(str(name), part.n, part.risk, f"{part.pooled_risk:.4f}"))
+        return _table(rows, "class", "missed", "pooled")
+
+    def _group_table(self) -> list[str]:
+        rows = []
+        for name, group in self.groups.items():
+            verdict = ", too high" if group.too_high else ""
+            if group.n:
+                rows.append(_Row(str(name), group.n, group.risk, _span(group.interval) + verdict))
+        return _table(rows, "group", "risk", "95% interval")
+
+
+class _Row(NamedTuple):
+    name: str
+    n: int
+    risk: float
+    remark: str
+
+
+def _table(rows: list[_Row], name: str, risk: str, remark: str) -> list[str]:
+    """Lay out the rows with the highest risks, under the three given headings."""
+    if not rows:
+        return []
+    shown = sorted(rows, key=lambda row: -row.risk)[:_MOST_LISTED]
+    width = max(len(name), *(len(row.name) for row in shown))
+    lines = [f"{name:{width}}  {'n':>6}  {risk:>6}  {remark}"]
+    lines += [f"{row.name:{width}}  {row.n:6}  {row.risk:6.4f}  {row.remark}" for row in shown]
+    if len(rows) > len(shown):
+        lines.append(f"… and {len(rows) - len(shown)} more")
+    return lines
 
 
 def _span(interval: tuple[float, float] | None) -> str:
     return "unknown" if interval is None else f"{interval[0]:.4f} to {interval[1]:.4f}"
-
-
-def _table(kind: str, risk: str, last: str, rows: list[tuple[str, int, float, str]]) -> list[str]:
-    """The rows of the highest risk."""
-    shown = sorted(rows, key=lambda row: -row[2])[:_SHOWN]
-    width = max(len(name) for name in (kind, *(row[0] for row in shown)))
-    lines = [f"{name:{width}}  {n:6}  {value:6.4f}  {rest}" for name, n, value, rest in shown]
-    more = [f"… and {len(rows) - _SHOWN} more"] * (len(rows) > _SHOWN)
-    return [f"{kind:{width}}  {'n':>6}  {risk:>6}  {last}", *lines, *more] if rows else []

@@ -1,8 +1,9 @@
 """Noticing that a model's weights are no longer those that were calibrated."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,117 +11,139 @@ from torch import Tensor, nn
 from ..tensors import to_host
 from .model import reshard
 
-_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-# Odd, so that the same change to every value cannot wrap around to none, and a prime, so that it
-# is out of step with any layer's rows.
+_INTEGER_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+# The width of the table whose rows and columns are summed. It is odd, so that the same change to
+# every value cannot wrap around to none, and a prime, so that it is out of step with any layer.
 _WIDTH = 1021
+_SAMPLE_SIZE = 61
 
 
+@dataclass(frozen=True, eq=False)
 class Fingerprint:
-    """For each weight, checksums of its bits and a few of its values. Taking one needs no sync.
+    """A short record of some modules' weights. Of sharded ones, it covers this rank's share.
 
-    ``known`` says whether ``modules`` are all that the model uses. Of sharded weights, it reads
-    this rank's share.
+    Attributes:
+        counts: How many weights of each module could be read.
+        whole: Whether those are all the weights that the model uses.
+        sums: For each weight, checksums of its bits.
+        samples: For each weight, a few of its values, which still tell after a narrowing cast.
     """
 
-    def __init__(self, modules: list[nn.Module], known: bool) -> None:
-        weights, self._counts, whole = _readable(modules)
-        self._whole = known and whole
-        self._sums, self._samples = list(map(_sums, weights)), list(map(_sample, weights))
-
-    def to_plain(self) -> dict[str, Any]:
-        """Return the values that a pickle stores."""
-        return {
-            "counts": self._counts,
-            "whole": self._whole,
-            "sums": self._sums,
-            "samples": self._samples,
-        }
+    counts: list[int]
+    whole: bool
+    sums: list[Tensor]
+    samples: list[Tensor]
 
     @staticmethod
-    def from_plain(values: dict[str, Any]) -> "Fingerprint":
-        fingerprint = Fingerprint([], known=values["whole"])
-        fingerprint._counts = values["counts"]
-        fingerprint._sums = values["sums"]
-        fingerprint._samples = values["samples"]
-        return fingerprint
+    def of(modules: list[nn.Module], *, are_all: bool) -> "Fingerprint":
+        """Take a fingerprint with no sync. ``are_all`` says that the model uses no other module."""
+        weights = _read_weights(modules)
+        sums = [_checksums(weight) for weight in weights.tensors]
+        samples = [_sample(weight) for weight in weights.tensors]
+        return Fingerprint(weights.counts, are_all and weights.whole, sums, samples)
 
-    def to_host(self) -> "Fingerprint":
-        self._sums, self._samples = to_host((self._sums, self._samples))
-        return self
+    def on_host(self) -> "Fingerprint":
+        sums, samples = to_host((self.sums, self.samples))
+        return replace(self, sums=sums, samples=samples)
 
     def matches(self, modules: list[nn.Module]) -> bool | None:
-        """Whether the weights are the same, but for a cast or a move; None if some are unseen."""
-        weights, counts, whole = _readable(modules[: len(self._counts)])
-        if counts != self._counts:
-            return False if whole else None
-        self.to_host()
-        now, then = [], []
-        for weight, sums, sample in zip(weights, self._sums, self._samples, strict=True):
+        """Say whether the weights are the same, but for a cast or a move.
+
+        None means that no change was seen, but some weights cannot be read.
+        """
+        weights = _read_weights(modules[: len(self.counts)])
+        if weights.counts != self.counts:
+            return False if weights.whole else None
+        present = []
+        recorded = []
+        for weight, sums, sample in zip(weights.tensors, self.sums, self.samples, strict=True):
             if weight.dtype == sample.dtype or weight.itemsize > sample.itemsize:
-                now.append(_sums(weight.to(sample.dtype)))
-                then.append(sums)
-            else:  # a narrowing cast loses bits, so only the values can tell
-                now.append(_sample(weight).nan_to_num())
-                then.append(sample.to(weight.dtype).nan_to_num())
-        if not all(map(torch.equal, to_host(now), then)):
+                present.append(_checksums(weight.to(sample.dtype)))
+                recorded.append(sums)
+            else:  # a narrowing cast has lost bits, so only the values can tell
+                present.append(_sample(weight).nan_to_num())
+                recorded.append(sample.to(weight.dtype).nan_to_num())
+        if not all(map(torch.equal, *to_host((present, recorded)))):
             return False
-        return (self._whole and whole and len(modules) == len(self._counts)) or None
+        has_seen_all = self.whole and weights.whole and len(modules) == len(self.counts)
+        return True if has_seen_all else None
 
 
-def _readable(modules: list[nn.Module]) -> tuple[list[Tensor], list[int], bool]:
-    """The weights that can be read, how many each module has, and whether they are all."""
-    found = [list(_weights(module)) for module in modules]
-    weights = [weight for weight in chain(*found) if weight is not None]
-    counts = [sum(weight is not None for weight in some) for some in found]
-    return weights, counts, len(weights) == sum(map(len, found))
+class _Weights(NamedTuple):
+    """The weights that can be read, how many of them each module has, and whether they are all."""
+
+    tensors: list[Tensor]
+    counts: list[int]
+    whole: bool
 
 
-def _weights(module: nn.Module) -> Iterator[Tensor | None]:
-    """Its weights as plain tensors, with None for each that cannot be read."""
+def _read_weights(modules: list[nn.Module]) -> _Weights:
+    tensors = []
+    counts = []
+    whole = True
+    for module in modules:
+        weights = list(_weights_of(module))
+        readable = [weight for weight in weights if weight is not None]
+        tensors += readable
+        counts.append(len(readable))
+        whole = whole and len(readable) == len(weights)
+    return _Weights(tensors, counts, whole)
+
+
+def _weights_of(module: nn.Module) -> Iterator[Tensor | None]:
+    """Yield a module's weights as plain tensors, with None for each that cannot be read."""
     reshard([module])
-    for part in module.modules():
-        if not hasattr(part, "training"):  # frozen TorchScript holds its weights as constants
+    for submodule in module.modules():
+        if not hasattr(submodule, "training"):  # frozen TorchScript holds its weights as constants
             yield None
-        elif isinstance(vars(part).get("_packed_params"), torch.ScriptObject):
+        elif isinstance(vars(submodule).get("_packed_params"), torch.ScriptObject):
             # A quantised layer shows its weights only in its state.
             state: dict[str, Any] = {}
-            part._save_to_state_dict(state, "", False)
-            yield from _plain(tuple(state.values()))
+            submodule._save_to_state_dict(state, "", False)
+            yield from _plain_tensors(tuple(state.values()))
     for tensor in chain(module.parameters(), module.buffers()):
-        yield from _plain(tensor)
+        yield from _plain_tensors(tensor)
 
 
-def _plain(value: Any) -> Iterator[Tensor | None]:
+def _plain_tensors(value: Any) -> Iterator[Tensor | None]:
     if type(value) in (Tensor, nn.Parameter) and not value.is_quantized:
         # Offloaded weights wait on "meta", and ZeRO-3 keeps its own elsewhere.
-        absent = value.is_meta or value.layout != torch.strided or hasattr(value, "ds_id")
-        plain = None if absent else value.detach()
-        yield torch.view_as_real(plain) if plain is not None and plain.is_complex() else plain
+        if value.is_meta or value.layout != torch.strided or hasattr(value, "ds_id"):
+            yield None
+        elif value.is_complex():
+            yield torch.view_as_real(value.detach())
+        else:
+            yield value.detach()
     elif isinstance(value, tuple):
-        yield from chain.from_iterable(map(_plain, value))
-    elif hasattr(value, "__tensor_flatten__"):  # sharded or quantised, around plain tensors
-        inner = (getattr(value, name) for name in value.__tensor_flatten__()[0])
-        yield from _plain(tuple(x for x in inner if isinstance(x, Tensor)))
+        for item in value:
+            yield from _plain_tensors(item)
+    elif hasattr(value, "__tensor_flatten__"):  # a sharded or quantised wrapper of plain tensors
+        names, _ = value.__tensor_flatten__()
+        parts = [getattr(value, name) for name in names]
+        yield from _plain_tensors(tuple(part for part in parts if isinstance(part, Tensor)))
     elif type(value) is Tensor:
         yield value.dequantize()
     elif isinstance(value, Tensor | torch.ScriptObject):
         yield None
 
 
-def _sums(weight: Tensor) -> Tensor:
-    """The sums of the rows and columns of a table of the bits, which tell where each value lies.
+def _checksums(weight: Tensor) -> Tensor:
+    """Lay the weight's bits out as a table, and sum its rows and its columns.
 
-    Integer sums are the same in any order, and so on any device.
+    Both sums together also notice values that have changed places. Integer sums are the same in
+    any order, and so on any device.
     """
-    kind = _INTEGERS[weight.itemsize]
-    bits = weight.reshape(-1).view(kind)
+    integer = _INTEGER_OF_SIZE[weight.itemsize]
+    bits = weight.reshape(-1).view(integer)
     if len(bits) < 4 * _WIDTH:
         return bits.clone()
-    whole = len(bits) // _WIDTH * _WIDTH
-    table = bits[:whole].view(-1, _WIDTH)
-    return torch.cat([table.sum(0, dtype=kind), table.sum(1, dtype=kind), bits[whole:]])
+    in_full_rows = len(bits) // _WIDTH * _WIDTH
+    table = bits[:in_full_rows].view(-1, _WIDTH)
+    return torch.cat(
+        [table.sum(0, dtype=integer), table.sum(1, dtype=integer), bits[in_full_rows:]]
+    )
 
 
 def _sample(weight: Tensor) -> Tensor:
-    return weight.reshape(-1)[:: weight.numel() // 61 | 1].clone()
+    odd_stride = weight.numel() // _SAMPLE_SIZE | 1
+    return weight.reshape(-1)[::odd_stride].clone()

@@ -1,28 +1,49 @@
-"""Setting a third of the held-out examples aside, to fit a transform on them alone.
+"""Transforms that are fitted to data. No other file treats them differently from the rest.
 
-An example's side follows from a hash of its cluster's id, or else of its own content. So the split
-is the same in any order and over any ranks, and copies of one example stay together.
+A transform that was fitted on the calibration examples would void the guarantee. So a third of the
+held-out examples is set aside for the fit, and only the rest calibrate. That takes two passes.
+
+The split is by *unit*: a cluster if there are clusters, and otherwise an example. A unit's *key* is
+a hash of its id or its content, and the third with the lowest keys is set aside. So the split is
+the same in any order and over any ranks, and copies of one example stay together.
 """
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..calibration.checks import DeferredChecks
 from ..calibration.distributed import Collectives
-from ..transforms.learned import Learned, draw, fit
+from ..calibration.result import Calibration
+from ..tensors import as_tensor, is_numeric
+from ..transforms.learned import Fitted, Learned, draw, fit
 from .data import Recorded, kept_rows
-from .scoring import Scoring
-from .task import Task
 
-_FEWEST = 3  # examples or clusters to fit on
+if TYPE_CHECKING:  # these two modules call this one
+    from .pipeline import Scorer
+    from .task import Task
+
+# A fitted transform with its weights: a function from probabilities to scores.
+FittedTransform = Callable[[Tensor], Tensor]
+
+_FEWEST_UNITS = 3
 # More than these add nothing to so small a fit, and would only take memory.
-_UNITS, _EACH = 256, 16
-_KEYS = 2**63
+_MOST_UNITS = 256
+_MOST_EXAMPLES_PER_UNIT = 16
+_N_KEYS = 2**63
+# An example's checksum holds that of its inputs in this many low bits, and its targets' above.
+_INPUT_BITS = 32
+
+_NOT_FITTED = (
+    "The transform has not been fitted. Call calibrate(loader) first, which fits it on a third of "
+    "the examples."
+)
 
 
 def needs_fit(transform: object) -> bool:
@@ -30,127 +51,324 @@ def needs_fit(transform: object) -> bool:
     return isinstance(transform, Learned)
 
 
+# Using the weights.
+
+
+def apply(transform: object, fitted: FittedTransform | None, probabilities: Tensor) -> Tensor:
+    """Transform probabilities, through ``fitted`` if the transform needs weights."""
+    if isinstance(transform, Learned):
+        if fitted is None:
+            raise ValueError(_NOT_FITTED)
+        return fitted(probabilities)
+    # A transform that is not callable works on a task's own scores, and the task applies it.
+    return transform(probabilities) if callable(transform) else probabilities
+
+
+def with_weights(task: "Task", weights: Any) -> FittedTransform | None:
+    """Return the task's transform with these plain ``weights``, or None if it needs none."""
+    if not isinstance(task.transform, Learned):
+        return None
+    with torch.inference_mode(False):
+        return Fitted(task.transform, weights, task.settings().get("background"))
+
+
+def from_calibration(task: "Task", result: Calibration) -> FittedTransform | None:
+    """Return the task's transform with the weights that ``result`` stores."""
+    return with_weights(task, result.settings.get("fitted"))
+
+
+def stored_weights(task: "Task", fitted: FittedTransform | None) -> dict[str, Any]:
+    """Return the settings under which a calibration stores the weights of ``fitted``."""
+    if needs_fit(task.transform) and isinstance(fitted, Fitted):
+        return {"fitted": fitted.numbers}
+    return {}
+
+
+def to_plain(fitted: FittedTransform | None) -> tuple[Any, ...] | None:
+    """Return the values that a pickle stores."""
+    return fitted.arguments() if isinstance(fitted, Fitted) else None
+
+
+def from_plain(values: tuple[Any, ...] | None) -> FittedTransform | None:
+    return None if values is None else Fitted(*values)
+
+
+def unfitted(probabilities: Tensor) -> Tensor:
+    """Stand in for the transform during the pass that fits it."""
+    return probabilities
+
+
+# Keeping the fitted examples out of the calibration.
+
+
 class Fit(NamedTuple):
-    """Fitted weights and, unless they were loaded, the keys of their examples or clusters."""
+    """A transform's weights and, unless they were loaded, which examples they were fitted on.
+
+    Attributes:
+        n_fitted: The number of examples or clusters that were set aside.
+        seen: The key of each example on this rank, in order.
+        known: The keys of all units on all ranks.
+        aside: The keys of the units that were set aside.
+        masks: The checksums of the targets that only examples which were set aside have.
+    """
 
     weights: dict[str, Any]
     n_fitted: int
     seed: int = 0
-    seen: Sequence[int] = ()  # on this rank, in order
-    known: frozenset[int] = frozenset()  # on any rank
+    seen: Sequence[int] = ()
+    known: frozenset[int] = frozenset()
     aside: frozenset[int] = frozenset()
-    masks: frozenset[int] = frozenset()  # the checksums of those that only aside examples have
+    masks: frozenset[int] = frozenset()
 
-    def rest(self, batches: Iterable[Recorded], *, same: bool) -> Iterator[Recorded]:
-        """Without the examples that were set aside. ``same`` says that no new one may come."""
-        for batch in batches:
-            keys, kept = _keys(batch, self.seed), _kept(batch)
-            if same and not self.known.issuperset(keys[i] for i in kept):
-                raise ValueError(
-                    "The loader gave other examples in its second pass, so those that the "
-                    "transform was fitted on cannot be kept out. Turn random augmentation and "
-                    "drop_last off, or pass iter(loader), which is read once and kept in memory."
-                )
-            keep = torch.zeros(len(keys), dtype=torch.bool)
-            # In update, the inputs may be absent, and an example is then known by its mask.
-            masks = [own >> 32 for own in batch.checksums or ()]
-            keep[[i for i in kept if keys[i] not in self.aside and masks[i] not in self.masks]] = (
-                True
-            )
-            yield batch._replace(keep=keep)
+    def without_fitted_examples(self, batch: Recorded, *, allow_new: bool) -> Recorded:
+        """Mark the examples that were set aside as left out.
 
-
-class Collector:
-    """The first pass: it draws pixels from the examples that may end up set aside."""
-
-    def __init__(self, task: Task, transform: Learned, clusters: list[Any] | None) -> None:
-        """``clusters`` take the place of the batches' own."""
-        self._task, self._seed, self._clusters = task, transform.seed, clusters
-        self._seen: list[int] = []
-        self._counted: dict[int, list[int]] = {}  # for each key, its masks that are not empty
-        self._drawn: dict[int, dict[int, Tensor]] = {}
-        self._clustered = False
-
-    def read(self, batches: Iterable[Recorded], scoring: Scoring) -> None:
-        faults = DeferredChecks()
-        for batch in batches:
-            kept = _kept(batch)
-            if self._clusters is not None:
-                ids = dict(
-                    zip(
-                        kept,
-                        self._clusters[len(self._seen) : len(self._seen) + len(kept)],
-                        strict=False,
-                    )
-                )
-                given = [ids.get(i) for i in range(len(batch.checksums or ()))]
-                batch = batch._replace(
-                    rows=batch.rows._replace(clusters=given, first=len(self._seen))
-                )
-            keys = _keys(batch, self._seed)
-            self._seen += [keys[i] for i in kept]
-            self._clustered, places = batch.rows.clusters is not None, iter(kept)
-            for view, *_ in scoring.slices([batch._replace(views=batch.views[:1])]):
-                faults.add(view.faults)
-                faults.add(view.steps.checks(self._task.bound))
-                maps, truth = self._task.fitting_maps(view.scores, view.targets, view.observed.most)
-                for j, has_loss in enumerate(truth.flatten(1).any(1).tolist()):
-                    i = next(places)
-                    if has_loss:
-                        self._offer(keys[i], (batch.checksums or [])[i], maps[j], truth[j])
-        faults.raise_any()
-
-    def _offer(self, key: int, own: int, maps: Tensor, truth: Tensor) -> None:
-        self._counted.setdefault(key, []).append(own >> 32)
-        # Keys are even, so the lowest third ends within four standard errors of here.
-        if key > _KEYS * (1 / 3 + 2 / math.sqrt(len(self._counted))):
-            return
-        drawn = self._drawn.setdefault(key, {})
-        if len(self._drawn) > _UNITS and self._drawn.pop(max(self._drawn)) is drawn:
-            return
-        if len(drawn) < _EACH or own < max(drawn):
-            drawn[own] = draw(maps, truth, (own ^ self._seed) % _KEYS)
-            drawn.pop(max(drawn) if len(drawn) > _EACH else -1, None)
-
-    def finish(self, ranks: Collectives, among: Callable[[int], int]) -> Fit:
-        """Of n units that have a loss, ``among(n)`` are shared out."""
-        parts = ranks.gather((self._counted, set(self._seen), self._clustered))
-        counted = sorted({key for some, _, _ in parts for key in some})
-        shared = among(len(counted))
-        if shared // 3 < _FEWEST:
-            rows = "clusters" if any(part[2] for part in parts) else "different examples"
+        Args:
+            allow_new: Whether the batch may hold examples that the first pass did not have.
+        """
+        keys = _unit_keys(batch, self.seed)
+        kept = _kept_rows(batch)
+        if not allow_new and not self.known.issuperset(keys[i] for i in kept):
             raise ValueError(
-                f"The transform is fitted on a third of the {rows} that have something to find, so "
-                f"it needs at least {3 * _FEWEST} to calibrate on; got {shared}."
+                "The loader gave other examples in its second pass, so those that the "
+                "transform was fitted on cannot be kept out. Turn random augmentation and "
+                "drop_last off, or pass iter(loader), which is read once and kept in memory."
             )
-        aside = frozenset(counted[: shared // 3])
-        merged: dict[int, dict[int, Tensor]] = {}
-        for some in ranks.gather({key: x for key, x in self._drawn.items() if key in aside}):
-            for key, drawn in some.items():
-                merged.setdefault(key, {}).update(drawn)
-        pixels = [
-            merged[k][own] for k in sorted(merged)[:_UNITS] for own in sorted(merged[k])[:_EACH]
-        ]
-        # Ranks on unlike machines would round a fit differently.
-        weights = ranks.gather(fit(pixels, self._seed))[0]
-        known = frozenset(key for _, seen, _ in parts for key in seen)
-        masks = [(key in aside, x) for some, _, _ in parts for key, xs in some.items() for x in xs]
-        theirs = {x for is_aside, x in masks if is_aside} - {
-            x for is_aside, x in masks if not is_aside
-        }
-        examples = sum(is_aside for is_aside, _ in masks)
-        n_fitted = len(aside) if any(part[2] for part in parts) else examples
-        return Fit(weights, n_fitted, self._seed, self._seen, known, aside, frozenset(theirs))
+        # In update, the inputs may be absent, and an example is then known by its mask alone.
+        masks = [checksum >> _INPUT_BITS for checksum in batch.checksums or ()]
+        rows = [i for i in kept if keys[i] not in self.aside and masks[i] not in self.masks]
+        keep = torch.zeros(len(keys), dtype=torch.bool)
+        keep[rows] = True
+        return batch._replace(keep=keep)
+
+    def is_aside(self) -> Tensor:
+        """Say which of this rank's examples were set aside, as bool (examples,)."""
+        return torch.tensor([key in self.aside for key in self.seen])
+
+    def noted_in(self, result: Calibration) -> Calibration:
+        """Return ``result`` with these weights among its settings."""
+        settings = result.settings | {"fitted": self.weights}
+        return replace(result, n_fitted=self.n_fitted, settings=settings)
 
 
-def _keys(batch: Recorded, seed: int) -> list[int]:
-    ids = batch.rows.check(len(batch.checksums or ()), _kept(batch)).clusters or batch.checksums
-    digests = (
-        hashlib.blake2b(f"{seed} {x}".encode(errors="replace"), digest_size=8) for x in ids or ()
-    )
-    return [int.from_bytes(digest.digest(), "big") // 2 for digest in digests]
+def fit_for_update(
+    task: "Task", calibration: Calibration | None, latest: Fit | None, *, has_batches: bool
+) -> Fit | None:
+    """Return the fit that further batches are scored with, or None if the transform needs none.
+
+    That is the one of the ``calibration`` in force. If it is not the ``latest`` fit that this
+    predictor made, it was loaded, and its examples are unknown.
+    """
+    if not needs_fit(task.transform):
+        return None
+    if calibration is None or "fitted" not in calibration.settings:
+        raise ValueError(_NOT_FITTED)
+    weights = calibration.settings["fitted"]
+    if latest is not None and latest.weights == weights:
+        return latest
+    if has_batches:
+        raise ValueError(
+            "The transform was fitted anew since the first of these batches. Call reset()."
+        )
+    return Fit(weights, calibration.n_fitted)
 
 
-def _kept(batch: Recorded) -> list[int]:
+def identified(task: "Task", batch: Recorded, inputs: Any) -> Recorded:
+    """Add a checksum of each example to the batch, if the transform needs to recognise it."""
+    if not needs_fit(task.transform) or batch.checksums is not None:
+        return batch
+    outputs, _ = batch.views[0]
+    # Inputs are better, since a model's outputs may round differently in another batch.
+    content = outputs if task.model is None or inputs is None else inputs
+    n = len(outputs)
+    pairs = zip(_checksums(content, n), _checksums(batch.targets, n), strict=True)
+    checksums = [of_targets << _INPUT_BITS | of_inputs for of_inputs, of_targets in pairs]
+    return batch._replace(checksums=checksums)
+
+
+# Fitting.
+
+
+def fit_transform(
+    task: "Task",
+    batches: Iterable[Recorded],
+    scorer: "Scorer",
+    collectives: Collectives,
+    among: Callable[[int], int] | None = None,
+    clusters: list[Any] | None = None,
+) -> Fit:
+    """Make the first pass, and fit the task's transform on a third of the units.
+
+    Args:
+        scorer: Gives the probabilities before the transform.
+        among: Takes the number of units that have a loss, and returns the number of which a third
+            is set aside. By default, that is all of them.
+        clusters: An id for each example, in the place of the batches' own.
+    """
+    assert isinstance(task.transform, Learned)
+    collector = _PixelCollector(task, task.transform.seed)
+    with collectives.fail_together():
+        checks = DeferredChecks()
+        for batch in batches:
+            if clusters is not None:
+                batch = _with_clusters(batch, clusters, first=len(collector.keys))
+            collector.add(batch, scorer, checks)
+        checks.raise_any()
+    return collector.finish(collectives, among)
+
+
+class _PixelCollector:
+    """Draws a few pixels from each example that may end up set aside.
+
+    Attributes:
+        keys: The key of each example's unit, in order.
+        masks: For each unit that has a loss, the checksums of its masks that are not empty.
+        pixels: For each unit with a low key, the pixels of some of its examples, by checksum.
+    """
+
+    def __init__(self, task: "Task", seed: int) -> None:
+        self.task = task
+        self.seed = seed
+        self.keys: list[int] = []
+        self.masks: dict[int, list[int]] = {}
+        self.pixels: dict[int, dict[int, Tensor]] = {}
+        self.has_clusters = False
+
+    def add(self, batch: Recorded, scorer: "Scorer", checks: DeferredChecks) -> None:
+        assert batch.checksums is not None
+        keys = _unit_keys(batch, self.seed)
+        kept = _kept_rows(batch)
+        self.keys += [keys[i] for i in kept]
+        self.has_clusters = batch.rows.clusters is not None
+
+        rows_in_batch = iter(kept)
+        for (scored,) in scorer.score_batch(batch._replace(views=batch.views[:1])):
+            checks.add(scored.faults)
+            checks.add(scored.steps.checks(self.task.bound))
+            maps, truth = self.task.fitting_maps(
+                scored.scores, scored.targets, scored.observed.most
+            )
+            for j, has_loss in enumerate(truth.flatten(1).any(1).tolist()):
+                i = next(rows_in_batch)
+                if has_loss:
+                    self._add_example(keys[i], batch.checksums[i], maps[j], truth[j])
+
+    def finish(self, collectives: Collectives, among: Callable[[int], int] | None) -> Fit:
+        """Choose the units to set aside from those of all ranks, and fit the weights on them."""
+        masks: dict[int, list[int]] = {}
+        known: set[int] = set()
+        has_clusters = False
+        own_share = (self.masks, set(self.keys), self.has_clusters)
+        for their_masks, their_keys, they_have_clusters in collectives.gather(own_share):
+            for key, checksums in their_masks.items():
+                masks.setdefault(key, []).extend(checksums)
+            known |= their_keys
+            has_clusters |= they_have_clusters
+
+        n_units = len(masks) if among is None else among(len(masks))
+        if n_units // 3 < _FEWEST_UNITS:
+            units = "clusters" if has_clusters else "different examples"
+            raise ValueError(
+                f"The transform is fitted on a third of the {units} that have something to find, "
+                f"so it needs at least {3 * _FEWEST_UNITS} to calibrate on; got {n_units}."
+            )
+        aside = frozenset(sorted(masks)[: n_units // 3])
+
+        # Ranks on unlike machines would round a fit differently, so all take that of rank 0.
+        weights = collectives.gather(fit(self._gather_pixels(aside, collectives), self.seed))[0]
+
+        masks_aside = [checksum for key in aside for checksum in masks[key]]
+        other_masks = {checksum for key in masks.keys() - aside for checksum in masks[key]}
+        return Fit(
+            weights=weights,
+            n_fitted=len(aside) if has_clusters else len(masks_aside),
+            seed=self.seed,
+            seen=self.keys,
+            known=frozenset(known),
+            aside=aside,
+            masks=frozenset(masks_aside) - other_masks,
+        )
+
+    def _add_example(self, key: int, checksum: int, maps: Tensor, truth: Tensor) -> None:
+        """Keep its pixels while it is among the lowest checksums of one of the lowest keys."""
+        self.masks.setdefault(key, []).append(checksum >> _INPUT_BITS)
+        # Keys are uniform, so the lowest third ends within four standard errors of a third.
+        if key > _N_KEYS * (1 / 3 + 2 / math.sqrt(len(self.masks))):
+            return
+        examples = self.pixels.setdefault(key, {})
+        if len(self.pixels) > _MOST_UNITS:
+            del self.pixels[max(self.pixels)]
+            if key not in self.pixels:
+                return
+        if len(examples) < _MOST_EXAMPLES_PER_UNIT or checksum < max(examples):
+            examples[checksum] = draw(maps, truth, (checksum ^ self.seed) % _N_KEYS)
+            if len(examples) > _MOST_EXAMPLES_PER_UNIT:
+                del examples[max(examples)]
+
+    def _gather_pixels(self, aside: frozenset[int], collectives: Collectives) -> list[Tensor]:
+        own_share = {key: examples for key, examples in self.pixels.items() if key in aside}
+        by_unit: dict[int, dict[int, Tensor]] = {}
+        for share in collectives.gather(own_share):
+            for key, examples in share.items():
+                by_unit.setdefault(key, {}).update(examples)
+        pixels = []
+        for key in sorted(by_unit)[:_MOST_UNITS]:
+            checksums = sorted(by_unit[key])[:_MOST_EXAMPLES_PER_UNIT]
+            pixels += [by_unit[key][checksum] for checksum in checksums]
+        return pixels
+
+
+def _with_clusters(batch: Recorded, clusters: list[Any], first: int) -> Recorded:
+    """Give the batch's kept rows the ids that start at ``clusters[first]``."""
+    kept = _kept_rows(batch)
+    id_of_row = dict(zip(kept, clusters[first : first + len(kept)], strict=False))
+    ids = [id_of_row.get(i) for i in range(len(batch.checksums or ()))]
+    return batch._replace(rows=batch.rows._replace(clusters=ids, first=first))
+
+
+def _unit_keys(batch: Recorded, seed: int) -> list[int]:
+    """Return the key of each example's unit, from 0 to ``_N_KEYS`` − 1."""
+    checksums = batch.checksums or []
+    batch.rows.check(len(checksums), _kept_rows(batch))
+    keys = []
+    for unit in batch.rows.clusters or checksums:
+        digest = hashlib.blake2b(f"{seed} {unit}".encode(errors="replace"), digest_size=8).digest()
+        keys.append(int.from_bytes(digest, "big") // 2)
+    return keys
+
+
+def _kept_rows(batch: Recorded) -> list[int]:
     n = len(batch.checksums or ())
     return list(range(n)) if batch.keep is None else kept_rows(batch.keep, n)
+
+
+def _checksums(values: Any, n: int) -> list[int]:
+    """Return a CRC-32 for each of n examples, over the arrays and texts in nested ``values``."""
+    checksums = [0] * n
+    for column in _columns(values, n):
+        if is_numeric(column) and column.shape[:1] == (n,) and n:
+            tensor = as_tensor(column, "A batch").cpu().contiguous()
+            rows: Iterable[Any] = tensor.view(n, -1).view(torch.uint8).numpy()
+        elif _are_texts(column, n):
+            rows = (text.encode(errors="replace") for text in column)
+        else:
+            continue
+        checksums = [zlib.crc32(row, so_far) for row, so_far in zip(rows, checksums, strict=True)]
+    return checksums
+
+
+def _columns(values: Any, n: int) -> Iterator[Any]:
+    """Take dicts, lists and tuples apart, except for a list of n texts."""
+    if isinstance(values, Mapping):
+        values = list(values.values())
+    if isinstance(values, (list, tuple)) and not _are_texts(values, n):
+        for value in values:
+            yield from _columns(value, n)
+    else:
+        yield values
+
+
+def _are_texts(values: Any, n: int) -> bool:
+    if not isinstance(values, (list, tuple)) or len(values) != n:
+        return False
+    return all(type(value) is str for value in values)

@@ -1,4 +1,4 @@
-"""From each example's loss and size to an evaluation."""
+"""The statistics of an evaluation, from each example's loss and set size."""
 
 import math
 from collections.abc import Sequence
@@ -9,33 +9,46 @@ import torch
 from torch import Tensor
 
 from ..calibration.checks import by_interface
-from ..calibration.result import Calibration
+from ..calibration.result import Calibration, Id
 from ..calibration.risk import exceeds
 from ..calibration.strata import SampleInfo, mean_by, members, numbered
 from ..errors import warn
 from ..guarantees.interval import mean_interval
 from .evaluation import ClassRisk, Evaluation
 
+# The chance that an interval misses the risk, and that a guarantee is wrongly called broken.
 _DELTA = 0.05
+# The normal quantile that is passed with that chance.
+_Z = 1.645
+# Only this many of the classes with the worst losses are tested.
+_MOST_SUSPECTS = 10
 
 
 class Measurements(NamedTuple):
-    """Some examples under the deployed sets."""
+    """What was measured on some examples.
 
-    losses: Tensor  # (n, classes): NaN where there is none
-    sizes: Tensor  # (n, classes)
+    Attributes:
+        losses: float64 (n, classes), with NaN where there is none. ``classes`` is 1 unless each
+            class has its own threshold.
+        sizes: float64 (n, classes), of the prediction sets.
+        rows: The cluster, group and name of each example.
+        classes: As from :func:`class_sums`, if the task counts what is missed of each class.
+    """
+
+    losses: Tensor
+    sizes: Tensor
     rows: SampleInfo
-    classes: Tensor | None = None  # (4, all classes), as from class_sums
+    classes: Tensor | None = None
 
     @staticmethod
     def join(parts: Sequence["Measurements"]) -> "Measurements":
-        """All of ``parts`` on the CPU."""
-        sums = [part.classes for part in parts if part.classes is not None]
+        """Join several batches in order, on the host."""
+        by_class = [part.classes for part in parts if part.classes is not None]
         return Measurements(
-            torch.cat([part.losses for part in parts]).cpu(),
-            torch.cat([part.sizes for part in parts]).cpu(),
-            SampleInfo.join([part.rows._replace(weights=None) for part in parts]),
-            torch.stack(sums).sum(0).cpu() if sums else None,
+            losses=torch.cat([part.losses for part in parts]).cpu(),
+            sizes=torch.cat([part.sizes for part in parts]).cpu(),
+            rows=SampleInfo.join([part.rows._replace(weights=None) for part in parts]),
+            classes=torch.stack(by_class).sum(0).cpu() if by_class else None,
         )
 
 
@@ -49,101 +62,151 @@ def class_sums(missed: Tensor, true: Tensor) -> Tensor:
 
 
 def class_risks(sums: Tensor) -> dict[int, ClassRisk]:
-    found = enumerate(sums.T.tolist() if sums.shape[1] > 1 else ())
-    return {k: ClassRisk(int(n), s / n, missed / true) for k, (n, s, missed, true) in found if n}
+    """Turn :func:`class_sums` into the risk of each class that occurs, if there are several."""
+    if sums.shape[1] < 2:
+        return {}
+    risks = {}
+    for index, (n, shares_missed, missed, true) in enumerate(sums.T.tolist()):
+        if n:
+            risks[index] = ClassRisk(int(n), shares_missed / n, missed / true)
+    return risks
 
 
 def summarize(
-    found: Measurements, promise: Calibration, cluster: str, per_class: bool
+    measured: Measurements, calibration: Calibration, cluster: str, per_class: bool
 ) -> Evaluation:
-    """``cluster`` is the word for one, should the rows have any."""
-    losses, sizes, rows, sums = found
-    if losses.isnan().all():
+    """Evaluate a whole test set, and each of its groups.
+
+    Args:
+        cluster: The word for a cluster, should the examples have any.
+    """
+    losses = measured.losses
+    has_no_loss = losses.isnan().all(1)
+    if has_no_loss.all():
         raise ValueError("There are no examples with anything to find, so there is no risk.")
-    if promise.cluster is not None and rows.clusters is None:
+    if calibration.cluster is not None and measured.rows.clusters is None:
         how = by_interface(python="fields=crc.Fields(cluster=…)", command_line="--clusters")
         warn(
-            f"The promise is about a new {promise.cluster}, but these examples have no clusters, "
-            f"so each counts alone. Name them with {how}."
+            f"The guarantee is about a new {calibration.cluster}, but these examples have no "
+            f"clusters, so each counts alone. Name them with {how}."
         )
-    ids, groups = rows.groups or [], {}
-    promises, tests = {str(key): part for key, part in promise.groups.items()}, len(set(ids))
-    for key, at in members(ids).items():
-        some = Measurements(losses[at], sizes[at], rows.take(at))
-        groups[ids[at[0]]] = _figures(some, promises.get(key, promise), cluster, per_class, tests)
-    whole = _figures(found, promise, cluster, per_class, 1)
-    worst = losses.nan_to_num(-math.inf).amax(1).where(~losses.isnan().all(1), math.nan)
+
+    whole = _evaluate(measured, calibration, cluster, per_class, _DELTA)
+    groups = _evaluate_groups(measured, calibration, cluster, per_class)
+    # A group's risk was guaranteed only if it had a threshold of its own.
+    has_failed_group = bool(calibration.groups) and any(part.too_high for part in groups.values())
+    worst_losses = losses.nan_to_num(-math.inf).amax(1).masked_fill(has_no_loss, math.nan)
     return replace(
         whole,
-        too_high=whole.too_high or any(g.too_high for g in groups.values() if promise.groups),
-        names=tuple(map(str, rows.names or range(len(losses)))),
-        losses=tuple(worst.tolist()),
-        sizes=tuple(sizes.sum(1).tolist()),
-        pooled_risk=None
-        if sums is None or not sums[3].any()
-        else float(sums[2].sum() / sums[3].sum()),
-        classes={} if sums is None else class_risks(sums),
+        too_high=whole.too_high or has_failed_group,
+        names=tuple(map(str, measured.rows.names or range(len(losses)))),
+        losses=tuple(worst_losses.tolist()),
+        sizes=tuple(measured.sizes.sum(1).tolist()),
+        pooled_risk=_pooled_risk(measured.classes),
+        classes={} if measured.classes is None else class_risks(measured.classes),
         groups=groups,
     )
 
 
-def _figures(
-    found: Measurements, promise: Calibration, cluster: str, per_class: bool, tests: int
+def _evaluate_groups(
+    measured: Measurements, calibration: Calibration, cluster: str, per_class: bool
+) -> dict[Id, Evaluation]:
+    ids = measured.rows.groups
+    if not ids:
+        return {}
+    calibration_of = {str(name): part for name, part in calibration.groups.items()}
+    delta = _DELTA / len(set(ids))  # the groups share the chance of a false verdict
+    groups = {}
+    for name, rows in members(ids).items():
+        part = Measurements(measured.losses[rows], measured.sizes[rows], measured.rows.take(rows))
+        its_calibration = calibration_of.get(name, calibration)
+        groups[ids[rows[0]]] = _evaluate(part, its_calibration, cluster, per_class, delta)
+    return groups
+
+
+def _evaluate(
+    measured: Measurements, calibration: Calibration, cluster: str, per_class: bool, delta: float
 ) -> Evaluation:
-    """``tests`` is how many verdicts share the chance of a false one."""
-    examples, sizes, rows, _ = found
-    losses = examples
-    if rows.clusters is not None:
-        index, keys = numbered(rows.clusters)
-        losses = mean_by(examples, index, len(keys))
-    counts, skipped = (~losses.isnan()).sum(0), examples.isnan()
+    """Evaluate some examples. ``delta`` is the chance allowed to a false ``too_high``."""
+    losses = measured.losses  # (examples or clusters, classes)
+    word = None
+    if measured.rows.clusters is not None:
+        index, names = numbered(measured.rows.clusters)
+        losses = mean_by(losses, index, len(names))
+        word = cluster
+
+    counts = (~losses.isnan()).sum(0)
     risks = losses.nansum(0) / counts.clamp_min(1)
-    within = 1 - exceeds(losses, promise.alpha).sum(0).double() / counts.clamp_min(1)
-    columns = (risks, sizes.nanmean(0), within, counts, skipped.sum(0))
-    word = None if rows.clusters is None else cluster
+    within_alpha = 1 - exceeds(losses, calibration.alpha).sum(0).double() / counts.clamp_min(1)
+    is_skipped = measured.losses.isnan()
+    columns = (risks, measured.sizes.nanmean(0), within_alpha, counts, is_skipped.sum(0))
     parts = tuple(
-        Evaluation(risk=r, set_size=size, within_alpha=share, n=n, n_skipped=k, cluster=word)
-        for r, size, share, n, k in zip(*(column.tolist() for column in columns), strict=True)
+        Evaluation(risk=risk, set_size=size, within_alpha=share, n=n, n_skipped=k, cluster=word)
+        for risk, size, share, n, k in zip(*(column.tolist() for column in columns), strict=True)
     )
-    # An interval for the class that came out worst must allow for having been chosen.
-    worst, empty = int(risks.argmax()), skipped.all(1)
-    column = losses[:, worst][~losses[:, worst].isnan()]
-    alarms = sizes.sum(1)[empty]
-    interval = None
-    if len(column) and column.min() >= 0:
-        interval = mean_interval(column.numpy(), promise.bound, _DELTA / len(parts))
-    promises = promise.parts or (promise,) * len(parts)
-    suspects = (-within if "beta" in promise.details else risks).argsort(descending=True)[:10]
+
+    n_classes = len(parts)
+    worst = int(risks.argmax())
+    badness = -within_alpha if "beta" in calibration.details else risks
+    suspects = badness.argsort(descending=True)[:_MOST_SUSPECTS].tolist()
+    calibration_of = calibration.parts or (calibration,) * n_classes
+    is_empty = is_skipped.all(1)
     return Evaluation(
         risk=parts[worst].risk,
         set_size=sum(part.set_size for part in parts),
         within_alpha=min(part.within_alpha for part in parts),
         n=int((~losses.isnan()).any(1).sum()),
-        n_skipped=int(empty.sum()),
+        n_skipped=int(is_empty.sum()),
         parts=parts if per_class else (),
-        interval=interval,
+        # An interval for the class that came out worst must allow for having been chosen.
+        interval=_interval(losses[:, worst], calibration.bound, _DELTA / n_classes),
         too_high=any(
-            _too_high(losses[:, k], promises[k], _DELTA / tests / len(parts))
-            for k in suspects.tolist()
+            _is_too_high(losses[:, k], calibration_of[k], delta / n_classes) for k in suspects
         ),
         cluster=word,
-        false_alarms=None
-        if alarms.isnan().all()
-        else float((alarms > 0).sum() / (~alarms.isnan()).sum()),
+        false_alarms=_share_not_empty(measured.sizes.sum(1)[is_empty]),
     )
 
 
-def _too_high(losses: Tensor, promise: Calibration, delta: float) -> bool:
-    losses, level, bound = losses[~losses.isnan()], promise.alpha, promise.bound
-    if "beta" in promise.details:
-        losses, level, bound = exceeds(losses, level).double(), 1 - promise.details["beta"], 1.0
+def _interval(losses: Tensor, bound: float, delta: float) -> tuple[float, float] | None:
+    losses = losses[~losses.isnan()]
+    if not len(losses) or losses.min() < 0:
+        return None
+    return mean_interval(losses.numpy(), bound, delta)
+
+
+def _is_too_high(losses: Tensor, calibration: Calibration, delta: float) -> bool:
+    """Test whether the (n,) ``losses`` exceed the guaranteed level by more than chance."""
+    losses = losses[~losses.isnan()]
+    level = calibration.alpha
+    bound = calibration.bound
+    if "beta" in calibration.details:  # a quantile bounds the risk of the loss 1{L > α}
+        losses = exceeds(losses, calibration.alpha).double()
+        level = 1 - calibration.details["beta"]
+        bound = 1.0
     if len(losses) < 2 or losses.min() < 0 or losses.mean() <= level:
         return False
-    if "delta" not in promise.details and promise.n:
-        # A promise on average lets this calibration's own risk lie a little above α. At a mean of
-        # α, no bounded loss has a larger spread than the second of these.
+
+    if "delta" not in calibration.details and calibration.n:
+        # A guarantee on average lets this calibration's own risk lie a little above α. At a mean
+        # of α, no bounded loss has a larger spread than the second of these.
         spread = min(float(losses.std()), math.sqrt(level * (bound - level)))
-        # A sample misses the heaviest weights, so it overstates their effective n: take a quarter.
-        n = promise.details.get("effective_n", 4 * promise.n) / 4
-        level += 1.645 * spread / math.sqrt(n)
-    return mean_interval(losses.numpy(), bound, 2 * delta)[0] > level
+        n: float = calibration.n
+        if "effective_n" in calibration.details:
+            # A sample misses the heaviest weights, and so overstates their effective n.
+            n = calibration.details["effective_n"] / 4
+        level += _Z * spread / math.sqrt(n)
+    lower, _ = mean_interval(losses.numpy(), bound, 2 * delta)  # each end takes half
+    return lower > level
+
+
+def _pooled_risk(sums: Tensor | None) -> float | None:
+    if sums is None:
+        return None
+    _, _, missed, true = sums
+    return float(missed.sum() / true.sum()) if true.any() else None
+
+
+def _share_not_empty(sizes: Tensor) -> float | None:
+    is_known = ~sizes.isnan()
+    return float((sizes > 0).sum() / is_known.sum()) if is_known.any() else None

@@ -13,26 +13,32 @@ from ..calibration.risk import exceeds
 from ..calibration.steps import FIXED_SET, Steps
 from ..errors import NotCalibratedError, warn
 from .base import Predictor
-from .scoring import Scored
+from .pipeline import Scored
 
 FORMAT_VERSION = 1
-# The scale of θ is drawn from this many of the latest examples, with this many scores of each.
-_EXAMPLES, _POINTS = 256, 64
-_HEAD = 6  # the numbers of the state that come before those scores
+# θ is turned into a threshold through the scores of this many of the latest examples.
+_RECENT_EXAMPLES = 256
+_SCORES_PER_EXAMPLE = 64
+# The stored state has this many numbers before those scores.
+_HEADER_LENGTH = 6
 # From θ to log-odds. On masks, classes and labels alike, less lags and more makes the sets swing.
 _GAIN = 20
+# A fraction whose multiples spread evenly, and fall in step with no image's width.
+_GOLDEN_NUMERATOR = 40503
+_GOLDEN_DENOMINATOR = 65536
 
 
 class OnlinePredictor(nn.Module):
     """Moves a predictor's threshold so that the long-run mean loss is at most α, on any sequence.
 
     After each example, θ ← θ + rate · (loss − α). At θ = 0 the threshold is the calibration's. From
-    there, 20 θ is added to the log-odds that a recent score is in the set, which needs no unit and
-    follows a drift. From θ = 1 the sets hold everything, and from −1 nothing.
+    there, 20 θ is added to the log-odds that a recent score reaches the threshold, which needs no
+    unit and follows a drift. From θ = 1 on the sets are the safest that there are, such as masks of
+    the whole image, and from −1 on they are the least safe.
 
     If every example is labelled in the end, at most d examples late, the mean loss of T examples is
-    at most α + (1 / rate + (d + 1) · bound) / T, provided that the largest set's loss is always at
-    most α. Nothing is promised for the next example.
+    at most α + (1 / rate + (d + 1) · bound) / T, provided that the safest set's loss is always at
+    most α. Nothing is guaranteed for the next example.
 
     Args:
         predictor: One with a single threshold, whose calibration gives α and the start. It is left
@@ -57,77 +63,83 @@ class OnlinePredictor(nn.Module):
         super().__init__()
         if not isinstance(predictor, Predictor):
             raise ValueError(f"predictor must be a crc_torch predictor; got {type(predictor)}.")
-        self.predictor, self.rate = predictor, check_number("rate", rate, math.inf)
-        self.theta, self.n, self._total, self._seen = 0.0, 0, 0.0, 0
-        self._recent = np.full((_EXAMPLES, _POINTS), np.nan)
-        self._start = math.nan
-        # In a list, so that it does not join the state dict. It shares the predictor's modules.
+        self.predictor = predictor
+        self.rate = check_number("rate", rate, math.inf)
+        self.theta = 0.0
+        self.n = 0
+        self._total = 0.0  # of the n losses
+        # A ring of recent scores, and how many examples have been written to it.
+        self._recent = np.full((_RECENT_EXAMPLES, _SCORES_PER_EXAMPLE), np.nan)
+        self._seen = 0
+        self._start = math.nan  # the threshold at θ = 0
+        # The predictor at the present threshold. A list keeps it out of the state dict.
         self._serving: list[Predictor] = []
         self._warned = False
         self.register_load_state_dict_post_hook(_after_loading)
         if predictor.calibration is not None:
-            self._current()
+            self._serving_predictor()
 
     @property
     def risk(self) -> float:
-        """The mean loss so far; NaN before the first."""
+        """The mean loss so far, or NaN before the first."""
         return self._total / self.n if self.n else math.nan
 
     @property
     def threshold(self) -> float:
-        """The cut in force, in the units of the predictor's own."""
-        calibration = self._current().calibration
+        """The present threshold, in the units of the predictor's own."""
+        calibration = self._serving_predictor().calibration
         assert calibration is not None and calibration.threshold is not None
         return calibration.threshold
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """The predictor's sets at the present threshold."""
-        return self._current()(*args, **kwargs)
+        """Return the predictor's sets at the present threshold."""
+        return self._serving_predictor()(*args, **kwargs)
 
     def update(self, outputs: Any, targets: Any, sets: Any = None, *, inputs: Any = None) -> Tensor:
-        """Learn from a batch of the model's outputs, and return float64 (n,) losses.
+        """Learn from a batch of the model's outputs, and return their float64 (n,) losses.
 
-        Where the threshold has moved since the batch was served, pass the served ``sets``: their
-        loss is the one that counts. ``inputs`` is as in :meth:`Predictor.update`. An example with
-        nothing to find has a loss of NaN, and moves nothing. After an error, nothing has moved.
+        An example with nothing to find has a loss of NaN, and moves nothing. After an error,
+        nothing has moved.
+
+        Args:
+            sets: The sets that were served for this batch. Pass them if the threshold has moved
+                since, because their loss is the one that counts.
+            inputs: As in :meth:`Predictor.update`.
         """
-        serving = self._current()
+        serving = self._serving_predictor()
         assert serving.calibration is not None
         alpha = serving.calibration.alpha
         losses = serving.losses(outputs, targets, inputs=inputs, sets=sets)
-        views = list(serving.as_deployed(outputs, targets, inputs=inputs))
-        last = torch.tensor(self._ends()[0], dtype=torch.float64)
-        floors = [view.steps.cut(last).table(FIXED_SET).flatten().cpu() for view in views]
-        if not self._warned and (stuck := sum(int(exceeds(x, alpha).sum()) for x in floors)):
-            self._warned = True
-            warn(
-                f"For {stuck} of these examples, even the largest set has a loss above α = "
-                f"{alpha:g}. Online control then keeps its promise only while the largest sets' "
-                "mean loss stays below α."
-            )
-        for view in views:
-            self._remember(view)
+        slices = list(serving.as_deployed(outputs, targets, inputs=inputs))
+        if not self._warned:
+            self._warn_if_out_of_reach(slices, alpha)
+
+        for scored in slices:
+            self._remember_scores(scored)
         for loss in losses[~losses.isnan()].tolist():
             self.theta += self.rate * (loss - alpha)
-            self.n, self._total = self.n + 1, self._total + loss
-        self._serving = [self.predictor.at(self._cut())]
+            self.n += 1
+            self._total += loss
+        self._serving = [self.predictor.at(self._threshold_at_theta())]
         return losses
 
     def get_extra_state(self) -> Tensor:
-        """The bytes of float64 numbers, which casts and moving averages leave alone."""
-        head = [FORMAT_VERSION, self.theta, self.n, self._total, self._seen, self._start]
-        return torch.from_numpy(np.r_[head, self._recent.ravel()].astype("<f8").view(np.uint8))
+        """Return the state as the bytes of float64 numbers, which casts and averages spare."""
+        header = [FORMAT_VERSION, self.theta, self.n, self._total, self._seen, self._start]
+        numbers = np.concatenate([header, self._recent.ravel()])
+        return torch.from_numpy(numbers.astype("<f8").view(np.uint8))
 
     def set_extra_state(self, state: Tensor) -> None:
         data = state.detach().cpu().to(torch.uint8).numpy().tobytes()
-        values = np.frombuffer(data[: len(data) // 8 * 8], "<f8")
-        if values[:1].tolist() != [FORMAT_VERSION] or len(values) != _HEAD + self._recent.size:
+        numbers = np.frombuffer(data, "<f8", count=len(data) // 8)
+        if len(numbers) != _HEADER_LENGTH + self._recent.size or numbers[0] != FORMAT_VERSION:
             raise ValueError(
                 "The online state is damaged, or of a newer format than this release's."
             )
-        _, self.theta, n, self._total, seen, self._start = values[:_HEAD].tolist()
-        self.n, self._seen = int(n), int(seen)
-        self._recent = values[_HEAD:].reshape(self._recent.shape).copy()
+        _, self.theta, n, self._total, seen, self._start = numbers[:_HEADER_LENGTH].tolist()
+        self.n = int(n)
+        self._seen = int(seen)
+        self._recent = numbers[_HEADER_LENGTH:].reshape(self._recent.shape).copy()
 
     def extra_repr(self) -> str:
         return f"rate={self.rate:g}, theta={self.theta:.4g}, n={self.n}"
@@ -139,10 +151,12 @@ class OnlinePredictor(nn.Module):
         super().__setstate__(state)
         _pickling.restore_own_hook(self, _after_loading)
 
-    def _current(self) -> Predictor:
+    def _serving_predictor(self) -> Predictor:
+        """Return the predictor at the present threshold. The first call checks the calibration."""
         if self._serving:
             return self._serving[0]
-        calibration, guarantee = self.predictor.calibration, self.predictor.guarantee
+        calibration = self.predictor.calibration
+        guarantee = self.predictor.guarantee
         if calibration is None or calibration.threshold is None:
             raise NotCalibratedError(
                 "Online control starts from a threshold: calibrate the predictor."
@@ -154,53 +168,92 @@ class OnlinePredictor(nn.Module):
             )
         if guarantee.loss_name:
             raise ValueError(
-                f"Online control needs a loss that falls as the sets grow, and not {guarantee}."
+                f"Online control needs a loss that falls as λ grows, and not {guarantee}."
             )
-        self._start = calibration.threshold if math.isnan(self._start) else self._start
-        self._serving = [self.predictor.at(self._cut())]
+        if math.isnan(self._start):
+            self._start = calibration.threshold
+        self._serving = [self.predictor.at(self._threshold_at_theta())]
         return self._serving[0]
 
-    def _ends(self) -> tuple[float, float]:
-        """The thresholds of the largest and of the smallest set."""
+    def _warn_if_out_of_reach(self, slices: list[Scored], alpha: float) -> None:
+        safest, _ = self._threshold_range()
+        threshold = torch.tensor(safest, dtype=torch.float64)
+        lowest_losses = [scored.steps.cut(threshold).table(FIXED_SET).cpu() for scored in slices]
+        n_above = sum(int(exceeds(losses, alpha).sum()) for losses in lowest_losses)
+        if n_above:
+            self._warned = True
+            end = self.predictor.safest_sets
+            warn(
+                f"For {n_above} of these examples, even the {end} set has a loss above α = "
+                f"{alpha:g}. Online control then keeps its guarantee only while the {end} sets' "
+                "mean loss stays below α."
+            )
+
+    def _custom_thresholds(self) -> np.ndarray | None:
+        """Return the grid of a user's own loss, which has no scores. Other tasks give None."""
         if self.predictor.settings()["unit"] != "lambda":
-            return -math.inf, math.inf
+            return None
         grid = self.predictor.fixed_grid()
         assert grid is not None
-        return float(grid.thresholds[-1]), float(grid.thresholds[0])
+        return grid.thresholds
 
-    def _remember(self, view: Scored) -> None:
-        sizes = self.predictor.labelled_size_steps(view.scores, view.targets)
-        for scores in _spread(sizes, self._seen) if isinstance(sizes, Steps) else ():
-            self._recent[self._seen % _EXAMPLES] = scores
+    def _threshold_range(self) -> tuple[float, float]:
+        """Return the safest threshold, which is the lowest, and the least safe one."""
+        thresholds = self._custom_thresholds()
+        if thresholds is None:
+            return -math.inf, math.inf
+        return float(thresholds[-1]), float(thresholds[0])
+
+    def _remember_scores(self, scored: Scored) -> None:
+        # The steps of the size are all the entries that a set could hold.
+        entries = self.predictor.labelled_size_steps(scored.scores, scored.targets)
+        if not isinstance(entries, Steps):
+            return
+        for scores in _sample_scores(entries, first=self._seen):
+            self._recent[self._seen % _RECENT_EXAMPLES] = scores
             self._seen += 1
 
-    def _cut(self) -> float:
-        """The threshold at which the odds of a recent score to be in the set have moved by θ."""
-        scores, (largest, smallest) = np.sort(self._recent[np.isfinite(self._recent)]), self._ends()
-        if self.predictor.settings()["unit"] == "lambda":  # a loss of one's own has no scores
-            scores = np.sort((self.predictor.fixed_grid() or FIXED_SET).thresholds)
+    def _threshold_at_theta(self) -> float:
+        """Find the threshold at which the odds that a recent score reaches it have moved by θ."""
+        lowest, highest = self._threshold_range()
         if abs(self.theta) >= 1:
-            return largest if self.theta > 0 else smallest
+            return lowest if self.theta > 0 else highest
+        scores = self._custom_thresholds()
+        if scores is None:
+            scores = self._recent[np.isfinite(self._recent)]
         if not self.theta or not len(scores):
             return self._start
-        cuts = np.r_[largest, np.unique(scores), smallest]
-        inside = len(scores) - np.searchsorted(scores, np.append(cuts, self._start))
-        odds = (inside[-1] + 0.5) / (len(scores) - inside[-1] + 0.5) * math.exp(_GAIN * self.theta)
-        # The nearest, so that a step into a tie does not take all of it.
-        wanted = (len(scores) + 1) * odds / (1 + odds) - 0.5
-        found = float(cuts[1 + np.abs(inside[1:-1] - wanted).argmin()])
-        return min(found, self._start) if self.theta > 0 else max(found, self._start)
+        scores = np.sort(scores)
+        n = len(scores)
+
+        # Half a score on each side keeps the odds finite.
+        reached_at_start = n - np.searchsorted(scores, self._start)
+        odds = (
+            (reached_at_start + 0.5) / (n - reached_at_start + 0.5) * math.exp(_GAIN * self.theta)
+        )
+        wanted = (n + 1) * odds / (1 + odds) - 0.5
+
+        candidates = np.append(np.unique(scores), highest)
+        reached = n - np.searchsorted(scores, candidates)
+        # Take the nearest, so that a small step into a large tie does not take all of it.
+        threshold = float(candidates[np.abs(reached - wanted).argmin()])
+        return min(threshold, self._start) if self.theta > 0 else max(threshold, self._start)
 
 
-def _spread(steps: Steps, first: int) -> np.ndarray:
-    """(n, points): some scores of each row's steps, from all along it; NaN for a row with none."""
-    counts = steps.mask.cumsum(1)
-    # The golden ratio's multiples are even, and fall in step with no image's width.
-    turns = torch.arange(len(counts) * _POINTS, device=counts.device) + first * _POINTS
-    shares = turns.view(-1, _POINTS) * 40503 % 65536
-    places = torch.searchsorted(counts, counts[:, -1:] * shares // 65536 + 1)
-    scores = steps.scores.gather(1, places.clamp(max=counts.shape[1] - 1))
-    return scores.where(counts[:, -1:] > 0, torch.nan).cpu().double().numpy()
+def _sample_scores(steps: Steps, first: int) -> np.ndarray:
+    """Take scores from all along each row's steps, as (n, samples). A row with none gets NaN.
+
+    Args:
+        first: The number of rows sampled before, so that each gets other positions.
+    """
+    steps_so_far = steps.mask.cumsum(1)
+    n_steps = steps_so_far[:, -1:]
+    draws = torch.arange(len(n_steps) * _SCORES_PER_EXAMPLE, device=n_steps.device)
+    draws = draws.view(-1, _SCORES_PER_EXAMPLE) + first * _SCORES_PER_EXAMPLE
+    numerators = draws * _GOLDEN_NUMERATOR % _GOLDEN_DENOMINATOR
+    positions = torch.searchsorted(steps_so_far, n_steps * numerators // _GOLDEN_DENOMINATOR + 1)
+    scores = steps.scores.gather(1, positions.clamp(max=steps_so_far.shape[1] - 1))
+    return scores.where(n_steps > 0, torch.nan).cpu().double().numpy()
 
 
 def _after_loading(module: OnlinePredictor, _: Any) -> None:

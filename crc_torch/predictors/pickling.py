@@ -22,49 +22,33 @@ from ..calibration.steps import PackedSteps
 from ..calibration.strata import SampleInfo
 from ..calibration.tables import RunningSums
 from ..tensors import device_bytes
-from ..transforms.learned import Fitted
-from . import options
+from . import fitting
 from .fingerprint import Fingerprint
-from .fitting import Fit
-from .model import Runner
-from .thresholds import Thresholds
+from .model import ModelCaller
+from .state import BatchesSoFar, Deployment, missing_groups, snapshot_options
 
 if TYPE_CHECKING:
     from .base import Predictor
 
 FORMAT_VERSION = 1
-# The attributes that the record stands for.
-PRIVATE = (
-    *("_grid", "_columns", "_runner", "_weigher", "_warned", "_just_loaded", "_encoded"),
-    *("_calibration", "_thresholds", "_fitted", "_weights_then", "_options_then", "_alpha_then"),
-    *("_had_model", "_void", "_doubt"),
-    *("_accumulator", "_sharded", "_weights_seen", "_options_seen", "_fit_seen"),
-)
 
 _Record = dict[str, Any]
 
 
 def to_record(predictor: "Predictor") -> _Record:
-    runner = predictor._runner
-    fitted = predictor._fitted
+    """Return all that a predictor holds besides its public attributes."""
+    caller = predictor._caller
     return {
         "format_version": FORMAT_VERSION,
         "grid": predictor._grid,
-        "modules": runner.networks.stated,
-        "modules_seen": runner.networks._seen,
-        "input_key": runner._key,
+        "modules": caller.networks.stated,
+        "modules_seen": caller.networks.seen,
+        "input_key": caller.input_key,
         "warned": predictor._warned,
-        "calibration": predictor._calibration,
-        "thresholds": predictor._thresholds and predictor._thresholds.cuts,
-        "fitted": fitted.arguments() if isinstance(fitted, Fitted) else None,
-        "weights": predictor._weights_then and predictor._weights_then.to_plain(),
-        "options": predictor._options_then,
-        "alpha": predictor._alpha_then,
-        "had_model": predictor._had_model,
-        "error": predictor._void,
-        "warning": predictor._doubt,
-        "batches": _batches_record(predictor),
-    }
+        "fitted": fitting.to_plain(predictor._fitted),
+        "fit": None if predictor._batches.fit is None else tuple(predictor._batches.fit),
+        "batches": _batches_record(predictor._batches),
+    } | _deployment_record(predictor._deployment)
 
 
 def restore(predictor: "Predictor", record: _Record) -> None:
@@ -74,66 +58,90 @@ def restore(predictor: "Predictor", record: _Record) -> None:
             f"The predictor was pickled in format version {record['format_version']}, and this "
             f"release reads up to version {FORMAT_VERSION}. Upgrade crc-torch."
         )
+    caller = ModelCaller(record["modules"])
+    caller.networks.seen = record["modules_seen"]
+    caller.input_key = record["input_key"]
     predictor._grid = record["grid"]
-    predictor._runner = Runner(record["modules"])
-    predictor._runner.networks._seen = record["modules_seen"]
-    predictor._runner._key = record["input_key"]
-    predictor._weigher = Runner()
-    predictor._warned = record["warned"]
-    predictor._just_loaded = False
-    predictor._encoded = {}
-
-    result = record["calibration"]
-    predictor._calibration = result
-    predictor._thresholds = result and Thresholds(result, record["thresholds"])
-    predictor._fitted = record["fitted"] and Fitted(*record["fitted"])
-    predictor._weights_then = _fingerprint(predictor, record["weights"])
-    predictor._options_then = _options(predictor, record["options"])
-    predictor._alpha_then = record["alpha"]
-    predictor._had_model = record["had_model"]
-    predictor._void = record["error"]
-    predictor._doubt = record["warning"]
-    _restore_batches(predictor, record["batches"])
+    predictor._start(caller, fitted=fitting.from_plain(record["fitted"]), warned=record["warned"])
+    # These two may have to look at the model, which needs the caller.
+    predictor._deployment = _deployment(predictor, record)
+    predictor._batches = _batches(predictor, record)
 
 
-def _batches_record(predictor: "Predictor") -> _Record | None:
-    if predictor._weights_seen is None:
-        return None
+def _deployment_record(deployment: Deployment | None) -> _Record:
+    if deployment is None:
+        return {"calibration": None}
     return {
-        "weights": predictor._weights_seen.to_plain(),
-        "options": predictor._options_seen,
-        "sharded": predictor._sharded,
-        "fit": predictor._fit_seen and tuple(predictor._fit_seen),
-        "accumulator": _accumulator_record(predictor._accumulator),
+        "calibration": deployment.calibration,
+        "thresholds": deployment.thresholds,
+        "weights": _fingerprint_record(deployment.weights),
+        "options": deployment.options,
+        "alpha": deployment.alpha,
+        "had_model": deployment.had_model,
+        "error": deployment.error,
+        "warning": deployment.warning,
     }
 
 
-def _restore_batches(predictor: "Predictor", record: _Record | None) -> None:
-    predictor._weights_seen = None
-    predictor._sharded = False
-    predictor._columns = 0
-    if record is None:  # the next batch starts an accumulator
-        return
-    accumulator = _accumulator(record["accumulator"])
-    predictor._accumulator = accumulator
-    if isinstance(accumulator, GridAccumulator):
-        predictor._columns = len(accumulator.grid)
-    predictor._weights_seen = _fingerprint(predictor, record["weights"])
-    predictor._options_seen = _options(predictor, record["options"])
-    predictor._sharded = record["sharded"]
-    predictor._fit_seen = record["fit"] and Fit(*record["fit"])
+def _deployment(predictor: "Predictor", record: _Record) -> Deployment | None:
+    calibration = record["calibration"]
+    if calibration is None:
+        return None
+    return Deployment(
+        calibration=calibration,
+        settings=calibration.settings,
+        thresholds=record["thresholds"],
+        missing=missing_groups(calibration),
+        weights=_fingerprint(predictor, record["weights"]),
+        options=_options(predictor, record["options"]),
+        alpha=record["alpha"],
+        had_model=record["had_model"],
+        error=record["error"],
+        warning=record["warning"],
+    )
+
+
+def _batches_record(batches: BatchesSoFar) -> _Record | None:
+    if batches.accumulator is None:
+        return None
+    return {
+        "weights": _fingerprint_record(batches.weights),
+        "options": batches.options,
+        "sharded": batches.is_shard,
+        "accumulator": _accumulator_record(batches.accumulator),
+    }
+
+
+def _batches(predictor: "Predictor", record: _Record) -> BatchesSoFar:
+    fit = None if record["fit"] is None else fitting.Fit(*record["fit"])
+    batches = record["batches"]
+    if batches is None:
+        return BatchesSoFar(fit=fit)
+    return BatchesSoFar(
+        accumulator=_accumulator(batches["accumulator"]),
+        weights=_fingerprint(predictor, batches["weights"]),
+        options=_options(predictor, batches["options"]),
+        fit=fit,
+        is_shard=batches["sharded"],
+    )
+
+
+def _fingerprint_record(fingerprint: Fingerprint | None) -> _Record | None:
+    if fingerprint is None:
+        return None
+    return {key: getattr(fingerprint, key) for key in ("counts", "whole", "sums", "samples")}
 
 
 def _fingerprint(predictor: "Predictor", record: _Record | str | None) -> Fingerprint | None:
     """A migration says ``"present"`` if it has checked the weights in its own way."""
     if isinstance(record, str):
-        return predictor._fingerprint().to_host()
-    return None if record is None else Fingerprint.from_plain(record)
+        return predictor._fingerprint().on_host()
+    return None if record is None else Fingerprint(**record)
 
 
 def _options(predictor: "Predictor", snapshot: _Record | None) -> _Record:
     """The first release did not note its options, so the present ones stand in."""
-    return options.snapshot(predictor) if snapshot is None else snapshot
+    return snapshot_options(predictor) if snapshot is None else snapshot
 
 
 def _accumulator_record(accumulator: Accumulator) -> _Record:

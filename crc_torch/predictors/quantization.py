@@ -1,19 +1,24 @@
-"""A threshold from 8- or 16-bit probabilities, where it meets the floats that they stand for.
+"""Thresholds that were calibrated on 8- or 16-bit probabilities, and are then used on floats.
 
-Every float from (k − ½) / 255 up was saved as k / 255, and counted as found at that threshold. So
-the stored threshold stays k / 255, and floats are cut as if they had been saved in the same way.
+An 8-bit map saves every float from (k − ½) / 255 up as k / 255, so at the threshold k / 255 all of
+those counted as found. The stored threshold stays k / 255, and floats are then treated as if they
+had been saved in the same way. The calibration notes the number of *levels*, 255 or 65535.
 """
+
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from ..tensors import move
-from .task import Task
+
+if TYPE_CHECKING:
+    from .task import Task
 
 LEVELS = (255, 65535)
 _CONTINUOUS = 2**24
-_SAMPLE = 4096
-_RUN = 32
+_SAMPLE_SIZE = 4096
+_RUN_LENGTH = 32
 # The relative error of a float32 that stands for a fraction.
 _ROUNDING = 3e-7
 # A value that is no multiple of 1 / 15 shows that there are at least 255 levels, and so on.
@@ -22,48 +27,57 @@ _LEVELS_SHOWN = torch.tensor([*LEVELS, _CONTINUOUS], device="cpu")
 
 
 def levels_of(probabilities: Tensor) -> Tensor:
-    """Find the least of 0, :data:`LEVELS` and a larger number that explains a sample of the values.
+    """Return the fewest levels that explain a sample of the values, as a 0-d tensor.
 
-    Values such as 0, 1 and 0.2 are multiples of 1 / 255 in any data, and give 0. The result is 0-d.
+    That is one of :data:`LEVELS`, or a larger number for continuous values. It is 0 if they are
+    all like 0, 1 or 0.2, which are multiples of 1 / 255 in any data.
     """
-    values = (probabilities if probabilities.is_contiguous() else probabilities[:1]).reshape(-1)
-    sample = values[:: len(values) // _SAMPLE | 1]
-    if len(values) < _SAMPLE:
+    if not probabilities.is_contiguous():  # one example is cheaper to copy than all
+        probabilities = probabilities[:1]
+    values = probabilities.reshape(-1)
+    odd_stride = len(values) // _SAMPLE_SIZE | 1
+    sample = values[::odd_stride]
+    if len(values) < _SAMPLE_SIZE:
         return _levels(sample)
-    if values.is_cpu and (levels := _levels(sample)):
-        return levels
+    if values.is_cpu:  # where looking costs nothing, the sample mostly settles it
+        levels = _levels(sample)
+        if levels:
+            return levels
     # The sample of a sparse map can be all zeros, where the peaks of short runs are not.
-    peaks = values[: len(values) // _RUN * _RUN].view(-1, _RUN).amax(1)
+    in_whole_runs = len(values) // _RUN_LENGTH * _RUN_LENGTH
+    peaks = values[:in_whole_runs].view(-1, _RUN_LENGTH).amax(1)
     return _levels(torch.cat([sample, peaks]))
+
+
+def lowers_threshold(task: "Task") -> bool:
+    """Say whether :func:`lowered` can stand in for :func:`rounded`, which costs more in use."""
+    return task.pointwise and task.transform is None
+
+
+def lowered(thresholds: Tensor, levels: int) -> Tensor:
+    """Lower thresholds to take in all floats that round to a multiple of 1 / ``levels`` above."""
+    multiples = (torch.arange(levels + 1, dtype=torch.float64) / levels).to(thresholds.dtype)
+    first_kept = torch.searchsorted(multiples, thresholds)
+    # A little more than a half allows for the rounding of whoever multiplied by ``levels``.
+    return torch.minimum(thresholds, ((first_kept - 0.51) / levels).to(thresholds.dtype))
+
+
+def rounded(probabilities: Tensor, levels: int) -> Tensor:
+    """Round to multiples of 1 / ``levels``. Values that already are one stay bit for bit."""
+    scaled = probabilities * levels
+    nearest = (scaled + 0.5).floor()
+    is_between = (scaled - nearest).abs() > _ROUNDING * nearest
+    return torch.where(is_between, nearest / levels, probabilities)
 
 
 def _levels(values: Tensor) -> Tensor:
     if not len(values):
         return torch.tensor(0)
-    below, above = (
-        move((_DENOMINATORS * (1 + error)).to(values.dtype), values.device)[:, None] * values
-        for error in (-_ROUNDING, _ROUNDING)
-    )
-    # For a multiple, there is a whole number between the two.
-    is_no_multiple = above.floor() < below
+
+    def times_denominators(error: float) -> Tensor:
+        factors = (_DENOMINATORS * (1 + error)).to(values.dtype)
+        return move(factors, values.device)[:, None] * values
+
+    # For a multiple, there is a whole number between the lowest and the highest product.
+    is_no_multiple = times_denominators(_ROUNDING).floor() < times_denominators(-_ROUNDING)
     return (is_no_multiple * move(_LEVELS_SHOWN, values.device)[:, None]).amax()
-
-
-def lowers_threshold(task: Task) -> bool:
-    """Whether :func:`lowered` has the effect of :func:`rounded`, at no cost in prediction."""
-    return task.pointwise and task.transform is None
-
-
-def lowered(thresholds: Tensor, levels: int) -> Tensor:
-    """Thresholds that keep the same multiples of 1 / ``levels``, and all that rounds to them."""
-    steps = (torch.arange(levels + 1, dtype=torch.float64) / levels).to(thresholds.dtype)
-    first = torch.searchsorted(steps, thresholds)
-    # The margin is for the rounding of whoever multiplied by ``levels``.
-    return torch.minimum(thresholds, ((first - 0.51) / levels).to(thresholds.dtype))
-
-
-def rounded(probabilities: Tensor, levels: int) -> Tensor:
-    """The nearest multiples of 1 / ``levels``. Those that already are stay bit for bit."""
-    scaled = probabilities * levels
-    whole = (scaled + 0.5).floor()
-    return torch.where((scaled - whole).abs() > _ROUNDING * whole, whole / levels, probabilities)

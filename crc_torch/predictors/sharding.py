@@ -1,4 +1,9 @@
-"""Loaders that give each rank its share, and the examples that they repeat to even those out."""
+"""Loaders and models that are spread over several processes, which PyTorch calls ranks.
+
+A sharded loader repeats a few examples to give every rank as many, and those must not count twice.
+A sharded model needs all ranks in each forward pass, so they must run it equally often. Other
+libraries' objects are recognised by their attributes, so that none has to be imported.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, TypeVar
@@ -12,181 +17,229 @@ from ..calibration.distributed import Collectives
 from ..errors import warn
 from .model import device_of, is_fsdp, map_arrays, on_cpu
 
-# From the rows of the next batch to how many of the first are no repeats.
-Counter = Callable[[int], int]
+T = TypeVar("T")
+# Takes the number of rows in the next batch, and returns how many of its first rows are no repeats.
+RepeatCounter = Callable[[int], int]
+
+
+# Loaders.
 
 
 def is_sharded(loader: Any) -> bool:
-    loader = _unwrapped(loader)
-    return _sampling(loader) is not None or _shard(loader) is not None or is_dispatched(loader)
+    """Say whether ``loader`` already gives each rank its own share."""
+    loader = _without_progress_bar(loader)
+    if _distributed_sampler_owner(loader) is not None:
+        return True
+    return _accelerate_shard(loader) is not None or _is_dispatched(loader)
 
 
-def is_dispatched(loader: Any) -> bool:
-    """Whether accelerate sends its batches on from rank 0, so that a read is a collective."""
-    loader = _unwrapped(loader)
-    return hasattr(loader, "slice_fn") and loader.state.num_processes > 1
-
-
-def real_examples(loader: Any) -> Counter | None:
-    """For one pass over ``loader``; None if it repeats nothing."""
-    loader = _unwrapped(loader)
-    holder, shard = _sampling(loader), _shard(loader)
-    inner = getattr(shard, "batch_sampler", None)
-    if _sampling(inner) is not None or (holder is not None and is_dispatched(loader)):
+def repeat_counter(loader: Any) -> RepeatCounter | None:
+    """Return a counter for one pass over ``loader``, or None if the loader repeats nothing."""
+    loader = _without_progress_bar(loader)
+    owner = _distributed_sampler_owner(loader)
+    shard = _accelerate_shard(loader)
+    sampler_in_shard = _distributed_sampler_owner(getattr(shard, "batch_sampler", None))
+    if sampler_in_shard is not None or (owner is not None and _is_dispatched(loader)):
         raise ValueError(
             "The loader is sharded twice, by a DistributedSampler and by accelerate. Prepare one "
             "that has no DistributedSampler."
         )
-    if is_dispatched(loader):
-        # Only its last batch is padded, and it tells how many rows all ranks have there.
+    if _is_dispatched(loader):
+        # Only its last batch is padded, and ``remainder`` is how many rows all ranks have there.
         rank = loader.state.process_index
         return lambda n: loader.remainder - rank * n if loader.end_of_dataloader else n
-    if shard is None:
-        if holder is None:
-            return None
-        sampler = holder.sampler
-        real = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
-        # A loader with no batch size takes single items. A batch sampler may not tell its own.
-        size = getattr(holder, "batch_size", None) or (1 if holder is loader else None)
-        return _first(real, size, len(sampler))
+    if shard is not None:
+        return _counter_for_accelerate(loader, shard)
+    if owner is not None:
+        return _counter_for_sampler(loader, owner)
+    return None
+
+
+def _counter_for_sampler(loader: Any, owner: Any) -> RepeatCounter:
+    sampler = owner.sampler
+    n_new = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+    batch_size = getattr(owner, "batch_size", None) or None  # a batch sampler need not tell
+    if batch_size is None and owner is loader:  # which then yields single items
+        batch_size = 1
+    return _counter(n_new, len(sampler), batch_size)
+
+
+def _counter_for_accelerate(loader: Any, shard: Any) -> RepeatCounter | None:
     if shard.drop_last or not getattr(shard, "even_batches", True):
         return None
-    if shard.batch_size is None:  # batches of any size are repeated whole
-        real = len(range(shard.process_index, shard.total_length, shard.num_processes))
-        return _first(real, 1, real + 1)
-    examples = shard.dataset if inner is None else getattr(inner, "sampler", loader.dataset)
+    if shard.batch_size is None:  # batches of any size are repeated whole, so count batches
+        n_new = len(range(shard.process_index, shard.total_length, shard.num_processes))
+        return _counter(n_new, n_new + 1, batch_size=1)
+
+    batch_sampler = getattr(shard, "batch_sampler", None)
+    if batch_sampler is None:
+        examples = shard.dataset
+    else:
+        examples = getattr(batch_sampler, "sampler", loader.dataset)
     if not isinstance(examples, Sized):
         raise ValueError(
             "accelerate pads this stream with repeats that cannot be told from its examples. Give "
             "the data set a __len__, or prepare it with dispatch_batches=True."
         )
-    size = shard.batch_size // (shard.num_processes if shard.split_batches else 1)
-    rounds, rest = divmod(len(examples), size * shard.num_processes)
-    real = rounds * size + min(size, max(0, rest - shard.process_index * size))
-    return _first(real, size, (rounds + 1) * size)
+    batch_size = shard.batch_size
+    if shard.split_batches:
+        batch_size //= shard.num_processes
+    # The ranks take a batch each in turn, and the last round runs short.
+    full_rounds, left_over = divmod(len(examples), batch_size * shard.num_processes)
+    in_last_round = min(batch_size, max(0, left_over - shard.process_index * batch_size))
+    n_new = full_rounds * batch_size + in_last_round
+    return _counter(n_new, (full_rounds + 1) * batch_size, batch_size)
 
 
-def _first(real: int, size: int | None, total: int) -> Counter:
-    """Of ``total`` items in batches of ``size``, the first ``real`` count.
+def _counter(n_new: int, n_items: int, batch_size: int | None) -> RepeatCounter:
+    """Count for a rank that gets ``n_items``, of which all but the first ``n_new`` are repeats.
 
     An item may become any number of rows, as when an image is cut into crops.
     """
-    start = 0
+    n_seen = 0
 
-    def rows_that_count(rows: int) -> int:
-        nonlocal start
-        items = rows if size is None else min(size, total - start)
-        kept, start = max(0, real - start), start + items
-        if kept >= items:
+    def count_new_rows(rows: int) -> int:
+        nonlocal n_seen
+        items = rows if batch_size is None else min(batch_size, n_items - n_seen)
+        new_items = max(0, n_new - n_seen)
+        n_seen += items
+        if new_items >= items:
             return rows
-        if kept and rows % items:
+        if new_items and rows % items:
             warn(
-                f"The last batch has {rows} rows for {items} items, of which {items - kept} only "
-                "even the shards out. Those are taken to be its last rows, so n may be off."
+                f"The last batch has {rows} rows for {items} items, of which {items - new_items} "
+                "only even the shards out. Those are taken to be its last rows, so n may be off."
             )
-        return rows * kept // items
+        return rows * new_items // items
 
-    return rows_that_count
-
-
-def _unwrapped(loader: Any) -> Any:
-    """The loader inside a progress bar."""
-    return loader.iterable if hasattr(type(loader), "format_meter") else loader
+    return count_new_rows
 
 
-def _sampling(loader: Any) -> Any:
-    """The batch sampler or loader that draws a share from a DistributedSampler."""
-    for holder in (
-        getattr(loader, "batch_sampler", None),
-        getattr(loader, "sampler", None),
-        loader,
-    ):
-        sampler = getattr(holder, "sampler", None)
+def _without_progress_bar(loader: Any) -> Any:
+    is_tqdm = hasattr(type(loader), "format_meter")
+    return loader.iterable if is_tqdm else loader
+
+
+def _distributed_sampler_owner(loader: Any) -> Any:
+    """Return the batch sampler or loader that draws from a ``DistributedSampler``, if any."""
+    candidates = (getattr(loader, "batch_sampler", None), getattr(loader, "sampler", None), loader)
+    for owner in candidates:
+        sampler = getattr(owner, "sampler", None)
         if isinstance(sampler, DistributedSampler) and sampler.num_replicas > 1:
-            return holder
+            return owner
     return None
 
 
-def _shard(loader: Any) -> Any:
-    """The part of a loader from ``accelerator.prepare`` that picks this rank's batches."""
-    parts: list[Any] = [
-        getattr(loader, name, None) for name in ("batch_sampler", "sampler", "dataset")
-    ]
-    return next((p for p in parts if hasattr(p, "split_batches") and p.num_processes > 1), None)
+def _accelerate_shard(loader: Any) -> Any:
+    """Return the part of a loader from ``accelerator.prepare`` that picks this rank's batches."""
+    for name in ("batch_sampler", "sampler", "dataset"):
+        part: Any = getattr(loader, name, None)
+        if hasattr(part, "split_batches") and part.num_processes > 1:
+            return part
+    return None
 
 
-T = TypeVar("T")
+def _is_dispatched(loader: Any) -> bool:
+    """Say whether accelerate sends the batches on from rank 0, so that a read is a collective."""
+    loader = _without_progress_bar(loader)
+    return hasattr(loader, "slice_fn") and loader.state.num_processes > 1
+
+
+# Models.
 
 
 def tensor_parallel_peers(networks: list[nn.Module]) -> list[int]:
-    """The ranks that compute each output together with this one, by tensor parallelism."""
-    managed = {id(p) for n in networks for m in n.modules() if is_fsdp(m) for p in m.parameters()}
-    for weight in (p for network in networks for p in network.parameters()):
-        mesh, placements = getattr(weight, "device_mesh", None), getattr(weight, "placements", ())
-        axes = [axis for axis, placement in enumerate(placements) if not placement.is_replicate()]
-        # FSDP's own axis is the first that is split.
-        for axis in axes[id(weight) in managed :]:
-            if mesh is not None and mesh.size(axis) > 1:
+    """List the ranks that compute each output together, if the model is tensor-parallel."""
+    under_fsdp: set[int] = set()
+    for network in networks:
+        for module in filter(is_fsdp, network.modules()):
+            under_fsdp.update(map(id, module.parameters()))
+
+    for weight in (weight for network in networks for weight in network.parameters()):
+        mesh = getattr(weight, "device_mesh", None)
+        if mesh is None:
+            continue
+        placements = getattr(weight, "placements", ())
+        split_axes = [axis for axis, place in enumerate(placements) if not place.is_replicate()]
+        if id(weight) in under_fsdp:  # whose own axis is the first that is split
+            split_axes = split_axes[1:]
+        for axis in split_axes:
+            if mesh.size(axis) > 1:
                 return dist.get_process_group_ranks(mesh.get_group(axis))
     return []
 
 
-def needs_step(
-    loader: Any, networks: list[nn.Module], ranks: Collectives, *, is_dataset: bool
+def needs_lockstep(
+    loader: Any, networks: list[nn.Module], collectives: Collectives, *, is_dataset: bool
 ) -> bool:
-    """Whether ``ranks`` must go through their batches in step. Refuses what would not work."""
-    if ranks.size == 1:
+    """Say whether the ranks must go through their batches together. Refuse what would hang."""
+    if collectives.size == 1:
         return False
-    assert ranks.group is not None
-    if (
-        len(set(tensor_parallel_peers(networks)) & set(dist.get_process_group_ranks(ranks.group)))
-        > 1
-    ):
+    assert collectives.group is not None
+    ranks = dist.get_process_group_ranks(collectives.group)
+    if len(set(tensor_parallel_peers(networks)) & set(ranks)) > 1:
         raise ValueError(
             "The model is tensor-parallel, so the ranks that share it must see the same batches. "
             "Give each the whole loader and no group=, or pass the data-parallel group."
         )
-    parts = [part for network in networks for part in network.modules()]
-    weights = (weight for network in networks for weight in network.parameters())
-    # FSDP2, the first FSDP, and DeepSpeed's ZeRO-3.
-    sharded = any(is_fsdp(part) or hasattr(type(part), "summon_full_params") for part in parts)
-    sharded = sharded or any(hasattr(weight, "ds_id") for weight in weights)
-    if sharded and is_dataset:
+    has_sharded_weights = any(map(_has_sharded_weights, networks))
+    if has_sharded_weights and is_dataset:
         raise ValueError(
             "A sharded model needs a loader of batches: wrap the data set in a DataLoader."
         )
-    return sharded or is_dispatched(loader)
+    return has_sharded_weights or _is_dispatched(loader)
 
 
-def in_step(
-    batches: Iterable[T], ranks: Collectives, networks: list[nn.Module]
+def in_lockstep(
+    batches: Iterable[T], collectives: Collectives, networks: list[nn.Module]
 ) -> Iterator[tuple[T, bool]]:
-    """(batch, whether it counts): a rank that has run out repeats one, until all have."""
-    rest, last = iter(batches), None
+    """Yield each batch, and whether it counts, equally often on every rank.
+
+    A rank that has run out repeats its last batch until all have. One that never had any borrows.
+    """
+    remaining = iter(batches)
+    latest = None
     while True:
-        ranks.poll(None)  # a read can be a collective too
-        batch = next(rest, None)
-        last = last if batch is None else batch
-        states = ranks.poll((batch is not None, last is not None))
-        if not any(fresh for fresh, _ in states):
+        collectives.poll(None)  # reading a batch can be a collective too
+        batch = next(remaining, None)
+        if batch is not None:
+            latest = batch
+        states = collectives.poll((batch is not None, latest is not None))
+        has_new = [is_new for is_new, _ in states]
+        if not any(has_new):
             return
         if not all(has_any for _, has_any in states):
-            lender = [fresh for fresh, _ in states].index(True)
-            lent, moved = ranks.poll(_for_sending(batch if ranks.rank == lender else None))[lender]
-            device = device_of(networks[0]) if moved and networks else None
-            last = last or _on(lent, device)
-        assert last is not None
-        yield last, batch is not None
+            borrowed = _lend(batch, has_new.index(True), collectives, networks)
+            if latest is None:
+                latest = borrowed
+        assert latest is not None
+        yield latest, batch is not None
 
 
-def _on(batch: T, device: torch.device | None) -> T:
-    return map_arrays(batch, lambda x: x.to(device) if isinstance(x, Tensor) else x)
+def _has_sharded_weights(network: nn.Module) -> bool:
+    """Recognise FSDP2, the first FSDP and DeepSpeed's ZeRO-3, in that order."""
+    if any(
+        is_fsdp(part) or hasattr(type(part), "summon_full_params") for part in network.modules()
+    ):
+        return True
+    return any(hasattr(weight, "ds_id") for weight in network.parameters())
 
 
-def _for_sending(batch: Any) -> tuple[Any, bool]:
-    """A copy on the CPU, and whether the loader had put the batch on a device."""
-    moved: list[bool] = []
-    map_arrays(batch, lambda x: moved.append(isinstance(x, Tensor) and not x.is_cpu))
-    return map_arrays(on_cpu(batch), lambda x: x.clone() if isinstance(x, Tensor) else x), any(
-        moved
-    )
+def _lend(batch: Any, lender: int, collectives: Collectives, networks: list[nn.Module]) -> Any:
+    """Send the ``lender``'s batch to every rank. It arrives on a device if it was on one."""
+    if collectives.rank != lender:
+        batch = None
+    tensors: list[Any] = []
+    map_arrays(batch, tensors.append)
+    was_on_device = any(isinstance(array, Tensor) and not array.is_cpu for array in tensors)
+    # A pickled view would carry its whole storage.
+    sent = _map_tensors(on_cpu(batch), torch.clone)
+    received, was_on_device = collectives.poll((sent, was_on_device))[lender]
+    if not (was_on_device and networks):
+        return received
+    device = device_of(networks[0])
+    return _map_tensors(received, lambda tensor: tensor.to(device))
+
+
+def _map_tensors(batch: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    return map_arrays(batch, lambda array: change(array) if isinstance(array, Tensor) else array)

@@ -1,229 +1,242 @@
-"""A module that holds a calibration, through casts, copies, state dicts and changed options."""
+"""The two things that a predictor holds: the calibration in force, and the batches so far."""
 
-import copy
-import json
-import warnings
-import zlib
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from typing_extensions import Self
 
-from ..calibration.result import FORMAT_VERSION, Calibration
+from ..calibration.accumulators import Accumulator
+from ..calibration.guarantee import Guarantee
+from ..calibration.result import Calibration
+from ..calibration.strata import members
 from ..errors import NotCalibratedError, warn
-from ..transforms.learned import Fitted, Learned
-from . import options, quantization
+from ..tensors import move
+from . import quantization
 from .fingerprint import Fingerprint
-from .model import Model, Runner, device_of
+from .fitting import Fit
 from .task import Task
-from .thresholds import Thresholds
 
-_PAGE = 2**16
-_UNKNOWN = (
-    "It is unknown whether the weights are still those that were calibrated, since some cannot be "
-    "read. The calibration is saved all the same. If the model is a function, name the networks "
-    "that it uses with modules=[…], or pass modules=[] if it has no weights."
-)
+# The key of the thresholds of a calibration that has no groups.
+_NO_GROUP = ""
+_MOST_GROUPS_LISTED = 20
 
 
-class Calibrated(Task, nn.Module):
-    """Holds ``model``, and the calibration that belongs to its weights and to the options."""
+@dataclass(frozen=True, eq=False)
+class BatchesSoFar:
+    """What ``compute`` calibrates on. The first three fields are None until a batch has come.
 
-    _weights_then: Fingerprint | None
+    Attributes:
+        weights: The model's weights at the first batch.
+        options: The predictor's options at the first batch, as from :func:`snapshot_options`.
+        fit: The latest fit of a learned transform. It outlives ``reset``, so that its examples are
+            also left out of later passes.
+        is_shard: Whether other ranks hold the rest of the calibration set.
+    """
 
-    def __init__(self, model: Model, modules: Iterable[nn.Module] | None) -> None:
-        super().__init__()
-        if model is not None and not callable(model):
-            raise ValueError(f"model must be a module, a callable or None; got {type(model)}.")
-        self._runner = Runner(modules)
-        self.model = model
-        self._warned: set[str] = set()  # the options whose absence has had its warning
-        self._just_loaded = False
-        self._deploy(None)
-        self.register_load_state_dict_post_hook(after_loading)
+    accumulator: Accumulator | None = None
+    weights: Fingerprint | None = None
+    options: dict[str, Any] | None = None
+    fit: Fit | None = None
+    is_shard: bool = False
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name == "model" and "_runner" in self.__dict__:
-            self._runner = self._runner.for_another_model()
-        # Options are compared here, so that forward has only a flag to read.
-        is_option = not name.startswith("_") and name not in ("training", "calibration")
-        if is_option and not torch.compiler.is_compiling() and self.__dict__.get("_calibration"):
-            self._compare_options()
+
+@dataclass(frozen=True, eq=False)
+class Deployment:
+    """A calibration in force, and what the predictor was like when it took that calibration on.
+
+    The thresholds are no buffers, since ``.half()`` would round those and weight averaging would
+    mix them. ``forward`` never reads ``calibration``, or it would be compiled again for each one.
+
+    Attributes:
+        settings: The calibration's.
+        thresholds: For each group that has any, the tensors of ``Guarantee.cuts``.
+        missing: For each group that has no threshold, the reason.
+        weights: The model's weights that the calibration is for.
+        options: The predictor's options, as from :func:`snapshot_options`.
+        alpha: The predictor's α, which may differ from the calibration's.
+        had_model: Whether the predictor had a model, and not just stored outputs.
+        error: Why the thresholds cannot be used, since an option has changed. Empty if they can.
+        warning: Which other options have changed. Empty if none has.
+        encoded: A cache for ``state_dict``.
+    """
+
+    calibration: Calibration
+    settings: dict[str, Any]
+    thresholds: dict[str, list[Tensor]]
+    missing: dict[str, str | None]
+    weights: Fingerprint | None
+    options: dict[str, Any]
+    alpha: float
+    had_model: bool
+    error: str = ""
+    warning: str = ""
+    encoded: list[Tensor] = field(default_factory=list)
+
+    @staticmethod
+    def of(task: Task, result: Calibration, weights: Fingerprint) -> "Deployment":
+        """Put ``result`` in force for a task as it is now."""
+        thresholds = _threshold_tensors(task, result)
+        return Deployment(
+            calibration=result,
+            settings=result.settings,
+            thresholds=thresholds,
+            missing=missing_groups(result),
+            weights=weights.on_host(),
+            options=snapshot_options(task),
+            alpha=task.alpha,
+            had_model=task.model is not None,
+        )
+
+    def at(self, task: Task, threshold: float) -> "Deployment":
+        """Return the same deployment with another threshold."""
+        result = replace(self.calibration, threshold=threshold)
+        thresholds = _threshold_tensors(task, result)
+        return replace(
+            self,
+            calibration=result,
+            thresholds=thresholds,
+            missing=missing_groups(result),
+            encoded=[],
+        )
+
+    def to(self, device: torch.device | None) -> "Deployment":
+        """Return the same deployment with its thresholds on ``device``."""
+        # "meta" would forget the values, and MPS cannot hold float64.
+        if device is None or device.type in ("meta", "mps"):
+            return self
+        moved = {}
+        with torch.inference_mode(False):
+            for name, tensors in self.thresholds.items():
+                # A scalar on the CPU serves every device.
+                moved[name] = [
+                    move(tensor, device) if tensor.ndim else tensor for tensor in tensors
+                ]
+        return replace(self, thresholds=moved)
 
     @property
-    def calibration(self) -> Calibration | None:
-        """The calibration in force. Assign one, such as ``Calibration.load(path)``, to use it."""
-        return self._calibration
+    def device(self) -> torch.device:
+        for tensors in self.thresholds.values():
+            return tensors[0].device
+        return torch.device("cpu")
 
-    @calibration.setter
-    def calibration(self, result: Calibration | None) -> None:
-        if result is not None:
-            options.check_fit(self, result)
-            if result is not self._calibration or self._doubt:
-                for doubt in options.doubts(self, result):
-                    warn(doubt)
-                self._warned = set()
-        self._deploy(result)
+    @property
+    def has_groups(self) -> bool:
+        return _NO_GROUP not in self.thresholds and _NO_GROUP not in self.missing
 
-    def networks(self) -> list[nn.Module]:
-        """The modules that the model is known to use."""
-        return self._runner.networks.of(self.model)
+    def check_usable(self) -> None:
+        """Raise if there is no threshold that may be used, and warn if an option has changed."""
+        if self.error:
+            raise ValueError(f"{self.error} Set it back, or calibrate again.")
+        if not self.thresholds:
+            raise NotCalibratedError(f"There is no threshold to use. {self.calibration.reason}")
+        if self.warning:
+            warn(self.warning)
 
-    def is_current(self) -> bool | None:
-        """Whether there is a calibration, made for the present weights and options.
+    def threshold(
+        self, guarantee: Guarantee, weights: Tensor | None, groups: list[Any] | None
+    ) -> Tensor:
+        """Return a batch's threshold: a scalar, (classes,), (n, 1) or (n, classes).
 
-        None means unknown: some weights cannot be read, and no change was seen in the others.
+        Args:
+            weights: (n,), each example's weight under covariate shift.
+            groups: Each example's group, if the calibration has groups.
         """
-        return False if self._doubt else self._still_holds()
-
-    def get_extra_state(self) -> Tensor:
-        """The calibration as compressed JSON, in a tensor of fixed size.
-
-        A tensor passes safetensors and ``weights_only``. The size is fixed because moving averages
-        copy one state dict into another.
-        """
-        holds = self._still_holds()
-        if self._calibration is not None and holds is False:
-            cause = self._void or "The weights have changed since calibration."
-            warn(f"{cause} The predictor is saved as uncalibrated. Calibrate it before saving.")
-        elif self._doubt or holds is None:
-            warn(self._doubt or _UNKNOWN)
-        kept = holds is not False
-        if kept not in self._encoded:
-            stored = self._calibration.to_dict() if self._calibration and kept else None
-            text = json.dumps({"format_version": FORMAT_VERSION, "calibration": stored})
-            data = zlib.compress(text.encode())
-            size = _PAGE + len(json.dumps(self.settings() | self.remarks())) // _PAGE * _PAGE
-            data += bytes(-len(data) % size)
-            self._encoded[kept] = torch.frombuffer(bytearray(data), dtype=torch.uint8)
-        return self._encoded[kept].clone()
-
-    def set_extra_state(self, state: Tensor) -> None:
-        try:
-            data = state.detach().cpu().to(torch.uint8).numpy().tobytes()
-            stored = json.loads(zlib.decompressobj().decompress(data, 2**28))
-            version, values = stored["format_version"], stored["calibration"]
-        except (zlib.error, ValueError, LookupError, TypeError, AttributeError):
+        if _NO_GROUP in self.thresholds:
+            return guarantee.threshold(self.thresholds[_NO_GROUP], weights)
+        if groups is None:
             raise ValueError(
-                "The calibration in this state dict is damaged, as averaging checkpoints would "
-                "leave it. Drop the _extra_state entry, load with strict=False and calibrate."
-            ) from None
-        if version > FORMAT_VERSION:
-            Calibration.from_dict({"format_version": version})  # names the newer version
-        self.calibration = None if values is None else Calibration.from_dict(values)
-        self._just_loaded = True
-
-    def __copy__(self) -> Self:
-        # Copies need not go through the plain values that a pickle holds.
-        clone = object.__new__(type(self))
-        nn.Module.__setstate__(clone, nn.Module.__getstate__(self))
-        return clone
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        clone = memo[id(self)] = object.__new__(type(self))
-        nn.Module.__setstate__(clone, copy.deepcopy(nn.Module.__getstate__(self), memo))
-        return clone
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        current = self._same_weights() is not False
-        super()._apply(fn, recurse)
-        if self._thresholds is not None:
-            self._thresholds.move(fn(torch.empty(0, device=self._thresholds.device())).device)
-        if current:
-            self._remember_weights()
-        return self
-
-    def _stamp(self, result: Calibration) -> Calibration:
-        kept = {key: value for key, value in result.settings.items() if not key.startswith("_")}
-        settings = kept | self.settings() | options.stored_remarks(self)
-        if settings.get("levels") not in quantization.LEVELS:
-            settings.pop("levels", None)
-        if isinstance(self.transform, Learned) and isinstance(self._fitted, Fitted):
-            settings.setdefault("fitted", self._fitted.numbers)
-        return replace(result, task=self.task, settings=settings)
-
-    def _fit_of(self, weights: Any) -> Fitted | None:
-        if not isinstance(self.transform, Learned):
-            return None
-        with torch.inference_mode(False):
-            return Fitted(self.transform, weights, self.settings().get("background"))
-
-    def _deploy(self, result: Calibration | None, weights: Fingerprint | None = None) -> None:
-        """``weights`` are those that ``result`` is for, if not the present ones."""
-        with torch.inference_mode(False):
-            thresholds = None if result is None else Thresholds.for_task(self, result)
-            if thresholds is not None:
-                thresholds.move(device_of(self.model))
-        self._fitted = None if result is None else self._fit_of(result.settings.get("fitted"))
-        self._calibration, self._thresholds = result, thresholds
-        self._encoded: dict[bool, Tensor] = {}
-        self._options_then = {} if result is None else options.snapshot(self)
-        self._had_model = self.model is not None
-        self._alpha_then = None if result is None else self.alpha
-        # Why the threshold cannot be used, or is in doubt, since an option was changed.
-        self._void = self._doubt = ""
-        self._remember_weights(weights)
-
-    def _compare_options(self) -> None:
-        assert self._calibration is not None
-        names = options.changed(self._options_then, self)
-        if "select" in names and not self._had_model:  # it serves a model that is put in later
-            names.remove("select")
-        if self.alpha != self._alpha_then and self.alpha < self._calibration.alpha:
-            names.append("alpha")
-        self._void = self._doubt = ""
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                options.check_fit(self, self._calibration)
-        except ValueError as error:
-            self._void = f"An option has changed since calibration. {error}"
-        if names:
-            self._doubt = (
-                f"{', '.join(names)} changed after calibrating, and the threshold and its promise "
-                "are still those from before. Calibrate again."
+                f"Each of the groups {self._group_names()} has its own threshold. Give each "
+                "example's group, as in predictor(x, groups=[…]) or fields=crc.Fields(group=…)."
             )
+        present = list(members(groups))
+        by_group = [guarantee.threshold(self._of_group(name), weights) for name in present]
+        index = torch.tensor([present.index(str(name)) for name in groups], dtype=torch.long)
+        if not by_group:  # an empty batch still needs the right number of classes
+            by_group = [next(iter(self.thresholds.values()))[0]]
+        elif by_group[0].ndim == 2:  # each group has given a threshold for every example
+            return torch.cat(by_group, 1).gather(1, index[:, None].to(by_group[0].device))
+        return torch.stack(by_group).reshape(len(by_group), -1)[index]
 
-    def _in_force(self) -> Thresholds:
-        if self._thresholds is None:
-            raise NotCalibratedError(
-                "The predictor is not calibrated: call calibrate(loader) first."
+    def _of_group(self, name: str) -> list[Tensor]:
+        if name in self.missing:
+            raise NotCalibratedError(f"Group {name} has no threshold. {self.missing[name]}")
+        if name not in self.thresholds:
+            raise ValueError(
+                f"The group {name!r} was never seen in calibration, so nothing is guaranteed for "
+                f"it. The groups are {self._group_names()}."
             )
-        if self._void:
-            raise ValueError(f"{self._void} Set it back, or calibrate again.")
-        self._thresholds.check()
-        if self._doubt:
-            warn(self._doubt)
-        return self._thresholds
+        return self.thresholds[name]
 
-    def _is_grouped(self) -> bool:
-        return self._thresholds is not None and self._thresholds.grouped
-
-    def _threshold(self, weights: Tensor | None, groups: list[Any] | None) -> Tensor:
-        assert self._thresholds is not None
-        return self._thresholds.of(self.guarantee, weights, groups)
-
-    def _still_holds(self) -> bool | None:
-        return False if self._void else self._same_weights()
-
-    def _same_weights(self) -> bool | None:
-        return self._weights_then is not None and self._weights_then.matches(self.networks())
-
-    def _fingerprint(self) -> Fingerprint:
-        return Fingerprint(self.networks(), self._runner.networks.are_known(self.model))
-
-    def _remember_weights(self, weights: Fingerprint | None = None) -> None:
-        self._weights_then = None
-        if self._calibration is not None:
-            self._weights_then = (weights or self._fingerprint()).to_host()
+    def _group_names(self) -> str:
+        names = [*self.thresholds, *self.missing]
+        if len(names) > _MOST_GROUPS_LISTED:
+            names = [*names[:_MOST_GROUPS_LISTED], "…"]
+        return ", ".join(names)
 
 
-def after_loading(module: Calibrated, _: Any) -> None:
-    # A module's own state loads before its children's, so the weights are known only now.
-    if module._just_loaded:
-        module._just_loaded = False
-        module._remember_weights()
+def missing_groups(result: Calibration) -> dict[str, str | None]:
+    """Return the reason for each group of ``result`` that has no threshold."""
+    parts = _by_group(result).items()
+    return {name: part.reason for name, part in parts if part.threshold is None}
+
+
+def stored_settings(task: Task, observed: dict[str, Any]) -> dict[str, Any]:
+    """Return a calibration's ``settings``: the task's options, and what the data have shown."""
+    settings = {key: value for key, value in observed.items() if not key.startswith("_")}
+    settings |= task.settings() | stored_remarks(task)
+    if settings.get("levels") not in quantization.LEVELS:
+        settings.pop("levels", None)
+    return settings
+
+
+def stored_remarks(task: Task) -> dict[str, Any]:
+    """Return the task's own remarks, and how it selects among a model's outputs."""
+    if callable(task.select):
+        select: int | str | None = "a function"
+    elif task.select is None and task.model is not None:
+        select = "the default"
+    else:
+        select = task.select if isinstance(task.select, int | str) else None
+    return task.remarks() | {"select": select}
+
+
+def snapshot_options(task: Task) -> dict[str, Any]:
+    """Return every option that the losses depend on, including those that are functions."""
+    functions = {
+        name: value
+        for name, value in vars(task).items()
+        if callable(value) and not name.startswith("_") and not hasattr(nn.Module, name)
+    }
+    others = {"guarantee": task.guarantee, "select": task.select, "bound": task.bound}
+    return task.settings() | task.remarks() | functions | others
+
+
+def changed_options(task: Task, snapshot: dict[str, Any]) -> list[str]:
+    """Name the options that differ from an earlier :func:`snapshot_options`."""
+    now = snapshot_options(task)
+    return [key for key, old in snapshot.items() if now.get(key) is not old and now.get(key) != old]
+
+
+def _threshold_tensors(task: Task, result: Calibration) -> dict[str, list[Tensor]]:
+    dtype = getattr(torch, result.settings["dtype"])
+    levels = result.settings.get("levels")
+    by_group = {}
+    with torch.inference_mode(False):
+        for name, part in _by_group(result).items():
+            if part.threshold is None:
+                continue
+            thresholds, *others = task.guarantee.cuts(part)
+            thresholds = thresholds.to(dtype)
+            if levels and quantization.lowers_threshold(task):
+                thresholds = quantization.lowered(thresholds, levels)
+            # The bottom of the scale is below everything, even a probability of −1e-9.
+            thresholds = thresholds.where(thresholds > task.scale.bottom, -torch.inf)
+            by_group[name] = [thresholds, *others]
+    return by_group
+
+
+def _by_group(result: Calibration) -> dict[str, Calibration]:
+    if not result.groups:
+        return {_NO_GROUP: result}
+    return {str(name): part for name, part in result.groups.items()}

@@ -1,8 +1,12 @@
-"""Finding the scores among a model's outputs, and checking them."""
+"""What a task defines: how a model's outputs become scores, losses and prediction sets.
+
+The defaults of :class:`Task` suit a tensor of scores, each of which is compared with the threshold.
+Below it are the readers and checks that those defaults use, and that other tasks can use too.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -17,20 +21,413 @@ from ..calibration.result import Calibration
 from ..calibration.solver import SafestSets
 from ..calibration.steps import Steps, in_set
 from ..tensors import Shape, as_tensor, move, placed
-from ..transforms import Learned, Transform, describe
+from ..transforms import Plain, Transform, describe
+from . import fitting
 from .data import Batch, Fields
 
 Select = int | str | Callable[[Any], Any] | None
 
+# The threshold between the scores of 0 and 1 that stand for a given set.
+HALF = torch.tensor(0.5, device="cpu")
+
+
+class Baseline(NamedTuple):
+    """How a model is used without calibration.
+
+    Attributes:
+        usage: That use in words, such as "the top class alone".
+        threshold: The threshold that gives the same sets, on the scores of ``transform``.
+    """
+
+    usage: str
+    threshold: float
+    transform: Transform | None = None
+
+
+class Layout:
+    """One batch, with its axes in the order that the task's hooks take.
+
+    Subclass this if a task must reorder or resize outputs, and undo that for the sets.
+
+    Attributes:
+        facts: What the data show and the calibration stores, such as the number of classes. All
+            batches must agree on them.
+        most: Numbers of which the calibration stores the largest over all batches.
+        doubts: A warning for each option that was not given, where it would change the result.
+        width: How many values one example has while it is scored. A large batch is sliced by that,
+            unless it is None.
+    """
+
+    def __init__(self, outputs: Any, targets: Any, **facts: Any) -> None:
+        self.outputs = outputs
+        self.targets = targets
+        self.facts = facts
+        self.most: dict[str, int | Tensor] = {}
+        self.doubts: dict[str, str] = {}
+        self.width: int | None = math.prod(outputs.shape[1:]) if isinstance(outputs, Tensor) else 1
+
+    def scores(self, outputs: Any, score: Callable[[Any], Any]) -> Any:
+        """Apply the task's ``score`` to some rows of ``self.outputs``."""
+        return score(outputs)
+
+    def steps(self, scores: Any, targets: Any, make: Callable[..., Losses]) -> Losses:
+        """Call the task's ``steps``, which is given as ``make``."""
+        return make(scores, targets)
+
+    def restore(self, sets: Any) -> Any:
+        """Give ``sets`` the axes that the model's outputs had."""
+        return sets
+
+    def arrange(self, sets: Tensor) -> Tensor:
+        """Invert :meth:`restore`."""
+        return sets
+
+
+class Task:
+    """The hooks that a subclass of ``Predictor`` may override. Only :meth:`steps` is needed.
+
+    Attributes:
+        task: The name that its calibrations carry.
+        loss_name: The loss, as it stands in the sentence of the guarantee.
+        size_unit: What :meth:`size_steps` counts, in the plural.
+        legend: How to read a :meth:`picture`.
+        bound: B, the largest loss that an example can have.
+        safest_sets: Which prediction sets have the lowest loss. With ``"largest"``, a set holds
+            the entries whose score is at least the threshold, and a step is one that it must not
+            miss. With ``"smallest"``, it holds those whose score is below the threshold, and a
+            step is one that it must not hold. Either way, a lower threshold is safer.
+        per_class: Whether each entry of axis 1 has a threshold of its own.
+        score_unit: What :meth:`scores` gives, if not what ``from_logits`` says: "probability",
+            "log-probability", "logit", or "score" for any other number.
+        transforms: The classes of transform that it takes, besides those for any probabilities.
+        target_axes: The fewest axes that a batch of targets has.
+        pointwise: Whether, with no transform, each output is itself the score of its entry.
+    """
+
+    task = "custom"
+    loss_name = "the loss"
+    size_unit = "items"
+    legend = ""
+    bound = 1.0
+    safest_sets: SafestSets = "largest"
+    per_class = False
+    pointwise = False
+    target_axes = 1
+    score_unit: str | None = None
+    transforms: tuple[type, ...] = ()
+
+    # The predictor's constructor sets these.
+    model: Any
+    alpha: float
+    fields: Fields
+    guarantee: Guarantee
+    from_logits: bool
+    check_alignment: bool
+    select: Select
+    transform: Transform | None
+    _fitted: fitting.FittedTransform | None = None
+
+    # From outputs to losses and sets.
+
+    def scores(self, outputs: Any) -> Any:
+        """Turn a batch of the model's outputs into the values that meet the threshold."""
+        if self.transform is None:
+            return outputs
+        return self.transformed(LOGIT.probabilities(outputs) if self.from_logits else outputs)
+
+    def steps(self, scores: Any, targets: Any) -> Losses:
+        """Return each example's loss at every threshold, as :class:`Steps`."""
+        raise NotImplementedError(f"{type(self).__name__} must define steps(scores, targets).")
+
+    def sets(self, scores: Any, threshold: Tensor) -> Any:
+        """Return the prediction sets, which is what ``forward`` returns.
+
+        Args:
+            threshold: A scalar, (classes,), (n, 1) or (n, classes).
+        """
+        if threshold.ndim:
+            rows = threshold if threshold.ndim == 2 else threshold[None]
+            threshold = rows.reshape(*rows.shape, *[1] * (scores.ndim - 2))
+        reached = in_set(scores, threshold)
+        return reached if self.safest_sets == "largest" else ~reached
+
+    def size_steps(self, scores: Any) -> Losses:
+        """Return each example's set size at every threshold. ``Steps.reached`` reads it."""
+        rows = scores.shape[:2] if self.per_class else scores.shape[:1]
+        entries = scores.reshape(*rows, -1)
+        every = entries.new_ones((), dtype=torch.bool).expand(entries.shape)
+        if self.safest_sets == "largest":
+            return Steps(entries, every, total=1)
+        # The set starts out full, and loses each entry that the threshold reaches.
+        full = torch.full(rows, entries.shape[-1], device=entries.device)
+        return Steps(entries, every, drops=-every.float(), total=1, floor=full)
+
+    def labelled_size_steps(self, scores: Any, targets: Any) -> Losses:
+        """Do as :meth:`size_steps` does, but leave out entries that the targets mark as void."""
+        return self.size_steps(scores)
+
+    def served_steps(self, sets: Any, scores: Any, layout: Layout) -> Losses:
+        """Return the losses of the ``sets`` that ``forward`` once returned for this layout."""
+        reached = sets_as_scores(sets, layout.outputs)
+        if self.safest_sets == "smallest":
+            reached = 1 - reached
+        return layout.steps(layout.arrange(reached), layout.targets, self.steps).cut(HALF)
+
+    def misses(
+        self, scores: Any, targets: Any, steps: Any, threshold: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        """Count the true entries that the sets miss, and all true entries, each as (n, classes).
+
+        This fills an evaluation's table by class. ``steps`` is the result of :meth:`steps`.
+        """
+        return None
+
+    @property
+    def scale(self) -> Scale:
+        """The unit of :meth:`scores`, which says how λ maps to a threshold."""
+        if self.score_unit is not None:
+            check_choice("score_unit", self.score_unit, tuple(SCALES))
+            return SCALES[self.score_unit]
+        return LOGIT if self.from_logits and self.transform is None else PROBABILITY
+
+    def transformed(self, probabilities: Tensor) -> Tensor:
+        """Apply the predictor's transform to (n, classes, …) probabilities, if it has one."""
+        if self.transform is None:
+            return probabilities
+        return fitting.apply(self.transform, self._fitted, probabilities)
+
+    # Reading a batch, in the order of the calls.
+
+    def split_batch(self, batch: Batch) -> Iterator[Batch]:
+        """Yield the batch in parts that a model can take whole, such as images of one size."""
+        yield batch
+
+    def is_ragged(self, values: Any) -> bool:
+        """Say whether ``values`` is a list of separate examples, as :meth:`split_batch` splits."""
+        return False
+
+    def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
+        """Turn a batch's inputs into the model's positional arguments."""
+        return tuple(inputs) if isinstance(inputs, (tuple, list)) else (inputs,)
+
+    def read_outputs(self, returned: Any) -> Any:
+        """Find the outputs that count among all that the model has returned."""
+        outputs = as_tensor(_find_scores(select_outputs(returned, self.select)), "The scores")
+        return outputs if outputs.ndim else outputs[None]  # squeeze() has taken a batch of one
+
+    def read_pair(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
+        """Check that outputs and targets belong together, and make their rows indexable."""
+        labels = placed(as_tensor(targets, "The labels"), outputs.device)
+        check_batch(outputs, labels)
+        return outputs, labels
+
+    def read_layout(
+        self, outputs: Any, targets: Any, frame: Shape | None, known: dict[str, Any] | None
+    ) -> Layout:
+        """Check the batch's axes, and put them in the order that the other hooks take.
+
+        Args:
+            targets: None in ``forward``.
+            frame: The shape of the image that the model took, if that is known.
+            known: The settings of the calibration in force. None while calibrating.
+        """
+        return Layout(outputs, targets)
+
+    def output_faults(self, outputs: Any) -> dict[str, Tensor]:
+        """Return 0-d bool tensors that flag bad outputs, each keyed by the message to raise."""
+        return score_faults(outputs, self.from_logits)
+
+    # Warnings and advice.
+
+    def sums(self, scores: Any, targets: Any) -> dict[str, Tensor]:
+        """Return numbers to add up over the calibration set, such as the pixels of each class.
+
+        :meth:`doubt` gets the totals. The calibration stores those whose names do not start with
+        an underscore.
+        """
+        return {}
+
+    def doubt(self, facts: dict[str, Any]) -> str | None:
+        """Return a warning if the calibration set suggests that the guarantee will be misread.
+
+        Args:
+            facts: The layouts' facts, and the totals of :meth:`sums`.
+        """
+        return None
+
+    def glimpse(self, outputs: Any, targets: Any, rows: np.ndarray) -> Glimpse | None:
+        """Sample some ``rows``, for the check that scores and labels belong together."""
+        return None
+
+    def why_floor(self, floor: float) -> str | None:
+        """Explain why even the safest sets have the risk ``floor``, and what would lower it."""
+        return None
+
+    def advice(self, size: float) -> str | None:
+        """Suggest a transform, if sets of this mean size are of little use."""
+        return None
+
+    def fitting_maps(
+        self, scores: Any, targets: Any, most: dict[str, Any]
+    ) -> tuple[Tensor, Tensor]:
+        """Return probabilities and bool masks to fit a transform on, each (n, channels, …).
+
+        Args:
+            most: As in :class:`Layout`.
+        """
+        raise NotImplementedError
+
+    # What a calibration stores.
+
+    def settings(self) -> dict[str, Any]:
+        """Return the options that fix what the scores mean, as JSON values.
+
+        A calibration loads only into a predictor whose settings match its own.
+        """
+        return {
+            "from_logits": self.from_logits,
+            "unit": self.scale.unit,
+            "transform": None if self.transform is None else describe(self.transform),
+            "per_class": self.per_class,
+        }
+
+    def remarks(self) -> dict[str, Any]:
+        """Return further options to store, as JSON values. A difference in them only warns."""
+        return {}
+
+    def check_calibration(self, result: Calibration) -> None:
+        """Refuse a calibration whose stored facts contradict an option, or warn of it."""
+
+    # What a report shows.
+
+    def baseline(self) -> Baseline | None:
+        """Say how this kind of model is used without calibration, for comparison."""
+        if self.score_unit:
+            scale = self.scale
+        else:  # a baseline has no transform, even if this predictor has one
+            scale = LOGIT if self.from_logits else PROBABILITY
+        if not scale.bounded:
+            return None
+        return Baseline("the usual cut at 0.5", float(scale.thresholds(np.array(0.5))))
+
+    def size_in_words(self, size: float) -> str:
+        """Write a mean set size with its unit, such as "2.5 labels" or "1 label"."""
+        number = f"{size:.4g}"
+        noun, space, rest = self.size_unit.partition(" ")
+        if number == "1":
+            noun = noun.removesuffix("es" if noun.endswith(("sses", "xes")) else "s")
+        return f"{number} {noun}{space}{rest}"
+
+    def true_sizes(self, scores: Any, targets: Any) -> Tensor | None:
+        """Return the size of each example's target as (n,), in the unit of the sets' sizes."""
+        return None
+
+    def preview(self, inputs: Tensor) -> Tensor | None:
+        """Shrink a batch of the model's inputs. :meth:`picture` then gets one as ``image=``."""
+        return None
+
+    def picture(self, sets: Any, target: Any, class_names: Sequence[str] | None) -> str:
+        """Show one example as HTML, from its sets as a batch of one. Escape users' text."""
+        return ""
+
+
+def check_options(task: Task) -> None:
+    """Refuse options that do not go together."""
+    if task.transform is not None:
+        description = describe(task.transform)  # which refuses what is no transform
+        if description and not isinstance(task.transform, (*get_args(Plain), *task.transforms)):
+            name = description["name"]
+            raise ValueError(f"The transform {name} does not suit the task {task.task}.")
+    if not isinstance(task.guarantee, Guarantee):
+        raise ValueError(f"guarantee must be an object such as Quantile; got {task.guarantee!r}.")
+    if task.per_class and task.guarantee.per_example:
+        raise ValueError("per_class=True cannot be combined with covariate shift.")
+    check_choice("safest_sets", task.safest_sets, get_args(SafestSets))
+    if task.safest_sets == "smallest" and task.guarantee.loss_name:
+        raise ValueError(
+            f"{task.guarantee} has a loss of its own, which is defined for sets that grow with λ."
+        )
+
+
+# Reading outputs.
+
+
+def select_outputs(returned: Any, select: Select) -> Any:
+    """Return what ``select`` names among a model's outputs, or all of them if it is None."""
+    if select is None:
+        return returned
+    if callable(select):
+        return select(returned)
+    if isinstance(returned, (Tensor, np.ndarray)):
+        raise ValueError(f"select={select!r} needs several outputs, but got a single tensor.")
+    try:
+        if isinstance(select, str) and not isinstance(returned, Mapping):
+            return getattr(returned, select)
+        return returned[select]
+    except (LookupError, AttributeError, TypeError):
+        raise ValueError(f"select={select!r} is not among {_describe(returned)}.") from None
+
+
+def sets_as_scores(sets: Any, outputs: Tensor) -> Tensor:
+    """Turn the bool ``sets`` of some outputs into scores of 0 and 1, for the threshold ``HALF``."""
+    members = as_tensor(sets, "sets")
+    if members.dtype != torch.bool or members.shape[:1] != outputs.shape[:1]:
+        raise ValueError(
+            f"sets must be the bools that forward returned for these {len(outputs)} examples; got "
+            f"{members.dtype} {tuple(members.shape)}."
+        )
+    return members.to(outputs.device).float()
+
+
+def _find_scores(outputs: Any) -> Tensor:
+    """Unwrap the tensor of scores, where a model's outputs leave no doubt which it is."""
+    if isinstance(outputs, Tensor):
+        return outputs
+    if hasattr(outputs, "logits"):
+        return _find_scores(outputs.logits)
+    if isinstance(outputs, Mapping):
+        usual_keys = [key for key in ("logits", "out") if key in outputs]
+        array_keys = [key for key in outputs if hasattr(outputs[key], "shape")]
+        keys = usual_keys or array_keys or list(outputs)
+        if len(keys) == 1:
+            return _find_scores(outputs[keys[0]])
+    elif isinstance(outputs, (tuple, list)) and outputs and hasattr(outputs[0], "shape"):
+        if len(outputs) == 1:
+            return _find_scores(outputs[0])
+    else:
+        return as_tensor(outputs, "The scores")
+    raise ValueError(
+        f"The model gave {_describe(outputs)}, and no default is right for every model. Pass "
+        "select= an index, a key or a function (for PraNet, select=-1)."
+    )
+
+
+def _describe(outputs: Any) -> str:
+    if isinstance(outputs, Mapping):
+        return f"the outputs {list(outputs)}"
+    return f"{len(outputs)} outputs" if isinstance(outputs, (tuple, list)) else repr(type(outputs))
+
+
+# Checking scores and labels. A fault is a 0-d bool tensor, so that a device need not be waited for.
+
+
+def check_batch(scores: Tensor, targets: Tensor) -> None:
+    if not targets.ndim or len(scores) != len(targets):
+        raise ValueError(
+            f"Scores of shape {tuple(scores.shape)} and labels of shape {tuple(targets.shape)} "
+            "differ in their number of examples."
+        )
+
 
 def score_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
-    """Flags for NaN and for probabilities outside [0, 1], from one pass over ``scores``."""
+    """Flag NaN, and probabilities outside [0, 1], in one pass over ``scores``."""
     if not scores.numel():
         return {}
     low, high = scores.aminmax()
-    least, most = (-math.inf, math.inf) if from_logits else (0, 1)
-    if scores.is_cpu and least <= low.item() and high.item() <= most:
-        return {}
+    if scores.is_cpu:  # where looking costs nothing
+        is_sound = not math.isnan(high) if from_logits else low.item() >= 0 and high.item() <= 1
+        if is_sound:
+            return {}
     faults = {"A score is NaN, so the model or the file is broken.": high.isnan()}
     if not from_logits:
         message = (
@@ -42,30 +439,12 @@ def score_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
 
 
 def distribution_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
+    """Flag the same in (n, classes) scores, and also probabilities that do not add up to 1."""
     faults = score_faults(scores, from_logits)
     if not from_logits:
         message = "from_logits=False, but a row of class probabilities does not sum to 1."
         faults[message] = ((scores.sum(1) - 1).abs() > 0.05).any()
     return faults
-
-
-def nan_if_faulty(table: Tensor, faults: dict[str, Tensor]) -> Tensor:
-    """Raise on a fault on the CPU. Elsewhere spare the sync: all NaN is refused by every rule."""
-    waiting = DeferredChecks()
-    waiting.add(faults)
-    if table.is_cpu or not faults:  # also the table of a device that has no float64
-        waiting.raise_any()
-        return table
-    faults = {message: move(flag, table.device) for message, flag in faults.items()}
-    return table.where(~torch.stack(list(faults.values())).any(), torch.nan)
-
-
-def check_batch(scores: Tensor, targets: Tensor) -> None:
-    if not targets.ndim or len(scores) != len(targets):
-        raise ValueError(
-            f"Scores of shape {tuple(scores.shape)} and labels of shape {tuple(targets.shape)} "
-            "differ in their number of examples."
-        )
 
 
 def class_indices(
@@ -85,313 +464,15 @@ def class_indices(
     return indices, {message: is_wrong.any()}
 
 
-def select_outputs(outputs: Any, select: Select) -> Any:
-    """What ``select`` names among a model's outputs; all of them if it is None."""
-    if callable(select):
-        outputs = select(outputs)
-    elif select is not None:
-        if isinstance(outputs, (Tensor, np.ndarray)):
-            raise ValueError(f"select={select!r} needs several outputs, but got a single tensor.")
-        try:
-            named = isinstance(select, str) and not isinstance(outputs, Mapping)
-            outputs = getattr(outputs, str(select)) if named else outputs[select]
-        except (LookupError, AttributeError, TypeError):
-            raise ValueError(f"select={select!r} is not among {_listed(outputs)}.") from None
-    return outputs
+def nan_if_faulty(table: Tensor, faults: dict[str, Tensor]) -> Tensor:
+    """Return a loss table, unless a fault is flagged.
 
-
-def pick(outputs: Any, select: Select) -> Tensor:
-    """The scores among a model's outputs."""
-    outputs = select_outputs(outputs, select)
-    if isinstance(outputs, Tensor):
-        return outputs
-    if hasattr(outputs, "logits"):
-        return pick(outputs.logits, None)
-    if isinstance(outputs, Mapping):
-        keys = [key for key in ("logits", "out") if key in outputs]
-        keys = keys or [key for key in outputs if hasattr(outputs[key], "shape")] or list(outputs)
-        if len(keys) == 1:
-            return pick(outputs[keys[0]], None)
-    elif not (isinstance(outputs, (tuple, list)) and outputs and hasattr(outputs[0], "shape")):
-        return as_tensor(outputs, "The scores")
-    elif len(outputs) == 1:
-        return pick(outputs[0], None)
-    raise ValueError(
-        f"The model gave {_listed(outputs)}, and no default is right for every model. Pass "
-        "select= an index, a key or a function (for PraNet, select=-1)."
-    )
-
-
-def _listed(outputs: Any) -> str:
-    if isinstance(outputs, Mapping):
-        return f"the outputs {list(outputs)}"
-    return f"{len(outputs)} outputs" if isinstance(outputs, (tuple, list)) else repr(type(outputs))
-
-
-HALF = torch.tensor(0.5, device="cpu")
-NOT_FITTED = (
-    "The transform has not been fitted. Call calibrate(loader) first, which fits it on a third of "
-    "the examples."
-)
-
-
-class Baseline(NamedTuple):
-    """How a model is used without calibration: in words, and as a cut on transformed scores."""
-
-    usage: str
-    threshold: float
-    transform: Transform | None = None
-
-
-class Layout:
-    """One batch with its axes as the task's methods take them, and the way back for its sets.
-
-    Attributes:
-        facts: What the data shows and the calibration stores, such as the number of classes.
-        most: Numbers of which the calibration stores the largest over all batches.
-        doubts: A warning for each option that was not stated, where two readings differ.
-        width: How many values one example has while it is scored; None to score the batch whole.
+    On the CPU that raises. On a device it makes the table all NaN, which every rule refuses.
     """
-
-    def __init__(self, outputs: Any, targets: Any, **facts: Any) -> None:
-        self.outputs, self.targets, self.facts = outputs, targets, facts
-        self.most: dict[str, int | Tensor] = {}
-        self.doubts: dict[str, str] = {}
-        self.width: int | None = math.prod(outputs.shape[1:]) if isinstance(outputs, Tensor) else 1
-
-    def scores(self, outputs: Any, score: Callable[[Any], Any]) -> Any:
-        """``score`` of some rows of ``self.outputs``."""
-        return score(outputs)
-
-    def steps(self, scores: Any, targets: Any, make: Callable[..., Losses]) -> Losses:
-        """The task's steps, which ``make`` builds."""
-        return make(scores, targets)
-
-    def restore(self, sets: Any) -> Any:
-        """``sets`` with the axes that the model's outputs had."""
-        return sets
-
-    def arrange(self, sets: Tensor) -> Tensor:
-        """The inverse of :meth:`restore`."""
-        return sets
-
-
-def sets_as_scores(sets: Any, outputs: Tensor) -> Tensor:
-    """Bool ``sets`` as scores of 0 and 1 beside ``outputs``, to be cut at :data:`HALF`."""
-    marks = as_tensor(sets, "sets")
-    if marks.dtype != torch.bool or marks.shape[:1] != outputs.shape[:1]:
-        raise ValueError(
-            f"sets must be the bools that forward returned for these {len(outputs)} examples; got "
-            f"{marks.dtype} {tuple(marks.shape)}."
-        )
-    return marks.to(outputs.device).float()
-
-
-class Task:
-    """The methods that a subclass of ``Predictor`` may override. Only :meth:`steps` is needed.
-
-    Attributes:
-        task: The name that its calibrations carry.
-        loss_name: The loss, as it stands in the sentence of the promise.
-        size_unit: What :meth:`size_steps` counts, in the plural.
-        legend: How to read a :meth:`picture`.
-        bound: B, the largest loss that an example can have.
-        score_unit: What :meth:`scores` gives, if not what ``from_logits`` says: "probability",
-            "log-probability", "logit", or "score" for any other number.
-        transforms: The kinds of transform that it takes besides those of any probabilities.
-        target_axes: The fewest axes that a batch of targets has.
-        pointwise: Whether, with no transform, each output is itself the score that is cut.
-    """
-
-    task = "custom"
-    loss_name = "the loss"
-    size_unit = "items"
-    legend = ""
-    bound = 1.0
-    safest_sets: SafestSets = "largest"
-    per_class = False
-    pointwise = False
-    target_axes = 1
-    score_unit: str | None = None
-    transforms: tuple[type, ...] = ()
-
-    model: Any
-    alpha: float
-    fields: Fields
-    guarantee: Guarantee
-    from_logits: bool
-    check_alignment: bool
-    select: Select
-    transform: Transform | None
-    _fitted: Callable[[Tensor], Tensor] | None = None
-
-    # From outputs to losses and sets.
-
-    @property
-    def scale(self) -> Scale:
-        """The unit of :meth:`scores`."""
-        if self.score_unit is not None:
-            check_choice("score_unit", self.score_unit, tuple(SCALES))
-            return SCALES[self.score_unit]
-        return LOGIT if self.from_logits and self.transform is None else PROBABILITY
-
-    def scores(self, outputs: Any) -> Any:
-        """The values that are cut, from the model's outputs."""
-        if self.transform is None:
-            return outputs
-        return self.transformed(LOGIT.probabilities(outputs) if self.from_logits else outputs)
-
-    def transformed(self, probabilities: Tensor) -> Tensor:
-        """Through the transform, if it is one of probabilities, with its fitted weights."""
-        if not isinstance(self.transform, Learned):
-            return self.transform(probabilities) if callable(self.transform) else probabilities
-        if self._fitted is None:
-            raise ValueError(NOT_FITTED)
-        return self._fitted(probabilities)
-
-    def steps(self, scores: Any, targets: Any) -> Losses:
-        """Each example's loss, as a staircase over the threshold."""
-        raise NotImplementedError(f"{type(self).__name__} must define steps(scores, targets).")
-
-    def sets(self, scores: Any, threshold: Tensor) -> Any:
-        """What ``forward`` returns. ``threshold`` is a scalar, (n, 1) or (classes,)."""
-        if threshold.ndim:
-            leading = threshold if threshold.ndim == 2 else threshold[None]
-            threshold = leading.reshape(*leading.shape, *[1] * (scores.ndim - 2))
-        return in_set(scores, threshold)
-
-    def size_steps(self, scores: Any) -> Losses:
-        """Each example's set size, as the steps that its set reaches."""
-        flat = scores.reshape(*scores.shape[: 2 if self.per_class else 1], -1)
-        return Steps(flat, flat.new_ones((), dtype=torch.bool).expand(flat.shape), total=1)
-
-    def labelled_size_steps(self, scores: Any, targets: Any) -> Losses:
-        """The same where the targets are known, and may mark entries as void."""
-        return self.size_steps(scores)
-
-    def served_steps(self, sets: Any, scores: Any, layout: Layout) -> Losses:
-        """The steps of the layout, cut as the ``sets`` that ``forward`` once gave it."""
-        inside = layout.arrange(sets_as_scores(sets, layout.outputs))
-        return layout.steps(inside, layout.targets, self.steps).cut(HALF)
-
-    def misses(
-        self, scores: Any, targets: Any, steps: Any, threshold: Tensor
-    ) -> tuple[Tensor, Tensor] | None:
-        """Counts, each (n, classes): the true entries that the sets miss, and all true entries.
-
-        ``steps`` are those that :meth:`steps` made of the scores and targets.
-        """
-        return None
-
-    # Reading a batch, in the order of the calls.
-
-    def split_batch(self, batch: Batch) -> Iterator[Batch]:
-        """The batch as one or more that a model can take whole."""
-        yield batch
-
-    def is_ragged(self, values: Any) -> bool:
-        """Whether ``values`` is a list of separate examples, which :meth:`split_batch` parts."""
-        return False
-
-    def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
-        """A batch's inputs as the model's positional arguments."""
-        return tuple(inputs) if isinstance(inputs, (tuple, list)) else (inputs,)
-
-    def read_outputs(self, returned: Any) -> Any:
-        """The outputs that count, among all that the model returned."""
-        outputs = as_tensor(pick(returned, self.select), "The scores")
-        return outputs if outputs.ndim else outputs[None]  # squeeze() took a batch of one
-
-    def read_pair(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
-        """Outputs and targets that belong together, and whose rows can be indexed."""
-        labels = placed(as_tensor(targets, "The labels"), outputs.device)
-        check_batch(outputs, labels)
-        return outputs, labels
-
-    def read_layout(
-        self, outputs: Any, targets: Any, frame: Shape | None, known: dict[str, Any] | None
-    ) -> Layout:
-        """``frame`` is the shape of the model's input, and ``known`` the settings in force.
-
-        ``targets`` is None in prediction, and ``known`` is None in calibration.
-        """
-        return Layout(outputs, targets)
-
-    def output_faults(self, outputs: Any) -> dict[str, Tensor]:
-        """0-d bool tensors that flag bad outputs, keyed by the message to raise."""
-        return score_faults(outputs, self.from_logits)
-
-    def sums(self, scores: Any, targets: Any) -> dict[str, Tensor]:
-        """Numbers to add up over the calibration data, for :meth:`doubt`.
-
-        The calibration stores those whose names do not start with an underscore.
-        """
-        return {}
-
-    def glimpse(self, outputs: Any, targets: Any, rows: np.ndarray) -> Glimpse | None:
-        """A little of some ``rows``, to check that scores and labels belong together."""
-        return None
-
-    def doubt(self, facts: dict[str, Any]) -> str | None:
-        """A warning, if all that the data showed suggests that the promise will be misread."""
-        return None
-
-    def fitting_maps(
-        self, scores: Any, targets: Any, most: dict[str, Any]
-    ) -> tuple[Tensor, Tensor]:
-        """For a learned transform: probabilities and bool truth, each (n, channels, …)."""
-        raise NotImplementedError
-
-    def why_floor(self, floor: float) -> str | None:
-        """Why even the largest sets have this risk, and what would lower it."""
-        return None
-
-    def advice(self, size: float) -> str | None:
-        """Which transform to try, if sets of this mean size are too large to use."""
-        return None
-
-    # What a calibration stores.
-
-    def settings(self) -> dict[str, Any]:
-        """JSON values that fix what the scores mean. A calibration loads only where they match."""
-        return {
-            "from_logits": self.from_logits,
-            "unit": self.scale.unit,
-            "transform": describe(self.transform),
-            "per_class": self.per_class,
-        }
-
-    def remarks(self) -> dict[str, Any]:
-        """JSON values that are stored too. Where they differ, loading only warns."""
-        return {}
-
-    def check_calibration(self, result: Calibration) -> None:
-        """Refuse a calibration whose facts contradict an option, or warn of it."""
-
-    # What a report shows.
-
-    def baseline(self) -> Baseline | None:
-        """How this kind of model is used without calibration."""
-        scale = self.scale if self.score_unit else LOGIT if self.from_logits else PROBABILITY
-        if not scale.bounded:
-            return None
-        return Baseline("the usual cut at 0.5", float(scale.thresholds(np.array(0.5))))
-
-    def size_in_words(self, size: float) -> str:
-        """A mean set size with its unit."""
-        number, (noun, space, rest) = f"{size:.4g}", self.size_unit.partition(" ")
-        if number == "1":
-            noun = noun.removesuffix("es" if noun.endswith(("sses", "xes")) else "s")
-        return f"{number} {noun}{space}{rest}"
-
-    def true_sizes(self, scores: Any, targets: Any) -> Tensor | None:
-        """(n,): the size of each example's truth, in the unit of the sets' sizes."""
-        return None
-
-    def preview(self, inputs: Tensor) -> Tensor | None:
-        """A small copy of a batch of the model's inputs. :meth:`picture` gets one as ``image=``."""
-        return None
-
-    def picture(self, sets: Any, target: Any, class_names: Sequence[str] | None) -> str:
-        """HTML of one example, from its sets as a batch of one. It must escape users' text."""
-        return ""
+    checks = DeferredChecks()
+    checks.add(faults)
+    if table.is_cpu or not faults:  # a device without float64 also has its table on the CPU
+        checks.raise_any()
+        return table
+    flags = torch.stack([move(flag, table.device) for flag in faults.values()])
+    return table.where(~flags.any(), torch.nan)

@@ -10,7 +10,7 @@ import crc_torch as crc
 from crc_torch.calibration import accumulators
 from crc_torch.calibration import steps as steps
 from crc_torch.callbacks import CalibrationCallback
-from crc_torch.predictors import scoring
+from crc_torch.predictors import pipeline
 from tests.costs import WORKS, costs_of
 from tests.devices.test_contract import GUARANTEES, KINDS, Unchanged
 from tests.simdevice import SimDevice
@@ -146,7 +146,7 @@ def test_a_batch_past_the_budget_is_sliced(sim, monkeypatch, shape):
         return predictor.calibrate([(scores, truth)]), sim.peak - before
 
     whole, whole_peak = calibrate()
-    monkeypatch.setattr(scoring, "_DEVICE_SLICE", scores.numel() // 8)
+    monkeypatch.setattr(pipeline, "_DEVICE_SLICE", scores.numel() // 8)
     monkeypatch.setattr(steps, "_DEVICE_ENTRIES", scores.numel() // 8)
     sliced, sliced_peak = calibrate()
     assert sliced.threshold == whole.threshold

@@ -142,7 +142,7 @@ class Memory:
 
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_promise_holds_for_a_score_that_would_overfit(monkeypatch, clustered):
-    monkeypatch.setattr("crc_torch.predictors.state.Fitted", Memory)
+    monkeypatch.setattr("crc_torch.predictors.fitting.Fitted", Memory)
     monkeypatch.setattr(
         fitting, "draw", lambda maps, truth, seed: (maps.sum().item(), truth.float())
     )

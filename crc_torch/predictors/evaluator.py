@@ -1,0 +1,103 @@
+"""Measuring the losses and the sizes of the prediction sets that a calibration in force gives."""
+
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..calibration.checks import DeferredChecks
+from ..calibration.curve import Losses
+from ..calibration.steps import FIXED_SET, FixedSetLoss, Steps
+from ..tensors import is_same_view, to_float64
+from .data import Recorded, cluster_word
+from .evaluation import Evaluation
+from .measuring import Measurements, class_sums, summarize
+from .pipeline import Scored, Scorer
+from .state import Deployment
+from .task import Task
+
+
+class Evaluator:
+    """Measures one pass of labelled batches. It waits for a device only at the end."""
+
+    def __init__(self, task: Task, scorer: Scorer, deployment: Deployment) -> None:
+        self._task = task
+        self._scorer = scorer
+        self._deployment = deployment
+        self._checks = DeferredChecks()
+        self._measured: list[Measurements] = []
+
+    def evaluate_batch(self, batch: Recorded) -> None:
+        for views in self._scorer.score_batch(batch):
+            self._measured.append(self._measure(views))
+
+    def measurements(self) -> Measurements | None:
+        """Return this rank's measurements on the host, or None if it has had no batch."""
+        self._checks.raise_any()
+        return Measurements.join(self._measured) if self._measured else None
+
+    def summarize(self, by_rank: list[Measurements | None]) -> Evaluation:
+        """Turn the :meth:`measurements` of all ranks into one evaluation."""
+        parts = [part for part in by_rank if part is not None]
+        if not parts:
+            raise ValueError("There are no examples to evaluate on.")
+        calibration = self._deployment.calibration
+        cluster = calibration.cluster or cluster_word(self._task.fields)
+        return summarize(Measurements.join(parts), calibration, cluster, self._task.per_class)
+
+    def losses(self, batches: Iterable[Recorded], sets: Any = None) -> Tensor:
+        """Return the (n, classes) losses of the sets in force, or of ``sets`` served earlier."""
+        parts = []
+        if sets is None:
+            for batch in batches:
+                for views in self._scorer.score_batch(batch):
+                    parts.append(self._worst_losses(self._at_threshold(views)))
+        else:
+            for served in self._scorer.losses_of_sets(list(batches), sets):
+                parts.append(self._worst_losses([served]))
+        self._checks.raise_any()
+        return torch.cat(parts) if parts else torch.empty(0, 1, dtype=torch.float64)
+
+    def _measure(self, views: list[Scored]) -> Measurements:
+        task = self._task
+        as_given = views[0]
+        threshold = self._threshold(as_given)
+        fixed = self._at_threshold(views)
+        losses = self._worst_losses(fixed)
+
+        size_steps = task.labelled_size_steps(as_given.scores, as_given.targets)
+        sizes = _fix_set(size_steps, threshold, like=fixed[0]).reached(FIXED_SET)[..., 0]
+
+        counts = task.misses(as_given.scores, as_given.targets, fixed[0], threshold)
+        by_class = None if counts is None else class_sums(*map(to_float64, counts))
+        return Measurements(losses, sizes, as_given.rows, by_class)
+
+    def _threshold(self, view: Scored) -> Tensor:
+        return self._deployment.threshold(self._task.guarantee, view.rows.weights, view.rows.groups)
+
+    def _at_threshold(self, views: list[Scored]) -> list[Losses]:
+        """Fix each view's set to the one in force."""
+        for view in views:
+            self._checks.add(view.faults)
+        return [view.steps.cut(self._threshold(view)) for view in views]
+
+    def _worst_losses(self, views: list[Losses]) -> Tensor:
+        """Return each example's worst loss over its views, as (n, classes)."""
+        losses = []
+        for view in views:
+            losses.append(self._task.guarantee.losses(view, FIXED_SET)[..., 0])
+            self._checks.add(view.checks(self._task.bound))
+        return reduce(torch.maximum, losses)
+
+
+def _fix_set(steps: Losses, threshold: Tensor, like: Losses) -> Losses:
+    """Return ``steps.cut(threshold)``, with no second comparison if ``like`` has made it."""
+    if (
+        isinstance(steps, Steps)
+        and isinstance(like, FixedSetLoss)
+        and is_same_view(steps.scores, like.scores)
+    ):
+        return steps.marked(like.members)
+    return steps.cut(threshold)
