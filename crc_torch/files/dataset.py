@@ -18,11 +18,18 @@ from .ids import read_ids
 from .maps.sources import Pictures
 from .request import Request
 
-_TAKEN = ("scores", "labels", "name", "group")
+# The keys of a batch that hold something other than clusters.
+_RESERVED_KEYS = ("scores", "labels", "name", "group")
 
 
 class Images(NamedTuple):
-    """A data set of images: relative paths and, unless masks are the labels, one row for each."""
+    """A data set of images, for a config that runs a model on them.
+
+    Attributes:
+        files: The relative path of each image.
+        labels: One row for each image, or None where masks are the labels.
+        class_names: One for each class, if known.
+    """
 
     files: list[str]
     labels: np.ndarray | None = None
@@ -32,12 +39,19 @@ class Images(NamedTuple):
 class FileDataset(Sequence[tuple[Any, Any]]):
     """A task's reader: a sequence of (scores, labels) batches, with None for absent labels.
 
+    A subclass sets ``options`` and ``names``, and defines :meth:`open`, :meth:`read` and
+    :meth:`write`.
+
     Attributes:
         options: The fields of a :class:`Request` that mean something to the task.
-        names: One for each example, in order.
-        class_names: One for each class, if known.
-        reading: The options of the reading that were inferred, and hold for other files too.
+        names: The name of each example, in order.
+        reading: The read options that were inferred, and that hold for other files too.
+        class_names: The name of each class, if known.
+        groups: The group of each example, once :meth:`with_ids` has read them.
         where: The files that the latest batch came from, for error messages.
+        batch_size: The number of examples in each batch.
+        has_pictures: Whether a report draws the prediction sets over images.
+        holds_labels: Whether the file of scores may hold the labels too.
     """
 
     options: ClassVar[frozenset[str]]
@@ -47,17 +61,31 @@ class FileDataset(Sequence[tuple[Any, Any]]):
     groups: list[Any] | None = None
     where = ""
     batch_size = 1
-    has_pictures = False  # whether a report draws over images
-    holds_labels = False  # whether the file of scores may hold the labels too
-    _in_pass = False
+    has_pictures = False
+    holds_labels = False
+    _is_batch_in_use = False
+
+    @classmethod
+    @abstractmethod
+    def open(cls, request: Request) -> tuple[Predictor, "FileDataset"]:
+        """Return the predictor and the data that ``request`` describes."""
+
+    @abstractmethod
+    def read(self, rows: slice) -> tuple[Any, Any]:
+        """Read the scores and labels of some examples."""
+
+    @abstractmethod
+    def write(self, predictor: Any, out: Path, inputs: list[Any]) -> None:
+        """Write the prediction sets in the format of ``out``, and over none of the ``inputs``."""
 
     def __len__(self) -> int:
         return len(self.spans)
 
     def __getitem__(self, index: Any) -> Any:
-        self._in_pass = False
+        # The IndexError that ends a loop leaves this False, so no batch is blamed for later errors.
+        self._is_batch_in_use = False
         batch = self.read(self.spans[index])
-        self._in_pass = True
+        self._is_batch_in_use = True
         return batch
 
     @cached_property
@@ -67,74 +95,74 @@ class FileDataset(Sequence[tuple[Any, Any]]):
         return [slice(start, start + size) for start in range(0, len(self.names), size)]
 
     def with_ids(self, predictor: Predictor, clusters: str | None, groups: str | None) -> "Batches":
-        """Read the ids that the arguments name, and tell ``predictor`` where batches hold them."""
-        keys: dict[str, str | None] = {"cluster": None, "group": None}
+        """Return batches that hold the examples' ids, and set ``predictor.fields`` to find them.
+
+        Args:
+            clusters: The value of ``--clusters``, which :func:`read_ids` understands.
+            groups: The value of ``--groups``, likewise.
+        """
         columns = {"name": self.names}
-        for kind, spec in (("cluster", clusters), ("group", groups)):
-            if spec is not None:
-                ids = read_ids(spec, kind, self.names)
-                # A promise calls a cluster by its key.
-                key = ids.word if kind == "cluster" and ids.word not in _TAKEN else kind
-                keys[kind], columns[key] = key, ids.values
+        cluster_key = None
+        if clusters is not None:
+            ids = read_ids(clusters, "cluster", self.names)
+            # The statement of the guarantee calls a cluster by its key, such as "patient".
+            cluster_key = "cluster" if ids.heading in _RESERVED_KEYS else ids.heading
+            columns[cluster_key] = ids.values
+        group_key = None
+        if groups is not None:
+            group_key = "group"
+            columns[group_key] = read_ids(groups, "group", self.names).values
         self.groups = columns.get("group")
-        predictor.fields = Fields(inputs="scores", targets="labels", name="name", **keys)
+        predictor.fields = Fields(
+            inputs="scores", targets="labels", name="name", cluster=cluster_key, group=group_key
+        )
         return Batches(self, columns)
 
     def sets(self, predictor: Predictor) -> Iterator[Any]:
-        """The predictor's sets, batch by batch."""
+        """Yield the prediction sets, batch by batch."""
         for span, (scores, _) in zip(self.spans, self, strict=True):
-            groups = self.groups and self.groups[span]
-            yield predictor(scores, **({"groups": groups} if groups else {}))
+            if self.groups:
+                yield predictor(scores, groups=self.groups[span])
+            else:
+                yield predictor(scores)
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Name the files of the batch in hand in any ``ValueError`` raised during a pass."""
+        """Put the names of a batch's files in front of any ``ValueError`` that the batch causes."""
         try:
             yield
         except ValueError as error:
-            if isinstance(error, FileError) or not self._in_pass:
+            if isinstance(error, FileError) or not self._is_batch_in_use:
                 raise
             raise FileError(f"{self.where}: {error}") from None
 
-    @abstractmethod
-    def read(self, rows: slice) -> tuple[Any, Any]:
-        """The scores and labels of some examples."""
-
-    @classmethod
-    @abstractmethod
-    def open(cls, request: Request) -> tuple[Predictor, "FileDataset"]:
-        """The predictor and the data that ``request`` describes."""
-
     @classmethod
     def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        """The fields of the request that a calibration with these ``settings`` came from."""
-        options = {key: settings[key] for key in cls.options & settings.keys()}
+        """Return the fields of the request that a calibration with these ``settings`` came from."""
+        fields = {key: settings[key] for key in cls.options & settings.keys()}
         if "logits" in cls.options:
-            options["logits"] = settings["from_logits"]
-        return options | {"transform": rebuild(settings["transform"])}
+            fields["logits"] = settings["from_logits"]
+        fields["transform"] = rebuild(settings["transform"])
+        return fields
 
     def remarks(self) -> dict[str, Any]:
-        """What a calibration should remember of these files."""
+        """Return what a calibration should remember of these files."""
         return {}
-
-    @abstractmethod
-    def write(self, predictor: Any, out: Path, inputs: list[Any]) -> None:
-        """Write the sets in the form that ``out`` asks for, and over none of the ``inputs``."""
 
     @classmethod
     def pictures(cls, spec: str, names: list[str]) -> Mapping[int, np.ndarray]:
-        """The images at ``spec`` that a report draws over, by their example's place."""
+        """Return the images at ``spec`` that a report draws over, keyed by the example's index."""
         if not cls.has_pictures:
             raise ValueError("Only masks and boxes are drawn over images.")
         return Pictures(spec, names)
 
     def backdrops(self) -> Mapping[int, Any] | None:
-        """What a report draws over, where the files themselves hold it."""
+        """Return what a report draws over, such as a sentence's words, if the files hold that."""
         return None
 
     @staticmethod
     def images(request: Request) -> Images | None:
-        """The images at ``request.scores`` for a live model; None if it takes questions."""
+        """List the images at ``request.scores``. Return None if the model takes questions."""
         raise ValueError(f"A config runs no model for the task {request.task}. Give data.scores.")
 
 
@@ -142,12 +170,14 @@ class Batches(Sequence[dict[str, Any]]):
     """A reader's batches as dicts, with ``columns`` that have an entry for each example."""
 
     def __init__(self, data: FileDataset, columns: dict[str, list[Any]]) -> None:
-        self._data, self._columns = data, columns
+        self._data = data
+        self._columns = columns
 
     def __len__(self) -> int:
         return len(self._data)
 
     def __getitem__(self, index: Any) -> Any:
-        (scores, labels), span = self._data[index], self._data.spans[index]
-        rows = {key: ids[span] for key, ids in self._columns.items()}
-        return {"scores": scores, "labels": labels} | rows
+        scores, labels = self._data[index]
+        span = self._data.spans[index]
+        ids = {key: column[span] for key, column in self._columns.items()}
+        return {"scores": scores, "labels": labels, **ids}

@@ -1,4 +1,15 @@
-"""Each example's cluster or group: from its name, an array, a list or a table."""
+"""Each example's cluster or group, as ``--clusters`` and ``--groups`` give them.
+
+Throughout, ``kind`` is "cluster" or "group", ``names`` are the examples' names, and a *spec* is one
+of these::
+
+    folder               the top folder in the example's name
+    pattern:REGEX        what the first bracket matches in the name
+    all:ID               the same id for every example
+    ids.npy, f.npz:key   an array, in the examples' order
+    ids.txt              a list, in the examples' order
+    table.csv[:column]   a table, whose rows are matched by name if a column holds the names
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,28 +19,33 @@ from typing import Any, NamedTuple
 from ..calibration.strata import SampleInfo, members
 from .formats.arrays import is_array, read_array, split_key
 from .formats.cells import is_id_name
+from .formats.headers import Row
 from .formats.images import stem_of
-from .formats.sheets import Row, TextTable
-from .formats.text import FileError, listed, naming, read_names, warn_ambiguous
+from .formats.sheets import TextTable, pad
+from .formats.text import FileError, listed, naming, read_lines, warn_ambiguous
 from .maps.pairing import pattern_of
 from .tables.table import counts
 
-_WORDS = {
+# The words that usually head a column of each kind, as regular expressions.
+_HEADINGS = {
     "cluster": "cluster|patient|subject|participant|person|video|document|study|case|scan|series",
     "group": "group|site|hospital|cent(?:er|re)|institution|device|scanner|vendor|source|dataset",
 }
+_ANY_HEADING = "|".join(["id", *_HEADINGS.values()])
+# These mark a missing cluster. A group may really be called NA or None.
 _MISSING = ("na", "n/a", "#n/a", "null", "none")
+_TOP_FOLDER = re.compile("^([^/]+)/")
 
 
 class Ids(NamedTuple):
-    """One id for each example, and what the source calls them."""
+    """One id for each example, and what their source calls them, such as "patient"."""
 
     values: list[Any]
-    word: str
+    heading: str
 
 
 def is_by_name(spec: str) -> bool:
-    """Whether ``spec`` needs only the examples' names, and so serves other examples too."""
+    """Say whether ``spec`` needs only the examples' names, and so serves other examples too."""
     return spec == "folder" or spec.startswith("pattern:")
 
 
@@ -38,148 +54,233 @@ def is_path(spec: str) -> bool:
 
 
 def split_column(spec: str | Path) -> tuple[Path, str | None]:
-    """``file.csv:column`` or ``file.npz:key`` as its path and name."""
+    """Split ``file.csv:column`` or ``file.npz:key`` into its path and the name after it."""
     path, _, column = str(spec).rpartition(":")
-    return (
-        (Path(path), column)
-        if not Path(spec).exists() and Path(path).is_file()
-        else split_key(spec)
-    )
+    if not Path(spec).exists() and Path(path).is_file():
+        return Path(path), column
+    return split_key(spec)
 
 
 def read_ids(spec: str, kind: str, names: Sequence[str]) -> Ids:
-    """``kind`` is "cluster" or "group". A missing id is an error that names its example."""
+    """Read one id for each example. A missing id is an error that names its example."""
     with naming(spec):
         if not is_path(spec):
-            found = Ids(_from_names(spec, names), kind)
+            ids = Ids(_ids_from_names(spec, names), kind)
         elif is_array(spec):
-            found = Ids(
-                SampleInfo.of(read_array(spec, text=True)).clusters or [],
-                split_key(spec)[1] or kind,
-            )
+            ids = _ids_from_array(spec, kind)
         else:
-            found = _from_text(*split_column(spec), kind, names)
-        ids = (found.values, None) if kind == "cluster" else (None, found.values)
-        rows = SampleInfo.of(ids[0], ids[1], names).check(len(names))
-    values = rows.clusters or rows.groups or []
-    if len(set(values)) == len(values) > 1:
+            path, column = split_column(spec)
+            ids = _ids_from_text(path, column, kind, names)
+        values = _checked(ids.values, kind, names)
+    if len(values) > 1 and len(set(values)) == len(values):
         warn_ambiguous(f"{spec}: gives each example a {kind} of its own.")
-    return Ids(values, found.word)
+    return Ids(values, ids.heading)
 
 
-def _from_names(spec: str, names: Sequence[str]) -> list[str]:
-    kind, _, rest = spec.partition(":")
-    if kind == "all":
-        return [rest] * len(names)
-    pattern = pattern_of(spec) or re.compile("^([^/]+)/")
-    found = [pattern.search(name) for name in names]
-    for name in (name for name, match in zip(names, found, strict=True) if match is None):
-        raise ValueError(
-            f"the example {name} {'lies in no folder' if kind == 'folder' else 'does not match'}."
-        )
-    return [match[1] for match in found if match]
+def _checked(values: list[Any], kind: str, names: Sequence[str]) -> list[Any]:
+    """Normalise and check the ids as a predictor does with those of a batch."""
+    if kind == "cluster":
+        return SampleInfo.of(clusters=values, names=names).check(len(names)).clusters or []
+    return SampleInfo.of(groups=values, names=names).check(len(names)).groups or []
 
 
-def _from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) -> Ids:
-    rows, lines = TextTable.read(path).rows(), read_names(path).rstrip().split("\n")
-    spaced = [Row(row.line, row.cells[0].rsplit(maxsplit=1)) for row in rows]  # "a.png patient1"
-    if all(len(row.cells) == 1 for row in rows) and _name_column(spaced, names) is not None:
-        rows = spaced
-    key = _name_column(rows, names)
-    ragged = 0 < sum(len(row.cells) > 1 for row in rows) < len(rows) / 2
-    is_table = column is not None or path.suffix.lower() in (".csv", ".tsv")
-    if kind == "group" and column is None and len(rows) == len(names) and len(rows[0].cells) > 1:
-        is_table = False  # with no header, it is a list whatever its name
-    if key is None and (ragged or not is_table):
-        # A plain list, in which an id may hold commas or spaces.
-        rows = [Row(i, [line.strip()]) for i, line in enumerate(lines, 1) if line.strip()]
-    width = max(j + 1 for row in rows for j, cell in enumerate(row.cells) if cell)
-    rows = [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows]
-    while len(rows) > 1 and _is_title(rows[0], key, names):
+def _ids_from_names(spec: str, names: Sequence[str]) -> list[str]:
+    method, _, argument = spec.partition(":")
+    if method == "all":
+        return [argument] * len(names)
+    pattern = pattern_of(spec) or _TOP_FOLDER
+    ids = []
+    for name in names:
+        match = pattern.search(name)
+        if match is None:
+            problem = "lies in no folder" if method == "folder" else "does not match"
+            raise ValueError(f"the example {name} {problem}.")
+        ids.append(match[1])
+    return ids
+
+
+def _ids_from_array(spec: str, kind: str) -> Ids:
+    array = read_array(spec, text=True)
+    values = SampleInfo.of(clusters=array).clusters or []  # groups are converted in the same way
+    _, key = split_key(spec)
+    return Ids(values, key or kind)
+
+
+def _ids_from_text(path: Path, column: str | None, kind: str, names: Sequence[str]) -> Ids:
+    """Read a list or a table. ``column`` is the heading that the user gave, if any."""
+    rows, name_column = _read_rows(path, column, kind, names)
+    while len(rows) > 1 and _is_title(rows[0], name_column, names):
         rows = rows[1:]
-    at = _id_column(path, rows, key, column, kind)
-    head, cells = rows[0].cells[at], [row.cells[at] for row in rows]
-    headed = (
+    id_column = _find_id_column(path, rows, name_column, column, kind)
+    cells = [row.cells[id_column] for row in rows]
+    first_cell = cells[0]
+
+    width = len(rows[0].cells)
+    n_candidate_columns = width if name_column is None else width - 1
+    has_header = (
         column is not None
-        or width > 1 + (key is not None)
-        or (_is_heading(head) and head not in cells[1:])
+        or n_candidate_columns > 1  # only a header can have told them apart
+        or (_is_heading(first_cell) and first_cell not in cells[1:])
     )
+    heading = first_cell if has_header else kind
     if kind == "cluster":
         cells = ["" if cell.casefold() in _MISSING else cell for cell in cells]
-    if key is not None:
-        if not headed and is_id_name(rows[0].cells[key]) and not _is_heading(head):
-            warn_ambiguous(
-                f"{path}: the {kind}s are read from {head!r}. Confirm that as {path.name}:{head}"
-            )
-        return Ids(_by_name(rows, key, cells, names), head if headed else kind)
 
-    rows, cells = rows[headed:], cells[headed:]
-    gaps = [i for i in range(1, len(rows)) if rows[i].line > rows[i - 1].line + 1]
-    if len(rows) < len(names) and gaps:
-        raise ValueError(
-            f"line {rows[gaps[0]].line - 1} is blank, so example {names[gaps[0]]} has no {kind}."
-        )
+    if name_column is not None:
+        name_cells = [row.cells[name_column] for row in rows]
+        # A first row such as "image,age" is a header, but may stand above something else than ids.
+        if not has_header and is_id_name(name_cells[0]) and not _is_heading(first_cell):
+            warn_ambiguous(
+                f"{path}: the {kind}s are read from {first_cell!r}. Confirm that as "
+                f"{path.name}:{first_cell}"
+            )
+        return Ids(_match_by_name(name_cells, cells, names), heading)
+
+    start = 1 if has_header else 0
+    _check_no_blank_line(rows[start:], kind, names)
     if width > 1 and not counts(list(names)):
         warn_ambiguous(
             f"{path}: no column holds the examples' names, so its rows were matched by position."
         )
-    return Ids(cells, head if headed else kind)
+    return Ids(cells[start:], heading)
 
 
-def _is_title(row: Row, key: int | None, names: Sequence[str]) -> bool:
-    """A row above the header leaves cells empty, other than that of pandas' index."""
-    is_example = key is not None and any(_matches([row.cells[key]], names))
-    return not is_example and not all(row.cells[1:]) and (key is not None or not any(row.cells[1:]))
+def _read_rows(
+    path: Path, column: str | None, kind: str, names: Sequence[str]
+) -> tuple[list[Row], int | None]:
+    """Return the file's rows, all of one width, and the column of the examples' names, if any."""
+    rows = TextTable.read(path).rows()
+    if all(len(row.cells) == 1 for row in rows):
+        # A line such as "a.png patient1" has two columns, though a space is no usual delimiter.
+        split_rows = [Row(row.line, row.cells[0].rsplit(maxsplit=1)) for row in rows]
+        if _find_name_column(split_rows, names) is not None:
+            rows = split_rows
+    name_column = _find_name_column(rows, names)
+    if name_column is None and _is_plain_list(path, rows, column, kind, len(names)):
+        rows = [Row(number, [line]) for number, line in read_lines(path)]
+    width = max(j + 1 for row in rows for j, cell in enumerate(row.cells) if cell)
+    return [Row(row.line, pad(row.cells, width)[:width]) for row in rows], name_column
 
 
-def _is_heading(cell: str, words: str = "|".join(["id", *_WORDS.values()])) -> bool:
+def _is_plain_list(
+    path: Path, rows: list[Row], column: str | None, kind: str, n_examples: int
+) -> bool:
+    """Say whether each whole line is one id, which may hold commas as "Boston, MA" does."""
+    n_split_rows = sum(len(row.cells) > 1 for row in rows)
+    if 0 < n_split_rows < len(rows) / 2:
+        return True
+    if column is not None:
+        return False
+    # With no room for a header, a file of groups is a list whatever its suffix.
+    if kind == "group" and len(rows) == n_examples and len(rows[0].cells) > 1:
+        return True
+    return path.suffix.lower() not in (".csv", ".tsv")
+
+
+def _is_title(row: Row, name_column: int | None, names: Sequence[str]) -> bool:
+    """Say whether a row stands above the header, which shows in the cells that it leaves empty."""
+    # The first cell does not count, since a header leaves it empty above pandas' index.
+    later_cells = row.cells[1:]
+    if all(later_cells):
+        return False
+    if name_column is None:
+        return not any(later_cells)
+    names_an_example = any(_rows_of_names([row.cells[name_column]], names))
+    return not names_an_example
+
+
+def _is_heading(cell: str, words: str = _ANY_HEADING) -> bool:
+    """Say whether a cell is one of the ``words``, in a form such as ``Patients`` or ``site_id``."""
     return bool(re.fullmatch(f"(?i)(?:{words})s?(?:[ _-]?(?:id|name|no))?", cell))
 
 
-def _id_column(path: Path, rows: list[Row], key: int | None, column: str | None, kind: str) -> int:
+def _find_id_column(
+    path: Path, rows: list[Row], name_column: int | None, column: str | None, kind: str
+) -> int:
+    """Return the column that the user named, the only one left, or the one with a usual heading."""
     header = [cell.casefold() for cell in rows[0].cells]
-    free = [j for j in range(len(header)) if j != key and any(row.cells[j] for row in rows)]
     if column is not None:
-        free = [j for j, name in enumerate(header) if name == column.casefold()]
-    elif len(free) > 1:
-        free = [j for j in free if _is_heading(header[j], _WORDS[kind])]
-    if len(free) != 1:
+        candidates = [j for j, heading in enumerate(header) if heading == column.casefold()]
+    else:
+        filled = [j for j in range(len(header)) if any(row.cells[j] for row in rows)]
+        candidates = [j for j in filled if j != name_column]
+        if len(candidates) > 1:
+            candidates = [j for j in candidates if _is_heading(header[j], _HEADINGS[kind])]
+    if len(candidates) != 1:
         raise FileError(
             f"{path}: say which column holds the {kind}s, as {path.name}:COLUMN with one of: "
             f"{listed(rows[0].cells)}."
         )
-    return free[0]
+    return candidates[0]
 
 
-def _forms(names: Sequence[str]) -> list[list[str]]:
-    """Ways to write the names: whole, and without their folders if that keeps them apart."""
-    whole = [stem_of(name.replace("\\", "/")).casefold() for name in names]
-    return [whole, [name.rpartition("/")[2] for name in whole]]
-
-
-def _matches(cells: list[str], names: Sequence[str]) -> list[list[int]]:
-    """For each name, the rows that hold it, in the way of writing it that finds most."""
-    options: list[list[list[int]]] = []
-    for theirs, mine in zip(_forms(cells), _forms(names), strict=True):
-        rows = members(theirs)
-        if not options or len(set(mine)) == len(mine):
-            options.append([rows.get(name, []) for name in mine])
-    return max(options, key=lambda found: sum(map(bool, found)))
-
-
-def _name_column(rows: list[Row], names: Sequence[str]) -> int | None:
+def _find_name_column(rows: list[Row], names: Sequence[str]) -> int | None:
+    """Return the column that holds the most of the examples' names, if any holds enough."""
     width = max(len(row.cells) for row in rows)
-    columns = [[(row.cells[j:] or [""])[0] for row in rows] for j in range(width)]
-    hits = [sum(map(bool, _matches(cells, names))) for cells in columns]
+    if width <= 1:
+        return None
+    padded = [pad(row.cells, width) for row in rows]
+    n_matched = [
+        _count_matched(_rows_of_names(cells, names)) for cells in zip(*padded, strict=True)
+    ]
     # Names that only count the examples are met by chance in any column of numbers.
     enough = len(names) if counts(list(names)) else 1
-    return hits.index(max(hits)) if width > 1 and max(hits) >= enough else None
+    most = max(n_matched)
+    return n_matched.index(most) if most >= enough else None
 
 
-def _by_name(rows: list[Row], key: int, cells: list[str], names: Sequence[str]) -> list[str]:
-    found = [sorted({cells[i] for i in at}) for at in _matches([r.cells[key] for r in rows], names)]
-    for name, ids in zip(names, found, strict=True):
-        if len(ids) != 1:
-            problem = f"has several ids: {listed(ids)}" if ids else "has no row"
-            raise ValueError(f"the example {name} {problem}.")
-    return [ids[0] for ids in found]
+def _rows_of_names(cells: Sequence[str], names: Sequence[str]) -> list[list[int]]:
+    """Return, for each name, the rows whose cell holds it, whatever the case and image suffix.
+
+    Folders are ignored too, if that matches more of the names and still keeps them apart.
+    """
+    cell_paths = [_comparable_path(cell) for cell in cells]
+    name_paths = [_comparable_path(name) for name in names]
+    by_path = _look_up(name_paths, cell_paths)
+
+    name_stems = _without_folders(name_paths)
+    if len(set(name_stems)) < len(name_stems):
+        return by_path
+    by_stem = _look_up(name_stems, _without_folders(cell_paths))
+    return by_stem if _count_matched(by_stem) > _count_matched(by_path) else by_path
+
+
+def _comparable_path(name: str) -> str:
+    return stem_of(name.replace("\\", "/")).casefold()
+
+
+def _without_folders(paths: list[str]) -> list[str]:
+    return [path.rpartition("/")[2] for path in paths]
+
+
+def _look_up(names: list[str], cells: list[str]) -> list[list[int]]:
+    rows_of_cell = members(cells)
+    return [rows_of_cell.get(name, []) for name in names]
+
+
+def _count_matched(rows_of_names: list[list[int]]) -> int:
+    return sum(map(bool, rows_of_names))
+
+
+def _match_by_name(name_cells: list[str], id_cells: list[str], names: Sequence[str]) -> list[str]:
+    """Return each example's id. An example may have several rows, if they agree."""
+    ids = []
+    for name, rows in zip(names, _rows_of_names(name_cells, names), strict=True):
+        candidates = sorted({id_cells[i] for i in rows})
+        if not candidates:
+            raise ValueError(f"the example {name} has no row.")
+        if len(candidates) > 1:
+            raise ValueError(f"the example {name} has several ids: {listed(candidates)}.")
+        ids.append(candidates[0])
+    return ids
+
+
+def _check_no_blank_line(rows: list[Row], kind: str, names: Sequence[str]) -> None:
+    """Where there are too few rows, name the example whose line is blank."""
+    if len(rows) >= len(names):
+        return
+    for i in range(1, len(rows)):
+        if rows[i].line > rows[i - 1].line + 1:
+            raise ValueError(
+                f"line {rows[i].line - 1} is blank, so example {names[i]} has no {kind}."
+            )

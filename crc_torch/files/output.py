@@ -1,4 +1,4 @@
-"""Predictions as arrays, spreadsheets or JSON."""
+"""Writing prediction sets as arrays, spreadsheets or JSON."""
 
 import csv
 import json
@@ -10,60 +10,32 @@ import numpy as np
 
 from ..atomic import replacing
 from ..calibration.result import strict_json
-from .formats.cells import as_text
+from .formats.cells import escape_formula
 from .formats.text import FileError
 from .ids import split_column
 
-ARRAYS, SHEETS, JSON = (".npy", ".npz"), (".csv", ".tsv"), (".json", ".jsonl")
+ARRAYS = (".npy", ".npz")
+SHEETS = (".csv", ".tsv")
+JSON = (".json", ".jsonl")
 
 
 def check_not_input(outputs: Iterable[Path], inputs: Iterable[str | Path | None]) -> None:
     """Refuse to write over an input, or to put anything but JSON into an input folder."""
-    sources = [split_column(spec)[0].resolve() for spec in inputs if spec is not None]
+    paths = [split_column(spec)[0].resolve() for spec in inputs if spec is not None]
+    sources = [path for path in paths if path.exists()]
     for output in outputs:
         target = output.resolve()
-        for source in filter(Path.exists, sources):
-            inside = source.is_dir() and target.is_relative_to(source) and target.suffix != ".json"
-            if inside or (target.exists() and target.samefile(source)):
+        for source in sources:
+            if _would_change(source, target):
                 raise FileError(
                     f"{output}: would overwrite the input {source}. Choose another --out."
                 )
 
 
-def write_array(path: Path, sets: np.ndarray) -> None:
-    with replacing(path) as draft, draft.open("wb") as stream:
-        if path.suffix.lower() == ".npz":
-            np.savez_compressed(stream, sets=sets)
-        else:
-            np.save(stream, sets)
-
-
-def write_rows(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """CSV or TSV. The byte-order mark tells a spreadsheet that it is UTF-8."""
-    with (
-        replacing(path) as draft,
-        draft.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as stream,
-    ):
-        # Quotes keep a semicolon inside text from starting a new cell in other locales.
-        writer = csv.writer(
-            stream,
-            delimiter="\t" if path.suffix.lower() == ".tsv" else ",",
-            quoting=csv.QUOTE_NONNUMERIC,
-        )
-        writer.writerows([as_text(c) if isinstance(c, str) else c for c in row] for row in rows)
-
-
-def write_json(path: Path, value: Any) -> None:
-    """Strict JSON; with the suffix .jsonl, one item of ``value`` on each line."""
-    lines = path.suffix.lower() == ".jsonl"
-    items = [
-        json.dumps(
-            strict_json(item), ensure_ascii=False, allow_nan=False, indent=None if lines else 1
-        )
-        for item in (value if lines else [value])
-    ]
-    with replacing(path) as draft:
-        draft.write_text("\n".join(items) + "\n", encoding="utf-8", errors="backslashreplace")
+def _would_change(source: Path, target: Path) -> bool:
+    if source.is_dir() and target.is_relative_to(source) and target.suffix != ".json":
+        return True
+    return target.exists() and target.samefile(source)
 
 
 def write_sets(
@@ -72,7 +44,13 @@ def write_sets(
     records: Iterable[dict[str, Any]],
     matrix: np.ndarray | None = None,
 ) -> None:
-    """Write whichever of three forms of the same sets the name ``out`` asks for."""
+    """Write whichever of three forms of the same prediction sets the suffix of ``out`` asks for.
+
+    Args:
+        rows: The form for CSV and TSV, with its header.
+        records: The form for JSON and JSON Lines.
+        matrix: The form for .npy and .npz, if the task has one.
+    """
     suffix = out.suffix.lower()
     if suffix in SHEETS:
         write_rows(out, rows)
@@ -81,5 +59,44 @@ def write_sets(
     elif suffix in ARRAYS and matrix is not None:
         write_array(out, matrix)
     else:
-        allowed = SHEETS + JSON + (() if matrix is None else ARRAYS)
+        allowed = [*SHEETS, *JSON]
+        if matrix is not None:
+            allowed += ARRAYS
         raise ValueError(f"--out must end in one of {', '.join(allowed)}; got {out}.")
+
+
+def write_array(path: Path, sets: np.ndarray) -> None:
+    """Write a .npy file, or a compressed .npz file with the key ``sets``."""
+    with replacing(path) as draft, draft.open("wb") as stream:
+        if path.suffix.lower() == ".npz":
+            np.savez_compressed(stream, sets=sets)
+        else:
+            np.save(stream, sets)
+
+
+def write_rows(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """Write CSV or TSV, with the byte-order mark that tells a spreadsheet that it is UTF-8."""
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    with (
+        replacing(path) as draft,
+        draft.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as stream,
+    ):
+        # Quotes keep a semicolon inside text from starting a new cell in other locales.
+        writer = csv.writer(stream, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC)
+        for row in rows:
+            cells = [escape_formula(cell) if isinstance(cell, str) else cell for cell in row]
+            writer.writerow(cells)
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Write strict JSON. With the suffix .jsonl, each item of ``value`` gets a line of its own."""
+    if path.suffix.lower() == ".jsonl":
+        text = "\n".join(_to_json(item, indent=None) for item in value)
+    else:
+        text = _to_json(value, indent=1)
+    with replacing(path) as draft:
+        draft.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+
+
+def _to_json(value: Any, indent: int | None) -> str:
+    return json.dumps(strict_json(value), ensure_ascii=False, allow_nan=False, indent=indent)

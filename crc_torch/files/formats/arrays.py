@@ -1,4 +1,7 @@
-"""Arrays in .npy, .npz, .pt and .safetensors files. Nothing is ever unpickled as code."""
+"""Arrays in .npy, .npz, .pt and .safetensors files. Nothing is ever unpickled as code.
+
+A *spec* is a path that may name one array of its file, as ``outputs.npz:scores`` does.
+"""
 
 import math
 import pickle
@@ -17,90 +20,84 @@ from .text import FileError, decoding, listed
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 MAX_VALUES = 2**32
 
+# Two arrays of one kind are more likely to be scores and labels than two examples.
+_FEWEST_EXAMPLES_IN_ARCHIVE = 3
+
 
 def split_key(spec: str | Path) -> tuple[Path, str | None]:
-    """``file.npz:key`` as its path and key."""
+    """Split ``file.npz:key`` into its path and key, unless a file has that whole name."""
     match = re.fullmatch(r"(.+\.(?:npz|pth?|safetensors)):(.+)", str(spec), re.IGNORECASE)
-    return (Path(match[1]), match[2]) if match and not Path(spec).exists() else (Path(spec), None)
+    if match and not Path(spec).exists():
+        return Path(match[1]), match[2]
+    return Path(spec), None
 
 
 def is_array(spec: str | Path) -> bool:
-    return split_key(spec)[0].suffix.lower() in ARRAY_SUFFIXES
+    path, _ = split_key(spec)
+    return path.suffix.lower() in ARRAY_SUFFIXES
 
 
 def check_size(path: Path, shape: Sequence[int], limit: int = MAX_VALUES) -> None:
-    """Refuse by the declared size, before any memory is spent."""
+    """Refuse a file by the size that it declares, before any memory is spent."""
     if math.prod(shape) > limit:
         raise FileError(f"{path}: its size {tuple(shape)} is above the limit of {limit:,} values.")
 
 
 def read_array(spec: str | Path, *, text: bool = False) -> np.ndarray:
-    """The array in a file. A .npy file is mapped and not loaded, so it need not fit in memory.
+    """Read the array that ``spec`` names, which with ``text`` may hold strings.
 
-    With ``text``, it may hold strings.
+    A .npy file is mapped and not loaded, so it need not fit in memory.
     """
     path, key = split_key(spec)
     with decoding(path):
         match path.suffix.lower():
             case ".npy":
-                with path.open("rb") as stream:
-                    _check_header(path, stream, text)
-                array = np.load(path, mmap_mode="r", allow_pickle=False)
+                array = _read_npy(path, text)
             case ".npz":
-                with zipfile.ZipFile(path) as archive:
-                    members = {name.removesuffix(".npy"): name for name in archive.namelist()}
-                    member = members[_choose(path, key, list(members))]
-                    with archive.open(member) as stream:
-                        _check_header(path, stream, text)
-                        stream.seek(0)
-                        array = np.lib.format.read_array(stream, allow_pickle=False)
+                array = _read_npz(path, key, text)
             case ".safetensors":
-                with require("safetensors", "ReadOptions .safetensors").safe_open(
-                    path, "pt"
-                ) as file:
-                    name = _choose(path, key, list(file.keys()))
-                    check_size(path, file.get_slice(name).get_shape())
-                    array = _numpy(path, file.get_tensor(name))
+                array = _read_safetensors(path, key)
             case _:
-                value = load_weights(path)
-                if isinstance(value, Mapping):
-                    named = {str(name): item for name, item in value.items()}
-                    value = named[_choose(path, key, list(named))]
-                elif key is not None:
-                    raise FileError(f"{path}: holds one tensor, and no key {key!r}.")
-                array = _numpy(path, value)
+                array = _read_pt(path, key)
     if not array.size or not array.ndim:
         raise FileError(f"{spec}: the array has shape {array.shape}, so it holds no examples.")
     return array
 
 
 def examples_in(spec: str) -> list[str] | None:
-    """The keys of a .npz file that holds one array for each example; None for any other file.
+    """Return the keys of a .npz file that holds one array for each example, and else None.
 
-    ``file.npz:*`` says that it does. Otherwise it must hold three or more of one kind.
+    ``file.npz:*`` says that it does. Otherwise it must hold three or more arrays, all with the same
+    dtype and number of axes.
     """
     path, key = split_key(spec)
     if path.suffix.lower() != ".npz" or key not in (None, "*") or path.is_dir():
         return None
     with decoding(path), zipfile.ZipFile(path) as archive:
-        names, kinds = archive.namelist(), set()
-        for name in names if key is None and len(names) > 2 else ():
-            with archive.open(name) as stream:
-                kinds.add(_check_header(path, stream, text=True))
-    return sorted(name.removesuffix(".npy") for name in names) if key or len(kinds) == 1 else None
+        members = archive.namelist()
+        if key is None:
+            if len(members) < _FEWEST_EXAMPLES_IN_ARCHIVE:
+                return None
+            kinds = set()
+            for member in members:
+                with archive.open(member) as stream:
+                    kinds.add(_check_header(path, stream, text=True))
+            if len(kinds) > 1:
+                return None
+    return sorted(member.removesuffix(".npy") for member in members)
 
 
 def keys_of(path: Path) -> list[str]:
-    """The names of the arrays in a .npz file."""
+    """Return the names of the arrays in a .npz file."""
     with decoding(path), zipfile.ZipFile(path) as archive:
-        return [name.removesuffix(".npy") for name in archive.namelist()]
+        return [member.removesuffix(".npy") for member in archive.namelist()]
 
 
 def load_weights(path: Path) -> Any:
-    """The tensors in a .pt or .safetensors file."""
+    """Load the tensors in a .pt or .safetensors file onto the CPU."""
     with decoding(path):
         if path.suffix.lower() == ".safetensors":
-            return require("safetensors.torch", "ReadOptions .safetensors").load_file(path)
+            return require("safetensors.torch", "Reading .safetensors").load_file(path)
         try:
             return torch.load(path, map_location="cpu", weights_only=True)
         except pickle.UnpicklingError:
@@ -110,38 +107,83 @@ def load_weights(path: Path) -> Any:
             ) from None
 
 
+def as_scores(array: np.ndarray) -> np.ndarray:
+    """Copy an array to float32 or float64. In uint8 and uint16, the largest value stands for 1."""
+    if array.dtype.kind == "u" and array.itemsize <= 2:
+        return np.divide(array, np.iinfo(array.dtype).max, dtype=np.float32)
+    is_float64 = array.dtype.kind == "f" and array.itemsize == 8  # in either byte order
+    return np.array(array, np.float64 if is_float64 else np.float32)
+
+
+def _read_npy(path: Path, text: bool) -> np.ndarray:
+    with path.open("rb") as stream:
+        _check_header(path, stream, text)
+    return np.load(path, mmap_mode="r", allow_pickle=False)
+
+
+def _read_npz(path: Path, key: str | None, text: bool) -> np.ndarray:
+    with zipfile.ZipFile(path) as archive:
+        members = {member.removesuffix(".npy"): member for member in archive.namelist()}
+        name = _choose_key(path, key, list(members))
+        with archive.open(members[name]) as stream:
+            _check_header(path, stream, text)
+            stream.seek(0)
+            return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def _read_safetensors(path: Path, key: str | None) -> np.ndarray:
+    safetensors = require("safetensors", "Reading .safetensors")
+    with safetensors.safe_open(path, "pt") as file:
+        name = _choose_key(path, key, list(file.keys()))
+        check_size(path, file.get_slice(name).get_shape())
+        return _to_numpy(path, file.get_tensor(name))
+
+
+def _read_pt(path: Path, key: str | None) -> np.ndarray:
+    contents = load_weights(path)
+    if isinstance(contents, Mapping):
+        tensors = {str(name): tensor for name, tensor in contents.items()}
+        name = _choose_key(path, key, list(tensors))
+        return _to_numpy(path, tensors[name])
+    if key is not None:
+        raise FileError(f"{path}: holds one tensor, and no key {key!r}.")
+    return _to_numpy(path, contents)
+
+
 def _check_header(path: Path, stream: IO[bytes], text: bool) -> tuple[int, np.dtype[Any]]:
-    first = np.lib.format.read_magic(stream) == (1, 0)
-    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(stream)
-    if dtype.kind not in "biuf" + "US" * text:
-        held = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
-        raise FileError(f"{path}: holds {held}. Save an array of numbers{' or strings' * text}.")
+    """Check the dtype and size in a .npy header, and return its number of axes and its dtype."""
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+    is_numeric = dtype.kind in "biuf"
+    is_allowed_text = text and dtype.kind in "US"
+    if not is_numeric and not is_allowed_text:
+        got = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
+        expected = "numbers or strings" if text else "numbers"
+        raise FileError(f"{path}: holds {got}. Save an array of {expected}.")
     check_size(path, shape)
     return len(shape), dtype
 
 
-def _choose(path: Path, key: str | None, keys: list[str]) -> str:
-    if key in keys or (key is None and len(keys) == 1):
-        return key or keys[0]
+def _choose_key(path: Path, key: str | None, keys: list[str]) -> str:
+    """Return the ``key`` that the user gave, or else the only one of the file's ``keys``."""
+    if key is None and len(keys) == 1:
+        return keys[0]
+    if key is not None and key in keys:
+        return key
     problem = f"{len(keys)} arrays" if key is None else f"no array {key!r}"
     raise FileError(
         f"{path}: has {problem}. Write {path.name}:KEY with one of: {listed(keys, 30)}."
     )
 
 
-def _numpy(path: Path, value: Any) -> np.ndarray:
+def _to_numpy(path: Path, value: Any) -> np.ndarray:
     if not isinstance(value, torch.Tensor) or value.is_complex():
         raise FileError(
             f"{path}: holds a {type(value).__name__}, and not a tensor of real numbers."
         )
     check_size(path, value.shape)
-    narrow = value.is_floating_point() and value.dtype != torch.float64
-    return (value.float() if narrow else value).detach().numpy()
-
-
-def as_scores(array: np.ndarray) -> np.ndarray:
-    """Floats. 8- and 16-bit unsigned values stand for a share of their range."""
-    if array.dtype.kind == "u" and array.itemsize <= 2:
-        return np.divide(array, np.iinfo(array.dtype).max, dtype=np.float32)
-    return np.array(array, np.float64 if array.dtype.str[1:] == "f8" else np.float32)
+    if value.is_floating_point() and value.dtype != torch.float64:
+        value = value.float()  # NumPy has no bfloat16
+    return value.detach().numpy()

@@ -2,8 +2,9 @@
 
 import re
 
-_WORDS = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
-_COMMA_NUMBER = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?\s*%?")
+_TRUTH_VALUES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_UNICODE_MINUS = "\u2212"
+_NUMBER_WITH_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?\s*%?")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _ID_NAME = re.compile(
     r"|unnamed: ?\d+|#|(row|index|idx|id|file|path|image|img|name|example|sample|case)s?"
@@ -13,33 +14,50 @@ _LABEL_NAME = re.compile(r"(label|class|target|category|tag)(e?s)?([ _-]?(names?
 
 
 def number(cell: str) -> float | None:
-    """The value of a cell as spreadsheets write one, if it has any."""
+    """Return the value of a cell, in any way that spreadsheets write one, or None if it has none.
+
+    >>> number("0,25"), number("25 %"), number("TRUE"), number("12_3")
+    (0.25, 0.25, 1.0, None)
+    """
+    if "_" in cell:  # Python would read the id 12_3 as 123
+        return None
     try:
-        return None if "_" in cell else float(cell)
+        return float(cell)
     except ValueError:
-        cell = cell.replace("\u2212", "-")
-    if _COMMA_NUMBER.fullmatch(cell):
+        pass
+    cell = cell.replace(_UNICODE_MINUS, "-")
+    if _NUMBER_WITH_DECIMAL_COMMA.fullmatch(cell):
         cell = cell.replace(",", ".")
     try:
-        return float(cell[:-1] + "e-2") if cell.endswith("%") else float(cell)
+        if cell.endswith("%"):
+            return float(cell[:-1] + "e-2")  # dividing by 100 would round twice
+        return float(cell)
     except ValueError:
-        return _WORDS.get(cell.lower()) if not cell.endswith(" %") else number(cell[:-2] + "%")
+        if cell.endswith(" %"):
+            return number(cell.removesuffix(" %") + "%")
+        return _TRUTH_VALUES.get(cell.lower())
 
 
 def is_id_name(name: str) -> bool:
+    """Say whether a heading is usual above ids, as ``image_id`` or an empty one is."""
     return bool(_ID_NAME.fullmatch(name.lower()))
 
 
-def as_text(cell: str) -> str:
-    """A cell that a spreadsheet will show, and not run as a formula."""
-    return "'" + cell if cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
-
-
 def is_label_name(name: str) -> bool:
+    """Say whether a heading is usual above labels, as ``target`` or ``label_2`` is."""
     return bool(_LABEL_NAME.fullmatch(name.lower()))
 
 
-def plain(cell: str) -> str:
-    """Trimmed, and without the apostrophe that :func:`as_text` adds."""
+def escape_formula(cell: str) -> str:
+    """Return a cell that a spreadsheet will show, and not run as a formula."""
+    if cell.lstrip(" ").startswith(_FORMULA_STARTS):
+        return "'" + cell
+    return cell
+
+
+def clean_cell(cell: str) -> str:
+    """Trim a cell, and remove the apostrophe that :func:`escape_formula` adds."""
     cell = cell.strip()
-    return cell[1:] if cell[:1] == "'" and cell[1:].startswith(_FORMULA_STARTS) else cell
+    if cell[:1] == "'" and cell[1:].startswith(_FORMULA_STARTS):
+        return cell[1:]
+    return cell

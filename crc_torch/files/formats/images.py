@@ -1,4 +1,7 @@
-"""The formats of maps and masks, by the ending of a file's name, and Pillow's among them."""
+"""Score maps and masks in any format, which the suffix of a file's name selects.
+
+Pillow's formats are read here, and the others in ``arrays``, ``tiff`` and ``volumes``.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -11,7 +14,7 @@ from PIL import Image
 from .arrays import ARRAY_SUFFIXES, check_size, keys_of, read_array
 from .raster import MAX_PIXELS, Raster
 from .text import FileError, decoding
-from .tiff import read_tiff
+from .tiff import ORIENTATION_TAG, read_tiff
 from .volumes import read_itk, read_nifti
 
 PICTURE_SUFFIXES = (".png", ".bmp", ".jpg", ".jpeg", ".gif")
@@ -22,37 +25,43 @@ _READERS = {
     **dict.fromkeys(ITK_SUFFIXES, read_itk),
 }
 _SUFFIXES = (*PICTURE_SUFFIXES, *_READERS, *ARRAY_SUFFIXES)
-# A mask is neither lossy, an archive nor two files.
-_WRITTEN_AS = {
+# A predicted mask has the format of its score map, unless that is lossy, an archive or two files.
+_MASK_SUFFIXES = {
     **dict.fromkeys((".jpg", ".jpeg"), ".png"),
     **dict.fromkeys(ARRAY_SUFFIXES, ".npy"),
     ".nhdr": ".nrrd",
     ".mhd": ".mha",
 }
+_READABLE_MODES = ("1", "L", "LA", "P", "RGB", "RGBA", "I", "I;16", "I;16B", "F")
+_PALETTE_ENTRIES = 256
+_PNG_BIT_DEPTH_OFFSET = 24
 
 
 def suffix_of(path: Path | str) -> str | None:
-    """The ending that makes ``path`` a map, in lower case."""
+    """Return the suffix of a map, such as ``.nii.gz``, in lower case. Other files give None."""
     name = str(path).lower()
-    return next((end for end in _SUFFIXES if name.endswith(end)), None)
+    return next((suffix for suffix in _SUFFIXES if name.endswith(suffix)), None)
 
 
 def stem_of(name: str) -> str:
-    """``name`` without that ending."""
-    return name[: len(name) - len(suffix_of(name) or "")]
+    """Return ``name`` without the suffix of a map. Any other suffix stays."""
+    suffix = suffix_of(name)
+    return name if suffix is None else name[: -len(suffix)]
 
 
 def read_raster(path: Path) -> Raster:
+    """Read a score map or a mask in any of the formats."""
     suffix = suffix_of(path) or ""
     if suffix in ARRAY_SUFFIXES:
         from_nnunet = suffix == ".npz" and keys_of(path) in (["probabilities"], ["softmax"])
         return Raster(read_array(path), from_nnunet=from_nnunet)
+    read = _READERS.get(suffix, _read_picture)
     with decoding(path):
-        return _READERS.get(suffix, _read_picture)(path)
+        return read(path)
 
 
 def write_mask(path: Path, mask: np.ndarray, like: Raster) -> None:
-    """Write a bool mask in the format that ``path`` names: 0/255 in pictures, 0/1 in volumes."""
+    """Write a bool mask with the geometry of ``like``: as 0/255 in images, and 0/1 in volumes."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if like.write is not None:
         like.write(path, mask)
@@ -64,61 +73,80 @@ def write_mask(path: Path, mask: np.ndarray, like: Raster) -> None:
 
 
 def mask_name(name: str) -> str:
-    """The name of the mask that is predicted for the map ``name``."""
-    other = _WRITTEN_AS.get(suffix_of(name) or "")
-    return name if other is None else stem_of(name) + other
+    """Return the file name of the mask that is predicted for the score map ``name``."""
+    suffix = suffix_of(name)
+    if suffix in _MASK_SUFFIXES:
+        return stem_of(name) + _MASK_SUFFIXES[suffix]
+    return name
 
 
 @contextmanager
 def own_size_limit() -> Iterator[None]:
-    """Silence Pillow's warning of large pictures, since :func:`open_picture` checks their size."""
+    """Silence Pillow's warning of large images, since :func:`open_picture` checks their size."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
         yield
 
 
 def open_picture(path: Path) -> Image.Image:
-    """Pillow's lazy image, once its declared size has passed the limit."""
+    """Open an image without decoding its pixels, and refuse one that declares too many."""
     try:
         with own_size_limit():
             image = Image.open(path, formats=("PNG", "JPEG", "BMP", "TIFF", "GIF"))
     except Image.DecompressionBombError:
         raise FileError(f"{path}: its size is above the limit of {MAX_PIXELS:,} pixels.") from None
-    if image.width * image.height > MAX_PIXELS:
-        image.close()
+    try:
         check_size(path, image.size, MAX_PIXELS)
+    except FileError:
+        image.close()
+        raise
     return image
 
 
 def has_rotation(image: Image.Image) -> bool:
-    """Whether its EXIF data turn or flip it."""
-    return image.getexif().get(0x0112, 1) not in (0, 1)
+    """Say whether an image's EXIF data turn or flip it."""
+    orientation = image.getexif().get(ORIENTATION_TAG, 1)
+    return orientation not in (0, 1)  # undefined and upright
 
 
 def _read_picture(path: Path) -> Raster:
     with open_picture(path) as image:
-        if has_rotation(image):
-            raise FileError(f"{path}: has an EXIF rotation, which only some programs apply.")
-        if image.format == "GIF" and getattr(image, "is_animated", False):
-            raise FileError(f"{path}: has several frames. Save a stack as TIFF.")
-        if image.mode not in ("1", "L", "LA", "P", "RGB", "RGBA", "I", "I;16", "I;16B", "F"):
-            raise FileError(f"{path}: is a {image.mode} image. Save it as grey values.")
-        if image.format == "PNG" and image.mode in ("RGB", "RGBA", "LA") and _png_depth(path) > 8:
-            raise FileError(f"{path}: is 16-bit with several channels. Save it as 16-bit grey.")
+        _check_picture(path, image)
         values = np.array(image)
         if image.mode == "1":
+            # Pillow stores true as the byte 255, and a proper bool is the byte 1.
             values = values.view(np.uint8) != 0
         elif image.mode == "I" and image.format == "PNG":
+            # Some versions of Pillow widen a 16-bit PNG to 32 bits.
             values = values.astype(np.uint16)
-        palette = None
-        if image.mode == "P":
-            entries = np.array(image.getpalette(), np.uint8).reshape(-1, 3)
-            palette = np.pad(entries, ((0, 256 - len(entries)), (0, 0)))
-        channel_axis = -1 if values.ndim == 3 else None
-        return Raster(values, channel_axis, palette, lossy=image.format in ("JPEG", "MPO"))
+        return Raster(
+            values,
+            channel_axis=-1 if values.ndim == 3 else None,
+            palette=_full_palette(image) if image.mode == "P" else None,
+            lossy=image.format in ("JPEG", "MPO"),
+        )
 
 
-def _png_depth(path: Path) -> int:
-    """Pillow would silently keep only the high byte of each channel."""
+def _check_picture(path: Path, image: Image.Image) -> None:
+    """Refuse an image whose values would be ambiguous or incomplete."""
+    if has_rotation(image):
+        raise FileError(f"{path}: has an EXIF rotation, which only some programs apply.")
+    if image.format == "GIF" and getattr(image, "is_animated", False):
+        raise FileError(f"{path}: has several frames. Save a stack as TIFF.")
+    if image.mode not in _READABLE_MODES:
+        raise FileError(f"{path}: is a {image.mode} image. Save it as grey values.")
+    # Pillow would silently keep only the high byte of each channel.
+    if image.format == "PNG" and image.mode in ("RGB", "RGBA", "LA") and _png_bit_depth(path) > 8:
+        raise FileError(f"{path}: is 16-bit with several channels. Save it as 16-bit grey.")
+
+
+def _full_palette(image: Image.Image) -> np.ndarray:
+    """Return the palette as (256, 3), with black for the indices that it leaves out."""
+    entries = np.array(image.getpalette(), np.uint8).reshape(-1, 3)
+    return np.pad(entries, ((0, _PALETTE_ENTRIES - len(entries)), (0, 0)))
+
+
+def _png_bit_depth(path: Path) -> int:
     with path.open("rb") as stream:
-        return stream.read(25)[24]
+        header = stream.read(_PNG_BIT_DEPTH_OFFSET + 1)
+    return header[_PNG_BIT_DEPTH_OFFSET]

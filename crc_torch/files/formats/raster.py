@@ -1,4 +1,4 @@
-"""One map as its file holds it."""
+"""One score map or mask, as its file holds it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,17 +9,22 @@ import numpy as np
 MAX_PIXELS = 2**27
 MAX_VOXELS = 2**31
 
+# Even a grey JPEG comes back with a little colour: its channels differ by up to this, out of 255.
+_LOSSY_COLOUR_NOISE = 24
+
 
 @dataclass(frozen=True)
 class Raster:
-    """Values before they are taken as scores or labels.
+    """The values of an image or a volume, before they are taken as scores or labels.
 
     Attributes:
+        values: The pixels or voxels, in the file's own dtype.
         channel_axis: The axis that the file itself says holds colours, bands or components.
         palette: (entries, 3), where the values are indices into it.
+        lossy: Whether compression has changed the values, as that of JPEG does.
         affine: (4, 4), from the first three axes to millimetres in RAS, where a header gives that.
             Any classes then come last.
-        from_nnunet: Whether it has the key under which nnU-Net saves (class, z, y, x).
+        from_nnunet: Whether the file has the key under which nnU-Net saves (class, z, y, x).
         write: Writes a bool mask of this shape in the same format, with the same geometry.
     """
 
@@ -32,27 +37,40 @@ class Raster:
     write: Callable[[Path, np.ndarray], None] | None = None
 
     def colours(self) -> np.ndarray | None:
-        """(…, 1 or 3): what a picture with a palette or with channels shows."""
+        """Return the colours (…, 1 or 3) that an image with a palette or with channels shows.
+
+        The result is None for any other image, and where transparency changes what is shown.
+        """
         if self.palette is not None:
             return self.palette[self.values]
-        if self.channel_axis is None or not 1 < self.values.shape[self.channel_axis] <= 4:
+        if self.channel_axis is None:
             return None
-        values = np.moveaxis(self.values, self.channel_axis, -1)
-        if values.shape[-1] == 3:
-            return values
-        alpha, values = values[..., -1], values[..., :-1]
-        # Transparency is harmless only where it hides black.
-        if alpha.min() != alpha.max() and (values[alpha < alpha.max()].any() or not values.any()):
+        n_channels = self.values.shape[self.channel_axis]
+        if n_channels not in (2, 3, 4):  # grey with alpha, RGB, and RGB with alpha
             return None
-        return values
+        channels = np.moveaxis(self.values, self.channel_axis, -1)
+        if n_channels == 3:
+            return channels
+        colours = channels[..., :-1]
+        alpha = channels[..., -1]
+        if alpha.min() == alpha.max():
+            return colours
+        # Transparency is harmless only where it hides black. If all is black, alpha is the image.
+        hides_colour = colours[alpha < alpha.max()].any()
+        if hides_colour or not colours.any():
+            return None
+        return colours
 
     def grey(self) -> np.ndarray | None:
-        """One value for each pixel; None where the channels say more than one can."""
+        """Return one value for each pixel, or None if the channels say more than one value can."""
         if self.palette is None and self.channel_axis is None:
             return self.values
-        if (colours := self.colours()) is None:
+        colours = self.colours()
+        if colours is None:
             return None
-        colours = colours.view(np.uint8) if colours.dtype == bool else colours
-        # Even a grey JPEG comes back with a little colour noise.
-        is_grey = np.ptp(colours, axis=-1).max() <= (24 if self.lossy else 0)
-        return colours[..., colours.shape[-1] // 2] if is_grey else None
+        if colours.dtype == bool:
+            colours = colours.view(np.uint8)
+        tolerance = _LOSSY_COLOUR_NOISE if self.lossy else 0
+        is_grey = np.ptp(colours, axis=-1).max() <= tolerance
+        middle_channel = colours.shape[-1] // 2
+        return colours[..., middle_channel] if is_grey else None

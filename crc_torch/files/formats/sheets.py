@@ -1,335 +1,456 @@
-"""CSV and TSV. Their top shows the delimiter, any title and the header; pandas reads the rest."""
+"""CSV and TSV files.
+
+A :class:`TextTable` looks at a file's first rows to find the delimiter, any title and the header.
+It then gives a :class:`Sheet`, for which pandas reads all the rows below the header.
+"""
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from copy import copy
 from fnmatch import fnmatchcase
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import is_id_name, number, plain
+from .cells import clean_cell, is_id_name, number
+from .headers import (
+    Row,
+    count_title_rows,
+    has_header,
+    lacks_id_heading,
+    uncomment_header,
+    usual_width,
+)
 from .text import FileError, decoding, listed, log_inferred, read_names
 
-_TOP = 200  # rows
+# Of equally good delimiters the first wins, so that a semicolon beats the decimal commas around it.
+_DELIMITERS = "\t;,| "
+_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".parquet", ".pkl", ".json")
 
-
-class Row(NamedTuple):
-    line: int  # its last
-    cells: list[str]
+_TOP_ROWS = 200
+# A large file may have very long rows, so each delimiter is tried on fewer of them.
+_LARGE_FILE_CHARACTERS = 2**20
+_TOP_ROWS_OF_LARGE_FILE = 40
+_ROWS_TO_GUESS_DTYPE = 20
+_ROWS_TO_DETECT_TEXT = 2000
 
 
 class TextTable:
-    """A file's text, its delimiter and its first rows that are not blank."""
+    """A file's text, its delimiter and its first rows.
+
+    Attributes:
+        source: The file's name, for messages.
+        top: The first rows that are not blank, with trimmed cells.
+    """
 
     def __init__(self, source: str, text: str, delimiter: str | None = None) -> None:
-        self.source, self.text = source, text
-        # Of equals the first wins, so that a semicolon beats the decimal commas around it.
-        best = delimiter or max("\t;,| ", key=self._regularity)
-        self.delimiter = best if delimiter or self._regularity(best) else ","
-        self.top = list(islice(self._rows(self.delimiter), _TOP))
+        self.source = source
+        self.text = text
+        self.delimiter = delimiter or self._guess_delimiter()
+        self.top = list(islice(self._split_rows(self.delimiter), _TOP_ROWS))
         if not self.top:
             raise FileError(f"{source}: is empty.")
 
     @staticmethod
     def read(path: Path | str) -> "TextTable":
-        if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".pkl", ".json"):
+        """Read a file, whose first line may declare the delimiter as Excel's ``sep=;`` does."""
+        file = Path(path)
+        if file.suffix.lower() in _OTHER_FORMATS:
             raise FileError(f"{path}: is not a format for tables here. Save it as CSV or .npy.")
-        text = read_names(Path(path))
-        declared = re.match(r'"?sep=(.)"?\n', text)
-        with decoding(Path(path)):
+        text = read_names(file)
+        with decoding(file):
             if "\0" in text:
                 raise ValueError("it holds a NUL")
-            if declared:
-                return TextTable(str(path), "\n" + text[declared.end() :], declared[1])
-            return TextTable(str(path), text)
+            declaration = re.match(r'"?sep=(.)"?\n', text)
+            if declaration is None:
+                return TextTable(str(path), text)
+            # A blank line takes its place, so that messages give the right line numbers.
+            return TextTable(str(path), "\n" + text[declaration.end() :], declaration[1])
 
     def rows(self) -> list[Row]:
-        """All of them, trimmed. This is slow, and serves lists and error messages."""
+        """Return all rows that are not blank. This is slow, and serves lists and error messages."""
         with decoding(Path(self.source)):
-            return list(self._rows(self.delimiter))
+            return list(self._split_rows(self.delimiter))
 
     def sheet(self, start: int | None = None, *, headed: bool | None = None) -> "Sheet":
-        """From the row ``start`` of the top, which by default is the first after any title."""
-        rows = list(self.top)
-        usual = Counter(map(_filled, reversed(rows))).most_common(1)[0][0]
-        usual = max(map(_filled, rows[len(rows) // 2 :])) if usual == 1 else usual
-        if rows[0].cells[0].startswith("#"):  # a header as numpy.savetxt writes it
-            cells = [cell for cell in (rows[0].cells[0].lstrip("# "), *rows[0].cells[1:]) if cell]
-            fits = (
-                n for n in (cells, " ".join(cells).replace(",", " ").split()) if len(n) == usual
-            )
-            rows[0] = Row(rows[0].line, next(fits, rows[0].cells))
-        if start is None:
-            start = 0
-            while start < min(len(rows) - 1, 10) and _is_title(rows[start], rows[start + 1], usual):
-                start += 1
-        first, *rest = rows[start:]
-        one_short = {len(row.cells) for row in rest} == {len(first.cells) + 1}
-        one_short = one_short and any(row.cells[-1] for row in rest) and headed is not False
-        if one_short and all(number(cell) is None for cell in first.cells):
-            first = Row(first.line, ["", *first.cells])  # R leaves out the cell above the ids
-        width = max(len(row.cells) for row in (first, *rest))
-        padded = [row.cells + [""] * (width - len(row.cells)) for row in (first, *rest)]
-        used = [j for j in range(width) if any(cells[j] for cells in padded)]
-        if headed is None:
-            headed = _is_header([[cells[j] for j in used] for cells in padded])
-        if headed and not rest:
-            raise FileError(f"{self.source}: has a header and no rows.")
-        skipped = first.line if headed else rows[start - 1].line if start else 0
-        return Sheet(self, skipped, first.cells if headed else None, padded[headed:])
+        """Parse the whole table.
 
-    def _rows(self, delimiter: str) -> Iterator[Row]:
+        Args:
+            start: The row of ``top`` at which it begins. The default is the first after any title.
+            headed: Whether that row is a header. By default, its cells decide.
+        """
+        data_width = usual_width(self.top)
+        rows = [uncomment_header(self.top[0], data_width), *self.top[1:]]
+        if start is None:
+            start = count_title_rows(rows, data_width)
+        first, *body = rows[start:]
+        if headed is not False and lacks_id_heading(first, body):
+            first = Row(first.line, ["", *first.cells])
+        width = max(len(row.cells) for row in (first, *body))
+        padded = [pad(row.cells, width) for row in (first, *body)]
+        if headed is None:
+            headed = has_header(_without_empty_columns(padded))
+
+        if not headed:
+            title_lines = rows[start - 1].line if start else 0
+            return Sheet(self, skipped_lines=title_lines, header=None, top=padded)
+        if not body:
+            raise FileError(f"{self.source}: has a header and no rows.")
+        return Sheet(self, skipped_lines=first.line, header=first.cells, top=padded[1:])
+
+    def _split_rows(self, delimiter: str) -> Iterator[Row]:
+        """Split the text lazily, so that a look at the top of a large file costs little."""
         csv.field_size_limit(2**31 - 1)  # one cell may hold a whole mask
         lines = (match[0] for match in re.finditer(r".*\n?", self.text))
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        rows = (Row(reader.line_num, list(map(plain, cells))) for cells in reader)
-        return (row for row in rows if any(row.cells))
+        for raw_cells in reader:
+            cells = list(map(clean_cell, raw_cells))
+            if any(cells):
+                yield Row(reader.line_num, cells)
+
+    def _guess_delimiter(self) -> str:
+        regularity = {delimiter: self._regularity(delimiter) for delimiter in _DELIMITERS}
+        best = max(regularity, key=regularity.__getitem__)
+        return best if regularity[best] > 0 else ","
 
     def _regularity(self, delimiter: str) -> float:
-        rows = list(islice(self._rows(delimiter), _TOP if len(self.text) < 2**20 else 40))
-        widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
-        if delimiter == " " and rows and any(number(c) is None for c in rows[-1].cells[1:] if c):
-            return 0  # a space parts only numbers, never the words of a name
-        return max(widths.values(), default=0) / max(len(rows), 1)
+        """Return the share of the first rows that ``delimiter`` splits into equally many cells."""
+        is_large = len(self.text) >= _LARGE_FILE_CHARACTERS
+        n_rows = _TOP_ROWS_OF_LARGE_FILE if is_large else _TOP_ROWS
+        rows = list(islice(self._split_rows(delimiter), n_rows))
+        if not rows:
+            return 0
+        # A space separates only numbers, and never the words of a name.
+        if delimiter == " " and any(number(cell) is None for cell in rows[-1].cells[1:] if cell):
+            return 0
+        rows_of_width = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
+        return max(rows_of_width.values(), default=0) / len(rows)
 
 
 class Sheet:
-    """The rows below a header, by column.
+    """The rows below a header, by column. Throughout, ``i`` is a row and ``j`` a column.
 
     Attributes:
-        top: Its first rows as text, before any filter.
-        kept: The places of its rows among all ``total`` that the file has.
+        source: The file's name, for messages.
+        header: The name of each column, if the file has a header.
+        width: The number of columns.
+        top: The first rows as text, before any filter.
+        total: The number of rows before any filter.
+        kept: The index of each of this sheet's rows among those ``total``.
+        is_filtered: Whether ``--where`` has left rows out.
     """
 
     is_filtered = False
 
     def __init__(
-        self, table: TextTable, skipped: int, header: list[str] | None, top: list[list[str]]
+        self, table: TextTable, skipped_lines: int, header: list[str] | None, top: list[list[str]]
     ) -> None:
-        self.source, self._table, self._skipped, self.top = table.source, table, skipped, top
-        self.width, self._texts = len(top[0]), dict[int, list[str]]()
-        self._comma = table.delimiter != "," and any("," in c for row in top[:20] for c in row[1:])
-        numeric = [j for j in range(self.width) if self._looks_numeric(j, header)]
+        self.source = table.source
+        self.width = len(top[0])
+        self._table = table
+        self._skipped_lines = skipped_lines
+        self._text_cache: dict[int, list[str]] = {}
+
+        sample = top[:_ROWS_TO_GUESS_DTYPE]
+        self._decimal_mark = _decimal_mark(sample, table.delimiter)
+        # pandas parses these columns as floats, which is far faster than going cell by cell.
+        self._float_columns = _float_columns(sample, header, self._decimal_mark)
         try:
-            self._frame = self._parse(numeric)
-        except ValueError:  # a cell below the top is no number, or a row is longer
-            self.width = max(len(row.cells) for row in self._rows)
+            self._dataframe = self._parse(self._float_columns)
+        except ValueError:  # a cell below the sample is no number, or a row is longer
+            self.width = max(len(row.cells) for row in self._body)
+            self._float_columns = set()
             with decoding(Path(self.source)):
-                self._frame, numeric = self._parse([]), []
-        self._numeric = set(numeric)
-        self.top = [row + [""] * (self.width - len(row)) for row in top]
-        self.header = header and header + [""] * (self.width - len(header))
-        self._places = np.arange(len(self._frame))
-        blank = np.ones(len(self._frame), bool)
-        for j in range(self.width):  # rows of delimiters alone
-            blank = blank & self.is_blank(j) if blank.any() else blank
-        self._places = np.flatnonzero(~blank)
-        self.total, self.kept = len(self._places), np.arange(len(self._places))
+                self._dataframe = self._parse(self._float_columns)
+        self.top = [pad(cells, self.width) for cells in top]
+        self.header = None if header is None else pad(header, self.width)
+
+        self._dataframe_rows = np.arange(len(self._dataframe))
+        self._drop_blank_rows()
+        self.total = len(self)
+        self.kept = np.arange(self.total)
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._dataframe_rows)
+
+    @property
+    def headings(self) -> list[str]:
+        """The name of each column, which is empty where there is no header."""
+        return self.header or [""] * self.width
 
     def text(self, j: int) -> list[str]:
-        """A column as it is written, so that 007 and NA stay what they are."""
-        if j not in self._texts:
-            column = self._parse([], [j])[j] if j in self._numeric else self._frame[j]
-            self._texts[j] = [plain(c) if isinstance(c, str) else "" for c in column.tolist()]
-        cells = self._texts[j]
-        return cells if len(self) == len(cells) else [cells[i] for i in self._places.tolist()]
+        """Return a column as it is written, so that 007 and NA stay what they are."""
+        if j not in self._text_cache:
+            if j in self._float_columns:
+                column = self._parse(float_columns=set(), only_columns=[j])[j]
+            else:
+                column = self._dataframe[j]
+            # pandas gives NaN for an empty cell.
+            self._text_cache[j] = [
+                clean_cell(cell) if isinstance(cell, str) else "" for cell in column.tolist()
+            ]
+        cells = self._text_cache[j]
+        if len(self) == len(cells):
+            return cells
+        return [cells[i] for i in self._dataframe_rows.tolist()]
 
     def is_blank(self, j: int) -> np.ndarray:
-        if j not in self._numeric:
-            return np.array([not cell for cell in self.text(j)], bool)
-        return np.isnan(self._frame[j].to_numpy())[self._places]
+        """Return (rows,) bools that say which cells of a column are empty."""
+        if j in self._float_columns:
+            return np.isnan(self._dataframe[j].to_numpy())[self._dataframe_rows]
+        return np.array([not cell for cell in self.text(j)], bool)
 
     def is_text(self, j: int) -> bool:
-        """Whether most of the cells that hold anything are no numbers."""
-        cells = [] if j in self._numeric else list(filter(None, self.text(j)[:2000]))
-        return sum(number(cell) is None for cell in cells) * 2 > len(cells)
+        """Say whether most of a column's filled cells are not numbers."""
+        if j in self._float_columns:
+            return False
+        cells = [cell for cell in self.text(j)[:_ROWS_TO_DETECT_TEXT] if cell]
+        n_words = sum(number(cell) is None for cell in cells)
+        return n_words > len(cells) / 2
 
     def numbers(self, columns: Sequence[int], *, blanks: bool = False) -> np.ndarray:
-        """float64 (rows, columns). With ``blanks`` an empty cell is NaN, and else an error."""
+        """Return float64 (rows, columns). An empty cell is an error, or NaN with ``blanks``."""
         values = np.empty((len(columns), len(self)))
-        marks = {"," if self._comma else "."} if self._numeric.intersection(columns) else set()
-        rows = slice(None) if len(self) == len(self._frame) else self._places
-        for out, j in zip(values, columns, strict=True):
-            if j in self._numeric:
-                out[:] = self._frame[j].to_numpy()[rows]
-                if not blanks and np.isnan(out).any():
-                    raise self._bad(int(np.isnan(out).argmax()), j)
-                continue
-            cells = self.text(j)
-            known = {cell: number(cell) for cell in set(cells)} | ({"": np.nan} if blanks else {})
-            if None in known.values():
-                raise self._bad(next(i for i, cell in enumerate(cells) if known[cell] is None), j)
-            out[:] = [known[cell] for cell in cells]
-            marks |= set(".,") & set("".join(known))
-        if len(marks) > 1:
+        decimal_marks = set()
+        for k, j in enumerate(columns):
+            if j in self._float_columns:
+                values[k] = self._parsed_numbers(j, blanks)
+                decimal_marks.add(self._decimal_mark)
+            else:
+                values[k], marks = self._numbers_from_text(j, blanks)
+                decimal_marks |= marks
+        if len(decimal_marks) > 1:
             raise FileError(
                 f"{self.source}: mixes decimal points with commas, so 1,234 is ambiguous."
             )
         return values.T
 
-    @property
-    def headings(self) -> list[str]:
-        """Each column's name, which is empty where there is no header."""
-        return self.header or [""] * self.width
-
     def filled(self) -> list[int]:
-        """The columns that have a name or hold anything."""
+        """Return the columns that have a name or hold anything."""
         return [j for j, name in enumerate(self.headings) if name or not self.is_blank(j).all()]
 
     def check_rectangular(self) -> None:
-        """pandas takes the missing cells of a short row as empty ones."""
-        last = self.filled()[-1]
-        if self.is_blank(last).any() and any(len(row.cells) <= last for row in self._rows):
-            width = Counter(len(row.cells) for row in self._rows).most_common(1)[0][0]
-            for odd in (row for row in self._rows if len(row.cells) != width):
+        """Refuse a short row, whose missing cells pandas has taken as empty ones."""
+        last_column = self.filled()[-1]
+        if not self.is_blank(last_column).any():  # this spares splitting every row again
+            return
+        if all(len(row.cells) > last_column for row in self._body):
+            return
+        width, _ = Counter(len(row.cells) for row in self._body).most_common(1)[0]
+        for row in self._body:
+            if len(row.cells) != width:
                 raise FileError(
-                    f"{self.source}: line {odd.line} has {len(odd.cells)} cells, and most have "
+                    f"{self.source}: line {row.line} has {len(row.cells)} cells, and most have "
                     f"{width}."
                 )
 
     def line(self, i: int) -> int:
-        return self._rows[self.kept[i]].line
+        """Return the line number that a row has in the file."""
+        return self._body[self.kept[i]].line
 
     def find(self, names: str) -> list[int]:
-        """The columns of a list such as ``a,b`` or ``prob_*``; none unless all are there."""
+        """Return the columns of a list such as ``a,b`` or ``prob_*``, or [] if any is absent."""
         header = [name.casefold() for name in self.header or ()]
-        whole = names.strip().casefold()
-        found = [
-            [j for j, name in enumerate(header) if name == part or fnmatchcase(name, part)]
-            for part in ([whole] if whole in header else map(str.strip, whole.split(",")))
-        ]
-        return list(dict.fromkeys(j for some in found for j in some)) if all(found) else []
+        wanted = names.strip().casefold()
+        # One column's name may itself hold commas.
+        patterns = [wanted] if wanted in header else [part.strip() for part in wanted.split(",")]
+        columns = []
+        for pattern in patterns:
+            matching = [
+                j for j, name in enumerate(header) if name == pattern or fnmatchcase(name, pattern)
+            ]
+            if not matching:
+                return []
+            columns += matching
+        return list(dict.fromkeys(columns))
 
     def columns(self, names: str) -> list[int]:
-        if found := self.find(names):
-            return found
-        has = f"Its columns are {listed(self.header, 30)}" if self.header else "It has no header"
-        raise FileError(f"{self.source}: has no column {names!r}. {has}.")
+        """Return the columns that :meth:`find` gives, and raise if any is missing."""
+        columns = self.find(names)
+        if columns:
+            return columns
+        hint = f"Its columns are {listed(self.header, 30)}" if self.header else "It has no header"
+        raise FileError(f"{self.source}: has no column {names!r}. {hint}.")
 
     def filtered(self, where: str | None) -> "Sheet":
-        """The rows that meet ``a=x,b=y|z,c!=w``, of the conditions whose column it has."""
+        """Keep the rows that meet conditions such as ``a=x,b=y|z,c!=w``.
+
+        A condition on a column that this sheet lacks is skipped, since it may be for another file.
+        """
         keep = np.ones(len(self), bool)
-        for name, negated, values in conditions(where):
-            for j in self.find(name)[:1]:
-                cells, wanted = self.text(j), {_value(value) for value in values}
-                meets = {cell: (_value(cell) in wanted) != negated for cell in set(cells)}
-                keep &= np.array([meets[cell] for cell in cells])
-                if not keep.any():
-                    raise FileError(
-                        f"{self.source}: no row meets --where {where}. The column {name} holds "
-                        f"{listed(sorted(meets))}."
-                    )
+        for condition in conditions(where):
+            columns = self.find(condition.column)
+            if not columns:
+                continue
+            cells = self.text(columns[0])
+            keep &= condition.is_met(cells)
+            if not keep.any():
+                raise FileError(
+                    f"{self.source}: no row meets --where {where}. The column {condition.column} "
+                    f"holds {listed(sorted(set(cells)))}."
+                )
         if keep.all():
             return self
         log_inferred(f"In {self.source}, {keep.sum()} of {len(self)} rows meet --where {where}.")
-        some = self.only(keep)
-        some.is_filtered = True
-        return some
+        subset = self.only(keep)
+        subset.is_filtered = True
+        return subset
 
     def only(self, rows: np.ndarray) -> "Sheet":
-        some = copy(self)
-        some.kept, some._places = self.kept[rows], self._places[rows]
-        return some
+        """Return a view of the ``rows``, which are given as indices or as bools."""
+        subset = copy(self)
+        subset.kept = self.kept[rows]
+        subset._dataframe_rows = self._dataframe_rows[rows]
+        return subset
 
     @cached_property
-    def _rows(self) -> list[Row]:
-        return [row for row in self._table.rows() if row.line > self._skipped]
+    def _body(self) -> list[Row]:
+        """All rows below the header, with the line numbers and lengths that pandas forgets."""
+        return [row for row in self._table.rows() if row.line > self._skipped_lines]
 
-    def _bad(self, i: int, j: int) -> FileError:
+    def _drop_blank_rows(self) -> None:
+        """Leave out the rows of delimiters alone, which pandas keeps."""
+        is_blank = np.ones(len(self), bool)
+        for j in range(self.width):
+            if not is_blank.any():
+                break
+            is_blank &= self.is_blank(j)
+        self._dataframe_rows = self._dataframe_rows[~is_blank]
+
+    def _parsed_numbers(self, j: int, blanks: bool) -> np.ndarray:
+        """Return a column that pandas has parsed as floats."""
+        values = self._dataframe[j].to_numpy()
+        if len(self) != len(values):
+            values = values[self._dataframe_rows]
+        if not blanks and np.isnan(values).any():
+            raise self._cell_error(int(np.isnan(values).argmax()), j)
+        return values
+
+    def _numbers_from_text(self, j: int, blanks: bool) -> tuple[list[float | None], set[str]]:
+        """Convert a column of text, and return its numbers and the decimal marks that it uses."""
+        cells = self.text(j)
+        value_of = {cell: number(cell) for cell in set(cells)}
+        if blanks:
+            value_of[""] = np.nan
+        values = [value_of[cell] for cell in cells]
+        if None in value_of.values():
+            raise self._cell_error(values.index(None), j)
+        characters = set("".join(value_of))
+        return values, characters & {".", ","}
+
+    def _cell_error(self, i: int, j: int) -> FileError:
         cell = self.text(j)[i]
         problem = f"{cell!r:.40} is not a number" if cell else "the cell is empty"
         return FileError(f"{self.source}, line {self.line(i)}, column {j + 1}: {problem}.")
 
-    def _looks_numeric(self, j: int, header: list[str] | None) -> bool:
-        cells = [row[j] for row in self.top[:20] if row[j]]
-        may_be_id = j == 0 or any(map(is_id_name, (header or [])[j : j + 1]))
-        if may_be_id and all(map(str.isdecimal, cells)):
-            return False
-        mark = "," if self._comma else r"\."
-        return all(re.fullmatch(rf"[+-]?[0-9]+({mark}[0-9]*)?([eE][+-]?[0-9]+)?", c) for c in cells)
-
-    def _parse(self, numeric: list[int], only: list[int] | None = None) -> Any:
+    def _parse(self, float_columns: set[int], only_columns: list[int] | None = None) -> Any:
+        """Read the rows below the header into a DataFrame of floats and strings."""
         import pandas
 
-        # Before 3.1, the default parser may be off by one in the last place.
-        older = tuple(map(int, re.findall(r"\d+", pandas.__version__)[:2])) < (3, 1)
-        options: dict[str, Any] = {"float_precision": "round_trip"} if older else {}
-        data, start = self._table.text.encode(), 0
-        for _ in range(self._skipped):
+        options: dict[str, Any] = {}
+        version = tuple(map(int, re.findall(r"\d+", pandas.__version__)[:2]))
+        if version < (3, 1):  # its default parser may be off by one in the last place
+            options["float_precision"] = "round_trip"
+
+        data = self._table.text.encode()
+        start = 0
+        for _ in range(self._skipped_lines):
             start = data.index(b"\n", start) + 1
         # A first row of full width keeps pandas from taking the width, or an index, from the data.
-        first = self._table.delimiter.join("0" * self.width) + "\n"
-        frame = pandas.read_csv(
-            io.BytesIO(first.encode() + memoryview(data)[start:]),
+        dummy_row = self._table.delimiter.join(["0"] * self.width) + "\n"
+        dataframe = pandas.read_csv(
+            io.BytesIO(dummy_row.encode() + memoryview(data)[start:]),
             sep=self._table.delimiter,
             header=None,
-            usecols=only,
-            dtype=dict.fromkeys(range(self.width), object) | dict.fromkeys(numeric, np.float64),
-            decimal="," if self._comma else ".",
+            usecols=only_columns,
+            dtype={j: np.float64 if j in float_columns else object for j in range(self.width)},
+            decimal=self._decimal_mark,
             skipinitialspace=True,
             keep_default_na=False,
             na_values=[""],
             **options,
         )
-        return frame.iloc[1:]
+        return dataframe.iloc[1:]
 
 
-def conditions(where: str | None) -> list[tuple[str, bool, list[str]]]:
-    """Those of ``--where``: a column, whether it must differ, and its values."""
-    found = [re.fullmatch("(.+?)(!?)==?(.*)", part) for part in (where or "").split(",") if part]
-    if not all(found):
-        raise ValueError(f"--where must look like split=val or fold=1|2,view!=AP; got {where!r}.")
-    return [(m[1].strip(), bool(m[2]), m[3].split("|")) for m in found if m]
+class Condition(NamedTuple):
+    """One condition of ``--where``: a column holds one of some values, or with ``!=`` none."""
+
+    column: str
+    is_negated: bool
+    values: list[str]
+
+    def is_met(self, cells: list[str]) -> np.ndarray:
+        """Return a bool for each cell."""
+        wanted = {_comparable(value) for value in self.values}
+        matching = {cell for cell in set(cells) if _comparable(cell) in wanted}
+        is_match = np.array([cell in matching for cell in cells], bool)
+        return ~is_match if self.is_negated else is_match
 
 
-def _value(cell: str) -> float | str:
-    value = number(cell.strip())
-    return cell.strip().casefold() if value is None or value != value else value
+def conditions(where: str | None) -> list[Condition]:
+    """Parse the value of ``--where``.
+
+    >>> conditions("fold!=1|2")
+    [Condition(column='fold', is_negated=True, values=['1', '2'])]
+    """
+    parsed = []
+    for part in (where or "").split(","):
+        if not part:
+            continue
+        match = re.fullmatch("(.+?)(!?)==?(.*)", part)
+        if match is None:
+            raise ValueError(
+                f"--where must look like split=val or fold=1|2,view!=AP; got {where!r}."
+            )
+        column, negation, values = match.groups()
+        parsed.append(Condition(column.strip(), bool(negation), values.split("|")))
+    return parsed
 
 
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
+def pad(cells: list[str], width: int) -> list[str]:
+    """Add empty cells to a row that has fewer than ``width``."""
+    return cells + [""] * (width - len(cells))
 
 
-def _is_title(row: Row, below: Row, usual: int) -> bool:
-    if number(row.cells[0]) is not None:
-        return False
-    if usual == 1:  # a lone header stays, and whatever is above it goes
-        return _filled(row) > 1 or number(next(filter(None, below.cells))) is None
-    if len(row.cells) < len(below.cells) and all(number(cell) is None for cell in below.cells):
-        return True
-    # A header may leave the cell above the ids empty.
-    return _filled(row) < usual - 1 or (_filled(row) == 1 and bool(row.cells[0]))
+def _comparable(cell: str) -> float | str:
+    """Return a cell in a form in which 1 equals 1.0, and Val equals val."""
+    cell = cell.strip()
+    value = number(cell)
+    if value is None or math.isnan(value):
+        return cell.casefold()
+    return value
 
 
-def _is_header(rows: list[list[str]]) -> bool:
-    first, *body = rows
-    words = [number(cell) is None and (bool(cell) or not j) for j, cell in enumerate(first)]
-    if len(first) > 1 and sum(words[1:]) * 2 > len(first) - 1:
-        return True
-    if words[0]:
-        ids_below = any(number(cells[0]) is None for cells in body)
-        # One bad cell in the first row of numbers is an error, and not a header.
-        if is_id_name(first[0]) or (len(first) == 1 and not ids_below):
-            return True
-        first, body = first[1:], [cells[1:] for cells in body]
-    # Class numbers: whole and ascending, above values that are not like that.
-    if len(first) < 2 or not all(cell.isdecimal() for cell in first):
-        return False
-    below = {number(cell) for cells in body for cell in cells}
-    fractional = any(value is not None and value % 1 for value in below)
-    ascending = all(int(a) < int(b) for a, b in pairwise(first))
-    probabilities = fractional and all(value is None or 0 <= value <= 1 for value in below)
-    if probabilities and len(set(first)) == len(first) and max(map(int, first)) > 1:
-        return True
-    return ascending and (fractional or (len(first) > 2 and below <= {0, 1}))
+def _without_empty_columns(rows: list[list[str]]) -> list[list[str]]:
+    used = [j for j in range(len(rows[0])) if any(cells[j] for cells in rows)]
+    return [[cells[j] for j in used] for cells in rows]
+
+
+def _decimal_mark(rows: list[list[str]], delimiter: str) -> str:
+    """Choose between 0,5 and 0.5. The first column has no say, since it may hold names."""
+    if delimiter != "," and any("," in cell for cells in rows for cell in cells[1:]):
+        return ","
+    return "."
+
+
+def _float_columns(rows: list[list[str]], header: list[str] | None, decimal_mark: str) -> set[int]:
+    """Return the columns in which the ``rows`` hold only plain numbers that are not ids."""
+    plain_number = re.compile(rf"[+-]?[0-9]+({re.escape(decimal_mark)}[0-9]*)?([eE][+-]?[0-9]+)?")
+    names = header or []
+    columns = set()
+    for j in range(len(rows[0])):
+        cells = [row[j] for row in rows if row[j]]
+        may_hold_ids = j == 0 or (j < len(names) and is_id_name(names[j]))
+        if may_hold_ids and all(cell.isdecimal() for cell in cells):
+            continue
+        if all(plain_number.fullmatch(cell) for cell in cells):
+            columns.add(j)
+    return columns

@@ -12,16 +12,17 @@ from typing import Any
 from ...errors import MissingExtraError, warn
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_BYTES_SEARCHED_FOR_UTF16 = 200
+_DOS_END_OF_FILE = "\x1a"
 
-
-# What was inferred, where only one reading fits. The command line prints it.
+# The log of what was inferred where only one reading fits. The command line prints it.
 INFERRED = logging.getLogger("crc_torch.files")
 
 
@@ -42,15 +43,20 @@ def naming(path: object) -> Iterator[None]:
 
 @contextmanager
 def decoding(path: Path) -> Iterator[None]:
-    """Around another library's reader, which may fail on a damaged file in any way at all."""
+    """Check that ``path`` is a file, and turn any failure to decode it into a ``FileError``.
+
+    This goes around another library's reader, which may fail on a damaged file in any way at all.
+    """
     if not path.is_file():
-        raise FileError(f"{path}: {'is not a file' if path.exists() else 'no such file'}.")
+        problem = "is not a file" if path.exists() else "no such file"
+        raise FileError(f"{path}: {problem}.")
     try:
         yield
     except (FileError, MissingExtraError):
         raise
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        first_line = str(error).strip().partition("\n")[0]
+        cause = first_line or type(error).__name__
         raise FileError(f"{path}: truncated, corrupt or not of its kind ({cause}).") from None
 
 
@@ -60,61 +66,91 @@ def warn_ambiguous(message: str) -> None:
 
 
 def log_inferred(message: str) -> None:
-    """Tell of a choice that leaves no doubt."""
+    """Log a choice made in reading a user's files, where no other was possible."""
     INFERRED.info(message)
 
 
 def listed(items: Sequence[object], most: int = 10) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + more
+    """Join the first ``most`` items for a message, and count the others.
+
+    >>> listed("abcd", 2)
+    'a, b and 2 more'
+    """
+    shown = ", ".join(map(str, items[:most]))
+    if len(items) > most:
+        return f"{shown} and {len(items) - most} more"
+    return shown
 
 
 def shared_start(texts: Sequence[str]) -> str:
-    low, high = min(texts), max(texts)
-    return low[: next((i for i, letter in enumerate(low) if letter != high[i]), len(low))]
+    """Return the longest prefix of all the ``texts``."""
+    # What the first and the last in sorted order share, all those between them share too.
+    first = min(texts)
+    last = max(texts)
+    for i, letter in enumerate(first):
+        if letter != last[i]:
+            return first[:i]
+    return first
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or Windows-1252, with any line ending turned into a newline."""
+    """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending turned into a newline."""
     with decoding(path):
         data = path.read_bytes()
-        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-        if encoding is None and b"\0" in data[:200]:
-            high_first = data[:200:2].count(0) > data[1:200:2].count(0)
-            encoding = "utf-16-be" if high_first else "utf-16-le"
+        encoding = _evident_encoding(data)
         try:
             text = data.decode(encoding or "utf-8")
         except UnicodeDecodeError:
-            if encoding:
+            if encoding is not None:
                 raise
             text = data.decode("cp1252")
             warn_ambiguous(f"{path} is not UTF-8, and was read as Windows-1252.")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte-order mark or the zero bytes of UTF-16 show, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    start = data[:_BYTES_SEARCHED_FOR_UTF16]
+    if b"\0" not in start:
+        return None
+    # In UTF-16, the high byte of each ASCII character is zero.
+    is_big_endian = start[::2].count(0) > start[1::2].count(0)
+    return "utf-16-be" if is_big_endian else "utf-16-le"
 
 
 def read_names(path: Path) -> str:
-    """Text whose words are matched across files. macOS stores accents as separate characters."""
+    """Read text whose words are matched across files, with each accent joined to its letter.
+
+    macOS stores accents as separate characters, so equal names would otherwise differ.
+    """
     return unicodedata.normalize("NFC", read_text(path))
 
 
 def read_lines(path: Path) -> list[tuple[int, str]]:
-    """The numbered lines that are not blank, trimmed."""
-    lines = enumerate(map(str.strip, read_names(path).split("\n")), start=1)
-    return [(number, line) for number, line in lines if line]
+    """Return the lines that are not blank, trimmed, each after its line number."""
+    lines = map(str.strip, read_names(path).split("\n"))
+    return [(number, line) for number, line in enumerate(lines, start=1) if line]
 
 
 def read_json(path: Path, read: Callable[[Path], str] = read_text) -> Any:
-    """One JSON value, or the list of the values in a JSON Lines file."""
-    text, at = read(path).rstrip(), 0
+    """Return the one value of a JSON file, or the list of the values in a JSON Lines file."""
+    text = read(path).rstrip()
+    decoder = json.JSONDecoder(object_pairs_hook=_dict_without_repeats)
     values: list[Any] = []
-    decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
+    position = 0
     with decoding(path):
-        while at < len(text) or not values:
-            while text[at : at + 1].isspace():
-                at += 1
+        # An empty file is decoded once too, so that it fails.
+        while position < len(text) or not values:
+            while text[position : position + 1].isspace():
+                position += 1
             try:
-                value, at = decoder.raw_decode(text, at)
+                value, position = decoder.raw_decode(text, position)
             except RecursionError:
                 raise FileError(
                     f"{path}: is nested too deeply, above the limit of what Python parses."
@@ -123,9 +159,11 @@ def read_json(path: Path, read: Callable[[Path], str] = read_text) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _dict_without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Refuse a repeated key, of which ``json`` would silently keep the last value."""
     record = dict(pairs)
     if len(record) < len(pairs):
         keys = [key for key, _ in pairs]
-        raise ValueError(f"the key {next(k for k in keys if keys.count(k) > 1)!r} is repeated")
+        repeated = next(key for key in keys if keys.count(key) > 1)
+        raise ValueError(f"the key {repeated!r} is repeated")
     return record

@@ -1,8 +1,12 @@
-"""TIFF files: stacks, bands, palettes and the orientation tag."""
+"""TIFF files: stacks, bands, palettes and the orientation tag.
+
+tifffile names each axis with a letter. S holds the samples of a pixel, such as red, green and blue,
+and C holds the channels of a microscope's image.
+"""
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,63 +15,134 @@ from .arrays import check_size
 from .raster import MAX_PIXELS, MAX_VOXELS, Raster
 from .text import FileError, log_inferred
 
-_ORIENTATION = 274
-# For each value of that tag: which of rows and columns to flip. From 5 on, they then swap.
-_FLIPS = {2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}
+ORIENTATION_TAG = 274  # EXIF uses the same number
+_UPRIGHT = 1
+
+
+class _Turn(NamedTuple):
+    """The way from stored pixels to an upright image: first flip, and then perhaps transpose."""
+
+    flipped_axes: tuple[int, ...]  # 0 for the rows, and 1 for the columns
+    transposes: bool
+
+    def apply(self, values: np.ndarray, row_axis: int) -> np.ndarray:
+        return self._transpose(self._flip(values, row_axis), row_axis)
+
+    def undo(self, values: np.ndarray, row_axis: int) -> np.ndarray:
+        return self._flip(self._transpose(values, row_axis), row_axis)
+
+    def _flip(self, values: np.ndarray, row_axis: int) -> np.ndarray:
+        return np.flip(values, tuple(row_axis + axis for axis in self.flipped_axes))
+
+    def _transpose(self, values: np.ndarray, row_axis: int) -> np.ndarray:
+        return values.swapaxes(row_axis, row_axis + 1) if self.transposes else values
+
+
+# The keys are the values of the orientation tag.
+_TURNS = {
+    2: _Turn((1,), transposes=False),
+    3: _Turn((0, 1), transposes=False),
+    4: _Turn((0,), transposes=False),
+    5: _Turn((), transposes=True),
+    6: _Turn((0,), transposes=True),
+    7: _Turn((0, 1), transposes=True),
+    8: _Turn((1,), transposes=True),
+}
 
 
 def read_tiff(path: Path) -> Raster:
-    with require("tifffile", "ReadOptions TIFF").TiffFile(path) as file:
-        series, page = file.series, file.pages[0]
-        if any(part.shape != series[0].shape for part in series):
-            raise FileError(f"{path}: its pages differ in size.")
-        check_size(path, (page.imagelength, page.imagewidth), MAX_PIXELS)
-        check_size(path, (len(series), *series[0].shape), MAX_VOXELS)
-        _check_is_whole(path, file)
-        values = np.stack([part.asarray() for part in series])
-        values = values[0] if len(series) == 1 else values
-        # tifffile itself tags every bool array so, and means the values as they are.
-        if page.photometric.name == "MINISWHITE" and not (values.dtype == bool and file.is_shaped):
+    """Read an image or a stack of pages, turned upright."""
+    tifffile = require("tifffile", "Reading TIFF")
+    with tifffile.TiffFile(path) as file:
+        values = _read_pages(path, file)
+        page = file.pages[0]
+        # tifffile itself tags every bool array as MINISWHITE, and means the values as they are.
+        is_tifffile_mask = values.dtype == bool and file.is_shaped
+        if page.photometric.name == "MINISWHITE" and not is_tifffile_mask:
             raise FileError(f"{path}: shows 0 as white, so it may be inverted. Save 0 as black.")
-        palette = None
-        if page.photometric.name == "PALETTE":
-            palette = (page.colormap.T >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
-        axes, turn = series[0].axes, int(page.tags.valueof(_ORIENTATION, 1))
-        marked = [axes.index(name) - len(axes) for name in "SC"[: len(axes) - 2] if name in axes]
-        if turn in _FLIPS:
+        palette = _palette(page)
+
+        axes = file.series[0].axes
+        is_interleaved = axes.endswith("S")
+        orientation = int(page.tags.valueof(ORIENTATION_TAG, _UPRIGHT))
+        if orientation in _TURNS:
             log_inferred("TIFF files were turned upright, as their orientation tags say.")
-            rows = -3 if axes.endswith("S") else -2
-            values = np.flip(values, tuple(rows + axis for axis in _FLIPS[turn]))
-            values = values.swapaxes(rows, rows + 1) if turn > 4 else values
+            values = _TURNS[orientation].apply(values, _row_axis(is_interleaved))
         return Raster(
             values,
-            channel_axis=marked[0] if marked else None,
+            channel_axis=_channel_axis(axes),
             palette=palette,
             lossy="JPEG" in page.compression.name,
-            write=partial(_write, turn, values.ndim if axes.endswith("S") else None),
+            write=partial(_write_tiff, orientation, values.ndim if is_interleaved else None),
         )
 
 
-def _write(turn: int, interleaved: int | None, path: Path, mask: np.ndarray) -> None:
-    """Stored as its source was, so that programs that ignore the tag also see the two agree.
-
-    ``interleaved``: the number of axes at which the last holds channels.
-    """
-    options: dict[str, Any] = {"planarconfig": "contig"} if mask.ndim == interleaved else {}
-    if turn in _FLIPS:
-        rows = -3 if options else -2
-        mask = mask.swapaxes(rows, rows + 1) if turn > 4 else mask
-        mask = np.flip(mask, tuple(rows + axis for axis in _FLIPS[turn]))
-        options["extratags"] = [(_ORIENTATION, "H", 1, turn, False)]
-    require("tifffile", "Writing TIFF").imwrite(
-        path, mask * np.uint8(255), photometric="minisblack", compression="zlib", **options
-    )
+def _read_pages(path: Path, file: Any) -> np.ndarray:
+    """Read all pages as one array. Pages that were saved one by one get a new first axis."""
+    series = file.series
+    page = file.pages[0]
+    if any(part.shape != series[0].shape for part in series):
+        raise FileError(f"{path}: its pages differ in size.")
+    check_size(path, (page.imagelength, page.imagewidth), MAX_PIXELS)
+    check_size(path, (len(series), *series[0].shape), MAX_VOXELS)
+    _check_is_whole(path, file)
+    stack = np.stack([part.asarray() for part in series])
+    return stack[0] if len(series) == 1 else stack
 
 
 def _check_is_whole(path: Path, file: Any) -> None:
-    """tifffile only logs a chain of pages that breaks off, and returns the pages before it."""
-    count = len(file.pages)
+    """Refuse a chain of pages that breaks off, which tifffile would only log and cut short."""
+    n_pages = len(file.pages)
+    # In a whole file, the last page's link to the next one is zero.
     file.filehandle.seek(file.pages.next_page_offset)
     link = file.filehandle.read(file.tiff.offsetsize)
     if len(link) < file.tiff.offsetsize or any(link):
-        raise FileError(f"{path}: truncated or corrupt after page {count}.")
+        raise FileError(f"{path}: truncated or corrupt after page {n_pages}.")
+
+
+def _palette(page: Any) -> np.ndarray | None:
+    """Return a page's palette as uint8 (entries, 3), if it has one."""
+    if page.photometric.name != "PALETTE":
+        return None
+    colours = page.colormap.T
+    # The standard asks for 16 bits, but some programs write 8.
+    if colours.max() > 255:
+        colours = colours >> 8
+    return colours.astype(np.uint8)
+
+
+def _channel_axis(axes: str) -> int | None:
+    """Return the axis of samples, or else of channels, counted from the end."""
+    if "S" in axes and len(axes) > 2:
+        return axes.index("S") - len(axes)
+    # With only three axes, C may be no more than a writer's default name for the pages of a stack.
+    if "C" in axes and len(axes) > 3:
+        return axes.index("C") - len(axes)
+    return None
+
+
+def _row_axis(is_interleaved: bool) -> int:
+    return -3 if is_interleaved else -2
+
+
+def _write_tiff(
+    orientation: int, interleaved_ndim: int | None, path: Path, mask: np.ndarray
+) -> None:
+    """Store a mask as its score map was, so that the two agree even in programs that ignore tags.
+
+    Args:
+        orientation: The value of the score map's orientation tag.
+        interleaved_ndim: The score map's number of axes, if its last axis holds the channels. A
+            mask with as many axes has channels too.
+    """
+    options: dict[str, Any] = {}
+    is_interleaved = mask.ndim == interleaved_ndim
+    if is_interleaved:
+        options["planarconfig"] = "contig"
+    if orientation in _TURNS:
+        mask = _TURNS[orientation].undo(mask, _row_axis(is_interleaved))
+        options["extratags"] = [(ORIENTATION_TAG, "H", 1, orientation, False)]
+    tifffile = require("tifffile", "Writing TIFF")
+    tifffile.imwrite(
+        path, mask * np.uint8(255), photometric="minisblack", compression="zlib", **options
+    )
