@@ -1,4 +1,4 @@
-"""The model's classes in order, from a list, an index file or JSON."""
+"""The model's classes in the order of its outputs, from a list, an index file or JSON."""
 
 import csv
 import re
@@ -13,106 +13,181 @@ _HEADING = (
     r"(class|label|category|display|index|idx|m?id|name|no|number)(e?s)?([ _-]?(id|index|name))?"
 )
 _HEADER = re.compile(rf'(?i)[,;\t]?"?{_HEADING}"?([,;\t ]+"?{_HEADING}"?)*')
-_COUNTED = re.compile(r'"?(\d+)"?(?:\s*[,;:\t]\s*|\.? +)(.+)')
-_COUNTED_AFTER = re.compile(r'(.+?)(?:\s*[,;:\t]\s*| +)"?(\d+)"?')
+# Any other lone word, such as "number", may be a class.
+_LONE_HEADINGS = ("class", "classes", "class_name", "id", "label", "name")
+
+# These match "3,cat" or "3. cat", and "cat,3" or "cat 3".
+_NUMBER_THEN_NAME = re.compile(r'"?(?P<number>\d+)"?(?:\s*[,;:\t]\s*|\.? +)(?P<name>.+)')
+_NAME_THEN_NUMBER = re.compile(r'(?P<name>.+?)(?:\s*[,;:\t]\s*| +)"?(?P<number>\d+)"?')
+_MOST_TITLE_LINES = 5
 
 
 def read_class_names(path: str | Path, ids: Collection[str] = ()) -> list[str]:
-    """One entry for each class. Numbers that count them, and are no ``ids``, give the order."""
+    """Return one entry for each class: its line of the file, without any number that counts it.
+
+    Args:
+        path: A text, CSV or JSON file. If it numbers the classes from 0 or 1, that is their order.
+        ids: The ids of a hierarchy. Numbers that are such ids stay in their entries.
+    """
     path = Path(path)
     if path.suffix.lower() == ".json":
-        return _from_json(path, read_json(path, read_names), ids)
-    lines = [re.sub(r'^"([^"]*)"$', r"\1", line) for _, line in read_lines(path)]
-    if not lines:
-        raise FileError(f"{path}: is empty.")
-    lines = lines[1:] if _is_header(lines) else lines
-    # In a numbered table, whatever stands above the first number is a title or a header.
-    rows = [line.rstrip(",;\t") for line in lines if line.strip(",;\t")]
-    start = next((i for i, line in enumerate(rows[:6]) if _COUNTED.fullmatch(line)), 0)
-    numbered = [match[1] for match in map(_COUNTED.fullmatch, rows[start:]) if match]
-    if len(numbered) == len(rows) - start > 2 and counting_order(numbered):
-        lines = rows[start:]
-    counted = [(match[1], match[2]) for match in map(_COUNTED.fullmatch, lines) if match]
-    if len(counted) < len(lines):
-        counted = [(match[2], match[1]) for match in map(_COUNTED_AFTER.fullmatch, lines) if match]
-        # "Phase 1" and "Phase 2" are names.
-        plain = len({rest for _, rest in counted}) == len(lines) and not all(
-            line in ids for line in lines
-        )
-        counted = counted if plain else []
-    are_ids = all(key in ids for key, _ in counted) and not all(rest in ids for _, rest in counted)
-    if (
-        len(counted) == len(lines)
-        and not are_ids
-        and (found := _in_order(path, dict(counted), len(lines)))
-    ):
-        return [re.sub(r'^"([^"]*)"$', r"\1", line) for line in found]
-    return lines
+        return _read_json_classes(path, ids)
+    return _read_text_classes(path, ids)
 
 
 def read_namings(path: str | Path) -> list[list[str]]:
-    """The ways in which the file names the classes: by whole entries, and by each column."""
+    """Return each way in which a file names the classes: by whole entries, and by each column.
+
+    With lines such as ``n01440764,tench``, a user's labels may then hold the id or the name.
+    """
     entries = read_class_names(path)
-    found = [entries]
     for delimiter in "\t;,":
         rows = [
             next(csv.reader([entry], delimiter=delimiter, skipinitialspace=True), [])
             for entry in entries
         ]
-        if len({len(row) for row in rows}) == 1 and len(rows[0]) > 1:
-            return found + [list(column) for column in zip(*rows, strict=True)]
-    return found
+        widths = {len(row) for row in rows}
+        if len(widths) == 1 and len(rows[0]) > 1:
+            columns = [list(column) for column in zip(*rows, strict=True)]
+            return [entries, *columns]
+    return [entries]
 
 
-def _is_header(lines: list[str]) -> bool:
-    if not _HEADER.fullmatch(lines[0]):
+def _read_text_classes(path: Path, ids: Collection[str]) -> list[str]:
+    lines = [_unquote(line) for _, line in read_lines(path)]
+    if not lines:
+        raise FileError(f"{path}: is empty.")
+    if _is_header(lines[0]):
+        lines = lines[1:]
+    lines = _numbered_table(lines) or lines
+
+    numbered = _split_numbers(lines, ids)
+    if numbered is None:
+        return lines
+    numbers_are_ids = all(number in ids for number, _ in numbered)
+    names_are_ids = all(name in ids for _, name in numbered)
+    if numbers_are_ids and not names_are_ids:
+        return lines
+    names = _in_counting_order(path, dict(numbered), len(lines))
+    if names is None:
+        return lines
+    return [_unquote(name) for name in names]
+
+
+def _unquote(text: str) -> str:
+    return re.sub(r'^"([^"]*)"$', r"\1", text)
+
+
+def _is_header(line: str) -> bool:
+    if not _HEADER.fullmatch(line):
         return False
-    # A lone word such as "number" may be a class.
-    return lines[0].lower() in ("class", "classes", "class_name", "id", "label", "name") or bool(
-        re.search("[,;\t ]", lines[0])
-    )
+    has_several_words = re.search("[,;\t ]", line) is not None
+    return has_several_words or line.lower() in _LONE_HEADINGS
 
 
-def _in_order(path: Path, numbered: dict[str, Any], n: int) -> list[Any] | None:
-    """The values, if their keys count from 0 or 1."""
-    for first in (0, 1):
-        by_number = {int(key): value for key, value in numbered.items() if key.isdecimal()}
-        if by_number.keys() == set(range(first, first + n)):
-            if first:
-                log_inferred(f"{path} counts from 1, so its class 1 is the scores' first column.")
-            return [by_number[first + k] for k in range(n)]
+def _numbered_table(lines: list[str]) -> list[str] | None:
+    """Return the rows of a table that counts three or more classes, or None for any other list.
+
+    Whatever stands above the first number is a title or a header, and is left out.
+    """
+    rows = [line.rstrip(",;\t") for line in lines if line.strip(",;\t")]
+    matches = [_NUMBER_THEN_NAME.fullmatch(row) for row in rows]
+    start = next((i for i, match in enumerate(matches[: _MOST_TITLE_LINES + 1]) if match), 0)
+    numbers = [match["number"] for match in matches[start:] if match]
+    if all(matches[start:]) and len(numbers) > 2 and counting_order(numbers):
+        return rows[start:]
     return None
 
 
-def _from_json(path: Path, listing: Any, ids: Collection[str]) -> list[str]:
+def _split_numbers(lines: list[str], ids: Collection[str]) -> list[tuple[str, str]] | None:
+    """Return the (number, name) of each line, if all lines start or all end with a number."""
+    numbered = _match_all(_NUMBER_THEN_NAME, lines)
+    if numbered is not None:
+        return numbered
+    numbered = _match_all(_NAME_THEN_NUMBER, lines)
+    if numbered is None:
+        return None
+    # In "Phase 1" and "Phase 2", the number is a part of the name.
+    names_repeat = len({name for _, name in numbered}) < len(lines)
+    if names_repeat or all(line in ids for line in lines):
+        return None
+    return numbered
+
+
+def _match_all(pattern: re.Pattern[str], lines: list[str]) -> list[tuple[str, str]] | None:
+    matches = map(pattern.fullmatch, lines)
+    numbered = [(match["number"], match["name"]) for match in matches if match]
+    return numbered if len(numbered) == len(lines) else None
+
+
+def _in_counting_order(path: Path, numbered: dict[str, Any], n: int) -> list[Any] | None:
+    """Return the values in the order of their keys, if those count n classes from 0 or 1."""
+    by_number = {int(key): value for key, value in numbered.items() if key.isdecimal()}
+    for first in (0, 1):
+        numbers = range(first, first + n)
+        if by_number.keys() == set(numbers):
+            if first == 1:
+                log_inferred(f"{path} counts from 1, so its class 1 is the scores' first column.")
+            return [by_number[number] for number in numbers]
+    return None
+
+
+def _read_json_classes(path: Path, ids: Collection[str]) -> list[str]:
+    listing = read_json(path, read_names)
     if isinstance(listing, dict):
+        # These are the keys of a Hugging Face config and of COCO's annotations.
         listing = listing.get("id2label", listing.get("categories", listing))
-    if (
-        isinstance(listing, list)
-        and listing
-        and all(isinstance(x, dict) and "name" in x for x in listing)
-    ):
-        by_id = all(str(x.get("id")) in ids for x in listing)
-        entries = [f"{x['id']}\t{x['name']}" if by_id else x["name"] for x in listing]
-        numbered = {
-            str(x.get("index", x.get("id"))): e for x, e in zip(listing, entries, strict=True)
-        }
-        listing = _in_order(path, numbered, len(listing)) or entries
-    elif isinstance(listing, dict):
-        inverse = {str(value): key for key, value in listing.items() if type(value) is int}
-        found = _in_order(path, listing, len(listing)) or _in_order(path, inverse, len(listing))
-        if (
-            found
-            and listing.keys() <= set(ids)
-            and not inverse
-            and not all(str(x) in ids for x in found)
-        ):
-            found = [f"{key}\t{listing[key]}" for key in sorted(listing, key=int)]
-        if found is None and listing.keys() <= set(ids):
-            found = [f"{key}\t{name}" for key, name in listing.items()]
-        listing = found
-    if not isinstance(listing, list):
+
+    if isinstance(listing, dict):
+        entries = _entries_of_mapping(path, listing, ids)
+    elif _are_named_records(listing):
+        entries = _entries_of_records(path, listing, ids)
+    else:
+        entries = listing
+    if not isinstance(entries, list):
         raise FileError(
             f"{path}: must hold a list of classes, or number them from 0 or 1 with no gap."
         )
-    return ["\t".join(map(str, item)) if isinstance(item, list) else str(item) for item in listing]
+    # An entry such as ["n01440764", "tench"] becomes a line with two columns.
+    return [
+        "\t".join(map(str, entry)) if isinstance(entry, list) else str(entry) for entry in entries
+    ]
+
+
+def _are_named_records(listing: Any) -> bool:
+    if not isinstance(listing, list) or not listing:
+        return False
+    return all(isinstance(record, dict) and "name" in record for record in listing)
+
+
+def _entries_of_records(
+    path: Path, records: list[dict[str, Any]], ids: Collection[str]
+) -> list[Any]:
+    """Read records such as ``{"id": 1, "name": "cat"}``."""
+    if all(str(record.get("id")) in ids for record in records):
+        entries = [f"{record['id']}\t{record['name']}" for record in records]
+    else:
+        entries = [record["name"] for record in records]
+    numbers = [str(record.get("index", record.get("id"))) for record in records]
+    numbered = dict(zip(numbers, entries, strict=True))
+    return _in_counting_order(path, numbered, len(records)) or entries
+
+
+def _entries_of_mapping(
+    path: Path, mapping: dict[str, Any], ids: Collection[str]
+) -> list[Any] | None:
+    """Read ``{"0": "cat"}``, ``{"cat": 0}``, or a mapping from a hierarchy's ids to names."""
+    inverse = {str(value): key for key, value in mapping.items() if type(value) is int}
+    entries = _in_counting_order(path, mapping, len(mapping))
+    if entries is None:
+        entries = _in_counting_order(path, inverse, len(mapping))
+
+    keys_are_ids = mapping.keys() <= set(ids)
+    if not keys_are_ids:
+        return entries
+    if entries is None:
+        return [f"{key}\t{name}" for key, name in mapping.items()]
+    if inverse or all(str(entry) in ids for entry in entries):
+        return entries
+    # The keys count the classes and are their ids too, so the entries must keep them.
+    return [f"{key}\t{mapping[key]}" for key in sorted(mapping, key=int)]

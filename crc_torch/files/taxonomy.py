@@ -1,4 +1,8 @@
-"""A hierarchy from its file, with the list of classes and their names."""
+"""A hierarchy from its file, with the list of classes and their names.
+
+Edge lists and nested JSON are read here. Tables and JSON with one record for each node or class are
+handed to ``taxonomy_records``.
+"""
 
 import csv
 import re
@@ -7,6 +11,7 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..calibration.checks import option
 from ..tasks.hierarchy import Hierarchy
 from .class_lists import read_class_names
 from .formats.sheets import TextTable
@@ -21,7 +26,11 @@ from .formats.text import (
     read_names,
     warn_ambiguous,
 )
-from .trees import NO_PARENT, from_records
+from .taxonomy_records import NO_PARENT, edges_from_records
+
+_AFTER_ID = re.compile(r"[\s,;]")
+_TAXONOMY_HEADING = re.compile("(?i)parent|child|^(class|family|genus|species|(super)?category)$")
+_LINES_TO_GUESS_DELIMITER = 200
 
 
 def read_hierarchy(
@@ -31,7 +40,7 @@ def read_hierarchy(
     names: str | Path | None = None,
     ranks: Sequence[str] | None = None,
 ) -> Hierarchy:
-    """From ``parent child`` lines, nested JSON, or records with a parent, children or ranks.
+    r"""Read ``parent child`` lines, nested JSON, or records with a parent, children or ranks.
 
     Args:
         path: A text, CSV or JSON file.
@@ -39,165 +48,254 @@ def read_hierarchy(
         names: A file with a readable name after each id, as that of the classes may have too.
         ranks: The columns of a table of ranks, from the top down.
 
-    >>> tree = crc.read_hierarchy("tree.txt", ["cat", "dog", "fox"])  # doctest: +SKIP
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "tree.txt")
+    ...     _ = path.write_text("animal cat\nanimal canine\ncanine dog\ncanine fox\n")
+    ...     tree = crc.read_hierarchy(path, ["cat", "dog", "fox"])
+    >>> [tree.ids[node] for node in tree.path(1)]
+    ['animal', 'canine', 'dog']
     """
     path = Path(path)
-    is_json = path.suffix.lower() == ".json"
-    data = read_json(path, read_names) if is_json else _read_records(path)
+    tree, record_names = _read_tree(path, classes, ranks)
+    ids = _ids_in(tree)
+
+    readable_names = dict(record_names)
+    leaves = None
+    if classes is not None:
+        class_list = _read_classes(classes, ids, record_names)
+        leaves = [node for node, _ in class_list]
+        readable_names |= {node: name for node, name in class_list if name}
+    if names is not None:
+        name_list = _read_ids_and_names(Path(names), ids)
+        readable_names |= {node: name for node, name in name_list if name}
+
     with naming(path):
-        found = from_records(_records_in(data), _mentions(classes), ranks)
-    if found is not None:
-        tree: Any = found.pairs
-    else:
-        tree = _as_edges(data) if is_json else _read_edges(path)
-    ids, own = _strings_in(tree), {} if found is None else found.names
-    # Classes may be listed by their names, where those are unique.
-    times = Counter(own.values())
-    by_name = {name: key for key, name in own.items() if times[name] == 1 and name not in ids}
-    if isinstance(classes, str | Path):
-        listing = _ids_and_names(Path(classes), ids | by_name.keys())
-    else:
-        listing = [] if classes is None else [(str(key), "") for key in classes]
-    listing = [(by_name.get(key, key), name) for key, name in listing]
-    pairs = listing + ([] if names is None else _ids_and_names(Path(names), ids))
-    readable = own | {key: name for key, name in pairs if name}
-    leaves = None if classes is None else [key for key, _ in listing]
-    with naming(path):
-        hierarchy = _build(tree, ids, leaves, readable)
-    # One misspelt parent splits a tree in two, and changes every distance across the split.
-    if hierarchy.ids[hierarchy.path(0)[0]] not in ids:
-        roots = sorted({hierarchy.ids[hierarchy.path(k)[1]] for k in range(hierarchy.n_classes)})
-        tell = (
-            log_inferred if own.keys() >= set(roots) else warn_ambiguous
-        )  # a record declares its own
-        tell(f"{path} has {len(roots)} roots, which got a common parent: {listed(roots)}.")
+        hierarchy = _build(tree, ids, leaves, readable_names)
+    _report_several_roots(path, hierarchy, ids, declared=record_names.keys())
     return hierarchy
 
 
+def _read_tree(
+    path: Path, classes: str | Path | Sequence[Any] | None, ranks: Sequence[str] | None
+) -> tuple[Any, dict[str, str]]:
+    """Return [parent, child] pairs or nested JSON, and the name that any record gives its id."""
+    is_json = path.suffix.lower() == ".json"
+    contents = read_json(path, read_names) if is_json else _read_table_records(path)
+    with naming(path):
+        edges = edges_from_records(_records_in(contents), _possible_class_ids(classes), ranks)
+    if edges is not None:
+        return edges.pairs, edges.names
+    if is_json:
+        return _json_edges(contents), {}
+    return _read_edge_list(path), {}
+
+
 def _build(tree: Any, ids: set[str], leaves: list[str] | None, names: dict[str, str]) -> Hierarchy:
-    if not (isinstance(tree, list) and all(isinstance(e, list) and len(e) == 2 for e in tree)):
+    is_edge_list = isinstance(tree, list) and all(
+        isinstance(edge, list) and len(edge) == 2 for edge in tree
+    )
+    if not is_edge_list:
         return Hierarchy.from_nested(tree, leaves, names=names)
     if leaves is None:
-        raise ValueError("an edge list needs the list of classes too (--classes).")
-    children = {str(child) for above, child in tree if above is not None}
+        raise ValueError(f"an edge list needs the list of classes too ({option('classes')}).")
+    children = {str(child) for parent, child in tree if parent is not None}
     if ids.issuperset(leaves) and children.isdisjoint(leaves):
         raise ValueError("no class has a parent. Each line must be parent first, then child.")
     return Hierarchy.from_edges(tree, leaves, names=names)
 
 
-def _ids_and_names(path: Path, ids: Collection[str]) -> list[tuple[str, str]]:
-    """An id may hold spaces, so the hierarchy's own ids tell where it ends."""
+def _report_several_roots(
+    path: Path, hierarchy: Hierarchy, ids: set[str], declared: Collection[str]
+) -> None:
+    """Say so if the hierarchy had to add a root above those of the file.
+
+    One misspelt parent splits a tree in two, and changes every distance across the split. So this
+    is a warning, unless each root is ``declared`` by a record of its own.
+    """
+    top = hierarchy.ids[hierarchy.path(0)[0]]
+    if top in ids:
+        return
+    roots = sorted({hierarchy.ids[hierarchy.path(k)[1]] for k in range(hierarchy.n_classes)})
+    message = f"{path} has {len(roots)} roots, which got a common parent: {listed(roots)}."
+    if all(root in declared for root in roots):
+        log_inferred(message)
+    else:
+        warn_ambiguous(message)
+
+
+def _ids_in(tree: Any) -> set[str]:
+    """Return all ids in an edge list or in nested JSON."""
+    ids = set()
+    pending = [tree]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, list):
+            pending += node
+        elif not isinstance(node, dict):
+            ids.add(str(node))
+        elif "id" in node:
+            pending += [node["id"], node.get("children")]
+        else:
+            pending += [*node.keys(), *node.values()]
+    return ids
+
+
+def _read_classes(
+    classes: str | Path | Sequence[Any], ids: set[str], record_names: dict[str, str]
+) -> list[tuple[str, str]]:
+    """Return the id of each class, and the name that the list of classes gives it, or ""."""
+    # Classes may be listed by their names, where those are unique.
+    uses = Counter(record_names.values())
+    id_of_name = {
+        name: node for node, name in record_names.items() if uses[name] == 1 and name not in ids
+    }
+    if isinstance(classes, str | Path):
+        entries = _read_ids_and_names(Path(classes), ids | id_of_name.keys())
+    else:
+        entries = [(str(key), "") for key in classes]
+    return [(id_of_name.get(key, key), name) for key, name in entries]
+
+
+def _read_ids_and_names(path: Path, ids: Collection[str]) -> list[tuple[str, str]]:
+    """Split lines such as ``n02084071 dog, domestic dog`` into an id and a name."""
     pairs = []
     for line in read_class_names(path, ids):
-        ends = [len(line), *(match.start() for match in re.finditer(r"[\s,;]", line))]
-        end = max((i for i in ends if line[:i].strip('"') in ids), default=ends[:2][-1])
-        pairs.append((line[:end].strip('"'), line[end + 1 :].strip(' \t"')))
+        ends = [match.start() for match in _AFTER_ID.finditer(line)]
+        ends.append(len(line))
+        # An id may hold spaces, so take the longest that the hierarchy has, or else the first word.
+        end = max((i for i in ends if line[:i].strip('"') in ids), default=ends[0])
+        node = line[:end].strip('"')
+        name = line[end + 1 :].strip(' \t"')
+        pairs.append((node, name))
     return pairs
 
 
-def _mentions(classes: str | Path | Sequence[Any] | None) -> set[str]:
-    """Whatever may be the id of a class."""
+def _possible_class_ids(classes: str | Path | Sequence[Any] | None) -> set[str]:
+    """Return whatever may be the id of a class, before the hierarchy's own ids are known."""
+    if classes is None:
+        return set()
     if not isinstance(classes, str | Path):
-        return set(map(str, () if classes is None else classes))
+        return set(map(str, classes))
     lines = read_class_names(classes)
-    return {*lines, *(re.split(r"[\s,;]", line)[0].strip('"') for line in lines)}
+    first_words = [_AFTER_ID.split(line)[0].strip('"') for line in lines]
+    return {*lines, *first_words}
 
 
-def _records_in(data: Any) -> list[Any]:
-    if not isinstance(data, dict):
-        return data if isinstance(data, list) else []
-    for key in ("edges", "categories", "nodes", "taxa"):
-        if isinstance(data.get(key), list) and "id" not in data and "name" not in data:
-            return list(data[key])
+def _records_in(contents: Any) -> list[Any]:
+    """Return the items of a file that may be records, wherever its JSON keeps them."""
+    if isinstance(contents, list):
+        return contents
+    if not isinstance(contents, dict):
+        return []
+    is_node = "id" in contents or "name" in contents
+    if not is_node:
+        for key in ("edges", "categories", "nodes", "taxa"):
+            if isinstance(contents.get(key), list):
+                return list(contents[key])
     # Records may be keyed by their ids.
-    if all(
-        isinstance(v, dict) and {"parent", "parent_id", "child_ids"} & v.keys()
-        for v in data.values()
-    ):
-        return [{"id": key} | value for key, value in data.items()]
-    return [data] if any(isinstance(value, str | int) for value in data.values()) else []
+    if all(_is_linked_record(value) for value in contents.values()):
+        return [{"id": key, **record} for key, record in contents.items()]
+    # The file may be the root's record, with all others nested in it.
+    if any(isinstance(value, str | int) for value in contents.values()):
+        return [contents]
+    return []
 
 
-def _read_records(path: Path) -> list[dict[str, str]]:
-    """The rows of a table whose first line is a header; none for plain edges."""
-    table = TextTable.read(path)
-    if not any(row.cells[-1] for row in table.top):  # a delimiter ends each line
-        text = re.sub(f"(?m){re.escape(table.delimiter)}$", "", table.text)
-        table = TextTable(table.source, text, table.delimiter)
-    rows = [row.cells for row in table.top if not row.cells[0].startswith("#")]
-    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    start = next(
-        (i for i, row in enumerate(table.top) if len(row.cells) == width and all(row.cells[1:])),
-        None,
-    )
-    if start is None or width < 2:
-        return []
-    header = table.top[start].cells
-    named = any(
-        re.search("(?i)parent|child|^(class|family|genus|species|(super)?category)$", c)
-        for c in header
-    )
-    if any(name in cells for cells in rows[start + 1 :] for name in header if name) or not (
-        named or width > 2
-    ):
-        return []
-    sheet = table.sheet(start, headed=True)
-    sheet.check_rectangular()
-    columns = {name: sheet.text(j) for j, name in enumerate(sheet.header or ()) if name}
-    return [dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True)]
+def _is_linked_record(value: Any) -> bool:
+    if not isinstance(value, dict):
+        return False
+    return any(key in value for key in ("parent", "parent_id", "child_ids"))
 
 
-def _as_edges(tree: Any) -> Any:
-    """JSON's flat ways to list edges, as [parent, child] pairs. Nested JSON stays as it is."""
+def _json_edges(tree: Any) -> Any:
+    """Turn JSON's flat forms of edges into [parent, child] pairs. Nested JSON stays as it is."""
     if isinstance(tree, dict) and isinstance(tree.get("edges"), list):
-        tree = tree["edges"]
+        return tree["edges"]
     # A map from each parent to a single child could not branch, so this one points upward.
     if isinstance(tree, dict) and all(isinstance(item, str | int | None) for item in tree.values()):
         return [[parent, child] for child, parent in tree.items()]
     return tree
 
 
-def _read_edges(path: Path) -> list[list[Any]]:
+def _read_table_records(path: Path) -> list[dict[str, str]]:
+    """Return a record for each row of a table with a header, or [] for a plain list of edges."""
+    table = TextTable.read(path)
+    if not any(row.cells[-1] for row in table.top):  # a delimiter ends each line
+        text = re.sub(f"(?m){re.escape(table.delimiter)}$", "", table.text)
+        table = TextTable(table.source, text, table.delimiter)
+    start = _find_header(table)
+    if start is None:
+        return []
+    sheet = table.sheet(start, headed=True)
+    sheet.check_rectangular()
+    columns = {name: sheet.text(j) for j, name in enumerate(sheet.headings) if name}
+    rows = zip(*columns.values(), strict=True)
+    return [dict(zip(columns, cells, strict=True)) for cells in rows]
+
+
+def _find_header(table: TextTable) -> int | None:
+    """Return the row of ``table.top`` that is a header such as ``id,parent,name``, if any is."""
+    rows = [row.cells for row in table.top if not row.cells[0].startswith("#")]
+    if not rows:
+        return None
+    width, _ = Counter(map(len, rows)).most_common(1)[0]
+    full_rows = [
+        i for i, row in enumerate(table.top) if len(row.cells) == width and all(row.cells[1:])
+    ]
+    if width < 2 or not full_rows:
+        return None
+    start = full_rows[0]
+    headings = [cell for cell in table.top[start].cells if cell]
+    # Nodes recur in later rows, and headings do not.
+    if any(heading in cells for cells in rows[start + 1 :] for heading in headings):
+        return None
+    # Two cells are an edge, unless their words are those of a header.
+    if width == 2 and not any(_TAXONOMY_HEADING.search(heading) for heading in headings):
+        return None
+    return start
+
+
+def _read_edge_list(path: Path) -> list[list[Any]]:
+    """Read lines of a parent and a child. A header may put the child first."""
     lines = [(number, line) for number, line in read_lines(path) if not line.startswith("#")]
-
-    def split(line: str, delimiter: str) -> list[str]:
-        line = " ".join(line.split()) if delimiter == " " else line.rstrip(delimiter)
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        return [cell.strip() for cell in cells]
-
     with decoding(path):
-        delimiter = max("\t;, ", key=lambda d: sum(len(split(x, d)) > 1 for _, x in lines[:200]))
-        rows = [(number, split(line, delimiter)) for number, line in lines]
+        delimiter = _guess_delimiter([line for _, line in lines[:_LINES_TO_GUESS_DELIMITER]])
+        rows = [(number, _split_line(line, delimiter)) for number, line in lines]
+
     edges: list[list[Any]] = []
-    columns = [0, 1]
+    parent_column = 0
+    child_column = 1
     for number, cells in rows:
-        header = [cell.lower() for cell in cells]
-        if not edges and {"parent", "child"} == set(header):
-            columns = [header.index("parent"), header.index("child")]
+        headings = [cell.lower() for cell in cells]
+        is_title = not edges and len(cells) == 1
+        if not edges and set(headings) == {"parent", "child"}:
+            parent_column = headings.index("parent")
+            child_column = headings.index("child")
         elif len(cells) == 2:
-            parent, child = (cells[j] for j in columns)
-            edges.append([None if parent in NO_PARENT else parent, child])
-        elif any(cells) and (edges or len(cells) > 1):
+            parent = cells[parent_column]
+            edges.append([None if parent in NO_PARENT else parent, cells[child_column]])
+        elif any(cells) and not is_title:
             got = delimiter.join(cells)
             raise FileError(
                 f"{path}, line {number}: expected a parent and a child; got {got!r:.80}. A table "
-                "needs a header, with a column of parents or with the classes below its --ranks."
+                "needs a header, with a column of parents or with the classes below its "
+                f"{option('ranks')}."
             )
     if not edges:
         raise FileError(f"{path}: holds no edges.")
     return edges
 
 
-def _strings_in(tree: Any) -> set[str]:
-    found, pending = set(), [tree]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, dict):
-            pending += (
-                [node["id"], node.get("children")] if "id" in node else [*node, *node.values()]
-            )
-        elif isinstance(node, list):
-            pending += node
-        else:
-            found.add(str(node))
-    return found
+def _guess_delimiter(lines: list[str]) -> str:
+    def count_split_lines(delimiter: str) -> int:
+        return sum(len(_split_line(line, delimiter)) > 1 for line in lines)
+
+    return max("\t;, ", key=count_split_lines)
+
+
+def _split_line(line: str, delimiter: str) -> list[str]:
+    # Any run of white space counts as one space, and other delimiters may also end the line.
+    line = " ".join(line.split()) if delimiter == " " else line.rstrip(delimiter)
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
