@@ -9,11 +9,24 @@ import numpy as np
 
 from .read_options import VOID
 
-_VALUE = r"-?\d+|#[0-9a-fA-F]{6}"
-_ENTRY = re.compile(rf"(\*|{_VALUE})(\.\.(\d*))?=(void|none|\d+(?:\+\d+)*)(\.\.\d*)?")
+_ENTRY = re.compile(
+    r"""
+    (?P<first> \* | -?\d+ | \#[0-9a-fA-F]{6} )
+    (?P<range> \.\. (?P<last> \d* ) )?
+    =
+    (?P<target> void | none | \d+ (?: \+\d+ )* )
+    (?P<target_range> \.\. (?P<last_target> \d* ) )?
+    """,
+    re.VERBOSE,
+)
 
 
 class _Entry(NamedTuple):
+    """The values from ``low`` to ``high`` inclusive, and the channels that they belong to.
+
+    With ``counts_up``, only ``low`` has that channel, and each further value has the next.
+    """
+
     low: float
     high: float
     channels: tuple[int, ...]
@@ -21,83 +34,140 @@ class _Entry(NamedTuple):
 
 
 class LabelMap:
-    """Such as ``4=3``, ``0=void,1..=0..``, ``1..=1``, ``1=0,2=0+1`` or ``#ff0000=1,*=0``.
+    """A list of entries, each of which gives some label values their channels::
+
+        4=3              the label 4 is channel 3
+        0=void,1..=0..   0 is ignored, and 1, 2, … are the channels 0, 1, …
+        1..=1            every label from 1 up is channel 1
+        1=0,2=0+1        2 belongs to two overlapping regions
+        5=none           5 belongs to no channel
+        #ff0000=1,*=0    red is channel 1, and everything else is channel 0
 
     The first entry that holds a value counts, and a value that none holds stays as it is.
+
+    >>> LabelMap("0=void,1..=0..").numbers(np.array([0, 1, 2])).tolist()
+    [-100, 0, 1]
     """
 
     def __init__(self, text: str) -> None:
+        parts = text.replace(" ", "").split(",")
+        self._entries = [_parse_entry(part) for part in parts if part]
         self.has_colours = "#" in text
-        self._entries = [_entry(part) for part in text.replace(" ", "").split(",") if part]
         self.has_void = any(entry.channels == (VOID,) for entry in self._entries)
 
     def numbers(self, values: np.ndarray, none: int | None = None) -> np.ndarray:
-        """One number for each value. ``none`` is that of a value with no channel."""
+        """Replace each value by its one channel, or by ``none`` if it is mapped to no channel."""
 
-        def one(value: int) -> int:
-            found = self._channels(value)
-            if found == () and none is not None:
+        def channel_of(value: int) -> int:
+            channels = self._channels_of(value)
+            if channels is None:
+                return value
+            if not channels and none is not None:
                 return none
-            if found is not None and len(found) != 1:
+            if len(channels) != 1:
                 raise ValueError(
-                    f"--label-map gives the label {value} {len(found)} channels, and it needs one. "
-                    "Regions take a sigmoid channel each, with no --multiclass."
+                    f"--label-map gives the label {value} {len(channels)} channels, and it needs "
+                    "one. Regions take a sigmoid channel each, with no --multiclass."
                 )
-            return value if found is None else found[0]
+            return channels[0]
 
-        return _through(values, one)
+        return _map_values(values, channel_of)
 
     def regions(self, values: np.ndarray, channels: int) -> np.ndarray:
-        """(channels, …): 1 in each channel that a value belongs to. Unless mapped, 0 is in none."""
+        """Return (channels, …), with 1 in each channel that a value belongs to, and else 0.
 
-        def several(value: int) -> list[int]:
-            found = self._channels(value)
-            if found is None and value:
-                raise ValueError(f"holds the label {value}, which --label-map gives no channel.")
-            if max(found or [0]) >= channels:
+        A void value is ``VOID`` in every channel. Unless it is mapped, 0 belongs to no channel.
+        """
+
+        def memberships(value: int) -> list[int]:
+            targets = self._channels_of(value)
+            if targets is None:
+                if value != 0:
+                    raise ValueError(
+                        f"holds the label {value}, which --label-map gives no channel."
+                    )
+                targets = ()
+            highest = max(targets, default=0)
+            if highest >= channels:
                 raise ValueError(
-                    f"--label-map names the channel {max(found or [0])}, but the scores have "
-                    f"{channels}, which count from 0."
+                    f"--label-map names the channel {highest}, but the scores have {channels}, "
+                    "which count from 0."
                 )
-            return [VOID if found == (VOID,) else k in (found or ()) for k in range(channels)]
+            if targets == (VOID,):
+                return [VOID] * channels
+            return [int(channel in targets) for channel in range(channels)]
 
-        return np.moveaxis(_through(values, several), -1, 0)
+        return np.moveaxis(_map_values(values, memberships), -1, 0)
 
-    def _channels(self, value: int) -> tuple[int, ...] | None:
-        for low, high, channels, counts_up in self._entries:
-            if low <= value <= high:
-                return (channels[0] + value - int(low),) if counts_up else channels
+    def _channels_of(self, value: int) -> tuple[int, ...] | None:
+        """Return the channels of a value, or None if no entry holds it."""
+        for entry in self._entries:
+            if entry.low <= value <= entry.high:
+                if entry.counts_up:
+                    return (entry.channels[0] + value - int(entry.low),)
+                return entry.channels
         return None
 
 
-def _entry(text: str) -> _Entry:
+def _parse_entry(text: str) -> _Entry:
     match = _ENTRY.fullmatch(text)
-    if match is None or (match[5] and not (match[2] and match[4].isdecimal() and match[1] != "*")):
+    if match is None or (match["target_range"] and not _can_count_up(match)):
         raise ValueError(
             f"--label-map must look like 4=3, 0=void,1..=0.. or 1=0,2=0+1; got {text!r}."
         )
-    first, is_range, last, target, counts_up = match.groups()
-    low = -math.inf if first == "*" else int(first[1:], 16) if first[0] == "#" else int(first)
-    high = int(last) if last else math.inf if is_range or first == "*" else low
-    named = {"void": (VOID,), "none": ()}
-    channels = named[target] if target in named else tuple(map(int, target.split("+")))
-    if counts_up and counts_up[2:] and int(counts_up[2:]) - channels[0] != high - low:
+    low, high = _parse_values(match)
+    channels = _parse_channels(match["target"])
+    if match["last_target"] and int(match["last_target"]) - channels[0] != high - low:
         raise ValueError(f"In --label-map, the two ranges of {text!r} differ in length.")
-    return _Entry(low, high, channels, bool(counts_up))
+    return _Entry(low, high, channels, counts_up=bool(match["target_range"]))
+
+
+def _can_count_up(match: re.Match[str]) -> bool:
+    """Say whether an entry maps a range that has a first value to a single first channel."""
+    return bool(match["range"]) and match["first"] != "*" and match["target"].isdecimal()
+
+
+def _parse_values(match: re.Match[str]) -> tuple[float, float]:
+    """Return the lowest and the highest value of an entry. A colour is the number 0xRRGGBB."""
+    first = match["first"]
+    if first == "*":
+        low = -math.inf
+    elif first.startswith("#"):
+        low = int(first[1:], 16)
+    else:
+        low = int(first)
+
+    if match["last"]:
+        return low, int(match["last"])
+    if match["range"] or first == "*":
+        return low, math.inf
+    return low, low
+
+
+def _parse_channels(target: str) -> tuple[int, ...]:
+    if target == "void":
+        return (VOID,)
+    if target == "none":
+        return ()
+    return tuple(int(channel) for channel in target.split("+"))
 
 
 def distinct(values: np.ndarray) -> list[int]:
-    """The whole numbers that occur, ascending."""
-    if values.dtype.kind in "ub" and values.itemsize <= 2:  # with no sort
+    """Return the labels that occur, in ascending order. They must be whole numbers."""
+    if values.dtype.kind in "ub" and values.itemsize <= 2:  # counting is faster than sorting
         return np.flatnonzero(np.bincount(values.ravel(order="K"))).tolist()
-    found = np.unique(values)
-    for odd in found[~(found == found.round())] if found.dtype.kind == "f" else ():
-        raise ValueError(f"holds {odd:g}, and labels are whole numbers.")
-    return [int(value) for value in found]
+    labels = np.unique(values)
+    if labels.dtype.kind == "f":
+        not_whole = labels[labels != labels.round()]
+        if len(not_whole):
+            raise ValueError(f"holds {not_whole[0]:g}, and labels are whole numbers.")
+    return [int(label) for label in labels]
 
 
-def _through(values: np.ndarray, lookup: Callable[[int], int | Sequence[int]]) -> np.ndarray:
-    found = distinct(values)
-    table = np.array([lookup(value) for value in found])
-    small = np.abs(table).max() < 2**15
-    return table.astype(np.int16 if small else np.int64)[np.searchsorted(found, values)]
+def _map_values(values: np.ndarray, lookup: Callable[[int], int | Sequence[int]]) -> np.ndarray:
+    """Call ``lookup`` once for each distinct value. If it gives lists, they form a last axis."""
+    labels = distinct(values)
+    table = np.array([lookup(label) for label in labels])
+    fits_int16 = np.abs(table).max() <= np.iinfo(np.int16).max
+    table = table.astype(np.int16 if fits_int16 else np.int64)
+    return table[np.searchsorted(labels, values)]

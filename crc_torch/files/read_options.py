@@ -1,24 +1,32 @@
 """The options that say how to read a user's files, where the files leave that open."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any
 
 from ..calibration.checks import check_choice
 
-MEANINGS = ("absent", "present", "unknown")
+_LABEL_MEANINGS = ("absent", "present", "unknown")
 CHOICES = {
-    "blank": MEANINGS,
-    "minus_one": MEANINGS,
+    "blank": _LABEL_MEANINGS,
+    "minus_one": _LABEL_MEANINGS,
     "palette": ("index", "colour"),
     "unanswerable": ("empty", "skip"),
 }
-# The label of void entries, once the user's own numbers have been mapped to channels.
+# The label of entries that are ignored, once the user's own numbers have been mapped to channels.
 VOID = -100
+
+# These describe the files of one run, so a calibration does not pass them on to other files.
+_NOT_REUSABLE = ("where", "ranks", "lengths")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Each is a flag of the command line and a key of a config's ``[data]``. None is unstated."""
+    """How to read the files. An option that is None was not stated, and may be inferred.
+
+    Each is a flag of the command line, whose ``--help`` explains it, and a key of a config's
+    ``[data]``.
+    """
 
     pair_by: str | None = None
     id_column: str | None = None
@@ -41,32 +49,40 @@ class ReadOptions:
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             check_choice(name, getattr(self, name), (None, *choices))
-        how = self.pair_by
-        if how not in (None, "name", "position") and not str(how).startswith("pattern:"):
-            raise ValueError(f"--pair-by must be name, position or pattern:REGEX; got {how!r}.")
-        if self.scale is not None and not 0 < self.scale < float("inf"):
+        is_pattern = str(self.pair_by).startswith("pattern:")
+        if self.pair_by not in (None, "name", "position") and not is_pattern:
+            raise ValueError(
+                f"--pair-by must be name, position or pattern:REGEX; got {self.pair_by!r}."
+            )
+        if self.scale is not None and not 0 < self.scale < math.inf:
             raise ValueError(f"--scale must be a positive number; got {self.scale}.")
         for name in ("mask_cut", "channel"):
-            if (value := getattr(self, name)) is not None and not value >= 0:
+            value = getattr(self, name)
+            if value is not None and not value >= 0:  # this refuses NaN too
                 raise ValueError(f"{flag(name)} cannot be {value}.")
 
     def stated(self) -> dict[str, Any]:
-        return {name: value for name in READ_OPTIONS if (value := getattr(self, name)) is not None}
+        """Return the read options that have a value."""
+        values = {name: getattr(self, name) for name in READ_OPTIONS}
+        return {name: value for name, value in values.items() if value is not None}
 
 
 READ_OPTIONS = tuple(field.name for field in fields(ReadOptions))
 
 
 def flag(option: str) -> str:
+    """Spell an option as a flag: ``pair_by`` is ``--pair-by``."""
     return "--" + option.replace("_", "-")
 
 
 def reusable(reading: dict[str, Any]) -> dict[str, Any]:
-    """The part of a calibration's reading that also holds for other examples."""
-    return {
+    """Return those of a calibration's read options that also hold for other examples."""
+    options = {
         name: value
         for name, value in reading.items()
-        if name in READ_OPTIONS
-        and name not in ("where", "ranks", "lengths")
-        and (name, value) != ("pair_by", "position")
+        if name in READ_OPTIONS and name not in _NOT_REUSABLE
     }
+    # That two files were in the same order says nothing about the next two.
+    if options.get("pair_by") == "position":
+        del options["pair_by"]
+    return options

@@ -1,8 +1,9 @@
 """The table of tasks: from a name and files to a predictor and its data."""
 
 import shlex
-from dataclasses import replace
+from typing import Any
 
+from ..calibration.checks import by_interface, option
 from ..calibration.result import Calibration
 from ..guarantees.learn_then_test import Precision
 from ..guarantees.shift import CovariateShift
@@ -29,18 +30,29 @@ TASKS: dict[str, type[FileDataset]] = {
     "retrieval": RetrievalFiles,
     "detection": DetectionFiles,
 }
+# The fields of a request that only some of the tasks take.
 OPTIONS = frozenset().union(*(reader.options for reader in TASKS.values()))
 
 
 def open_task(request: Request) -> tuple[Predictor, FileDataset]:
-    """The predictor and the data that ``request`` describes."""
+    """Return the predictor and the data that ``request`` describes."""
     reader = TASKS[request.task]
-    for option in sorted(OPTIONS - reader.options):
-        if getattr(request, option) != getattr(Request, option):
-            raise ValueError(f"The task {request.task} has no use for the option {option}.")
+    for name in sorted(OPTIONS - reader.options):
+        default = getattr(Request, name)
+        if getattr(request, name) != default:
+            raise ValueError(f"The task {request.task} has no use for the option {_spell(name)}.")
     if request.need_labels and request.labels is None and not reader.holds_labels:
         raise ValueError(f"The task {request.task} needs labels (--labels).")
     return reader.open(request)
+
+
+def _spell(name: str) -> str:
+    """Spell a field of a request as the user gave it."""
+    if name == "check_alignment":
+        return by_interface(python=name, command_line="--no-alignment-check")
+    if name == "logits":
+        return by_interface(python=name, command_line="--logits or --probabilities")
+    return option(name)
 
 
 def reopen(
@@ -51,10 +63,30 @@ def reopen(
     *,
     need_labels: bool,
 ) -> tuple[Predictor, FileDataset]:
-    """The calibrated predictor that a calibration file describes, and new data for it.
+    """Return the calibrated predictor that a calibration file describes, and new data for it.
 
-    The data is read as the calibration's was, apart from what is ``stated``.
+    The data are read as the calibration set was, apart from the options that are ``stated``.
     """
+    _check_needs_no_code(calibration, need_labels)
+    try:
+        reused = _reused_options(calibration, stated)
+        fields = _request_fields(calibration, reused, stated)
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
+        raise ValueError(f"The calibration's settings are damaged ({error!r}).") from None
+    if reused:
+        flags = [f"{flag(name)} {shlex.quote(str(value))}" for name, value in reused.items()]
+        log_inferred(f"Where they apply, the calibration's options were used: {' '.join(flags)}")
+
+    fields["labels"] = labels
+    fields["need_labels"] = need_labels
+    request = Request(task=calibration.task, scores=scores, alpha=calibration.alpha, **fields)
+    predictor, data = open_task(request)
+    predictor.calibration = calibration
+    return predictor, data
+
+
+def _check_needs_no_code(calibration: Calibration, need_labels: bool) -> None:
+    """Refuse a calibration that depends on a user's function, which its file cannot hold."""
     if calibration.task not in TASKS or calibration.rule == CovariateShift.rule:
         raise ValueError(
             f"A calibration of the task {calibration.task} with the guarantee {calibration.rule} "
@@ -62,22 +94,30 @@ def reopen(
         )
     if need_labels and calibration.settings.get("tokenizer", "squad") != "squad":
         raise ValueError("This calibration scores F1 with a custom tokeniser: evaluate in Python.")
-    try:
-        options = TASKS[calibration.task].requested(calibration.settings)
-        stored = reusable(calibration.settings.get("reading", {}))
-        reused = {name: value for name, value in stored.items() if getattr(stated, name) is None}
-        # An order that was stated holds even where the files allow another.
-        firm = {"axis_order"} - set(calibration.settings.get("inferred", ()))
-        options |= ReadOptions(**reused).stated() | stated.stated()
-        options["reused"] = frozenset(reused.keys() - firm)
-        if calibration.rule == Precision.rule:
-            options["guarantee"] = Precision(delta=calibration.details["delta"])
-    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
-        raise ValueError(f"The calibration's settings are damaged ({error!r}).") from None
-    if reused:
-        flags = (f"{flag(name)} {shlex.quote(str(value))}" for name, value in reused.items())
-        log_inferred(f"Where they apply, the calibration's options were used: {' '.join(flags)}")
-    request = Request(task=calibration.task, scores=scores, alpha=calibration.alpha, **options)
-    predictor, data = open_task(replace(request, labels=labels, need_labels=need_labels))
-    predictor.calibration = calibration
-    return predictor, data
+
+
+def _reused_options(calibration: Calibration, stated: ReadOptions) -> dict[str, Any]:
+    """Return the calibration's read options that hold for new data, and are not stated anew."""
+    stored = reusable(calibration.settings.get("reading", {}))
+    return {name: value for name, value in stored.items() if getattr(stated, name) is None}
+
+
+def _request_fields(
+    calibration: Calibration, reused: dict[str, Any], stated: ReadOptions
+) -> dict[str, Any]:
+    """Return the fields of a request that rebuilds the calibration's predictor."""
+    fields = TASKS[calibration.task].requested(calibration.settings)
+    fields |= ReadOptions(**reused).stated()
+    fields |= stated.stated()
+
+    # A reused option applies only where it fits the new files. But an axis order that the user
+    # stated at calibration holds even where the files allow another.
+    optional = set(reused)
+    inferred = set(calibration.settings.get("inferred", ()))
+    if "axis_order" not in inferred:
+        optional.discard("axis_order")
+    fields["reused"] = frozenset(optional)
+
+    if calibration.rule == Precision.rule:
+        fields["guarantee"] = Precision(delta=calibration.details["delta"])
+    return fields

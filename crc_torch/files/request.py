@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from ..calibration.checks import option
 from ..calibration.guarantee import Guarantee
 from ..guarantees.high_probability import HighProbability
 from ..guarantees.quantile import Quantile
@@ -13,15 +14,28 @@ from .formats.sheets import Sheet
 from .read_options import ReadOptions
 from .score_range import ScoreSummary
 
+# The fields of a request that every task takes whose scores are tensors.
 TENSOR_OPTIONS = frozenset({"labels", "logits", "grid", "transform", "check_alignment"})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request(ReadOptions):
-    """Stored outputs and what to do with them. ``logits=None`` lets the whole input decide.
+    """A model's stored outputs, and what to do with them.
 
-    ``reused`` names the options of the reading that come from a calibration, and is None while one
-    is being made. Only then is anything inferred that changes what the scores mean.
+    A field that is not listed here is a read option, or the predictor's argument of that name.
+
+    Attributes:
+        reused: The names of the read options that come from a stored calibration. It is None while
+            a calibration is being made, and only then may a reader infer anything that changes
+            what the scores mean.
+        task: A key of ``registry.TASKS``.
+        scores: The file or folder of the model's outputs.
+        labels: The file or folder of the labels.
+        need_labels: False where prediction sets are only written, and no loss is computed.
+        logits: Whether the scores are logits. With None, the range of all the scores decides.
+        classes: The classes in the order of the model's outputs, or a file that lists them.
+        hierarchy: A hierarchy, or its file.
+        names: A file with a readable name for each id of the hierarchy.
     """
 
     reused: frozenset[str] | None = None
@@ -38,7 +52,8 @@ class Request(ReadOptions):
     multiclass: bool = False
     per_class: bool = False
     ignore_index: int | None = None
-    resize: Literal["input", "none"] = "input"  # a map of another size gets a note of its own
+    # The reader itself reports a score map whose size differs from its mask's.
+    resize: Literal["input", "none"] = "input"
     spatial_dims: int | None = None
     class_axis: int | None = None
     background: int | Literal["none"] | None = None
@@ -49,16 +64,17 @@ class Request(ReadOptions):
     hierarchy: str | Hierarchy | None = None
     names: str | None = None
 
-    def is_stated(self, option: str) -> bool:
-        """Whether this very command gives it, so that it must apply."""
-        return getattr(self, option) is not None and option not in (self.reused or ())
+    def is_stated(self, name: str) -> bool:
+        """Say whether this very command gives the option ``name``, which then has to apply."""
+        is_reused = self.reused is not None and name in self.reused
+        return getattr(self, name) is not None and not is_reused
 
-    def columns(self, sheet: Sheet, option: str) -> list[int]:
-        """Those that ``option`` names. A calibration's may be absent from other files."""
-        names = getattr(self, option)
-        return (
-            sheet.columns(names) if self.is_stated(option) else sheet.find(names) if names else []
-        )
+    def columns(self, sheet: Sheet, name: str) -> list[int]:
+        """Return the columns that an option lists. If it is reused, they may be absent."""
+        headings = getattr(self, name)
+        if self.is_stated(name):
+            return sheet.columns(headings)
+        return sheet.find(headings) if headings else []
 
     def labels_path(self) -> Path:
         if self.labels is None:
@@ -66,12 +82,13 @@ class Request(ReadOptions):
         return Path(self.labels)
 
     def tensor_options(self, survey: ScoreSummary) -> dict[str, Any]:
-        """The arguments that every predictor of tensors takes."""
+        """Return the arguments that every predictor of tensors takes."""
+        logits = self.logits
+        if logits is None and self.scale:  # only probabilities are stored with a scale
+            logits = False
         return {
             "alpha": self.alpha,
-            "from_logits": survey.are_logits(
-                self.scores, False if self.scale and self.logits is None else self.logits
-            ),
+            "from_logits": survey.are_logits(self.scores, logits),
             "grid": self.grid,
             "transform": self.transform,
             "guarantee": self.guarantee,
@@ -80,11 +97,11 @@ class Request(ReadOptions):
 
 
 def guarantee_of(quantile: float | None, delta: float | None, method: Any) -> Guarantee | None:
-    """The guarantee that a command's flags or a config's keys ask for."""
+    """Return the guarantee that flags or a config's keys ask for, or None for the default one."""
     if quantile is not None and delta is not None:
-        raise ValueError("Choose one of quantile and delta.")
+        raise ValueError(f"Choose one of {option('quantile')} and {option('delta')}.")
     if delta is not None:
         return HighProbability(delta=delta, method=method or "hoeffding-bentkus")
     if method is not None:
-        raise ValueError("method needs delta.")
+        raise ValueError(f"{option('method')} needs {option('delta')}.")
     return None if quantile is None else Quantile(beta=quantile)

@@ -1,4 +1,4 @@
-"""Telling probabilities from logits, by one look at all of the scores."""
+"""Telling probabilities from logits, by one pass over all of the scores."""
 
 import math
 from collections.abc import Iterable
@@ -9,18 +9,49 @@ import numpy as np
 from .formats.text import FileError, warn_ambiguous
 
 # Probabilities leave [0, 1] by less than this through rounding, even in bfloat16.
-_OVERSHOOT = 0.01
+_LARGEST_OVERSHOOT = 0.01
+# Up to this, they are clipped without a warning.
+_NEGLIGIBLE_OVERSHOOT = 1e-5
 
 
 @dataclass
 class ScoreSummary:
-    """What one look at all of the scores shows."""
+    """What one pass over all of the scores shows, so that every batch is read in the same way.
+
+    Attributes:
+        low: The lowest score.
+        high: The highest score.
+        binary: Whether there are no more than two distinct values.
+        dtype: float64 if all the scores are, and else float32.
+        clipped: Whether :meth:`settle` clips to [0, 1]. :meth:`are_logits` sets it.
+    """
 
     low: float
     high: float
-    binary: bool  # no more than two distinct values
+    binary: bool
     dtype: type
     clipped: bool = False
+
+    @staticmethod
+    def of(parts: Iterable[tuple[str, np.ndarray]]) -> "ScoreSummary":
+        """Summarise scores that come piece by piece, each after the name of its file."""
+        extremes: set[float] = set()
+        binary = True
+        dtype: type = np.float64
+        for name, scores in parts:
+            low = float(scores.min())
+            high = float(scores.max())
+            if math.isnan(high):
+                index = tuple(np.argwhere(np.isnan(scores))[0].tolist())
+                raise FileError(f"{name}: the score at {index} is NaN.")
+            extremes |= {low, high}
+            if len(extremes) > 2:
+                binary = False
+            if binary:
+                binary = bool(((scores == low) | (scores == high)).all())
+            if scores.dtype != np.float64:
+                dtype = np.float32
+        return ScoreSummary(min(extremes), max(extremes), binary, dtype)
 
     @property
     def overshoot(self) -> float:
@@ -28,54 +59,53 @@ class ScoreSummary:
         return max(-self.low, self.high - 1, 0.0)
 
     def are_logits(self, source: str, stated: bool | None) -> bool:
-        """What was ``stated``, if the scores allow it, and else what they look like."""
-        span = f"{source}: the scores run from {self.low:.8g} to {self.high:.8g}"
-        like_probabilities = self.overshoot <= _OVERSHOOT
-        logits = not like_probabilities if stated is None else stated
-        if not logits and not like_probabilities:
-            raise FileError(
-                f"{span}, but probabilities in [0, 1] are expected (from_logits=False)."
-            )
-        if logits and like_probabilities:
-            warn_ambiguous(f"{span} like probabilities, but are read as logits.")
-        elif logits and stated is None and self.low >= -1:
-            warn_ambiguous(
-                f"{span}, and are read as logits. Pass --logits to confirm. If they are "
-                "probabilities, bring them into [0, 1] and pass --probabilities"
-                + (", or --scale 100 for percentages." if self.low >= 0 else ".")
-            )
-        elif not logits and stated is None and self.overshoot > 1e-5:
-            warn_ambiguous(
-                f"{span}, and are clipped to [0, 1]. Pass --probabilities to confirm, or --logits."
-            )
+        """Decide whether the scores are logits, and so whether they will be clipped.
+
+        Args:
+            source: The scores' file or folder, for messages.
+            stated: The user's answer, which counts if the range allows it. With None, the range
+                decides.
+        """
+        score_range = f"{source}: the scores run from {self.low:.8g} to {self.high:.8g}"
+        like_probabilities = self.overshoot <= _LARGEST_OVERSHOOT
+        if stated is None:
+            logits = not like_probabilities
+            self._warn_if_unclear(score_range, logits)
+        else:
+            logits = stated
+            if not logits and not like_probabilities:
+                raise FileError(
+                    f"{score_range}, but probabilities in [0, 1] are expected (from_logits=False)."
+                )
+            if logits and like_probabilities:
+                warn_ambiguous(f"{score_range} like probabilities, but are read as logits.")
         if self.binary:
             warn_ambiguous(
                 f"{source}: the scores are already binary, like 0/1, so there is no threshold to "
-                "tune. Are --scores and --labels swapped, or were the scores cut before saving?"
+                "tune. Are --scores and --labels swapped, or were the scores thresholded before "
+                "saving?"
             )
         self.clipped = not logits and self.overshoot > 0
         return logits
 
     def settle(self, scores: np.ndarray) -> np.ndarray:
-        """``scores`` in the one dtype of the whole input, with no probability outside [0, 1]."""
+        """Return a batch in the dtype of the whole input, with no probability outside [0, 1]."""
         scores = scores.astype(self.dtype, copy=False)
         return scores.clip(0, 1) if self.clipped else scores
 
-    @staticmethod
-    def of(parts: Iterable[tuple[str, np.ndarray]]) -> "ScoreSummary":
-        """``parts``: the scores piece by piece, each with the name of its file."""
-        extremes: set[float] = set()
-        binary = all_float64 = True
-        for name, scores in parts:
-            low, high = float(scores.min()), float(scores.max())
-            if math.isnan(high):
-                at = tuple(np.argwhere(np.isnan(scores))[0].tolist())
-                raise FileError(f"{name}: the score at {at} is NaN.")
-            extremes |= {low, high}
-            binary = (
-                binary and len(extremes) < 3 and bool(((scores == low) | (scores == high)).all())
+    def _warn_if_unclear(self, score_range: str, logits: bool) -> None:
+        """Ask the user to confirm an inference that the range does not make certain."""
+        # Real logits nearly always reach below −1. Percentages and similarities do not.
+        if logits and self.low >= -1:
+            remedy = "bring them into [0, 1] and pass --probabilities"
+            if self.low >= 0:
+                remedy += ", or --scale 100 for percentages"
+            warn_ambiguous(
+                f"{score_range}, and are read as logits. Pass --logits to confirm. If they are "
+                f"probabilities, {remedy}."
             )
-            all_float64 &= scores.dtype == np.float64
-        return ScoreSummary(
-            min(extremes), max(extremes), binary, np.float64 if all_float64 else np.float32
-        )
+        elif not logits and self.overshoot > _NEGLIGIBLE_OVERSHOOT:
+            warn_ambiguous(
+                f"{score_range}, and are clipped to [0, 1]. Pass --probabilities to confirm, or "
+                "--logits."
+            )
