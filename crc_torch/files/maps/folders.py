@@ -9,42 +9,63 @@ import numpy as np
 from ..formats.images import suffix_of
 from ..formats.text import FileError, listed, log_inferred, warn_ambiguous
 
-_CLUTTER = ("thumbs.db", "desktop.ini", "__macosx")
-# What tools leave beside their maps, and the data of a detached header.
-_COMPANIONS = (".pkl", ".json", ".raw", ".zraw", ".raw.gz", ".aux.xml", ".tfw")
+# Operating systems leave these in folders.
+_SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx")
+# Tools leave these beside their maps, or keep the data of a detached header in them.
+_COMPANION_SUFFIXES = (".pkl", ".json", ".raw", ".zraw", ".raw.gz", ".aux.xml", ".tfw")
 
 
 def find_maps(folder: Path) -> list[str]:
-    """The relative paths of the images, volumes and arrays below ``folder``, sorted."""
-
-    def wanted(name: str) -> bool:
-        return not name.startswith(".") and name.lower() not in _CLUTTER
-
-    def fail(error: OSError) -> None:
-        raise error
-
-    files = []
-    for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
-        folders[:] = filter(wanted, folders)
-        files += [Path(parent, name).relative_to(folder) for name in filter(wanted, names)]
+    """Return the sorted relative paths of the images, volumes and arrays below ``folder``."""
+    files = _visible_files(folder)
     maps = sorted(file.as_posix() for file in files if suffix_of(file))
-    if others := sorted(file.as_posix() for file in files if not suffix_of(file)):
-        tell = (
-            log_inferred
-            if all(name.lower().endswith(_COMPANIONS) for name in others)
-            else warn_ambiguous
+    ignored = sorted(file.as_posix() for file in files if not suffix_of(file))
+    if ignored:
+        message = (
+            f"In {folder}, these are of no known image format and were ignored: {listed(ignored)}."
         )
-        tell(f"In {folder}, these are of no known image format and were ignored: {listed(others)}.")
+        if all(name.lower().endswith(_COMPANION_SUFFIXES) for name in ignored):
+            log_inferred(message)
+        else:
+            warn_ambiguous(message)
     if not maps:
         raise FileError(f"{folder}: holds no image, volume or array files.")
     return maps
 
 
 def images_by_folder(source: str, ids: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
-    """The images in a folder for each class, and their classes: as in ``ids``, or sorted."""
+    """List the images of a data set that has a folder for each class, such as ``cat/1.jpg``.
+
+    Args:
+        ids: The folders' names in the order of the classes. By default they are sorted.
+
+    Returns:
+        The relative paths of the n images, and their (n,) class indices.
+    """
     files = find_maps(Path(source))
-    owners = [name.partition("/")[0] for name in files]
-    index = {key: k for k, key in enumerate(ids or sorted(set(owners)))}
-    if unknown := sorted(set(owners) - index.keys()):
+    folders = [name.partition("/")[0] for name in files]
+    if not ids:
+        ids = sorted(set(folders))
+    class_of_folder = {folder: k for k, folder in enumerate(ids)}
+    unknown = sorted(set(folders) - class_of_folder.keys())
+    if unknown:
         raise FileError(f"{source}: these are not folders of known classes: {listed(unknown)}.")
-    return files, np.array([index[owner] for owner in owners])
+    return files, np.array([class_of_folder[folder] for folder in folders])
+
+
+def _visible_files(folder: Path) -> list[Path]:
+    """Return the relative paths of all files below ``folder``, but for hidden and system files."""
+
+    def raise_error(error: OSError) -> None:
+        # By default, os.walk skips a folder that it cannot read.
+        raise error
+
+    files = []
+    for parent, subfolders, names in os.walk(folder, onerror=raise_error, followlinks=True):
+        subfolders[:] = filter(_is_visible, subfolders)
+        files += [Path(parent, name).relative_to(folder) for name in names if _is_visible(name)]
+    return files
+
+
+def _is_visible(name: str) -> bool:
+    return not name.startswith(".") and name.lower() not in _SYSTEM_FILES

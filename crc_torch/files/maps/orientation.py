@@ -1,171 +1,233 @@
-"""Bringing a map and its mask into one frame: by their headers, or by the order of their axes.
+"""Giving a mask the orientation of its score map, by their headers or by an order of axes.
 
-Arrays here are (channels, …).
+All arrays here are (channels, …). An *affine* is the (4, 4) matrix in a volume's header, which
+takes voxel indices to millimetres.
 """
 
 import re
-from collections.abc import Callable, Sequence
-from itertools import permutations
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...tensors import nearest
-from ..formats.text import log_inferred, warn_ambiguous
+from ..formats.text import log_inferred
 
-_SIDE = 24  # of the grid on which two readings are compared
+# Two directions count as equal if their cosines differ by no more than this.
+_DIRECTION_TOLERANCE = 0.02
+_HALF_VOXEL = 0.501  # with room for rounding
+# A resampler may end its grid up to a voxel early.
+_REACH_AFTER_RESAMPLING = 1.5
+_ADVICE = "Resample one onto the other or, to pair voxels by index, pass --axis-order same."
 
 
-class Order(NamedTuple):
-    """For each spatial axis of the scores: the mask's axis, and whether that runs the other way."""
+class OrientedPair(NamedTuple):
+    """A score map and its mask in one orientation, both (channels, …) and with their raw values.
+
+    Their shapes may still differ, if one of them was resized.
+    """
+
+    scores: np.ndarray
+    mask: np.ndarray
+    aligned_by_headers: bool
+
+
+class AxisOrder(NamedTuple):
+    """The option ``--axis-order``: how to transpose and flip a mask so that it fits its scores.
+
+    Attributes:
+        axes: For each spatial axis of the scores, the mask's axis that corresponds to it.
+        flips: The spatial axes of the scores along which the mask runs the other way.
+
+    >>> AxisOrder.parse("1,2f,0", 3)
+    AxisOrder(axes=(1, 2, 0), flips=(1,))
+    >>> str(AxisOrder((2, 1, 0)))
+    'reversed'
+    """
 
     axes: tuple[int, ...]
     flips: tuple[int, ...] = ()
 
     @staticmethod
-    def of(text: str, dims: int) -> "Order":
-        if text in ("same", "reversed"):
-            return Order(tuple(range(dims))[:: 1 if text == "same" else -1])
+    def parse(text: str, n_axes: int) -> "AxisOrder":
+        same = tuple(range(n_axes))
+        if text == "same":
+            return AxisOrder(same)
+        if text == "reversed":
+            return AxisOrder(same[::-1])
+
         parts = text.replace(" ", "").split(",")
-        axes = [int(part[0]) if re.fullmatch(r"\df?", part) else -1 for part in parts]
-        if sorted(axes) != list(range(dims)):
-            example = ",".join(map(str, reversed(range(dims))))
+        axes = tuple(int(part[0]) for part in parts if re.fullmatch(r"\df?", part))
+        if len(axes) < len(parts) or sorted(axes) != list(same):
+            example = ",".join(map(str, reversed(same)))
             raise ValueError(
-                f"--axis-order must be same, reversed, or these maps' {dims} axes in some order, "
+                f"--axis-order must be same, reversed, or these maps' {n_axes} axes in some order, "
                 f"such as {example}f, where f flips one; got {text!r}."
             )
-        return Order(tuple(axes), tuple(k for k, part in enumerate(parts) if part.endswith("f")))
+        flips = tuple(k for k, part in enumerate(parts) if part.endswith("f"))
+        return AxisOrder(axes, flips)
 
     def __str__(self) -> str:
-        named = [word for word in ("same", "reversed") if self == self.of(word, len(self.axes))]
-        parts = (f"{axis}{'f' * (k in self.flips)}" for k, axis in enumerate(self.axes))
-        return named[0] if named else ",".join(parts)
+        for word in ("same", "reversed"):
+            if self == self.parse(word, len(self.axes)):
+                return word
+        parts = [f"{axis}f" if k in self.flips else str(axis) for k, axis in enumerate(self.axes)]
+        return ",".join(parts)
 
-    def apply(self, labels: np.ndarray) -> np.ndarray:
-        turned = labels.transpose(0, *(axis + 1 for axis in self.axes))
-        return np.flip(turned, tuple(k + 1 for k in self.flips))
+    def apply(self, mask: np.ndarray) -> np.ndarray:
+        transposed = mask.transpose(0, *(axis + 1 for axis in self.axes))
+        return np.flip(transposed, tuple(k + 1 for k in self.flips))
 
-    def mask_size(self, size: Sequence[int]) -> tuple[int, ...]:
-        """The size, in its own order, of a mask that fits scores of this ``size``."""
-        return tuple(size[k] for k in np.argsort(self.axes))
+    def mask_shape(self, score_shape: Sequence[int]) -> tuple[int, ...]:
+        """Return the spatial shape that :meth:`apply` turns into ``score_shape``."""
+        return tuple(score_shape[k] for k in np.argsort(self.axes))
 
 
-def by_headers(
-    scores: np.ndarray, labels: np.ndarray, mine: np.ndarray, theirs: np.ndarray, *, whole: bool
+def align_by_headers(
+    scores: np.ndarray,
+    mask: np.ndarray,
+    score_affine: np.ndarray,
+    mask_affine: np.ndarray,
+    *,
+    keep_score_grid: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both with each labelled voxel beside the score that its centre falls in.
+    """Put each voxel of the mask beside the score that its centre falls in.
 
-    ``mine`` and ``theirs`` are their affines. With ``whole``, the scores must keep their own grid.
+    The mask is transposed and flipped, and loses any empty margin that the scores do not cover.
+    The scores are resampled by nearest neighbour, but not along an axis where both cover the same
+    extent, since the predictor resizes those itself.
+
+    Args:
+        keep_score_grid: Refuse to resample the scores, because a transform has to see them whole.
+
+    Returns:
+        The scores and the mask, each with three spatial axes at least.
     """
-    scores, labels = (x.reshape(*x.shape, *[1] * (4 - x.ndim)) for x in (scores, labels))
-    ways = _ways(mine), _ways(theirs)
-    directions = [a[:3, :3] / np.linalg.norm(a[:3, :3], axis=0) for a in (mine, theirs)]
-    parallel = np.allclose(directions[0], directions[1], atol=0.02)
-    turn = directions[0].T @ directions[1]
-    axes = np.abs(turn).argmax(1)
-    refusal = "Resample one onto the other or, to pair voxels by index, pass --axis-order same."
-    told = f"their orientations disagree ({ways[0]} and {ways[1]})"
-    if not np.allclose(np.abs(turn), np.eye(3)[axes], atol=0.02) or len(set(axes.tolist())) < 3:
-        raise ValueError(f"{told}, and one is tilted against the other. {refusal}")
+    scores = _as_volume(scores)
+    mask = _as_volume(mask)
+    axes = _match_axes(score_affine, mask_affine)
+    mask_to_scores = np.linalg.solve(score_affine, mask_affine)
+    mask = mask.transpose(0, *(axes.mask_axes + 1), *range(4, mask.ndim))
+    n_labelled = np.count_nonzero(mask)
+    grids_differ = not axes.are_parallel
 
-    to_scores = np.linalg.solve(mine, theirs)
-    labels = labels.transpose(0, *(axes + 1), *range(4, labels.ndim))
-    moved, true = not parallel, np.count_nonzero(labels)
-    for k, axis in enumerate(axes):
-        have, size = scores.shape[k + 1], labels.shape[k + 1]
-        centres = to_scores[k, axis] * np.arange(size) + to_scores[k, 3]
-        if turn[k, axis] < 0:
-            centres, labels = centres[::-1], np.flip(labels, k + 1)
-        stretched = nearest(np.arange(size), size, have)
-        if np.abs(centres - stretched).max() <= 0.501:
+    for k, mask_axis in enumerate(axes.mask_axes):
+        array_axis = k + 1
+        n_scores = scores.shape[array_axis]
+        n_voxels = mask.shape[array_axis]
+
+        # The centres of the mask's voxels along this axis, as fractional indices into the scores.
+        step = mask_to_scores[k, mask_axis]
+        centres = step * np.arange(n_voxels) + mask_to_scores[k, 3]
+        if axes.is_flipped[k]:
+            centres = centres[::-1]
+            mask = np.flip(mask, array_axis)
+        if _is_plain_resize(centres, n_scores):
             continue
-        # A resampler may end its grid up to a voxel early.
-        reach = 0.501 if abs(abs(to_scores[k, axis]) - 1) < 1e-3 else 1.5
-        inside = (centres > -reach) & (centres < have - 1 + reach)
-        labels, moved = labels.compress(inside, k + 1), True
-        if not inside.any() or np.count_nonzero(labels) < true:
-            problem = "their headers differ" if parallel else told
+
+        grids_differ = True
+        is_covered = _covered_by_scores(centres, step, n_scores)
+        mask = mask.compress(is_covered, array_axis)
+        if not is_covered.any() or np.count_nonzero(mask) < n_labelled:
+            problem = "their headers differ"
+            if not axes.are_parallel:
+                problem = _describe_disagreement(score_affine, mask_affine)
             raise ValueError(
                 f"{problem}, and by them the scores cover only a part of what is labelled. "
-                f"{refusal}"
+                f"{_ADVICE}"
             )
-        closest = np.floor(centres[inside] + 0.5).astype(int).clip(0, have - 1)
-        if whole and not np.array_equal(closest, np.arange(have)):
+
+        closest = np.floor(centres[is_covered] + 0.5).astype(int).clip(0, n_scores - 1)
+        if keep_score_grid and not np.array_equal(closest, np.arange(n_scores)):
             raise ValueError(
                 "their headers give them other grids, and a transform must see the scores on "
-                f"their own. {refusal}"
+                f"their own. {_ADVICE}"
             )
-        scores = scores.take(closest, k + 1)
-    if moved or scores.shape[1:4] != labels.shape[1:4]:
+        scores = scores.take(closest, array_axis)
+
+    if grids_differ or scores.shape[1:4] != mask.shape[1:4]:
         log_inferred("Volumes and masks lie on other grids, and were aligned by their headers.")
-    return scores, labels
+    return scores, mask
 
 
-def may_have_lost_origin(mine: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether two affines differ, though their axes point the same way, and one starts at 0."""
-    differ = _ways(mine) == _ways(theirs) and not np.allclose(mine, theirs, atol=0.01)
-    return differ and not (mine[:3, 3].any() and theirs[:3, 3].any())
+def may_have_lost_origin(score_affine: np.ndarray, mask_affine: np.ndarray) -> bool:
+    """Say whether two affines differ, though their axes point the same way, and one starts at 0."""
+    if _orientation_code(score_affine) != _orientation_code(mask_affine):
+        return False
+    if np.allclose(score_affine, mask_affine, atol=0.01):
+        return False
+    both_have_origins = score_affine[:3, 3].any() and mask_affine[:3, 3].any()
+    return not both_have_origins
 
 
-def _ways(affine: np.ndarray) -> str:
-    """Where the axes point, such as RAS."""
-    nearest = np.abs(affine[:3, :3]).argmax(0)
-    return "".join(("LPI", "RAS")[int(affine[a, k] > 0)][a] for k, a in enumerate(nearest))
+class _AxisMatch(NamedTuple):
+    """How the axes of two volumes correspond.
+
+    Attributes:
+        mask_axes: (3,), the mask's axis that lies along each axis of the scores.
+        is_flipped: (3,), whether that axis of the mask runs the other way.
+        are_parallel: Whether the mask needs neither to be transposed nor to be flipped.
+    """
+
+    mask_axes: np.ndarray
+    is_flipped: np.ndarray
+    are_parallel: bool
 
 
-def choose_order(
-    pairs: Callable[[Order], list[tuple[np.ndarray, np.ndarray]]], dims: int, *, from_nnunet: bool
-) -> Order:
-    """The order under which a sample's scores and labels fit, where no header compares them."""
-    usual = [Order.of(word, dims) for word in ("same", "reversed")][:: -1 if from_nnunet else 1]
-    samples = {order: pairs(order) for order in usual}
+def _match_axes(score_affine: np.ndarray, mask_affine: np.ndarray) -> _AxisMatch:
+    """Find the mask's axis for each axis of the scores, and refuse a tilt between the volumes."""
+    score_directions = _unit_directions(score_affine)
+    mask_directions = _unit_directions(mask_affine)
+    cosines = score_directions.T @ mask_directions  # (axis of the scores, axis of the mask)
+    mask_axes = np.abs(cosines).argmax(1)
 
-    def fitting() -> list[Order]:
-        return [
-            o for o, found in samples.items() if all(s.shape[1:] == y.shape[1:] for s, y in found)
-        ]
-
-    if not fitting():
-        samples |= {o: pairs(o) for o in map(Order, permutations(range(dims))) if o not in samples}
-    orders = fitting() or usual
-    shares = {order: np.array([explained(*pair) for pair in samples[order]]) for order in orders}
-    best = max(orders, key=lambda order: shares[order].mean())
-    clear = all(_beats(shares[best], shares[order]) for order in orders if order != best)
-    best = best if clear else orders[0]
-    told = f"The masks' axes were read with --axis-order {best}"
-    if len(orders) == 1 or (clear and best == usual[0]):
-        log_inferred(f"{told}.")
-    else:
-        why = "which fits the scores best" if clear else "though the scores do not show which fits"
-        others = " or ".join(str(order) for order in orders if order != best)
-        warn_ambiguous(
-            f"{told}, {why}. Their sizes also allow {others}. Pass one of these to confirm it."
+    lie_along_axes = np.allclose(np.abs(cosines), np.eye(3)[mask_axes], atol=_DIRECTION_TOLERANCE)
+    if not lie_along_axes or len(set(mask_axes.tolist())) < 3:
+        raise ValueError(
+            f"{_describe_disagreement(score_affine, mask_affine)}, and one is tilted against the "
+            f"other. {_ADVICE}"
         )
-    return best
+    return _AxisMatch(
+        mask_axes=mask_axes,
+        is_flipped=cosines[np.arange(3), mask_axes] < 0,
+        are_parallel=np.allclose(score_directions, mask_directions, atol=_DIRECTION_TOLERANCE),
+    )
 
 
-def _beats(these: np.ndarray, those: np.ndarray) -> bool:
-    wins, losses = (these > those).sum(), (these < those).sum()
-    return bool(these.mean() > 1.3 * those.mean() + 0.01 and wins > 4 * losses)
+def _as_volume(values: np.ndarray) -> np.ndarray:
+    """Append axes of length 1, until there are three spatial axes."""
+    missing_axes = (1,) * (4 - values.ndim)
+    return values.reshape(values.shape + missing_axes)
 
 
-def explained(scores: np.ndarray, labels: np.ndarray) -> float:
-    """The share of the scores' variance that the labels explain, however they are numbered."""
-    scores, labels = thinned(scores, labels)
-    scores = np.nan_to_num(scores.clip(-1e4, 1e4).astype(np.float64))
-    scores -= scores.mean(1, keepdims=True)
-    _, kinds, sizes = np.unique(labels, axis=1, return_inverse=True, return_counts=True)
-    between = sum((np.bincount(kinds.ravel(), row) ** 2 / sizes).sum() for row in scores)
-    return float(between / max((scores**2).sum(), 1e-30))
+def _unit_directions(affine: np.ndarray) -> np.ndarray:
+    """Return (3, 3), whose columns are the directions in which the volume's axes point."""
+    return affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
 
 
-def thinned(scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Both as (channels, points), at the same even grid of places."""
-    sides = [min(n, _SIDE if labels.ndim > 3 else 4 * _SIDE) for n in labels.shape[1:]]
+def _is_plain_resize(centres: np.ndarray, n_scores: int) -> bool:
+    """Say whether stretching the scores to the mask's length already pairs the right voxels."""
+    stretched = nearest(np.arange(len(centres)), len(centres), n_scores)
+    return bool(np.abs(centres - stretched).max() <= _HALF_VOXEL)
 
-    def at(values: np.ndarray) -> np.ndarray:
-        axes = zip(sides, values.shape[1:], strict=True)
-        places: list[Any] = [nearest(np.arange(side), side, n) for side, n in axes]
-        return values[(slice(None), *np.ix_(*places))].reshape(len(values), -1)
 
-    return at(scores), at(labels)
+def _covered_by_scores(centres: np.ndarray, step: float, n_scores: int) -> np.ndarray:
+    """Flag the ``centres``, which lie ``step`` apart, that have a score close enough to them."""
+    has_same_spacing = abs(abs(step) - 1) < 1e-3
+    reach = _HALF_VOXEL if has_same_spacing else _REACH_AFTER_RESAMPLING
+    return (centres > -reach) & (centres < n_scores - 1 + reach)
+
+
+def _describe_disagreement(score_affine: np.ndarray, mask_affine: np.ndarray) -> str:
+    score_code = _orientation_code(score_affine)
+    mask_code = _orientation_code(mask_affine)
+    return f"their orientations disagree ({score_code} and {mask_code})"
+
+
+def _orientation_code(affine: np.ndarray) -> str:
+    """Name the directions in which the axes point, such as RAS for right, anterior and superior."""
+    code = ""
+    for k, world_axis in enumerate(np.abs(affine[:3, :3]).argmax(0)):
+        letters = "RAS" if affine[world_axis, k] > 0 else "LPI"
+        code += letters[world_axis]
+    return code

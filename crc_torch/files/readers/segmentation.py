@@ -1,6 +1,7 @@
-"""The files of the segmentation task."""
+"""The files of the segmentation task, as batches. ``files.maps`` reads each pair of them."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
@@ -12,68 +13,65 @@ from ...atomic import replacing
 from ...tasks.segmentation import SegmentationPredictor
 from ..dataset import FileDataset, Images
 from ..formats.images import suffix_of, write_mask
+from ..formats.raster import Raster
 from ..formats.text import FileError, naming, warn_ambiguous
 from ..maps.folders import find_maps
-from ..maps.inference import infer
-from ..maps.pairing import Side, pair
-from ..maps.pairs import MapPairs
-from ..maps.scores import squeezed
+from ..maps.inference import infer_options
+from ..maps.pairing import Listing, pair_names
+from ..maps.pairs import MapPairs, open_labels
+from ..maps.scores import long_sides, squeeze_spatial
 from ..output import ARRAYS, JSON, SHEETS, check_not_input, write_array
 from ..request import TENSOR_OPTIONS, Request
 from ..score_range import ScoreSummary
 
-_PREDICTOR = (
+# These options are passed on to the predictor.
+_PREDICTOR_OPTIONS = (
     "multiclass",
     "per_class",
     "spatial_dims",
     "class_axis",
     "background",
     "object_coverage",
+    "ignore_index",
 )
-_BATCH = 2**21  # pixels
-_READING = ("pair_by", "label_map", "mask_cut", "palette", "axis_order", "channel", "scale")
+# A calibration remembers these options, so that later files are read in the same way.
+_READING_OPTIONS = (
+    "pair_by",
+    "label_map",
+    "mask_cut",
+    "palette",
+    "axis_order",
+    "channel",
+    "scale",
+)
+# These options are for a table of run-length codes.
+_TABLE_OPTIONS = ("id_column", "label_columns", "where")
+
+_PIXELS_PER_BATCH = 2**21
 
 
 class SegmentationFiles(FileDataset):
-    """Few maps at a time, so that they may differ in size and need not fit in memory."""
+    """Reads a few maps at a time, so that they may differ in shape and need not fit in memory."""
 
-    options = TENSOR_OPTIONS | {
-        *_PREDICTOR,
-        *_READING,
-        "ignore_index",
-        "id_column",
-        "label_columns",
-        "where",
-    }
+    options = TENSOR_OPTIONS | {*_PREDICTOR_OPTIONS, *_READING_OPTIONS, *_TABLE_OPTIONS}
     has_pictures = True
 
     def __init__(self, request: Request) -> None:
-        self._pairs = pairs = infer(MapPairs.open(request))
-        pairs.decode_ahead()
-        self.request, self.names = pairs.request, pairs.scores.names
+        self._pairs = infer_options(MapPairs.open(request))
+        self._pairs.decode_ahead()
+        self.request = self._pairs.request
+        self.names = self._pairs.scores.names
         self.reading = {
-            key: value for key, value in pairs.request.stated().items() if key in _READING
+            name: value for name, value in self.request.stated().items() if name in _READING_OPTIONS
         }
-        self.stacks = False  # whether a map has an axis that may hold slices or channels
-        self.survey = ScoreSummary.of(
-            (pairs.scores.where(i), self._scores(i)) for i in range(len(self.names))
-        )
+        # Whether some map has a third axis, which may hold either slices or channels.
+        self._has_ambiguous_axis = False
+        self._summary = ScoreSummary.of(self._scan_scores())
 
     @classmethod
     def open(cls, request: Request) -> tuple[SegmentationPredictor, FileDataset]:
         data = cls(request)
-        request = data.request
-        if (
-            (request.transform or request.object_coverage)
-            and not request.spatial_dims
-            and data.stacks
-        ):
-            warn_ambiguous(
-                f"{request.scores}: the maps have three axes, and each is taken as one "
-                "volume. Pass --spatial-dims 2 for separate slices or channels, or 3 to confirm."
-            )
-        options = {key: getattr(request, key) for key in (*_PREDICTOR, "resize", "ignore_index")}
-        return SegmentationPredictor(**options, **request.tensor_options(data.survey)), data
+        return data._build_predictor(), data
 
     @classmethod
     def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
@@ -82,71 +80,121 @@ class SegmentationFiles(FileDataset):
 
     @staticmethod
     def images(request: Request) -> Images:
-        folder, labels = Path(request.scores), MapPairs.labels_of(request)
-        sides = Side(folder, find_maps(folder)), Side(request.labels_path(), labels.names)
-        return Images([name for name, _ in pair(*sides, request.pair_by)])
+        """List the images at ``request.scores``, each of which must have a mask."""
+        labels = open_labels(request)
+        folder = Path(request.scores)
+        images = Listing(folder, find_maps(folder))
+        masks = Listing(request.labels_path(), labels.names)
+        return Images([image for image, _ in pair_names(images, masks, request.pair_by)])
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Plain pictures of one size share a batch: a fault in it is then also the first one's."""
+        """Return the examples of each batch.
+
+        Only plain 2-D pairs of one format share a batch. A fault in such a batch is then also a
+        fault of its first pair, whose files the message names.
+        """
         spans = []
-        for form, run in groupby(range(len(self.names)), self._pairs.form):
-            rows = list(run)
-            size = 1 if form is None else max(1, _BATCH // math.prod(form[0]))
-            spans += [slice(i, min(i + size, rows[-1] + 1)) for i in rows[::size]]
+        for pair_format, group in groupby(range(len(self.names)), self._pairs.batch_format):
+            rows = list(group)
+            batch_size = 1
+            if pair_format is not None:
+                batch_size = max(1, _PIXELS_PER_BATCH // math.prod(pair_format.score_shape))
+            stop = rows[-1] + 1
+            spans += [slice(start, min(start + batch_size, stop)) for start in rows[::batch_size]]
         return spans
 
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
-        self.where = self._pairs.where(rows.start)
+        """Return scores and labels as (batch, channels, …), or channels last if the files are."""
+        self.where = self._pairs.location(rows.start)
         if rows.stop - rows.start == 1:
-            return self._pair(rows.start)
-        scores, labels = zip(*map(self._pair, range(rows.start, rows.stop)), strict=True)
+            return self._read_example(rows.start)
+        examples = [self._read_example(i) for i in range(rows.start, rows.stop)]
+        scores, labels = zip(*examples, strict=True)
         return np.concatenate(scores), np.concatenate(labels)
 
-    def _pair(self, i: int) -> tuple[np.ndarray, np.ndarray | None]:
-        pairs = self._pairs
-        if pairs.labels is None:
-            return self._batch(self.survey.settle(squeezed(self._scores(i)))), None
-        scores, values = pairs.read(i)
-        with naming(pairs.labels.where(i)):
-            labels = pairs.masks.labels(values, len(scores))
-        if sorted(scores.shape[1:]) != sorted(labels.shape[1:]) and not pairs.by_headers:
-            warn_ambiguous(
-                "Some maps differ in size from their masks, and were matched by nearest neighbour. "
-                "That is wrong for a crop, which must be undone first."
-            )
-        return self._batch(self.survey.settle(pairs.maps.scores(scores))), self._batch(labels)
-
     def write(self, predictor: SegmentationPredictor, out: Path, inputs: list[Any]) -> None:
-        """Each mask goes under its source's name. Nothing changes unless all succeed."""
-        source, last = self._pairs.scores, self.request.class_axis == -1
-
-        def restored(i: int, sets: np.ndarray) -> tuple[np.ndarray, Any]:
-            found = self._pairs.score_map(i)
-            return found.restored(np.moveaxis(sets, -1, 1) if last else sets), found.raster
-
-        masks = (restored(i, sets.numpy()) for i, sets in enumerate(self.sets(predictor)))
+        """Write each mask under the name of its scores. Nothing changes unless all succeed."""
+        source = self._pairs.scores
+        masks = self._predict_masks(predictor)
         if source.stack is not None and out.suffix.lower() in ARRAYS:
             write_array(out, np.stack([mask for mask, _ in masks]))
             return
-        if (suffix_of(out) or out.suffix.lower() in SHEETS + JSON) and not out.is_dir():
+
+        looks_like_a_file = bool(suffix_of(out)) or out.suffix.lower() in SHEETS + JSON
+        if looks_like_a_file and not out.is_dir():
             raise ValueError(
                 f"These masks are written as files, so --out must be a folder; got {out}."
             )
         names = source.mask_names()
         if len(set(names)) < len(names):
-            twice = next(name for name in names if names.count(name) > 1)
-            raise FileError(f"{source.spec}: two maps would both be written as {twice}.")
+            repeated = next(name for name in names if names.count(name) > 1)
+            raise FileError(f"{source.spec}: two maps would both be written as {repeated}.")
         check_not_input([out / name for name in names], inputs)
         with replacing(out) as draft:
-            for name, mask in zip(names, masks, strict=True):
-                write_mask(draft / name, *mask)
+            for name, (mask, score_raster) in zip(names, masks, strict=True):
+                write_mask(draft / name, mask, score_raster)
 
-    def _scores(self, i: int) -> np.ndarray:
-        found = self._pairs.score_map(i)
-        if found.raster.affine is None and found.axis is None:
-            self.stacks |= sum(size > 1 for size in found.shape) > 2
-        return self._pairs.maps.scores(found.values)
+    def _scan_scores(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield each map's location and scores, and note an ambiguous axis in the same pass."""
+        for i in range(len(self.names)):
+            score_map = self._pairs.score_map(i)
+            has_header = score_map.raster.affine is not None
+            has_classes = score_map.stored_channel_axis is not None
+            if not has_header and not has_classes and len(long_sides(score_map.stored_shape)) > 2:
+                self._has_ambiguous_axis = True
+            scores = self._pairs.score_decoder.to_floats(score_map.values)
+            yield self._pairs.scores.location(i), scores
 
-    def _batch(self, values: np.ndarray) -> np.ndarray:
-        return (np.moveaxis(values, 0, -1) if self.request.class_axis == -1 else values)[None]
+    def _build_predictor(self) -> SegmentationPredictor:
+        request = self.request
+        uses_neighbouring_pixels = bool(request.transform or request.object_coverage)
+        if uses_neighbouring_pixels and self._has_ambiguous_axis and not request.spatial_dims:
+            warn_ambiguous(
+                f"{request.scores}: the maps have three axes, and each is taken as one "
+                "volume. Pass --spatial-dims 2 for separate slices or channels, or 3 to confirm."
+            )
+        options = {name: getattr(request, name) for name in _PREDICTOR_OPTIONS}
+        return SegmentationPredictor(
+            resize=request.resize, **options, **request.tensor_options(self._summary)
+        )
+
+    def _read_example(self, i: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the scores and labels of example ``i``, as a batch of one."""
+        pairs = self._pairs
+        if pairs.labels is None:
+            return self._score_batch(squeeze_spatial(pairs.score_map(i).values)), None
+
+        pair = pairs.read(i)
+        with naming(pairs.labels.location(i)):
+            labels = pairs.mask_decoder.to_labels(pair.mask, len(pair.scores))
+        # A mask that is only transposed is left to the predictor, which refuses it.
+        is_resized = sorted(pair.scores.shape[1:]) != sorted(labels.shape[1:])
+        if is_resized and not pair.aligned_by_headers:
+            warn_ambiguous(
+                "Some maps differ in size from their masks, and were matched by nearest neighbour. "
+                "That is wrong for a crop, which must be undone first."
+            )
+        return self._score_batch(pair.scores), self._as_batch(labels)
+
+    def _score_batch(self, raw_scores: np.ndarray) -> np.ndarray:
+        scores = self._pairs.score_decoder.to_floats(raw_scores)
+        return self._as_batch(self._summary.settle(scores))
+
+    def _as_batch(self, values: np.ndarray) -> np.ndarray:
+        """Turn (channels, …) into a batch of one, with the channels on the predictor's axis."""
+        if self.request.class_axis == -1:
+            values = np.moveaxis(values, 0, -1)
+        return values[None]
+
+    def _predict_masks(
+        self, predictor: SegmentationPredictor
+    ) -> Iterator[tuple[np.ndarray, Raster]]:
+        """Yield each predicted mask in the layout of its file of scores, and that decoded file."""
+        # Without labels, each batch holds one example.
+        for i, prediction_set in enumerate(self.sets(predictor)):
+            mask = prediction_set.numpy()
+            if self.request.class_axis == -1:
+                mask = np.moveaxis(mask, -1, 1)
+            score_map = self._pairs.score_map(i)
+            yield score_map.to_stored_layout(mask), score_map.raster
