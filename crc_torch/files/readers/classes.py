@@ -19,6 +19,8 @@ from ..tables.class_scores import TABLE_OPTIONS, ClassScoreFiles
 
 
 class MultilabelFiles(ClassScoreFiles):
+    """(n, classes) scores, with any number of true classes for each example."""
+
     options = (
         TENSOR_OPTIONS
         | TABLE_OPTIONS
@@ -27,41 +29,41 @@ class MultilabelFiles(ClassScoreFiles):
 
     @classmethod
     def open(cls, request: Request) -> tuple[Predictor, FileDataset]:
-        data = cls(request, single=False, known=_known(request))
-        options: dict[str, Any] = {"per_class": request.per_class, "ignore_index": data.void}
-        return MultilabelPredictor(**options, **request.tensor_options(data.survey)), data
+        data = cls(request, single_label=False, namings=_class_namings(request))
+        predictor = MultilabelPredictor(
+            per_class=request.per_class,
+            ignore_index=data.ignore_index,
+            **request.tensor_options(data.score_summary),
+        )
+        return predictor, data
 
     @classmethod
     def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
         return super().requested(settings) | {"classes": settings.get("class_names")}
 
     def remarks(self) -> dict[str, Any]:
+        """Keep the class names, so that a later file may have its columns in another order."""
         return {} if self.class_names is None else {"class_names": self.class_names}
 
     def write(self, predictor: Predictor, out: Path, inputs: list[Any]) -> None:
-        matrix = np.concatenate(list(self.sets(predictor)))
-        classes: Sequence[Any] = self.class_names or range(matrix.shape[1])
-        named = list(zip(self.names, matrix, strict=True))
-        rows = [["id", *classes], *([name, *row.astype(int).tolist()] for name, row in named)]
+        """Write a 0 or 1 for each class, or in JSON the list of each example's classes."""
+        sets = np.concatenate(list(self.sets(predictor)))
+        classes: Sequence[Any] = self.class_names or range(sets.shape[1])
+        examples = list(zip(self.names, sets, strict=True))
+        header = ["id", *classes]
+        rows = [[name, *in_set.astype(int).tolist()] for name, in_set in examples]
         records = (
-            {"id": name, "labels": [classes[k] for k in np.flatnonzero(row).tolist()]}
-            for name, row in named
+            {"id": name, "labels": [classes[k] for k in np.flatnonzero(in_set).tolist()]}
+            for name, in_set in examples
         )
-        write_sets(out, rows, records, matrix)
+        write_sets(out, [header, *rows], records, sets)
 
     @staticmethod
     def images(request: Request) -> Images:
-        """From COCO annotations. Classes are the categories in the order of their ids."""
+        """List the images of COCO annotations. The classes are its categories, in order of id."""
         coco = read_json(request.labels_path())
         try:
-            categories = sorted(coco["categories"], key=lambda category: category["id"])
-            column = {category["id"]: k for k, category in enumerate(categories)}
-            row = {image["id"]: i for i, image in enumerate(coco["images"])}
-            labels = np.zeros((len(coco["images"]), len(column)), dtype=bool)
-            for annotation in coco["annotations"]:
-                labels[row[annotation["image_id"]], column[annotation["category_id"]]] = True
-            files = [image["file_name"] for image in coco["images"]]
-            return Images(files, labels, [category["name"] for category in categories])
+            return _coco_images(coco)
         except (KeyError, TypeError) as error:
             raise FileError(
                 f"{request.labels}: is not a COCO annotation file ({error!r})."
@@ -69,22 +71,44 @@ class MultilabelFiles(ClassScoreFiles):
 
 
 class ClassificationFiles(MultilabelFiles):
+    """(n, classes) scores, with one true class for each example."""
+
     options = TENSOR_OPTIONS | TABLE_OPTIONS | {"per_class", "classes"}
     takes_binary = True
 
     @classmethod
     def open(cls, request: Request) -> tuple[Predictor, FileDataset]:
-        data = cls(request, single=True, known=_known(request))
-        options = request.tensor_options(data.survey)
+        data = cls(request, single_label=True, namings=_class_namings(request))
+        options = request.tensor_options(data.score_summary)
         return ClassificationPredictor(per_class=request.per_class, **options), data
 
     @staticmethod
     def images(request: Request) -> Images:
-        """One folder for each class: named by the first word of its line, or in sorted order."""
-        ids = [name.split()[0] for name in _known(request)[0]] if request.classes else None
-        return Images(*images_by_folder(request.scores, ids))
+        """List images that lie in one folder for each class.
+
+        A folder is named by the first word of its class's line, as in ``n01440764 tench``. With no
+        class list, the classes are the folders in sorted order.
+        """
+        folders = None
+        if request.classes:
+            folders = [line.split()[0] for line in _class_namings(request)[0]]
+        return Images(*images_by_folder(request.scores, folders))
 
 
-def _known(request: Request) -> list[list[str]]:
-    names = request.classes
-    return read_namings(names) if isinstance(names, str) else [names] if names else []
+def _class_namings(request: Request) -> list[list[str]]:
+    """Return the ways in which ``request.classes``, a file or a list, names the classes."""
+    if isinstance(request.classes, str):
+        return read_namings(request.classes)
+    return [request.classes] if request.classes else []
+
+
+def _coco_images(coco: Any) -> Images:
+    categories = sorted(coco["categories"], key=lambda category: category["id"])
+    column_of_id = {category["id"]: k for k, category in enumerate(categories)}
+    row_of_id = {image["id"]: i for i, image in enumerate(coco["images"])}
+    labels = np.zeros((len(coco["images"]), len(column_of_id)), dtype=bool)
+    for annotation in coco["annotations"]:
+        labels[row_of_id[annotation["image_id"]], column_of_id[annotation["category_id"]]] = True
+    files = [image["file_name"] for image in coco["images"]]
+    class_names = [category["name"] for category in categories]
+    return Images(files, labels, class_names)

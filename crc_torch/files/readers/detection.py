@@ -1,11 +1,12 @@
-"""The files of the detection task: COCO's results and annotations."""
+"""The files of the detection task: results and annotations in COCO's format."""
 
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...tasks.detection import DetectionPredictor
 from ..dataset import FileDataset
@@ -15,167 +16,270 @@ from ..label_map import LabelMap
 from ..output import JSON, SHEETS, write_sets
 from ..read_options import VOID
 from ..request import Request
-from .joining import common_ids
+from .joining import join_examples
 
+# Boxes as the JSON has them, each with "image_id", "category_id" and "bbox" (x, y, width, height).
 Records = list[dict[str, Any]]
+
+_SWAPPED_HINT = " Are --scores and --labels swapped?"
+# Class names are a list that is indexed by id, so very large ids go without names.
+_MOST_NAMED_CLASSES = 2**16
+# A longer id may not fit in int64.
+_MOST_ID_DIGITS = 17
+# Categories that have no number are numbered down from here, clear of real ids and of VOID.
+_FIRST_INVENTED_ID = -1000
+
+
+class _Annotations(NamedTuple):
+    """A COCO annotation file. Image ids are text, and category ids are as they were written."""
+
+    file_names: dict[str, str]
+    boxes: dict[str, Records]
+    category_names: dict[Any, str]
 
 
 class DetectionFiles(FileDataset):
-    """The examples are the annotations' images. One that has no results misses all its boxes."""
+    """Each image's detections and true boxes, as the dicts of tensors that torchvision uses.
+
+    The examples are the annotations' images. One that has no results misses all its boxes.
+    """
 
     options = frozenset({"labels", "grid", "iou", "pair_by", "label_map", "check_alignment"})
     batch_size = 512
     has_pictures = True
 
     def __init__(self, request: Request) -> None:
-        self.where, results = request.scores, read_json(Path(request.scores))
-        if isinstance(results, dict):
-            results = results.get("annotations", [results])
-        self._results = _by_image(request.scores, results, "score")
-        self._ids: dict[str, int] = {}  # of the categories that are no numbers
-        self._keys = self.names = list(self._results)
-        self._truth: list[dict[str, Any]] | None = None
+        self.where = request.scores
+        self._results = _read_results(request.scores)
+        self._image_ids = list(self._results)
+        self.names = list(self._results)
+        self._number_of_category: dict[str, int] = {}  # for those that are written as text
+        self._targets: list[dict[str, Tensor]] | None = None
         if request.labels is not None:
-            self._read_truth(request, request.labels)
-        self._found = [
-            self._tensors(request.scores, self._results.get(key, []), "score") for key in self._keys
+            self._read_targets(request, request.labels)
+        self._detections = [
+            self._detection_tensors(request.scores, self._results.get(image_id, []))
+            for image_id in self._image_ids
         ]
-
-    def _read_truth(self, request: Request, source: str) -> None:
-        coco = read_json(Path(source))
-        try:
-            files = {
-                str(image["id"]): str(image.get("file_name", image["id"]))
-                for image in coco["images"]
-            }
-            boxes = _by_image(source, coco["annotations"], "bbox")
-            names = {
-                kind["id"]: str(kind.get("name", kind["id"])) for kind in coco.get("categories", ())
-            }
-        except (KeyError, TypeError, AttributeError) as error:
-            swapped = " Are --scores and --labels swapped?" * isinstance(coco, list)
-            raise FileError(
-                f"{source}: is not a COCO annotation file ({error!r}).{swapped}"
-            ) from None
-        if strays := sorted(boxes.keys() - files.keys()):
-            raise FileError(
-                f"{source}: has boxes for images that it does not list: {listed(strays)}."
-            )
-        # Some tools write an image's file name in the place of its id.
-        stems = {stem_of(name).rpartition("/")[2]: key for key, name in files.items()}
-        named = {key: stems.get(stem_of(key).rpartition("/")[2]) for key in self._results}
-        if (
-            not self._results.keys() <= files.keys()
-            and None not in named.values()
-            and len(stems) == len(files)
-        ):
-            self._results = {str(named[key]): found for key, found in self._results.items()}
-        images = common_ids(self._results, files, request, "images")
-        if strays := [key for key in self._results if key not in images]:
-            raise FileError(
-                f"{request.scores}: has results for images that {source} lacks: {listed(strays)}."
-            )
-        self._keys, self.names = list(images), [files[key] for key in images.values()]
-        self._ids = {
-            name: self._category(key) for key, name in names.items() if not name.isdecimal()
-        }
-        self._truth = [
-            self._tensors(source, boxes.get(key, []), "iscrowd", "ignore")
-            for key in images.values()
-        ]
-
-        known = {self._category(key): name for key, name in names.items()}
-        if request.label_map:
-            mapped = LabelMap(request.label_map)
-            used = sorted({*known, *(k for image in self._truth for k in image["labels"].tolist())})
-            table = dict(zip(used, mapped.numbers(np.array(used), none=VOID).tolist(), strict=True))
-            known = {table[key]: name for key, name in known.items()}
-            for image in self._truth:
-                image["labels"] = torch.tensor(
-                    [table[k] for k in image["labels"].tolist()], dtype=torch.long
-                )
-                image["ignore"] = (image["ignore"] != 0) | (image["labels"] == VOID)
-        if known and max(known) < 2**16:
-            self.class_names = [known.get(k, str(k)) for k in range(max(known) + 1)]
-        theirs = {
-            self._category(r["category_id"]) for found in self._results.values() for r in found
-        }
-        if known and (odd := sorted(theirs - known.keys())) and not request.label_map:
-            warn_ambiguous(
-                f"{request.scores}: the category ids {listed(odd)} are not in {source}. If the "
-                "model numbers them otherwise, map the annotations' ids to its own, as in "
-                "--label-map 1..=0.."
-            )
 
     @classmethod
     def open(cls, request: Request) -> tuple[DetectionPredictor, FileDataset]:
-        options = {
-            key: getattr(request, key)
-            for key in ("alpha", "grid", "guarantee", "iou", "check_alignment")
-        }
-        return DetectionPredictor(**options), cls(request)
+        predictor = DetectionPredictor(
+            alpha=request.alpha,
+            grid=request.grid,
+            guarantee=request.guarantee,
+            iou=request.iou,
+            check_alignment=request.check_alignment,
+        )
+        return predictor, cls(request)
 
     def read(self, rows: slice) -> tuple[Any, Any]:
-        return self._found[rows], None if self._truth is None else self._truth[rows]
+        targets = None if self._targets is None else self._targets[rows]
+        return self._detections[rows], targets
 
     def write(self, predictor: DetectionPredictor, out: Path, inputs: list[Any]) -> None:
-        """The kept results as they were written, with any masks and keypoints."""
+        """Write the results that are in the sets as they came, with any masks and keypoints."""
         if out.suffix.lower() not in JSON + SHEETS:
             raise ValueError(f"--out must end in one of {', '.join(JSON + SHEETS)}; got {out}.")
-        images = zip(
-            self._keys, (found for batch in self.sets(predictor) for found in batch), strict=True
-        )
-        kept = [self._results[key][i] for key, found in images for i in found["place"].tolist()]
-        rows = [[r["image_id"], r["category_id"], *r["bbox"], r["score"]] for r in kept]
-        write_sets(
-            out, [["image_id", "category_id", "x", "y", "width", "height", "score"], *rows], kept
-        )
+        sets = (detections for batch in self.sets(predictor) for detections in batch)
+        kept: Records = []
+        for image_id, detections in zip(self._image_ids, sets, strict=True):
+            kept += [self._results[image_id][i] for i in detections["record_index"].tolist()]
+        header = ["image_id", "category_id", "x", "y", "width", "height", "score"]
+        rows = [[box["image_id"], box["category_id"], *box["bbox"], box["score"]] for box in kept]
+        write_sets(out, [header, *rows], kept)
 
-    def _tensors(self, source: str, records: Records, *keys: str) -> dict[str, Any]:
-        try:
-            boxes = np.array([r["bbox"] for r in records], np.float64).reshape(len(records), 4)
-            found: dict[str, np.ndarray] = {
-                key: np.array([r.get(key) or 0 for r in records], np.float64) for key in keys
-            }
-        except (TypeError, ValueError):
-            image = records[0]["image_id"]
+    def _read_targets(self, request: Request, source: str) -> None:
+        """Read the annotations, and make their images the examples."""
+        annotations = _read_annotations(source)
+        self._results = _with_ids_for_file_names(self._results, annotations.file_names)
+        images = join_examples(self._results, annotations.file_names, request, "images")
+        unknown_images = [image_id for image_id in self._results if image_id not in images]
+        if unknown_images:
             raise FileError(
-                f"{source}: image {image!r} has a bbox that is not 4 numbers, or a {keys[0]} that "
-                "is none."
-            ) from None
-        if "score" in found:
-            found = {"scores": found["score"], "place": np.arange(len(records))}
-        elif (boxes[:, 2:] < 0).any():
+                f"{request.scores}: has results for images that {source} lacks: "
+                f"{listed(unknown_images)}."
+            )
+        self._image_ids = list(images)
+        self.names = [annotations.file_names[image_id] for image_id in images.values()]
+
+        # A result may give its category by name.
+        self._number_of_category = {
+            name: self._category_number(category_id)
+            for category_id, name in annotations.category_names.items()
+            if not name.isdecimal()
+        }
+        self._targets = [
+            self._target_tensors(source, annotations.boxes.get(image_id, []))
+            for image_id in images.values()
+        ]
+
+        name_of_class = {
+            self._category_number(category_id): name
+            for category_id, name in annotations.category_names.items()
+        }
+        if request.label_map:
+            name_of_class = _relabel(self._targets, name_of_class, LabelMap(request.label_map))
+        if name_of_class and max(name_of_class) < _MOST_NAMED_CLASSES:
+            self.class_names = [name_of_class.get(k, str(k)) for k in range(max(name_of_class) + 1)]
+        self._warn_of_unknown_categories(request, name_of_class)
+
+    def _warn_of_unknown_categories(self, request: Request, name_of_class: dict[int, str]) -> None:
+        detected_classes = {
+            self._category_number(record["category_id"])
+            for records in self._results.values()
+            for record in records
+        }
+        unknown = sorted(detected_classes - name_of_class.keys())
+        if unknown and name_of_class and not request.label_map:
+            warn_ambiguous(
+                f"{request.scores}: the category ids {listed(unknown)} are not in "
+                f"{request.labels}. If the model numbers them otherwise, map the annotations' ids "
+                "to its own, as in --label-map 1..=0.."
+            )
+
+    def _detection_tensors(self, source: str, records: Records) -> dict[str, Tensor]:
+        """Convert one image's results. ``record_index`` leads from a set back to its records."""
+        boxes, fields = _read_numbers(source, records, ("score",))
+        return {
+            "scores": torch.from_numpy(fields["score"]),
+            "record_index": torch.from_numpy(np.arange(len(records))),
+            "boxes": _to_corners(boxes),
+            "labels": self._labels(records),
+        }
+
+    def _target_tensors(self, source: str, records: Records) -> dict[str, Tensor]:
+        """Convert one image's annotations."""
+        boxes, fields = _read_numbers(source, records, ("iscrowd", "ignore"))
+        if (boxes[:, 2:] < 0).any():
             raise FileError(
                 f"{source}: image {records[0]['image_id']!r} has a box of negative size."
             )
-        boxes[:, 2:] += boxes[:, :2]
-        found |= {
-            "boxes": boxes,
-            "labels": np.array([self._category(r["category_id"]) for r in records], np.int64),
+        return {
+            "iscrowd": torch.from_numpy(fields["iscrowd"]),
+            "ignore": torch.from_numpy(fields["ignore"]),
+            "boxes": _to_corners(boxes),
+            "labels": self._labels(records),
         }
-        return {key: torch.from_numpy(values) for key, values in found.items()}
 
-    def _category(self, key: Any) -> int:
-        """An id as a number, whether it is written as one, as text or as a category's name."""
-        text = str(key).removesuffix(".0")
-        return (
-            int(text)
-            if text.isdecimal() and len(text) < 18
-            else self._ids.setdefault(text, -1000 - len(self._ids))
+    def _labels(self, records: Records) -> Tensor:
+        numbers = [self._category_number(record["category_id"]) for record in records]
+        return torch.from_numpy(np.array(numbers, np.int64))
+
+    def _category_number(self, category_id: Any) -> int:
+        """Return a category's number, whether it is written as 3, 3.0, "3" or its name."""
+        text = str(category_id).removesuffix(".0")
+        if text.isdecimal() and len(text) <= _MOST_ID_DIGITS:
+            return int(text)
+        unused_number = _FIRST_INVENTED_ID - len(self._number_of_category)
+        return self._number_of_category.setdefault(text, unused_number)
+
+
+def _read_results(source: str) -> dict[str, Records]:
+    """Read a list of results, a single one, or a whole COCO file whose annotations have scores."""
+    results = read_json(Path(source))
+    if isinstance(results, dict):
+        results = results.get("annotations", [results])
+    return _group_by_image(source, results, need_scores=True)
+
+
+def _read_annotations(source: str) -> _Annotations:
+    coco = read_json(Path(source))
+    try:
+        file_names = {
+            str(image["id"]): str(image.get("file_name", image["id"])) for image in coco["images"]
+        }
+        boxes = _group_by_image(source, coco["annotations"], need_scores=False)
+        category_names = {
+            category["id"]: str(category.get("name", category["id"]))
+            for category in coco.get("categories", ())
+        }
+    except (KeyError, TypeError, AttributeError) as error:
+        hint = _SWAPPED_HINT if isinstance(coco, list) else ""
+        raise FileError(f"{source}: is not a COCO annotation file ({error!r}).{hint}") from None
+    unlisted = sorted(boxes.keys() - file_names.keys())
+    if unlisted:
+        raise FileError(
+            f"{source}: has boxes for images that it does not list: {listed(unlisted)}."
         )
+    return _Annotations(file_names, boxes, category_names)
 
 
-def _by_image(source: str, records: Any, needed: str) -> dict[str, Records]:
-    found = defaultdict(list)
-    keys = dict.fromkeys(("image_id", "category_id", "bbox", needed))
-    for record in records if isinstance(records, list) else [records]:
-        if not isinstance(record, dict) or any(record.get(key) is None for key in keys):
-            swapped = " Are --scores and --labels swapped?" * (
-                isinstance(record, dict) and "area" in record and needed == "score"
-            )
+def _group_by_image(source: str, records: Any, *, need_scores: bool) -> dict[str, Records]:
+    """Check that each record has the keys of a box, and list the records of each image id."""
+    required = ["image_id", "category_id", "bbox"]
+    if need_scores:
+        required.append("score")
+    if not isinstance(records, list):
+        records = [records]
+    by_image = defaultdict(list)
+    for record in records:
+        if not isinstance(record, dict) or any(record.get(key) is None for key in required):
+            is_annotation = isinstance(record, dict) and "area" in record
+            hint = _SWAPPED_HINT if need_scores and is_annotation else ""
             raise FileError(
-                f"{source}: each box needs {listed(list(keys))}; got {record!r:.100}.{swapped}"
+                f"{source}: each box needs {listed(required)}; got {record!r:.100}.{hint}"
             )
-        found[str(record["image_id"])].append(record)
-    return dict(found)
+        by_image[str(record["image_id"])].append(record)
+    return dict(by_image)
+
+
+def _with_ids_for_file_names(
+    results: dict[str, Records], file_names: dict[str, str]
+) -> dict[str, Records]:
+    """Key the results by image id, where a tool has written each image's file name in its place."""
+    if results.keys() <= file_names.keys():
+        return results
+    id_of_stem = {_bare_stem(file_name): image_id for image_id, file_name in file_names.items()}
+    stems_are_distinct = len(id_of_stem) == len(file_names)
+    if not stems_are_distinct or any(_bare_stem(name) not in id_of_stem for name in results):
+        return results
+    return {id_of_stem[_bare_stem(name)]: records for name, records in results.items()}
+
+
+def _bare_stem(file_name: str) -> str:
+    return stem_of(file_name).rpartition("/")[2]
+
+
+def _relabel(
+    targets: list[dict[str, Tensor]], name_of_class: dict[int, str], label_map: LabelMap
+) -> dict[int, str]:
+    """Apply ``--label-map`` to the targets in place, and return the names by their new numbers.
+
+    A box whose category is mapped to none is ignored.
+    """
+    in_use = set(name_of_class)
+    for target in targets:
+        in_use.update(target["labels"].tolist())
+    old_numbers = sorted(in_use)
+    new_numbers = label_map.numbers(np.array(old_numbers), none=VOID).tolist()
+    renumbered = dict(zip(old_numbers, new_numbers, strict=True))
+    for target in targets:
+        labels = [renumbered[k] for k in target["labels"].tolist()]
+        target["labels"] = torch.tensor(labels, dtype=torch.long)
+        target["ignore"] = (target["ignore"] != 0) | (target["labels"] == VOID)
+    return {renumbered[k]: name for k, name in name_of_class.items()}
+
+
+def _read_numbers(
+    source: str, records: Records, keys: tuple[str, ...]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return one image's (boxes, 4) coordinates, and (boxes,) values of each key, 0 by default."""
+    try:
+        boxes = np.array([record["bbox"] for record in records], np.float64)
+        boxes = boxes.reshape(len(records), 4)
+        fields = {
+            key: np.array([record.get(key) or 0 for record in records], np.float64) for key in keys
+        }
+    except (TypeError, ValueError):
+        raise FileError(
+            f"{source}: image {records[0]['image_id']!r} has a bbox that is not 4 numbers, or a "
+            f"value of {' or '.join(keys)} that is not a number."
+        ) from None
+    return boxes, fields
+
+
+def _to_corners(boxes: np.ndarray) -> Tensor:
+    """Turn (x, y, width, height) into (x1, y1, x2, y2), in the same memory."""
+    boxes[:, 2:] += boxes[:, :2]
+    return torch.from_numpy(boxes)

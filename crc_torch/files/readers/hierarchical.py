@@ -14,50 +14,61 @@ from ..request import TENSOR_OPTIONS, Request
 from ..tables.class_scores import TABLE_OPTIONS, ClassScoreFiles
 from ..taxonomy import read_hierarchy
 
+_OUTPUT_COLUMNS = ("id", "node", "name", "size")
+
 
 class HierarchicalFiles(ClassScoreFiles):
+    """(n, classes) scores with one true class each, and a tree whose leaves are the classes."""
+
     options = (
         TENSOR_OPTIONS | TABLE_OPTIONS | {"temperature", "classes", "hierarchy", "names", "ranks"}
     )
 
     @classmethod
     def open(cls, request: Request) -> tuple[HierarchicalPredictor, FileDataset]:
-        tree = _tree(request)
-        known = [[tree.name(k) for k in range(tree.n_classes)], tree.ids[: tree.n_classes]]
-        data = cls(request, single=True, known=known)
-        options = request.tensor_options(data.survey)
+        tree = _requested_hierarchy(request)
+        class_names = [tree.name(k) for k in range(tree.n_classes)]
+        class_ids = tree.ids[: tree.n_classes]
+        data = cls(request, single_label=True, namings=[class_names, class_ids])
+        options = request.tensor_options(data.score_summary)
         return HierarchicalPredictor(None, tree, temperature=request.temperature, **options), data
 
     @classmethod
     def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        tree = Hierarchy(*(settings[key] for key in ("ids", "parents", "names", "classes")))
+        """Rebuild the tree from the calibration, so that its files are not needed again."""
+        tree = Hierarchy(
+            settings["ids"], settings["parents"], settings["names"], settings["classes"]
+        )
         return super().requested(settings) | {"hierarchy": tree, "classes": None, "names": None}
 
     def write(self, predictor: HierarchicalPredictor, out: Path, inputs: list[Any]) -> None:
-        tree, batches = predictor.hierarchy, list(self.sets(predictor))
-        nodes, leaves = (np.concatenate(parts) for parts in zip(*batches, strict=True))
-        found = [
-            {"id": name, "node": tree.ids[node], "name": tree.name(node), "size": int(row.sum())}
-            for name, node, row in zip(self.names, nodes, leaves, strict=True)
+        """Write each example's node and its number of classes, and in JSON those classes too."""
+        tree = predictor.hierarchy
+        node_batches, leaf_batches = zip(*self.sets(predictor), strict=True)
+        nodes = np.concatenate(node_batches)
+        leaves = np.concatenate(leaf_batches)
+        rows = [
+            [name, tree.ids[node], tree.name(node), int(in_set.sum())]
+            for name, node, in_set in zip(self.names, nodes, leaves, strict=True)
         ]
         records = (
-            record | {"classes": np.flatnonzero(row).tolist()}
-            for record, row in zip(found, leaves, strict=True)
+            dict(zip(_OUTPUT_COLUMNS, row, strict=True), classes=np.flatnonzero(in_set).tolist())
+            for row, in_set in zip(rows, leaves, strict=True)
         )
-        write_sets(out, [list(found[0]), *(list(r.values()) for r in found)], records, leaves)
+        write_sets(out, [_OUTPUT_COLUMNS, *rows], records, leaves)
 
     @staticmethod
     def images(request: Request) -> Images:
-        """One folder for each class, named by the class's id."""
-        tree = _tree(request)
+        """List images that lie in one folder for each class, which is named by the class's id."""
+        tree = _requested_hierarchy(request)
         return Images(*images_by_folder(request.scores, tree.ids[: tree.n_classes]))
 
 
-def _tree(request: Request) -> Hierarchy:
+def _requested_hierarchy(request: Request) -> Hierarchy:
     if request.hierarchy is None:
         raise ValueError("The task hierarchical needs a hierarchy (--hierarchy and --classes).")
     if isinstance(request.hierarchy, Hierarchy):
         return request.hierarchy
-    classes = request.classes if isinstance(request.classes, str) else None
+    class_file = request.classes if isinstance(request.classes, str) else None
     ranks = request.ranks.split(",") if request.ranks else None
-    return read_hierarchy(request.hierarchy, classes, names=request.names, ranks=ranks)
+    return read_hierarchy(request.hierarchy, class_file, names=request.names, ranks=ranks)

@@ -1,4 +1,4 @@
-"""Joining queries, documents and images by their ids."""
+"""Joining the scores and the labels of queries, documents and images by their ids."""
 
 from collections.abc import Collection, Iterable
 
@@ -6,40 +6,68 @@ from ..formats.cells import number
 from ..formats.text import FileError, listed, log_inferred, warn_ambiguous
 from ..request import Request
 
-
-def by_number(mine: Iterable[str], theirs: Iterable[str]) -> dict[str, str]:
-    """From their ids to mine of the same number: 007 and 7.0 may be a 7 from another program."""
-    values = {number(key): key for key in mine if number(key) is not None}
-    return {key: values[number(key)] for key in theirs if number(key) in values}
+# A model may find nothing for a few examples. Above this share, it may never have seen them.
+_PLAUSIBLE_UNSCORED_SHARE = 0.1
 
 
-def common_ids(
-    scores: Collection[str], labels: Collection[str], request: Request, kind: str
+def match_numeric_ids(score_ids: Iterable[str], label_ids: Iterable[str]) -> dict[str, str]:
+    """Map ids of the labels to those of the scores that are the same number.
+
+    Programs write one number in different ways.
+
+    >>> match_numeric_ids(["7", "8"], ["007", "8.0", "x"])
+    {'007': '7', '8.0': '8'}
+    """
+    score_id_of_number = {}
+    for score_id in score_ids:
+        value = number(score_id)
+        if value is not None:
+            score_id_of_number[value] = score_id
+    matches = {}
+    for label_id in label_ids:
+        value = number(label_id)
+        if value in score_id_of_number:
+            matches[label_id] = score_id_of_number[value]
+    return matches
+
+
+def join_examples(
+    score_ids: Collection[str], label_ids: Collection[str], request: Request, plural: str
 ) -> dict[str, str]:
-    """The labelled examples, each by its id among the scores and its id among the labels.
+    """Map each labelled example's id among the scores to its id among the labels.
 
-    One that has no scores keeps its own, and stays unless ``--pair-by name`` leaves it out.
+    An example that has no scores keeps its id from the labels. It stays, and so misses everything,
+    unless ``--pair-by name`` leaves it out.
+
+    Args:
+        plural: What messages call the examples, such as "queries".
     """
     if request.pair_by not in (None, "name"):
         raise ValueError(f"The task {request.task} pairs by ids, so --pair-by can only be name.")
-    renamed = by_number([key for key in scores if key not in labels], labels)
-    found = {key if key in scores else renamed.get(key, key): key for key in labels}
-    absent = [key for key in found if key not in scores]
-    if len(absent) == len(found):
+    unmatched = [score_id for score_id in score_ids if score_id not in label_ids]
+    respelt = match_numeric_ids(unmatched, label_ids)
+    examples = {}
+    for label_id in label_ids:
+        score_id = label_id if label_id in score_ids else respelt.get(label_id, label_id)
+        examples[score_id] = label_id
+
+    unscored = [score_id for score_id in examples if score_id not in score_ids]
+    if len(unscored) == len(examples):
         raise FileError(
-            f"{request.scores} and {request.labels} share none of their {kind}: their ids are "
-            f"{listed(list(scores), 3) or 'none'} and {listed(absent, 3)}."
+            f"{request.scores} and {request.labels} share none of their {plural}: their ids are "
+            f"{listed(list(score_ids), 3) or 'none'} and {listed(unscored, 3)}."
         )
     if request.pair_by == "name":
-        return {key: theirs for key, theirs in found.items() if key in scores}
-    if absent:
-        told = (
-            f"{len(absent)} of {len(found)} {kind} are not in {request.scores}, and miss everything"
+        return {score_id: examples[score_id] for score_id in examples if score_id in score_ids}
+    if unscored:
+        message = (
+            f"{len(unscored)} of {len(examples)} {plural} are not in {request.scores}, and miss "
+            "everything."
         )
-        if len(absent) > 0.1 * len(found):
+        if len(unscored) > _PLAUSIBLE_UNSCORED_SHARE * len(examples):
             warn_ambiguous(
-                f"{told}. If the model never saw them, leave them out with --pair-by name."
+                f"{message} If the model never saw them, leave them out with --pair-by name."
             )
         else:
-            log_inferred(f"{told}.")
-    return found
+            log_inferred(message)
+    return examples

@@ -10,125 +10,197 @@ from ..formats.text import FileError, listed, log_inferred, naming, warn_ambiguo
 from ..maps.pairing import first_group, pattern_of
 from ..output import write_sets
 from ..request import Request
-from .questions import Keys, read_records
+from .questions import Keys, Record, read_records
+
+# What identifies a question across two files, in order of preference.
+_MATCHING_KEYS = ("id", "question")
 
 
 class AnswerFiles(FileDataset):
-    """Each question's (text, score) candidates and, where they are needed, its gold answers."""
+    """Each question's (text, score) candidates and, where they are needed, its gold answers.
+
+    The gold answers are in a file of their own, or else beside the candidates.
+    """
 
     options = frozenset({"labels", "transform", "pair_by", "keys", "unanswerable"})
     batch_size = 256
     holds_labels = True
 
     def __init__(self, request: Request) -> None:
-        scores, labels, keys = request.scores, request.labels, Keys.of(request.keys)
-        self.where, records = scores, read_records(Path(scores), keys)
-        golds = (
-            records if labels is None else _matched(scores, records, labels, keys, request.pair_by)
-        )
-        self.ids = [record.get("id") for record in records]
-        self.names = [
-            str(gold.get("question", record.get("question", record.get("id", i))))
-            for i, (record, gold) in enumerate(zip(records, golds, strict=True))
-        ]
-        self._candidates, self._gold = [], []
-        keys = keys.found_in(scores, records)
-        for i, (record, gold) in enumerate(zip(records, golds, strict=True), start=1):
-            with naming(f"{scores}, question {i}"):
+        self.where = request.scores
+        keys = Keys.parse(request.keys)
+        records = read_records(Path(request.scores), keys)
+        if request.labels is None:
+            gold_records = records
+        else:
+            gold_records = _read_gold_records(request, request.labels, records, keys)
+        keys = keys.with_candidates_key(request.scores, records)
+
+        self._ids = [record.get("id") for record in records]
+        self.names = []
+        self._candidates: list[list[tuple[str, float]]] = []
+        self._gold: list[list[str]] = []
+        gold_source = request.labels or request.scores
+        # In one file with the candidates, their key cannot be that of the gold answers as well.
+        excluded_key = keys.candidates if request.labels is None else None
+        for i, (record, gold_record) in enumerate(zip(records, gold_records, strict=True)):
+            self.names.append(_question_name(record, gold_record, i))
+            with naming(f"{request.scores}, question {i + 1}"):
                 self._candidates.append(keys.candidates_of(record))
-            with naming(f"{labels or scores}, question {i}"):
-                taken = keys.candidates if gold is record else None
-                self._gold.append(keys.gold_of(gold, taken) if request.need_labels else [])
+            with naming(f"{gold_source}, question {i + 1}"):
+                gold = keys.gold_of(gold_record, excluded_key) if request.need_labels else []
+            self._gold.append(gold)
         if request.need_labels:
-            self._read_unanswerable(golds, request.unanswerable)
-
-    def _read_unanswerable(self, golds: list[dict[str, Any]], meaning: str | None) -> None:
-        """In SQuAD 2, the empty answer is the right one for a question that has no other."""
-        bare = [i for i, gold in enumerate(self._gold) if not gold]
-        if bare and meaning is None:
-            flagged = any(golds[i].get("is_impossible") for i in bare)
-            can_abstain = any(not text for found in self._candidates for text, _ in found)
-            told = f"{len(bare)} questions have no answer"
-            if can_abstain:
-                meaning, self.reading = "empty", {"unanswerable": "empty"}
-                told += ", and for them the empty answer was taken as right (--unanswerable empty)."
-                tell = log_inferred if flagged else warn_ambiguous
-                tell(told + " Confirm that, or pass --unanswerable skip." * (not flagged))
-            elif flagged or len(bare) > len(golds) / 10:
-                warn_ambiguous(
-                    f"{told} and no candidate is empty, so they are left out of the promise. "
-                    "Confirm that with --unanswerable skip, or count them with "
-                    "--unanswerable empty."
-                )
-        for i in bare if meaning == "empty" else ():
-            self._gold[i] = [""]
-
-    def read(self, rows: slice) -> tuple[Any, Any]:
-        return self._candidates[rows], self._gold[rows]
+            self._resolve_unanswerable(gold_records, request.unanswerable)
 
     @classmethod
     def open(cls, request: Request) -> tuple[AnswerSetPredictor, FileDataset]:
         data = cls(request)
         if not isinstance(request.transform, Distinct | None):
             raise ValueError("Answer scores are not probabilities: the one transform is distinct.")
-        options: dict[str, Any] = {
-            key: getattr(request, key) for key in ("alpha", "guarantee", "transform")
-        }
-        return AnswerSetPredictor(**options), data
+        predictor = AnswerSetPredictor(
+            alpha=request.alpha, guarantee=request.guarantee, transform=request.transform
+        )
+        return predictor, data
+
+    def read(self, rows: slice) -> tuple[Any, Any]:
+        return self._candidates[rows], self._gold[rows]
 
     @staticmethod
     def images(request: Request) -> None:
+        """Return None, since a live model for this task takes questions."""
         return None
 
     def write(self, predictor: AnswerSetPredictor, out: Path, inputs: list[Any]) -> None:
-        found = [answers for batch in self.sets(predictor) for answers in batch]
-        ids = [i if key is None else key for i, key in enumerate(self.ids)]
-        questions = list(zip(ids, self.names, found, strict=True))
-        rows = [[key, q, *a] for key, q, answers in questions for a in answers or [("", "")]]
+        """Write a row for each answer in a set, or in JSON a record for each question."""
+        sets = [answers for batch in self.sets(predictor) for answers in batch]
+        ids = [i if question_id is None else question_id for i, question_id in enumerate(self._ids)]
+        examples = list(zip(ids, self.names, sets, strict=True))
+        rows: list[list[Any]] = [["id", "question", "answer", "score"]]
+        for question_id, question, answers in examples:
+            rows += [[question_id, question, *answer] for answer in answers]
+            if not answers:
+                rows.append([question_id, question, "", ""])
         records = (
-            {"id": key, "question": q, "answers": [answer._asdict() for answer in answers]}
-            for key, q, answers in questions
+            {
+                "id": question_id,
+                "question": question,
+                "answers": [answer._asdict() for answer in answers],
+            }
+            for question_id, question, answers in examples
         )
-        write_sets(out, [["id", "question", "answer", "score"], *rows], records)
+        write_sets(out, rows, records)
+
+    def _resolve_unanswerable(self, gold_records: list[Record], treatment: str | None) -> None:
+        """Apply ``--unanswerable`` to the questions that have no gold answer.
+
+        In SQuAD 2, the empty answer is the right one for them. Otherwise they have no loss.
+        """
+        unanswerable = [i for i, gold in enumerate(self._gold) if not gold]
+        if unanswerable and treatment is None:
+            is_declared = any(gold_records[i].get("is_impossible") for i in unanswerable)
+            treatment = self._infer_treatment(len(unanswerable), is_declared=is_declared)
+        if treatment == "empty":
+            for i in unanswerable:
+                self._gold[i] = [""]
+
+    def _infer_treatment(self, n_unanswerable: int, *, is_declared: bool) -> str:
+        """Choose "empty" if the model can give the empty answer, and else "skip".
+
+        Args:
+            is_declared: Whether the file itself calls any of these questions impossible.
+        """
+        problem = f"{n_unanswerable} questions have no answer"
+        can_abstain = any(not text for candidates in self._candidates for text, _ in candidates)
+        if can_abstain:
+            self.reading = {"unanswerable": "empty"}
+            message = (
+                f"{problem}, and for them the empty answer was taken as right "
+                "(--unanswerable empty)."
+            )
+            if is_declared:
+                log_inferred(message)
+            else:
+                warn_ambiguous(f"{message} Confirm that, or pass --unanswerable skip.")
+            return "empty"
+
+        are_many = n_unanswerable > len(self._gold) / 10
+        if is_declared or are_many:
+            warn_ambiguous(
+                f"{problem} and no candidate is empty, so they are left out of the guarantee. "
+                "Confirm that with --unanswerable skip, or count them with --unanswerable empty."
+            )
+        return "skip"
 
 
-def _matched(
-    scores: str, records: list[dict[str, Any]], labels: str, keys: Keys, how: str | None
-) -> list[dict[str, Any]]:
-    """The gold record of each question: by id, else by question, else by position."""
-    golds, pattern = read_records(Path(labels), keys), pattern_of(how)
-    for key in () if how == "position" else ("id", "question"):
-        if not all(key in record for record in records + golds):
-            continue
-        mine, theirs = ([str(record[key]).strip() for record in side] for side in (records, golds))
-        if pattern is not None:
-            mine, theirs = ([first_group(pattern)(x) for x in side] for side in (mine, theirs))
-        if mine == theirs:
-            return golds
-        missing, extra = set(mine) - set(theirs), set(theirs) - set(mine)
-        if missing or (extra and how is None):
-            way = (
-                "--pair-by position if they are in step"
-                if missing
-                else "--pair-by name to leave those out"
-            )
-            raise FileError(
-                f"These are in only one of {scores} and {labels}: "
-                f"{listed(sorted(missing | extra), 5)}. Pass {way}."
-            )
-        if len(set(theirs)) < len(theirs):
-            raise FileError(f"{labels}: has a repeated {key}, and another order than {scores}.")
-        by_key = dict(zip(theirs, golds, strict=True))
-        return [by_key[value] for value in mine]
-    if len(golds) != len(records):
-        raise FileError(f"{scores} has {len(records)} questions, but {labels} has {len(golds)}.")
-    if how != "position":
-        told = f"{scores} and {labels} share neither ids nor questions"
-        if how or all(
-            any(key in side[0] for key in ("id", "question")) for side in (records, golds)
-        ):
-            raise FileError(f"{told} to match them by. Pass --keys id=KEY, or --pair-by position.")
-        warn_ambiguous(
-            f"{told}, so were matched by position. Confirm that with --pair-by position."
+def _question_name(record: Record, gold_record: Record, position: int) -> str:
+    """Name a question by its text, or else by its id, or else by its position."""
+    if "question" in gold_record:
+        return str(gold_record["question"])
+    if "question" in record:
+        return str(record["question"])
+    return str(record.get("id", position))
+
+
+def _read_gold_records(
+    request: Request, source: str, records: list[Record], keys: Keys
+) -> list[Record]:
+    """Return each question's gold record, matched by id, or else by text, or else by position."""
+    gold_records = read_records(Path(source), keys)
+    if request.pair_by != "position":
+        for key in _MATCHING_KEYS:
+            if all(key in record for record in records + gold_records):
+                return _match_by_key(request, records, gold_records, key)
+
+    if len(gold_records) != len(records):
+        raise FileError(
+            f"{request.scores} has {len(records)} questions, but {source} has {len(gold_records)}."
         )
-    return golds
+    if request.pair_by == "position":
+        return gold_records
+    problem = f"{request.scores} and {source} share neither ids nor questions"
+    if request.pair_by or (_is_identified(records[0]) and _is_identified(gold_records[0])):
+        raise FileError(f"{problem} to match them by. Pass --keys id=KEY, or --pair-by position.")
+    warn_ambiguous(f"{problem}, so were matched by position. Confirm that with --pair-by position.")
+    return gold_records
+
+
+def _is_identified(record: Record) -> bool:
+    return any(key in record for key in _MATCHING_KEYS)
+
+
+def _match_by_key(
+    request: Request, records: list[Record], gold_records: list[Record], key: str
+) -> list[Record]:
+    """Put the gold records in the order of ``records``, by their values under ``key``."""
+    score_ids = _identifiers(records, key, request.pair_by)
+    gold_ids = _identifiers(gold_records, key, request.pair_by)
+    if score_ids == gold_ids:
+        return gold_records  # even if a question is asked twice
+
+    unlabelled = set(score_ids) - set(gold_ids)
+    unscored = set(gold_ids) - set(score_ids)
+    if unlabelled or (unscored and request.pair_by is None):
+        if unlabelled:
+            remedy = "--pair-by position if they are in step"
+        else:
+            remedy = "--pair-by name to leave those out"
+        raise FileError(
+            f"These are in only one of {request.scores} and {request.labels}: "
+            f"{listed(sorted(unlabelled | unscored), 5)}. Pass {remedy}."
+        )
+    if len(set(gold_ids)) < len(gold_ids):
+        raise FileError(
+            f"{request.labels}: has a repeated {key}, and another order than {request.scores}."
+        )
+    gold_record_of_id = dict(zip(gold_ids, gold_records, strict=True))
+    return [gold_record_of_id[score_id] for score_id in score_ids]
+
+
+def _identifiers(records: list[Record], key: str, pair_by: str | None) -> list[str]:
+    """Return each record's value under ``key``, or the part of it that a pattern selects."""
+    values = [str(record[key]).strip() for record in records]
+    pattern = pattern_of(pair_by)
+    if pattern is None:
+        return values
+    return list(map(first_group(pattern), values))

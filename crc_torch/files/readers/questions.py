@@ -1,23 +1,42 @@
-"""Questions in JSON, and the keys under which they hold candidates and gold answers."""
+"""Questions in JSON, and the keys under which they hold candidates and gold answers.
+
+Every library writes these differently. :func:`read_records` brings a file to one record for each
+question, and :class:`Keys` reads the candidates and the gold answers out of a record.
+"""
 
 import ast
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..formats.text import FileError, listed, log_inferred, read_json
 
-_CANDIDATES = ("candidates", "predictions")
-_GOLD = ("gold_answers", "answers", "gold", "answer")
-_IDS = ("qid", "question_id", "example_id", "_id")
-_TEXTS = ("text", "answer", "prediction_text", "answer_text", "span", "data")
-_SCORES = ("score", "probability", "confidence", "prob", "logit", "logprob", "log_prob")
+Record = dict[str, Any]
+
+# The usual keys, in order of preference.
+_CANDIDATE_KEYS = ("candidates", "predictions")
+_GOLD_KEYS = ("gold_answers", "answers", "gold", "answer")
+_ID_KEYS = ("qid", "question_id", "example_id", "_id")
+_TEXT_KEYS = ("text", "answer", "prediction_text", "answer_text", "span", "data")
+_SCORE_KEYS = ("score", "probability", "confidence", "prob", "logit", "logprob", "log_prob")
+
+# The search for an unusual key of candidates looks at this many questions, and entries of each.
+_RECORDS_TO_INSPECT = 50
+_ENTRIES_TO_INSPECT = 3
 
 
 class Keys(NamedTuple):
-    """The option ``--keys``. Each that is None is found among the usual names."""
+    """The option ``--keys``. A key that is None is looked for among the usual ones.
+
+    Attributes:
+        candidates: The key of a question's list of candidates.
+        text: The key of a candidate's text.
+        score: The key of a candidate's score.
+        gold: The key of a question's gold answers.
+        id: The key of a question's id.
+    """
 
     candidates: str | None = None
     text: str | None = None
@@ -26,140 +45,208 @@ class Keys(NamedTuple):
     id: str | None = None
 
     @staticmethod
-    def of(text: str | None) -> "Keys":
-        pairs = [part.strip().partition("=") for part in (text or "").split(",") if part]
-        if not all(role in Keys._fields and key for role, _, key in pairs):
-            raise ValueError(
-                f"--keys must look like candidates=hits,score=p, for any of "
-                f"{listed(Keys._fields)}; got {text!r}."
-            )
-        return Keys(**{role: key for role, _, key in pairs})
+    def parse(text: str | None) -> "Keys":
+        """Parse a value such as ``candidates=hits,score=p``."""
+        key_of_role = {}
+        for entry in filter(None, (text or "").split(",")):
+            role, _, key = entry.strip().partition("=")
+            if role not in Keys._fields or not key:
+                raise ValueError(
+                    f"--keys must look like candidates=hits,score=p, for any of "
+                    f"{listed(Keys._fields)}; got {text!r}."
+                )
+            key_of_role[role] = key
+        return Keys(**key_of_role)
 
-    def found_in(self, source: str, records: list[dict[str, Any]]) -> "Keys":
-        """With the one key that holds scored texts, where none of the usual ones is there."""
-        if self.candidates or any(key in records[0] for key in _CANDIDATES):
+    def with_candidates_key(self, source: str, records: list[Record]) -> "Keys":
+        """Fill in the one key that holds scored texts, if the records have no usual one."""
+        if self.candidates or any(key in records[0] for key in _CANDIDATE_KEYS):
             return self
-        found = sorted(
-            {key for r in records[:50] for key, v in r.items() if v and self._is_scored(v)}
-        )
-        if len(found) != 1:
+        scored_keys: set[str] = set()
+        for record in records[:_RECORDS_TO_INSPECT]:
+            scored_keys.update(key for key in record if self._holds_candidates(record[key]))
+        if len(scored_keys) != 1:
             raise FileError(
-                f"{source}: {len(found)} of the keys {listed(list(records[0]))} hold scored "
+                f"{source}: {len(scored_keys)} of the keys {listed(list(records[0]))} hold scored "
                 "answers. Name them, as in --keys candidates=KEY,text=KEY,score=KEY."
             )
-        log_inferred(f"In {source}, the candidates were read from {found[0]!r}.")
-        return self._replace(candidates=found[0])
+        (key,) = scored_keys
+        log_inferred(f"In {source}, the candidates were read from {key!r}.")
+        return self._replace(candidates=key)
 
-    def candidates_of(self, record: dict[str, Any]) -> list[tuple[str, float]]:
-        return list(self._scored(_field(record, self.candidates, _CANDIDATES, "candidates")))
+    def candidates_of(self, record: Record) -> list[tuple[str, float]]:
+        """Return a question's candidates as (text, score) pairs."""
+        entries = _look_up(record, self.candidates, _CANDIDATE_KEYS, role="candidates")
+        return list(self._read_candidates(entries))
 
-    def gold_of(self, record: dict[str, Any], taken: str | None = None) -> list[str]:
-        """``taken`` is a key that holds the candidates."""
+    def gold_of(self, record: Record, excluded_key: str | None = None) -> list[str]:
+        """Return a question's gold answers, which are never those under ``excluded_key``."""
         if record.get("is_impossible") is True:
             return []
-        answers = _field(record, self.gold, tuple(key for key in _GOLD if key != taken), "gold")
-        answers = [] if answers is None else answers
-        answers = answers.get("text") if isinstance(answers, dict) else answers
+        usual_keys = tuple(key for key in _GOLD_KEYS if key != excluded_key)
+        answers = _look_up(record, self.gold, usual_keys, role="gold")
+        if answers is None:
+            return []
+        if isinstance(answers, dict):  # Hugging Face's SQuAD has {"text": [...], ...}
+            answers = answers.get("text")
         if isinstance(answers, str) and answers.startswith(("['", '["')):  # as in DPR's CSVs
             with suppress(ValueError, SyntaxError):
                 answers = ast.literal_eval(answers)
-        answers = answers if isinstance(answers, list) else [answers]
-        return [_text(item.get("text") if isinstance(item, dict) else item) for item in answers]
+        if not isinstance(answers, list):
+            answers = [answers]
+        texts = [answer.get("text") if isinstance(answer, dict) else answer for answer in answers]
+        return [_as_text(text) for text in texts]
 
-    def _is_scored(self, items: Any) -> bool:
+    def _holds_candidates(self, value: Any) -> bool:
+        if not isinstance(value, list):
+            return False
         try:
-            return isinstance(items, list) and bool(list(self._scored(items[:3])))
+            candidates = list(self._read_candidates(value[:_ENTRIES_TO_INSPECT]))
         except ValueError:
             return False
+        return bool(candidates)
 
-    def _scored(self, items: Any) -> Iterator[tuple[str, float]]:
-        if not isinstance(items, list):
-            raise ValueError(f"its candidates must be a list; got {items!r:.60}.")
-        for item in items:
-            if isinstance(item, list) and len(item) == 2:
-                yield _text(item[0]), _score(item[1])
-            elif not isinstance(item, dict):
-                raise ValueError(f"a candidate must have a text and a score; got {item!r:.60}.")
-            elif isinstance(item.get("predictions", item.get("prediction")), list | dict):
+    def _read_candidates(self, entries: Any) -> Iterator[tuple[str, float]]:
+        """Yield (text, score) from a list of pairs, of dicts, or of dicts that nest others."""
+        if not isinstance(entries, list):
+            raise ValueError(f"its candidates must be a list; got {entries!r:.60}.")
+        for entry in entries:
+            if isinstance(entry, list) and len(entry) == 2:
+                yield _as_text(entry[0]), _as_score(entry[1])
+            elif not isinstance(entry, dict):
+                raise ValueError(f"a candidate must have a text and a score; got {entry!r:.60}.")
+            elif isinstance(entry.get("predictions", entry.get("prediction")), list | dict):
                 # DPR has one entry for each top_k.
-                yield from self._scored(item.get("predictions", [item.get("prediction")]))
+                nested = entry.get("predictions", [entry.get("prediction")])
+                yield from self._read_candidates(nested)
             else:
-                text = _field(item, self.text, (*_TEXTS, "prediction"), "text")
-                if self.score is None and "score" not in item and "start_logit" in item:
-                    score = _score(item["start_logit"]) + _score(item.get("end_logit"))
-                else:
-                    score = _score(_field(item, self.score, _SCORES, "score"))
-                score += 0 if self.score else _score(item.get("relevance_score", 0))
-                yield "" if text is None else _text(text), score  # Haystack's "no answer" is null
+                text = _look_up(entry, self.text, (*_TEXT_KEYS, "prediction"), role="text")
+                score = self._score_of(entry)
+                if text is None:  # Haystack's "no answer"
+                    text = ""
+                yield _as_text(text), score
+
+    def _score_of(self, candidate: Record) -> float:
+        """Return the score under the stated key, or else as the usual readers compose it."""
+        if self.score is not None:
+            return _as_score(_look_up(candidate, self.score, _SCORE_KEYS, role="score"))
+        if "score" not in candidate and "start_logit" in candidate:
+            span_score = _as_score(candidate["start_logit"]) + _as_score(candidate.get("end_logit"))
+        else:
+            span_score = _as_score(_look_up(candidate, None, _SCORE_KEYS, role="score"))
+        # DPR scores the passage apart from the span within it.
+        return span_score + _as_score(candidate.get("relevance_score", 0))
 
 
-def read_records(path: Path, keys: Keys | None = None) -> list[dict[str, Any]]:
-    """One record for each question, whatever the file's layout."""
-    data, keys = read_json(path), keys or Keys()
-    if isinstance(data, dict) and isinstance(data.get("data"), list):  # SQuAD
-        try:
-            data = [qa for a in data["data"] for p in a["paragraphs"] for qa in p["qas"]]
-        except (KeyError, TypeError):
-            data = data["data"]
-    elif isinstance(data, dict) and data.keys() & {*_CANDIDATES, *_GOLD, keys.candidates}:
-        data = [data]
-    elif isinstance(data, dict):  # by id, as nbest_predictions.json is
-        data = [
-            {"id": key}
-            | (value if isinstance(value, dict) else dict.fromkeys(_roles(value), value))
-            for key, value in data.items()
-        ]
-    elif isinstance(data, list) and any(isinstance(item, list) for item in data):  # a pipeline's
-        data = [{"candidates": item if isinstance(item, list) else [item]} for item in data]
-    if not isinstance(data, list) or not data or not all(isinstance(item, dict) for item in data):
+def read_records(path: Path, keys: Keys | None = None) -> list[Record]:
+    """Read one record for each question, whatever the file's layout.
+
+    A record has its id under "id" and its text under "question", if the file gives them.
+    """
+    if keys is None:
+        keys = Keys()
+    records = _list_questions(read_json(path), keys)
+    is_list_of_dicts = isinstance(records, list) and all(isinstance(r, dict) for r in records)
+    if not is_list_of_dicts or not records:
         raise FileError(f"{path}: holds no list of questions.")
-    for item in data:
-        texts, scores = (
-            next((item[k] for k in some if k in item), None)
-            for some in ((keys.text, *_TEXTS), (keys.score, *_SCORES))
-        )
-        if isinstance(texts, list) and isinstance(scores, list) and len(texts) == len(scores):
-            item.setdefault("candidates", list(map(list, zip(texts, scores, strict=True))))
-            item.pop("answer", None)  # which is then no gold answer
-        if keys.id in item:
-            item["id"] = item[keys.id]
-        for key in filter(item.__contains__, _IDS):
-            item.setdefault("id", item[key])
-        if "query" in item:
-            item.setdefault("question", item["query"])
-    return data
+    for record in records:
+        _pair_parallel_lists(record, keys)
+        _add_standard_keys(record, keys)
+    return records
 
 
-def _roles(value: Any) -> list[str]:
-    """Bare texts are gold answers."""
-    items = value if isinstance(value, list) else [value]
-    is_gold = all(isinstance(item, str | None) for item in items)
-    return ["gold"] * is_gold + ["candidates"] * (not is_gold or not items)
+def _list_questions(content: Any, keys: Keys) -> Any:
+    """Unwrap the layouts that are no plain list of records. Anything else is returned as it is."""
+    if isinstance(content, dict):
+        if isinstance(content.get("data"), list):
+            return _squad_questions(content["data"])
+        is_one_question = content.keys() & {*_CANDIDATE_KEYS, *_GOLD_KEYS, keys.candidates}
+        if is_one_question:
+            return [content]
+        # The questions are keyed by id, as in nbest_predictions.json.
+        return [{"id": question_id} | _as_record(value) for question_id, value in content.items()]
+    if isinstance(content, list) and any(isinstance(entry, list) for entry in content):
+        # A pipeline returns a list for each question, but a lone candidate as it is.
+        return [{"candidates": entry if isinstance(entry, list) else [entry]} for entry in content]
+    return content
 
 
-def _field(record: dict[str, Any], stated: str | None, usual: tuple[str, ...], role: str) -> Any:
-    keys = usual if stated is None else (stated,)
+def _squad_questions(articles: list[Any]) -> list[Any]:
+    """Flatten SQuAD's articles and paragraphs. Other files have their questions there directly."""
+    questions: list[Any] = []
+    try:
+        for article in articles:
+            for paragraph in article["paragraphs"]:
+                questions += paragraph["qas"]
+    except (KeyError, TypeError):
+        return articles
+    return questions
+
+
+def _as_record(value: Any) -> Record:
+    """Turn what is stored under a question's id into a record. Bare texts are gold answers."""
+    if isinstance(value, dict):
+        return value
+    entries = value if isinstance(value, list) else [value]
+    if not entries:
+        return {"gold": value, "candidates": value}  # an empty list may be either
+    if all(isinstance(entry, str | None) for entry in entries):
+        return {"gold": value}
+    return {"candidates": value}
+
+
+def _pair_parallel_lists(record: Record, keys: Keys) -> None:
+    """Make candidates of lists such as ``{"answer": ["a", "b"], "probability": [0.9, 0.1]}``."""
+    texts = _first_value(record, (keys.text, *_TEXT_KEYS))
+    scores = _first_value(record, (keys.score, *_SCORE_KEYS))
+    if isinstance(texts, list) and isinstance(scores, list) and len(texts) == len(scores):
+        record.setdefault("candidates", [list(pair) for pair in zip(texts, scores, strict=True)])
+        record.pop("answer", None)  # which is then no gold answer
+
+
+def _add_standard_keys(record: Record, keys: Keys) -> None:
+    if keys.id is not None and keys.id in record:
+        record["id"] = record[keys.id]
+    for key in _ID_KEYS:
+        if key in record:
+            record.setdefault("id", record[key])
+    if "query" in record:
+        record.setdefault("question", record["query"])
+
+
+def _first_value(record: Record, keys: Iterable[str | None]) -> Any:
     for key in keys:
         if key in record:
             return record[key]
-    hint = " Gold answers may be a file of their own (--labels)." * (role == "gold")
+    return None
+
+
+def _look_up(
+    record: Record, stated_key: str | None, usual_keys: tuple[str, ...], *, role: str
+) -> Any:
+    """Return the value for one ``role`` of :class:`Keys`, or say how to name its key."""
+    keys = usual_keys if stated_key is None else (stated_key,)
+    for key in keys:
+        if key in record:
+            return record[key]
+    hint = " Gold answers may be a file of their own (--labels)." if role == "gold" else ""
     raise ValueError(
         f"has none of the keys {listed(keys)}, but {listed(list(record))}. Name it with --keys "
         f"{role}=KEY.{hint}"
     )
 
 
-def _text(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f"an answer must be text; got {value!r:.60}.")
     return str(value)
 
 
-def _score(value: Any) -> float:
+def _as_score(value: Any) -> float:
     try:
-        score = math.nan if isinstance(value, bool) else float(value)
+        score = float(value)
     except (TypeError, ValueError, OverflowError):
         score = math.nan
-    if math.isnan(score):
+    if isinstance(value, bool) or math.isnan(score):
         raise ValueError(f"the score {value!r:.40} is NaN or not a number.")
     return score

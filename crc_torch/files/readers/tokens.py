@@ -1,6 +1,6 @@
 """The files of the tokens task: padded arrays, or flat ones with each text's length."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,121 +16,166 @@ from ..request import TENSOR_OPTIONS, Request
 from ..score_range import ScoreSummary
 from ..tables.table import read_table
 
+# A mapped array need not fit in memory, so its scores are summarised this many texts at a time.
+_SUMMARY_TEXTS = 4096
+
 
 class TokenFiles(FileDataset):
-    """Beside the scores, a .npz file may hold ``lengths``, ``words`` and ``label_names``."""
+    """The class scores and the label of each token of each text.
+
+    Padded scores are (texts, tokens, classes). Flat ones are (tokens, classes), with one text after
+    the other, and need each text's length. Both are kept flat here, so a text is a run of rows.
+
+    Beside the scores, a .npz file may hold ``lengths``, ``words`` and ``label_names``.
+
+    Attributes:
+        ignore_index: The label of padding, and of other tokens that do not count.
+        score_summary: The range of all scores, which tells probabilities from logits.
+    """
 
     options = TENSOR_OPTIONS - {"transform"} | {"background", "ignore_index", "lengths"}
     batch_size = 256
 
     def __init__(self, request: Request) -> None:
-        self.where, self._void = (
-            request.scores,
-            VOID if request.ignore_index is None else request.ignore_index,
-        )
-        scores, labels = (
-            read_table(request.scores).values,
-            None if request.labels is None else read_table(request.labels).values,
-        )
-        lengths = request.lengths or _beside(request.scores, "lengths")
-        given = None if lengths is None else _lengths(lengths)
-        n = len(scores)
-        # One number for each token of a flat array is a binary score.
-        flat = given is not None and (scores.ndim == 1 or (scores.ndim == 2 and len(given) != n))
-        if given is None and scores.ndim != 3:
-            raise FileError(
-                f"{request.scores}: has shape {scores.shape}, and not (texts, tokens, classes). "
-                "For a flat array of all tokens, pass each text's length with --lengths. Save "
-                "one binary score for each token as (texts, tokens, 1)."
-            )
-        self._lengths = np.full(n, scores.shape[1]) if given is None else given
-        fits = (
-            self._lengths.sum() == n
-            if flat
-            else len(self._lengths) == n and self._lengths.max() <= scores.shape[1]
-        )
-        if not fits:
-            raise FileError(
-                f"{lengths}: its {len(self._lengths)} lengths, which add up to "
-                f"{self._lengths.sum()}, do not fit scores of shape {scores.shape}."
-            )
-        tokens = scores.shape[: 1 if flat else 2]
-        if labels is not None and labels.reshape(len(labels), -1).shape != (*tokens, 1)[:2]:
-            raise FileError(
-                f"{request.labels}: has shape {labels.shape}, but the scores have {tokens} tokens."
-            )
-        self._tokens = tokens
-        # From here on all is flat, and a text is a run of tokens.
-        self._starts = (
-            self._lengths.cumsum() - self._lengths if flat else np.arange(n) * scores.shape[1]
-        )
-        self._scores = scores.reshape(int(np.prod(tokens)), -1)
+        self.where = request.scores
+        self.ignore_index = VOID if request.ignore_index is None else request.ignore_index
+        scores = read_table(request.scores).values
+        labels = None if request.labels is None else read_table(request.labels).values
+
+        self._lengths, is_flat = _text_lengths(request, scores.shape)
+        if is_flat:
+            self._token_shape = scores.shape[:1]
+            self._starts = self._lengths.cumsum() - self._lengths
+        else:
+            self._token_shape = scores.shape[:2]
+            self._starts = np.arange(len(scores)) * scores.shape[1]
+        if labels is not None:
+            _check_label_shape(str(request.labels), labels, self._token_shape)
+        self._scores = scores.reshape(int(np.prod(self._token_shape)), -1)
         self._labels = None if labels is None else labels.reshape(-1)
+
         self.names = [str(i) for i in range(len(self._lengths))]
-        self.survey = ScoreSummary.of(
-            (request.scores, as_scores(self._scores[at[real]]))
-            for at, real in (
-                self._places(slice(i, i + 4096)) for i in range(0, len(self.names), 4096)
-            )
-            if real.any()
+        self.score_summary = ScoreSummary.of(
+            (request.scores, chunk) for chunk in self._unpadded_score_chunks()
         )
-        self._words = _beside(request.scores, "words")
-        if (names := _beside(request.scores, "label_names")) is not None:
-            self.class_names = [str(name) for name in read_array(names, text=True)]
+        self._words_spec = _array_beside(request.scores, "words")
+        names_spec = _array_beside(request.scores, "label_names")
+        if names_spec is not None:
+            self.class_names = [str(name) for name in read_array(names_spec, text=True)]
 
     @classmethod
     def open(cls, request: Request) -> tuple[TokenPredictor, FileDataset]:
         if isinstance(request.background, str):
             raise ValueError("The task tokens needs a background class, such as --background 0.")
         data = cls(request)
-        options = request.tensor_options(data.survey)
-        return TokenPredictor(
-            background=request.background or 0, ignore_index=data._void, **options
-        ), data
+        predictor = TokenPredictor(
+            background=request.background or 0,
+            ignore_index=data.ignore_index,
+            **request.tensor_options(data.score_summary),
+        )
+        return predictor, data
 
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
-        at, real = self._places(rows)
-        scores = self.survey.settle(np.where(real[..., None], as_scores(self._scores[at]), 0))
+        """Return (texts, longest, classes) scores and (texts, longest) labels, both padded."""
+        token_rows, is_token = self._token_rows(rows)
+        scores = np.where(is_token[..., None], as_scores(self._scores[token_rows]), 0)
+        scores = self.score_summary.settle(scores)
         if self._labels is None:
             return scores, None
-        labels = self._labels[at]
-        return scores, np.where(
-            real, labels.astype(np.int64) if labels.dtype.kind in "ub" else labels, self._void
-        )
+        labels = self._labels[token_rows]
+        if labels.dtype.kind in "ub":  # these cannot hold a negative ignore_index
+            labels = labels.astype(np.int64)
+        return scores, np.where(is_token, labels, self.ignore_index)
 
     def backdrops(self) -> Mapping[int, np.ndarray] | None:
-        words = None if self._words is None else read_array(self._words, text=True)
-        if words is None or words.shape != self._tokens:
+        """Return the words of each text, if the scores' file has one for each token."""
+        if self._words_spec is None:
             return None
-        runs = zip(self._starts.tolist(), self._lengths.tolist(), strict=True)
-        return {i: words.reshape(-1)[start : start + n] for i, (start, n) in enumerate(runs)}
+        words = read_array(self._words_spec, text=True)
+        if words.shape != self._token_shape:
+            return None
+        return dict(enumerate(self._split_into_texts(words.reshape(-1))))
 
     def write(self, predictor: TokenPredictor, out: Path, inputs: list[Any]) -> None:
-        kept, words = np.zeros(len(self._scores), bool), self.backdrops()
-        for i, sets in enumerate(self.sets(predictor)):
-            at, real = self._places(self.spans[i])
-            kept[at[real]] = sets.numpy()[real]
-        runs = zip(self._starts, self._lengths, strict=True)
-        found = [np.flatnonzero(kept[start : start + n]).tolist() for start, n in runs]
-        records = [
-            {"id": name, "tokens": at}
-            | ({} if words is None else {"words": [str(words[i][t]) for t in at]})
-            for i, (name, at) in enumerate(zip(self.names, found, strict=True))
-        ]
-        rows = [
-            [r["id"], *pair] for r in records for pair in zip(*list(r.values())[1:], strict=True)
-        ]
-        head = ["id", "token", "word"][: 2 if words is None else 3]
-        write_sets(out, [head, *rows], records, kept.reshape(self._tokens))
+        """Write the positions of the tokens in each text's set, with their words if known."""
+        words = self.backdrops()
+        in_set = np.zeros(len(self._scores), bool)
+        for span, sets in zip(self.spans, self.sets(predictor), strict=True):
+            token_rows, is_token = self._token_rows(span)
+            in_set[token_rows[is_token]] = sets.numpy()[is_token]
 
-    def _places(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        """(texts, longest): where each token is, and which of these are no padding."""
-        steps = np.arange(max(1, self._lengths[rows].max()))
-        real = steps < self._lengths[rows, None]
-        return np.where(real, self._starts[rows, None] + steps, 0), real
+        header = ["id", "token"] if words is None else ["id", "token", "word"]
+        rows: list[list[Any]] = [header]
+        records: list[dict[str, Any]] = []
+        for i, text_in_set in enumerate(self._split_into_texts(in_set)):
+            name = self.names[i]
+            positions = np.flatnonzero(text_in_set).tolist()
+            if words is None:
+                records.append({"id": name, "tokens": positions})
+                rows += [[name, position] for position in positions]
+            else:
+                set_words = [str(words[i][position]) for position in positions]
+                records.append({"id": name, "tokens": positions, "words": set_words})
+                rows += [[name, *token] for token in zip(positions, set_words, strict=True)]
+        write_sets(out, rows, records, in_set.reshape(self._token_shape))
+
+    def _token_rows(self, texts: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Lay out some texts as a padded batch.
+
+        Returns:
+            (texts, longest) rows of the flat arrays, and (texts, longest) bools that are false for
+            padding. Padding points at row 0.
+        """
+        positions = np.arange(max(1, self._lengths[texts].max()))
+        is_token = positions < self._lengths[texts, None]
+        token_rows = np.where(is_token, self._starts[texts, None] + positions, 0)
+        return token_rows, is_token
+
+    def _unpadded_score_chunks(self) -> Iterator[np.ndarray]:
+        for start in range(0, len(self.names), _SUMMARY_TEXTS):
+            token_rows, is_token = self._token_rows(slice(start, start + _SUMMARY_TEXTS))
+            if is_token.any():
+                yield as_scores(self._scores[token_rows[is_token]])
+
+    def _split_into_texts(self, flat: np.ndarray) -> Iterator[np.ndarray]:
+        for start, length in zip(self._starts.tolist(), self._lengths.tolist(), strict=True):
+            yield flat[start : start + length]
 
 
-def _lengths(spec: str) -> np.ndarray:
+def _text_lengths(request: Request, shape: tuple[int, ...]) -> tuple[np.ndarray, bool]:
+    """Return the (texts,) lengths that go with scores of this shape, and whether those are flat."""
+    spec = request.lengths
+    if not spec:
+        spec = _array_beside(request.scores, "lengths")
+        if spec is not None:
+            log_inferred(f"The texts' lengths were read from {spec}.")
+    if spec is None:
+        if len(shape) != 3:
+            raise FileError(
+                f"{request.scores}: has shape {shape}, and not (texts, tokens, classes). "
+                "For a flat array of all tokens, pass each text's length with --lengths. Save "
+                "one binary score for each token as (texts, tokens, 1)."
+            )
+        return np.full(shape[0], shape[1]), False
+
+    lengths = _read_lengths(spec)
+    # One binary score for each token needs no axis of classes. So two axes are (texts, tokens) if
+    # there is a row for each text, and otherwise (tokens, classes).
+    has_row_for_each_text = len(lengths) == shape[0]
+    is_flat = len(shape) == 1 or (len(shape) == 2 and not has_row_for_each_text)
+    if is_flat:
+        lengths_fit = lengths.sum() == shape[0]
+    else:
+        lengths_fit = has_row_for_each_text and lengths.max() <= shape[1]
+    if not lengths_fit:
+        raise FileError(
+            f"{spec}: its {len(lengths)} lengths, which add up to {lengths.sum()}, do not fit "
+            f"scores of shape {shape}."
+        )
+    return lengths, is_flat
+
+
+def _read_lengths(spec: str) -> np.ndarray:
     lengths = read_table(spec).values
     if lengths.ndim == 2 and lengths.shape[1] > 1:
         raise FileError(f"{spec}: has shape {lengths.shape}, and not one length for each text.")
@@ -139,10 +184,18 @@ def _lengths(spec: str) -> np.ndarray:
     return lengths.ravel().astype(np.int64)
 
 
-def _beside(spec: str, key: str) -> str | None:
-    path = split_key(spec)[0]
-    if path.suffix.lower() != ".npz" or key not in keys_of(path):
-        return None
-    if key == "lengths":
-        log_inferred(f"The texts' lengths were read from {path}:{key}.")
-    return f"{path}:{key}"
+def _check_label_shape(source: str, labels: np.ndarray, token_shape: tuple[int, ...]) -> None:
+    """Check that there is one label for each token. Flat labels may be a table of one column."""
+    expected = token_shape if len(token_shape) == 2 else (token_shape[0], 1)
+    if labels.reshape(len(labels), -1).shape != expected:
+        raise FileError(
+            f"{source}: has shape {labels.shape}, but the scores have {token_shape} tokens."
+        )
+
+
+def _array_beside(spec: str, key: str) -> str | None:
+    """Return ``file.npz:key`` if ``spec`` is in a .npz file that has this array too."""
+    path, _ = split_key(spec)
+    if path.suffix.lower() == ".npz" and key in keys_of(path):
+        return f"{path}:{key}"
+    return None

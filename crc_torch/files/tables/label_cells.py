@@ -1,274 +1,264 @@
-"""Labels that are written out: class names or numbers in cells, or one in each row."""
+"""Labels that are written out in cells, and not marked in a column for each class.
+
+A cell holds class names (``cat|dog``), class numbers (``0 3``) or a whole vector (``[1 0 0 1]``).
+An example has one row, or in a long table one row for each of its labels.
+"""
 
 import re
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.cells import is_id_name, is_label_name, number
-from ..formats.sheets import Sheet, TextTable
-from ..formats.text import FileError, listed, log_inferred, warn_ambiguous
-from ..label_map import LabelMap
+from ..formats.cells import is_id_name
+from ..formats.sheets import Sheet
+from ..formats.text import FileError, listed, warn_ambiguous
 from ..read_options import ReadOptions
-from .table import Table, counts, named_id, tell_ignored
+from .id_columns import stated_id_column
+from .presence import can_say_presence, find_presence_column, read_mark
+from .table import Table, counts, log_ignored_columns
+from .vocabulary import Vocabulary, means_no_label
 
-_NO_LABEL = re.compile(
-    r"no[ _-]?(findings?|labels?)|none|normal|nothing|negative|healthy|n/?a|nan|-"
-)
-_FLAG_NAME = re.compile(
-    r"(is|has)?[ _]?(confidence|value|presen(t|ce)|positive|verified|truth|gt|y|label|target|answer"
-    r"|flag|relevant|relevance|status|true|exists)"
-)
-_FLAG_WORDS = {
-    **dict.fromkeys(("present", "positive", "pos", "y", "t"), 1.0),
-    **dict.fromkeys(("absent", "negative", "neg", "n", "f"), 0.0),
-    **dict.fromkeys(("uncertain", "unknown", "unsure", "maybe", "?"), -1.0),
-}
-_NUMBERS = re.compile(r"[\[(]?\s*(?:['\"]?\d+(?:\.0?)?['\"]?(?:[\s,;|]+|(?=[\])]|$)))*[\])]?")
+# Whole numbers, perhaps quoted or in brackets: "3", "0 3", "[0, 3]", "('0', '3')" or "[0. 3.]".
+_NUMBER_LIST = re.compile(r"[\[(]?\s*(?:['\"]?\d+(?:\.0?)?['\"]?(?:[\s,;|]+|(?=[\])]|$)))*[\])]?")
+_TOO_LONG_FOR_A_CLASS = re.compile(r"\d{10}")
+_LABEL_WORD = re.compile("(?i)label|class|target|categor|tag")
+# Fewer examples than this may all have the same labels by chance.
+_FEWEST_TO_SUSPECT = 10
 
 
-class Vocabulary:
-    """The names that a cell may hold. ``renames`` is ``--label-map``, as in ``Normal=none``."""
+class _Mentions(NamedTuple):
+    """Each label that is written anywhere in a sheet, as two lists of equal length."""
 
-    def __init__(self, known: Sequence[Sequence[str]], renames: str | None) -> None:
-        self.classes: dict[str, set[int]] = {}
-        for k, name in (pair for names in known for pair in enumerate(names)):
-            # "tench, Tinca tinca" is also known as "tench".
-            for form in {name, name.partition(",")[0]} if not name.isdecimal() else ():
-                self.classes.setdefault(form.casefold(), set()).add(k)
-        self._rest_is_none = False
-        for entry in renames.split(",") if renames and not is_numeric_map(renames) else ():
-            name, _, target = (part.strip().casefold() for part in entry.rpartition("="))
-            if not name or (target != "none" and target not in self.classes):
-                raise ValueError(
-                    f"--label-map must give a name a known class or none; got {entry!r}."
-                )
-            self._rest_is_none |= name == "*"
-            self.classes[name] = set() if target == "none" else self.classes[target]
-        self.names_in = cache(self._names_in)
-
-    def _names_in(self, cell: str) -> list[str] | None:
-        """The known names that make up ``cell``; None if any part is unknown."""
-        cell = cell.casefold()
-        ways = ([cell], re.split("[;|]", cell), re.split("[;|,]", cell), cell.split())
-        options = [
-            [p if p in self.classes else p.strip(" '\"[](){}") for p in map(str.strip, parts)]
-            for parts in ways
-        ]
-        for names in options:
-            if all(name in self.classes for name in names if name):
-                return [name for name in names if name]
-        if not self._rest_is_none:
-            return None
-        return max(([name for name in names if name in self.classes] for names in options), key=len)
-
-    def read(self, cell: str) -> list[int]:
-        names = self.names_in(cell)
-        if names is None and _NO_LABEL.fullmatch(cell.casefold()):
-            log_inferred(f"{cell!r} is no class, and was read as no label.")
-            return []
-        if names is None:
-            raise ValueError(
-                f"{cell!r:.60} is not a known class. Map a name to a class or to none, as in "
-                "--label-map 'kitten=cat,Normal=none', where * is any other."
-            )
-        if any(len(self.classes[name]) > 1 for name in names):
-            raise ValueError(f"{cell!r:.60} names more than one class.")
-        return [k for name in names for k in self.classes[name]]
+    rows: list[int]
+    class_numbers: list[int]
 
 
-def is_numeric_map(text: str) -> bool:
-    return text != "*=none" and all(
-        re.match(r"\s*(-?\d+(\.\.\d*)?|\*)=", x) for x in text.split(",")
+def read_label_cells(
+    sheet: Sheet,
+    columns: list[int],
+    vocabulary: Vocabulary | None,
+    scores: Table,
+    options: ReadOptions,
+) -> tuple[Table, list[int] | None]:
+    """Turn written labels into a table of marks. Rows that share an id are one example.
+
+    Args:
+        columns: The columns that hold labels. After the first, one that the user has listed may
+            instead say whether they are present.
+        vocabulary: The names that the cells hold, or None if they hold numbers.
+        scores: The table of scores, which tells the number of classes and what ids look like.
+
+    Returns:
+        The (examples, m) marks of the m classes or numbers that occur, and those in ascending
+        order. Vectors give (examples, classes) marks and None.
+    """
+    id_column = _find_id_column(sheet, columns, scores, options.id_column)
+    example_ids, example_of_row = _group_rows(sheet, id_column)
+    is_long = len(example_ids) < len(sheet)
+    presence_columns = _presence_columns(sheet, columns, id_column, options, is_long=is_long)
+    label_columns = [j for j in columns if j not in presence_columns]
+
+    n_classes = scores.values.shape[1]
+    holds_vectors = vocabulary is None and _holds_vectors(sheet, columns[0], n_classes)
+    read_cell: Callable[[str], list[int]]
+    if vocabulary is not None:
+        read_cell = vocabulary.classes_in
+    elif holds_vectors:
+        read_cell = partial(_classes_in_vector, n_classes=n_classes)
+    else:
+        read_cell = _numbers_in
+    mentions = _read_mentions(sheet, label_columns, read_cell)
+
+    if presence_columns:
+        row_marks = np.array([read_mark(cell) for cell in sheet.text(presence_columns[0])])
+    else:
+        row_marks = np.ones(len(sheet))
+    marks, class_numbers = _tabulate(mentions, row_marks, example_of_row, len(example_ids))
+
+    log_ignored_columns(sheet, used=columns + presence_columns + _as_list(id_column))
+    _warn_if_all_alike(sheet, marks)
+    if holds_vectors:
+        marks = _with_all_classes(marks, class_numbers, n_classes)
+    table = Table(
+        sheet.source,
+        marks,
+        id_columns=[] if id_column is None else [example_ids],
+        sheet=_first_row_of_each_example(sheet, example_of_row),
+        is_long=is_long,
     )
+    return table, None if holds_vectors else class_numbers
 
 
-def numeric_map(text: str | None) -> LabelMap | None:
-    return LabelMap(text) if text and is_numeric_map(text) else None
+def find_number_column(sheet: Sheet, excluded: Sequence[int]) -> int | None:
+    """Return the column that holds class numbers, if one stands out.
 
-
-def sheet_of_names(table: TextTable, words: Vocabulary) -> Sheet | None:
-    """The table as a sheet, if its cells hold class names."""
-    if all(len(row.cells) == 1 for row in table.top) and not words.names_in(table.top[-1].cells[0]):
-        spaced = TextTable(table.source, re.sub(r"(?m)^ *(\S+) +", "\\1\t", table.text), "\t")
-        table = spaced if words.names_in(spaced.top[-1].cells[-1]) else table  # "a.jpg cat"
-    rows = [row.cells for row in table.top]
-    wide = len(rows[-1]) > 8 and sum(number(cell) is not None for cell in rows[-1]) > 8
-    named = [
-        [j for j, c in enumerate(cells) if words.names_in(c)]
-        for cells in rows[: 12 if wide else None]
-    ]
-    if sum(map(bool, named)) < 2:
-        return None
-    start, first = (
-        next(i for i, found in enumerate(named) if found),
-        min(min(x) for x in named if x),
-    )
-    # Above the first known name lie examples with no label, and above those a header or a title.
-    while start and first:
-        cells = rows[start - 1]
-        is_title = start == 1 and " " in cells[0] and " " not in rows[start][0]
-        label = "".join(cells[first : first + 1]).casefold()
-        if is_title or (label and words.names_in(label) is None and not _NO_LABEL.fullmatch(label)):
-            break
-        if start == 1 and (is_label_name(label) or is_id_name(cells[0])):
-            break
-        start -= 1
-    heads = [i for i in range(start) if len(rows[i]) > first and rows[i][first]]
-    heads = [i for i in heads if len(rows[i]) >= len(rows[start]) - 1] or heads
-    return table.sheet(heads[0] if heads else start, headed=bool(heads))
-
-
-def columns_of_numbers(sheet: Sheet, taken: Sequence[int]) -> list[int]:
-    """The one column that holds class numbers, if there is just one."""
-    found = [
+    It is the only one with several numbers in a cell, or else the only one that is named like
+    labels, or else the only one with whole numbers at all.
+    """
+    candidates = [
         j
         for j in sheet.filled()
-        if j not in taken and all(_NUMBERS.fullmatch(row[j]) for row in sheet.top)
+        if j not in excluded and all(_NUMBER_LIST.fullmatch(row[j]) for row in sheet.top)
     ]
-    header = sheet.headings
-    named = [j for j in found if re.search("(?i)label|class|target|categor|tag", header[j])]
-    several = [j for j in found if any(len(_numbers_in(row[j])) > 1 for row in sheet.top)]
-    if len(named) > 1 and len(flags := [j for j in named if not _is_flag(sheet, j)]) == 1:
-        named = flags
-    return next((some for some in (several, named, found) if len(some) == 1), [])
+    with_lists = [j for j in candidates if any(len(_numbers_in(row[j])) > 1 for row in sheet.top)]
+    headings = sheet.headings
+    well_named = [j for j in candidates if _LABEL_WORD.search(headings[j])]
+    if len(well_named) > 1:
+        # In "class_id,label", the second column may only say whether the class is present.
+        well_named = [j for j in well_named if not can_say_presence(sheet, j)]
+    for columns in (with_lists, well_named, candidates):
+        if len(columns) == 1:
+            return columns[0]
+    return None
 
 
-def written_out(
-    sheet: Sheet, columns: list[int], words: Vocabulary | None, scores: Table, reading: ReadOptions
-) -> tuple[Table, list[int] | None]:
-    """Marks of 1, 0, −1 or NaN, with a column for each of the classes or numbers that are returned.
+def _find_id_column(
+    sheet: Sheet, label_columns: list[int], scores: Table, stated: str | None
+) -> int | None:
+    """Return the column that says to which example a row belongs. Its ids may repeat."""
+    stated_column = stated_id_column(sheet, stated)
+    if stated_column is not None:
+        return stated_column
+    others = [j for j in sheet.filled() if j not in label_columns]
 
-    Rows that share an id are one example. With no ``words``, the cells hold numbers.
-    """
-    key = _id_column(sheet, columns, scores, reading.id_column)
-    ids = list(map(str, range(len(sheet)))) if key is None else sheet.text(key)
-    rows: dict[str, int] = {}
-    owners = np.array([rows.setdefault(name, len(rows)) for name in ids])
-    is_long = len(rows) < len(ids)
-    flags = [j for j in columns[1:] if _is_flag(sheet, j)] if reading.label_columns else []
-    k = scores.values.shape[1]
-    vectors = words is None and k > 1 and all(_is_vector(row[columns[0]], k) for row in sheet.top)
-    columns = [j for j in columns if j not in flags]
-    if not reading.label_columns and len(columns) == 1:
-        flags = _flag_column(sheet, columns[0], key, is_long)
-    elif not reading.label_columns and sheet.header:
-        names = [sheet.header[j] for j in columns]
-        if len({re.sub(r"[\d\W_]", "", name) for name in names} - {""}) > 1:
-            warn_ambiguous(
-                f"In {sheet.source}, the names in the columns {listed(names)} were all read as "
-                "labels. Confirm that, or choose, with --label-columns."
-            )
-    marks = np.array([_flag(cell) for cell in sheet.text(flags[0])] if flags else [1] * len(ids))
+    score_ids = scores.ids
+    if others and score_ids and not counts(score_ids):
+        wanted = set(score_ids)
+        n_shared = {j: len(wanted.intersection(sheet.text(j))) for j in others}
+        best = max(others, key=n_shared.__getitem__)
+        if n_shared[best] > min(len(wanted), len(sheet)) / 2:
+            return best
 
-    at, found = list[int](), list[int]()
+    headings = sheet.headings
+    candidates = [j for j in others if headings[j] and is_id_name(headings[j])]
+    candidates += [j for j in others if j < label_columns[0] and not _is_nearly_constant(sheet, j)]
+    for j in candidates:
+        if not counts(sheet.text(j)):
+            return j
+    return candidates[0] if candidates else None
+
+
+def _is_nearly_constant(sheet: Sheet, column: int) -> bool:
+    """Say whether a column has so few values that it names a split or a source, and no example."""
+    return len(set(sheet.text(column))) <= min(5, len(sheet) / 10)
+
+
+def _group_rows(sheet: Sheet, id_column: int | None) -> tuple[list[str], np.ndarray]:
+    """Return the distinct ids as they first appear, and for each row the index of its id."""
+    row_ids = [str(i) for i in range(len(sheet))] if id_column is None else sheet.text(id_column)
+    index_of_id: dict[str, int] = {}
+    example_of_row = [index_of_id.setdefault(row_id, len(index_of_id)) for row_id in row_ids]
+    return list(index_of_id), np.array(example_of_row)
+
+
+def _presence_columns(
+    sheet: Sheet, columns: list[int], id_column: int | None, options: ReadOptions, *, is_long: bool
+) -> list[int]:
+    """Return the columns that say whether a row's labels are present. The first one is used."""
+    if options.label_columns:
+        return [j for j in columns[1:] if can_say_presence(sheet, j)]
+    if len(columns) == 1:
+        return _as_list(find_presence_column(sheet, columns[0], id_column, is_long=is_long))
+    _warn_if_headings_differ(sheet, columns)
+    return []
+
+
+def _as_list(column: int | None) -> list[int]:
+    return [] if column is None else [column]
+
+
+def _warn_if_headings_differ(sheet: Sheet, columns: list[int]) -> None:
+    """Warn of labels under ``guess`` and ``truth``, but not under ``tag1`` and ``tag2``."""
+    if sheet.header is None:
+        return
+    headings = [sheet.header[j] for j in columns]
+    words = {re.sub(r"[\d\W_]", "", heading) for heading in headings} - {""}
+    if len(words) > 1:
+        warn_ambiguous(
+            f"In {sheet.source}, the names in the columns {listed(headings)} were all read as "
+            "labels. Confirm that, or choose, with --label-columns."
+        )
+
+
+def _read_mentions(
+    sheet: Sheet, columns: list[int], read_cell: Callable[[str], list[int]]
+) -> _Mentions:
+    rows: list[int] = []
+    class_numbers: list[int] = []
     for j in columns:
         for i, cell in enumerate(sheet.text(j)):
             try:
-                classes = _numbers_in(cell) if words is None else words.read(cell)
-                if vectors and not _is_vector(cell, k):
-                    raise ValueError(f"{cell!r:.60} is not {k} marks of 0 or 1, as the others are.")
+                numbers = read_cell(cell)
             except ValueError as error:
                 raise FileError(f"{sheet.source}, line {sheet.line(i)}: {error}") from None
-            classes = np.flatnonzero(classes).tolist() if vectors else classes
-            at += [i] * len(classes)
-            found += classes
-    used, places = np.unique(np.array(found, np.int64), return_inverse=True)
-    values = np.zeros((len(rows), len(used)), np.float32)
-    for mark in (np.nan, -1, 1):  # of several rows for one label, a yes counts
-        some = np.isnan(marks[at]) if mark != mark else marks[at] == mark
-        values[owners[at][some], places[some]] = mark
-    tell_ignored(sheet, [*columns, *flags, *([] if key is None else [key])])
-    keys = [] if key is None else [list(rows)]
-    firsts = np.zeros(len(ids), bool)
-    firsts[np.unique(owners, return_index=True)[1]] = True
-    table = Table(sheet.source, values, keys, None, sheet.only(firsts), is_long)
-    if len(used) > 1 and len(rows) > 9 and (values == 1).all():
+            rows += [i] * len(numbers)
+            class_numbers += numbers
+    return _Mentions(rows, class_numbers)
+
+
+def _tabulate(
+    mentions: _Mentions, row_marks: np.ndarray, example_of_row: np.ndarray, n_examples: int
+) -> tuple[np.ndarray, list[int]]:
+    """Return (examples, m) marks, and the m class numbers that occur, in ascending order."""
+    class_numbers, columns = np.unique(
+        np.array(mentions.class_numbers, np.int64), return_inverse=True
+    )
+    examples = example_of_row[mentions.rows]
+    mention_marks = row_marks[mentions.rows]
+    marks = np.zeros((n_examples, len(class_numbers)), np.float32)
+    # Where several rows give one label, "present" is written last, so that it counts.
+    for mark in (np.nan, -1, 1):
+        has_mark = np.isnan(mention_marks) if np.isnan(mark) else mention_marks == mark
+        marks[examples[has_mark], columns[has_mark]] = mark
+    return marks, class_numbers.tolist()
+
+
+def _warn_if_all_alike(sheet: Sheet, marks: np.ndarray) -> None:
+    """Warn of a table that lists every class for every example, with its presence overlooked."""
+    n_examples, n_classes = marks.shape
+    if n_classes > 1 and n_examples >= _FEWEST_TO_SUSPECT and (marks == 1).all():
         warn_ambiguous(
             f"In {sheet.source}, every example has the same labels. If another column says which "
             "are present, name both, as in --label-columns NAME,FLAG."
         )
-    if not vectors:
-        return table, used.tolist()
-    marked = np.zeros((len(rows), k), np.float32)
-    marked[:, used] = values
-    return replace(table, values=marked), None
 
 
-def _id_column(sheet: Sheet, labels: list[int], scores: Table, stated: str | None) -> int | None:
-    if found := named_id(sheet, stated):
-        return found[0]
-    others = [j for j in sheet.filled() if j not in labels]
-    mine = set() if not scores.ids or counts(scores.ids) else set(scores.ids)
-    shared = {j: len(mine.intersection(sheet.text(j))) for j in others if mine}
-    if shared and max(shared.values()) * 2 > min(len(mine), len(sheet)):
-        return max(shared, key=shared.__getitem__)
-    named = [j for j in others if sheet.header and sheet.header[j] and is_id_name(sheet.header[j])]
-    before = [j for j in others if j < labels[0]]
-    # A column that is nearly the same in all rows is a split or a source.
-    varied = named + [j for j in before if len(set(sheet.text(j))) > min(5, len(sheet) / 10)]
-    return next((j for j in varied if not counts(sheet.text(j))), varied[0] if varied else None)
+def _with_all_classes(marks: np.ndarray, classes: list[int], n_classes: int) -> np.ndarray:
+    """Add a column of zeros for each class that no example has."""
+    widened = np.zeros((len(marks), n_classes), np.float32)
+    widened[:, classes] = marks
+    return widened
 
 
-def _flag_column(sheet: Sheet, label: int, key: int | None, is_long: bool) -> list[int]:
-    """The column that says whether a row's label is present."""
-    header = sheet.headings
-    others = [j for j in sheet.filled() if j not in (label, key)]
-    flags = [j for j in others if _is_flag(sheet, j)]
-    named = [j for j in others if _FLAG_NAME.fullmatch(header[j].lower())]
-    sure = [j for j in flags if j in named or sheet.header is None]
-    if is_long and len(sure) == 1:
-        log_inferred(
-            f"In {sheet.source}, {header[sure[0]] or 'a column'} says if a label is present."
-        )
-        return sure
-    if is_long and len(named) == 1 and not sure:
-        cells = sheet.text(named[0])
-        i = next(
-            (i for i, cell in enumerate(cells) if cell and _flag(cell) not in (0, 1, -1)), None
-        )
-        if i is not None:
-            raise FileError(
-                f"{sheet.source}, line {sheet.line(i)}: {header[named[0]]} is {cells[i]!r:.40}, "
-                "and not 0 or 1. If every row's label is present whatever it says, pass "
-                f"--label-columns '{header[label]}'."
-            )
-    # One that is the same for all of an example's rows describes the example.
-    owners = sheet.text(key) if key is not None and is_long else []
-    few = [j for j in others if is_long and len(set(sheet.text(j))) <= 3]
-    few = [j for j in few if len(set(zip(owners, sheet.text(j), strict=True))) > len(set(owners))]
-    if varied := [j for j in dict.fromkeys(named + few) if len(set(sheet.text(j))) > 1]:
-        warn_ambiguous(
-            f"In {sheet.source}, each row's labels were read as present, whatever "
-            f"{listed([header[j] for j in varied])} says. Confirm that with --label-columns "
-            f"'{header[label]}' or, for a column of 0 and 1, pass --label-columns "
-            f"'{header[label]},{header[varied[0]]}'."
-        )
-    return []
-
-
-def _is_vector(cell: str, k: int) -> bool:
-    """Whether ``cell`` holds a 0 or 1 for each of ``k`` classes."""
-    marks = re.findall(r"\d+(?:\.\d*)?", cell)
-    return len(marks) == k and {float(mark) for mark in marks} <= {0, 1}
-
-
-def _flag(cell: str) -> float | None:
-    return _FLAG_WORDS.get(cell.lower(), number(cell)) if cell else np.nan
-
-
-def _is_flag(sheet: Sheet, j: int) -> bool:
-    if not all(_flag(row[j]) in (0, 1, -1) for row in sheet.top if row[j]):
-        return False
-    cells = set(sheet.text(j)) - {""}
-    return bool(cells) and all(_flag(cell) in (0, 1, -1) for cell in cells)
+def _first_row_of_each_example(sheet: Sheet, example_of_row: np.ndarray) -> Sheet:
+    _, first_rows = np.unique(example_of_row, return_index=True)
+    is_first = np.zeros(len(sheet), bool)
+    is_first[first_rows] = True
+    return sheet.only(is_first)
 
 
 def _numbers_in(cell: str) -> list[int]:
-    if not _NUMBERS.fullmatch(cell) or re.search(r"\d{10}", cell):
-        if _NO_LABEL.fullmatch(cell.casefold()):
-            return []
-        raise ValueError(f"{cell!r:.60} is not a list of class numbers.")
-    return [int(found) for found in re.findall(r"(\d+)(?:\.0?)?", cell)]
+    if _NUMBER_LIST.fullmatch(cell) and not _TOO_LONG_FOR_A_CLASS.search(cell):
+        return [int(digits) for digits in re.findall(r"(\d+)(?:\.0?)?", cell)]
+    if means_no_label(cell):
+        return []
+    raise ValueError(f"{cell!r:.60} is not a list of class numbers.")
+
+
+def _holds_vectors(sheet: Sheet, column: int, n_classes: int) -> bool:
+    return n_classes > 1 and all(_is_vector(row[column], n_classes) for row in sheet.top)
+
+
+def _is_vector(cell: str, n_classes: int) -> bool:
+    """Say whether a cell holds a 0 or a 1 for each class."""
+    entries = re.findall(r"\d+(?:\.\d*)?", cell)
+    return len(entries) == n_classes and {float(entry) for entry in entries} <= {0, 1}
+
+
+def _classes_in_vector(cell: str, n_classes: int) -> list[int]:
+    entries = _numbers_in(cell)
+    if not _is_vector(cell, n_classes):
+        raise ValueError(f"{cell!r:.60} is not {n_classes} values of 0 or 1, as the others are.")
+    return np.flatnonzero(entries).tolist()

@@ -1,4 +1,4 @@
-"""Which columns of a table hold the labels, and in which form."""
+"""Which columns of a text table hold the labels, and in which form."""
 
 import re
 from collections.abc import Sequence
@@ -8,106 +8,192 @@ from ..formats.cells import is_label_name, number
 from ..formats.sheets import Sheet, TextTable
 from ..formats.text import FileError
 from ..request import Request
-from .label_cells import Vocabulary, columns_of_numbers, sheet_of_names, written_out
-from .table import (
-    Table,
-    are_positions,
-    class_columns,
-    counting_order,
-    id_columns,
-    is_named,
-    named_id,
-    numeric,
-    unknown_columns,
-)
+from .class_columns import Namings, find_class_columns, unknown_columns_error
+from .id_columns import guess_id_columns, stated_id_column
+from .label_cells import find_number_column, read_label_cells
+from .presence import MARKS
+from .table import Table, are_positions, counting_order, is_default_header, table_from_sheet
+from .vocabulary import Vocabulary, sheet_of_names
 
-Known = Sequence[Sequence[str]]  # the ways to name the classes, each in the scores' order
+_CLASS_WORD = re.compile("(?i)label|class|categor|tag")
+# With this few classes, columns such as "label,fold" may be as many as the classes by chance.
+_FEW_CLASSES = 3
+# Written labels take one column, and at most one more that says whether they are present.
+_MOST_WRITTEN_COLUMNS = 2
 
 
-class Found(NamedTuple):
+class LabelTable(NamedTuple):
+    """The labels as their file has them, before they are matched to the scores.
+
+    Attributes:
+        table: Marks, or one column of class numbers.
+        class_numbers: If the table has columns for only the labels that occur, the number of each.
+        class_names: The naming that the file uses, if it gives the labels by name. Any
+            ``class_numbers`` are then class indices already.
+    """
+
     table: Table
-    numbers: list[int] | None = None  # the class or number of each column, if not its place
-    names: Sequence[str] | None = None  # of the classes, where the labels are given by them
+    class_numbers: list[int] | None = None
+    class_names: Sequence[str] | None = None
 
 
-def find_labels(scores: Table, known: Known, request: Request, *, single: bool) -> Found:
-    """A column for each class by its name; else names in cells; else numbers in either form."""
-    text, k = TextTable.read(str(request.labels)), scores.values.shape[1]
-    words = Vocabulary(known, request.label_map)
-    with_names = sheet_of_names(text, words) if known else None
-    sheet = (with_names or text.sheet()).filtered(request.where)
-    chosen, key = request.columns(sheet, "label_columns"), named_id(sheet, request.id_column)
+def find_labels(
+    scores: Table, namings: Namings, request: Request, *, single_label: bool
+) -> LabelTable:
+    """Read the text file ``request.labels`` in the first of these layouts that fits it.
 
-    wide, names = class_columns(sheet, known, chosen, "--label-columns", whole=True)
-    if not wide:  # columns that only count, in any order
-        counting = [
-            j
-            for j in chosen or sheet.filled()
-            if re.search(r"\d$", "".join((sheet.header or [])[j : j + 1]))
-        ]
-        names_of = [(sheet.header or [])[j] for j in counting]
-        if (
-            len(counting) == k > 1
-            and (order := counting_order(names_of))
-            and _are_marks(sheet, counting)
-        ):
-            wide = [counting[j] for j in order]
-    if wide:
-        return Found(numeric(sheet, wide, request.id_column, blanks=not single), None, names)
-    if held := _with_names(
-        sheet, [j for j in chosen or sheet.filled() if j not in key], words, with_names is not None
-    ):
-        columns = held + [j for j in chosen if j not in held]
-        used = {name for row in sheet.top for name in words.names_in(row[held[0]]) or ()}
-        names = max(known, key=lambda some: len(used & set(map(str.casefold, some))))
-        return Found(*written_out(sheet, columns, words, scores, request), names)
+    1. A column for each class, found by its name (``id,cat,dog``) or number (``id,y1,y0``).
+    2. Class names in cells (``a.jpg,cat|dog``).
+    3. Numbers alone: class numbers in cells (``a.jpg,0 3``), or marks in the order of the scores.
+    """
+    n_classes = scores.values.shape[1]
+    text = TextTable.read(str(request.labels))
+    vocabulary = Vocabulary(namings, request.label_map)
+    sheet = sheet_of_names(text, vocabulary) if namings else None
+    has_names_in_top = sheet is not None
+    if sheet is None:
+        sheet = text.sheet()
+    sheet = sheet.filtered(request.where)
+    stated_columns = request.columns(sheet, "label_columns")
 
-    ids = key or id_columns(sheet)
-    free = chosen or [j for j in sheet.filled() if j not in ids and not sheet.is_text(j)]
-    binary = [j for j in free if _are_marks(sheet, [j])]
-    if len(binary) == k < len(free):
-        chosen = binary
-    elif len(free) != k or (ids and k <= 3 and len(binary) != k):
-        written = chosen or _column_of_numbers(sheet, ids)
-        if not single and 0 < len(written) <= 2 and len(binary) < 3:
-            return Found(*written_out(sheet, written, None, scores, request))
-        chosen = written if single else chosen
+    class_columns, class_names = find_class_columns(sheet, namings, stated_columns, for_labels=True)
+    candidates = stated_columns or sheet.filled()
+    if not class_columns:
+        class_columns = _numbered_columns(sheet, candidates, n_classes)
+    if class_columns:
+        table = table_from_sheet(
+            sheet, class_columns, request.id_column, allow_blanks=not single_label
+        )
+        return LabelTable(table, class_names=class_names)
+
+    stated_id = stated_id_column(sheet, request.id_column)
+    candidates = [j for j in candidates if j != stated_id]
+    name_columns = _columns_with_names(sheet, candidates, vocabulary, has_names_in_top)
+    if name_columns:
+        class_names = _most_used_naming(sheet, name_columns[0], namings, vocabulary)
+        columns = name_columns + [j for j in stated_columns if j not in name_columns]
+        table, class_numbers = read_label_cells(sheet, columns, vocabulary, scores, request)
+        return LabelTable(table, class_numbers, class_names)
+
+    return _read_numbers(sheet, stated_columns, scores, namings, request, single_label=single_label)
+
+
+def _numbered_columns(sheet: Sheet, candidates: list[int], n_classes: int) -> list[int]:
+    """Return columns of marks such as ``y1, y10, y2`` by number, if there is one for each class."""
+    headings = sheet.headings
+    numbered = [j for j in candidates if re.search(r"\d$", headings[j])]
+    if len(numbered) != n_classes or n_classes == 1:
+        return []
+    order = counting_order([headings[j] for j in numbered])
+    if order is None or not all(_holds_marks(sheet, j) for j in numbered):
+        return []
+    return [numbered[i] for i in order]
+
+
+def _holds_marks(sheet: Sheet, column: int) -> bool:
+    return all(number(row[column]) in MARKS for row in sheet.top if row[column])
+
+
+def _columns_with_names(
+    sheet: Sheet, candidates: list[int], vocabulary: Vocabulary, has_names_in_top: bool
+) -> list[int]:
+    """Return the candidates that hold class names, by their first rows where those suffice."""
+    if not vocabulary.classes or (has_names_in_top and sheet.header is not None):
+        return [j for j in candidates if any(vocabulary.names_in(row[j]) for row in sheet.top)]
+    # With no header, a later row may be longer than the first ones. And if those have no names at
+    # all, the labels may begin further down, in any column of text that follows the ids.
+    if not has_names_in_top:
+        candidates = [j for j in candidates if j > 0 and sheet.is_text(j)]
+    return [j for j in candidates if any(map(vocabulary.names_in, set(sheet.text(j))))]
+
+
+def _most_used_naming(
+    sheet: Sheet, column: int, namings: Namings, vocabulary: Vocabulary
+) -> Sequence[str]:
+    used_names: set[str] = set()
+    for row in sheet.top:
+        used_names.update(vocabulary.names_in(row[column]) or ())
+    return max(namings, key=lambda names: len(used_names.intersection(map(str.casefold, names))))
+
+
+def _read_numbers(
+    sheet: Sheet,
+    stated_columns: list[int],
+    scores: Table,
+    namings: Namings,
+    request: Request,
+    *,
+    single_label: bool,
+) -> LabelTable:
+    """Read a sheet that names no class, so its labels are marks or class numbers."""
+    n_classes = scores.values.shape[1]
+    stated_id = stated_id_column(sheet, request.id_column)
+    id_columns = guess_id_columns(sheet) if stated_id is None else [stated_id]
+    numeric_columns = stated_columns or [
+        j for j in sheet.filled() if j not in id_columns and not sheet.is_text(j)
+    ]
+    mark_columns = [j for j in numeric_columns if _holds_marks(sheet, j)]
+
+    has_marks_for_each_class = len(mark_columns) == n_classes
+    may_be_chance = bool(id_columns) and n_classes <= _FEW_CLASSES and not has_marks_for_each_class
+    has_column_for_each_class = len(numeric_columns) == n_classes and not may_be_chance
+
+    if has_column_for_each_class:
+        columns = stated_columns
+    elif has_marks_for_each_class:
+        columns = mark_columns  # the other numbers are something else, such as an age
+    elif single_label:
+        columns = stated_columns or _class_number_columns(sheet, id_columns)
+    else:
+        written = stated_columns or _class_number_columns(sheet, id_columns)
+        if written and max(len(written), len(mark_columns)) <= _MOST_WRITTEN_COLUMNS:
+            table, class_numbers = read_label_cells(sheet, written, None, scores, request)
+            return LabelTable(table, class_numbers)
+        columns = stated_columns
+
     try:
-        table = numeric(sheet, chosen or None, request.id_column, blanks=not single)
+        table = table_from_sheet(sheet, columns, request.id_column, allow_blanks=not single_label)
     except FileError as error:
-        hint = " Class names as labels need a header on the scores, or --classes." * (not known)
+        hint = (
+            "" if namings else " Class names as labels need a header on the scores, or --classes."
+        )
         raise FileError(f"{error}{hint}") from None
-    return Found(table, None, _own_names(table, known, k, stated=bool(request.label_columns)))
+    class_names = _class_names_from_header(
+        table, namings, n_classes, is_order_stated=bool(request.label_columns)
+    )
+    return LabelTable(table, class_names=class_names)
 
 
-def _with_names(sheet: Sheet, columns: list[int], words: Vocabulary, in_top: bool) -> list[int]:
-    """Those of ``columns`` that hold class names, in their top or else anywhere."""
-    if not words.classes or (in_top and sheet.header is not None):
-        return [j for j in columns if any(words.names_in(row[j]) for row in sheet.top)]
-    texts = [j for j in columns if in_top or sheet.is_text(j)]
-    return [j for j in texts if (j or in_top) and any(map(words.names_in, set(sheet.text(j))))]
+def _class_number_columns(sheet: Sheet, id_columns: list[int]) -> list[int]:
+    """Return a list of the one column that holds class numbers, or an empty list."""
+    headings = sheet.headings
+    # "class_id" is named like an id, and a column of "0 3" after the ids looks like further ids.
+    id_columns = [j for j in id_columns if not _CLASS_WORD.search(headings[j])]
+    excluded = [j for j in id_columns if j == id_columns[0] or not sheet.is_text(j)]
+    column = find_number_column(sheet, excluded)
+    if column is None:
+        return []
+    # In "id,label,fold", unknown names under "label" must not make "fold" the labels.
+    for j, heading in enumerate(headings):
+        if j != column and is_label_name(heading) and sheet.is_text(j):
+            return []
+    return [column]
 
 
-def _are_marks(sheet: Sheet, columns: list[int]) -> bool:
-    return all(number(row[j]) in (0, 1, -1) for row in sheet.top for j in columns if row[j])
+def _class_names_from_header(
+    labels: Table, namings: Namings, n_classes: int, *, is_order_stated: bool
+) -> list[str] | None:
+    """Return the names in the labels' header, if the classes have no real names yet.
 
-
-def _column_of_numbers(sheet: Sheet, ids: list[int]) -> list[int]:
-    """None while a column that is named like labels holds unknown names."""
-    header = sheet.headings
-    ids = [j for j in ids if not re.search("(?i)label|class|categor|tag", header[j])]
-    found = columns_of_numbers(sheet, [j for j in ids if j == ids[0] or not sheet.is_text(j)])
-    named = [j for j, name in enumerate(header) if is_label_name(name)]
-    return [] if any(sheet.is_text(j) and j not in found for j in named) else found
-
-
-def _own_names(table: Table, known: Known, k: int, *, stated: bool) -> list[str] | None:
-    """The header's names, if the scores have none. Other names than theirs are an error."""
-    own = table.columns
-    if not own or len(own) != k or not is_named(own):
+    If they have, and the header gives other names, the order of its columns is unknown. That is an
+    error unless the user has listed them.
+    """
+    headings = labels.column_names
+    if not headings or len(headings) != n_classes or is_default_header(headings):
         return None
-    if not known or any(map(are_positions, known)):
-        return own
-    if stated or k == 1 or are_positions(own) or own in map(list, known):
+    if not namings or any(map(are_positions, namings)):
+        return headings
+    is_known_naming = any(headings == list(names) for names in namings)
+    if is_order_stated or n_classes == 1 or are_positions(headings) or is_known_naming:
         return None
-    raise unknown_columns(table, known[0], "scores'", "--label-columns")
+    raise unknown_columns_error(labels, namings[0], for_labels=True)

@@ -1,6 +1,6 @@
-"""The labels of class scores: matched to the scores, and given a meaning."""
+"""The labels of class scores: read, matched to the scores, and put as a predictor takes them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,201 +10,232 @@ import numpy as np
 from ...calibration.alignment import fits, is_better
 from ..formats.arrays import is_array, read_array
 from ..formats.sheets import Sheet
-from ..formats.text import FileError, listed, log_inferred, naming, warn_ambiguous
+from ..formats.text import FileError, log_inferred, naming
 from ..read_options import VOID
 from ..request import Request
-from .label_cells import numeric_map
-from .label_columns import Found, Known, find_labels
-from .matching import Match, match_rows
-from .table import Table, are_positions, counting_order, is_named
+from .class_columns import Namings
+from .label_columns import LabelTable, find_labels
+from .label_numbers import classes_of_numbers
+from .matching import RowMatch, match_rows
+from .table import Table
 
-_FROM_ONE = "1..=0.."
-_SAMPLE = 240
+# Two readings of the labels are compared on at most this many evenly spaced examples.
+_SAMPLE_SIZE = 240
 
 
-class Truth(NamedTuple):
-    """``values`` are the labels of the scores' ``rows``, as (n, K) marks or (n,) class indices."""
+class MatchedLabels(NamedTuple):
+    """The labels of n of the examples that have scores.
 
-    rows: np.ndarray
+    Attributes:
+        score_rows: (n,), the rows of the scores that the labels belong to.
+        values: (n, classes) of 0, 1 and ``ignore_index``, or (n,) class indices.
+        ignore_index: The label of the entries whose truth is unknown, if there may be any.
+        class_names: The names of the classes, if the labels' file gives them.
+        inferred_options: The options that were inferred, and hold for other files too.
+        sheet: The labels' file as text, unless it is an array file.
+    """
+
+    score_rows: np.ndarray
     values: np.ndarray
-    void: int | None
-    names: Sequence[str] | None  # of the classes, as the labels give them
-    inferred: dict[str, Any]
+    ignore_index: int | None
+    class_names: Sequence[str] | None
+    inferred_options: dict[str, Any]
     sheet: Sheet | None
 
 
-def read_truth(scores: Table, known: Known, request: Request, *, single: bool) -> Truth:
-    """With ``single``, each example has one class."""
-    spec, k = str(request.labels), scores.values.shape[1]
-    found = (
-        Found(Table(spec, read_array(spec)))
-        if is_array(spec)
-        else find_labels(scores, known, request, single=single)
-    )
-    table, numbers, names = found if found.numbers is not None else _shaped(found, scores, single)
+def read_labels(
+    scores: Table, namings: Namings, request: Request, *, single_label: bool
+) -> MatchedLabels:
+    """Read ``request.labels`` for the scores. With ``single_label``, each example has one class."""
+    source = str(request.labels)
+    n_classes = scores.values.shape[1]
+    if is_array(source):
+        labels = LabelTable(Table(source, read_array(source)))
+    else:
+        labels = find_labels(scores, namings, request, single_label=single_label)
+    if labels.class_numbers is None:
+        labels = _interpret_shape(labels, scores, single_label)
+    table = labels.table
 
-    def marks(rows: np.ndarray, channels: list[int] | None) -> np.ndarray:
-        """(rows, K), with ``channels`` for the table's numbers."""
-        values = np.asarray(table.values)[rows]
-        if channels is None:
-            return values
-        values = values[:, None] == np.arange(len(channels)) if values.ndim == 1 else values
-        found = np.zeros((len(rows), k), np.float32)
-        for j, channel in enumerate(channels):
-            if 0 <= channel < k:
-                found[:, channel] = np.where(found[:, channel] == 1, 1, values[:, j])
-        return found * (rows >= 0)[:, None]
+    match = match_rows(scores, table, request.pair_by, partial(_fits_better, scores, labels))
 
-    def fit(match: Match, channels: list[int] | None) -> np.ndarray:
-        some = np.linspace(0, len(match.scores) - 1, min(_SAMPLE, len(match.scores))).astype(int)
-        return fits(
-            np.asarray(scores.values[match.scores[some]]), marks(match.labels[some], channels) > 0
-        )
-
-    def better(a: Match, b: Match) -> bool:
-        shifts = [None] if numbers is None else [[x - first for x in numbers] for first in (0, 1)]
-        return any(is_better(fit(a, channels), fit(b, channels)) for channels in shifts)
-
-    match, channels = match_rows(scores, table, request.pair_by, better), numbers
-    inferred: dict[str, Any] = {}
-    if numbers is not None and names is None:
-        with naming(spec):
-            channels, inferred = _channels(numbers, known, k, request, partial(fit, match), single)
-    if single and table.values.ndim == 1 and channels is not None:
-        values = np.array(channels)[table.values[match.labels]]
-        return Truth(match.scores, values, None, names, inferred, table.sheet)
-    values = marks(match.labels, channels)
-    if single:
-        for i in np.flatnonzero(((values != 0) & (values == values)).sum(1) != 1)[:1]:
-            raise FileError(f"{spec}: must give one class for each example, and row {i} does not.")
-        return Truth(match.scores, (values > 0).argmax(1), None, names, inferred, table.sheet)
-    return Truth(match.scores, *_meant(spec, values, request), names, inferred, table.sheet)
-
-
-def _shaped(found: Found, scores: Table, single: bool) -> Found:
-    """Numbers as (n, K) marks, or as (n,) places among the class numbers that occur."""
-    table, k = _without_counting_header(found.table, len(scores.values)), scores.values.shape[1]
-    _check_whole(table)
-    is_column = table.values.shape[1:] in ((), (1,))
-    if table.values.shape[1:] == (k,) or (is_column and k == 1):
-        return found._replace(table=replace(table, values=table.values.reshape(-1, k)))
-    if not is_column or (table.sheet is None and not single):
-        raise FileError(
-            f"{table.source}: has shape {table.values.shape}, but the scores have {k} classes."
-            + " Name the labels with --label-columns." * bool(table.columns)
-        )
-    used, places = np.unique(table.values.ravel(), return_inverse=True)
-    return Found(replace(table, values=places), [int(value) for value in used])
-
-
-def _channels(
-    numbers: list[int],
-    known: Known,
-    k: int,
-    request: Request,
-    fit: Callable[[list[int]], np.ndarray],
-    single: bool,
-) -> tuple[list[int], dict[str, Any]]:
-    """The class of each of the ascending ``numbers``, and the option that says so if inferred."""
-    inferred, shifted = {}, [value - 1 for value in numbers]
-    if mapped := numeric_map(request.label_map):
-        numbers = mapped.numbers(np.array(numbers), none=VOID).tolist()
-    elif (by_id := _from_numeric_ids(numbers, known, request, single)) is not None:
-        return by_id, {}
-    elif numbers and numbers[0] > 0 and numbers[-1] <= k:
-        told = f"The labels were read as counting from 1 (--label-map {_FROM_ONE})"
-        if numbers[-1] == k or is_better(fit(shifted), fit(numbers)):
-            numbers, inferred = shifted, {"label_map": _FROM_ONE}
-            if shifted[-1] == k - 1:
-                log_inferred(f"{told}.")
-            else:
-                warn_ambiguous(
-                    f"{told}, which fits the scores best. Confirm it, or pass --label-map 0=0."
-                )
-        elif not is_better(fit(numbers), fit(shifted)) and not is_array(str(request.labels)):
-            warn_ambiguous(
-                "No label is 0, but the labels were read as counting from 0. Confirm that with "
-                f"--label-map 0=0, or pass --label-map {_FROM_ONE}"
+    classes = labels.class_numbers
+    inferred_options: dict[str, Any] = {}
+    if labels.class_numbers is not None and labels.class_names is None:
+        measure_fit = partial(_measure_fit, scores, table, match)
+        with naming(source):
+            classes, inferred_options = classes_of_numbers(
+                labels.class_numbers,
+                namings,
+                n_classes,
+                request,
+                measure_fit,
+                single_label=single_label,
             )
-    if odd := [value for value in numbers if not 0 <= value < k and (value != VOID or single)]:
-        raise ValueError(
-            f"the label {listed(odd, 5)} is out of range 0 to {k - 1}. Give labels their classes "
-            f"with --label-map, as in {odd[0]}=0 or {_FROM_ONE}"
+
+    ignore_index = None
+    if not single_label:
+        marks = _marks(table, match.label_rows, classes, n_classes)
+        values, ignore_index = _resolve_blanks_and_minus_ones(source, marks, request)
+    elif table.values.ndim == 1 and classes is not None:
+        values = np.array(classes)[table.values[match.label_rows]]
+    else:
+        values = _only_class_of_each_row(
+            source, _marks(table, match.label_rows, classes, n_classes)
         )
-    return numbers, inferred
+    return MatchedLabels(
+        match.score_rows, values, ignore_index, labels.class_names, inferred_options, table.sheet
+    )
 
 
-def _from_numeric_ids(
-    numbers: list[int], known: Known, request: Request, single: bool
-) -> list[int] | None:
-    """Where the classes' own ids are numbers, a label may be an id or a position."""
-    for ids in () if is_array(str(request.labels)) else known:
-        if not (is_named(ids) and all(map(str.isdecimal, ids))):
-            continue
-        place = {int(key): k for k, key in enumerate(ids)}
-        if numbers and set(numbers) <= place.keys():
-            if numbers[-1] < len(ids) and not (
-                are_positions(ids) or (counting_order(ids) and not single)
-            ):
-                raise ValueError(
-                    "its numbers may be class ids or column positions, which differ. Pass "
-                    "--label-map 0=0 for positions, or use names."
-                )
-            return [place[value] for value in numbers]
-    return None
+def _interpret_shape(labels: LabelTable, scores: Table, single_label: bool) -> LabelTable:
+    """Tell a column for each class from one column of class numbers.
+
+    Returns:
+        A table of (n, classes) marks, or one of (n,) indices into its ``class_numbers``.
+    """
+    n_examples, n_classes = scores.values.shape
+    table = _without_pandas_header(labels.table, n_examples)
+    _check_whole_numbers(table)
+    row_shape = table.values.shape[1:]
+    is_one_column = row_shape in ((), (1,))
+    if row_shape == (n_classes,) or (is_one_column and n_classes == 1):
+        marks = table.values.reshape(-1, n_classes)
+        return labels._replace(table=replace(table, values=marks))
+
+    may_hold_class_numbers = single_label or table.sheet is not None
+    if not (is_one_column and may_hold_class_numbers):
+        hint = " Name the labels with --label-columns." if table.column_names else ""
+        raise FileError(
+            f"{table.source}: has shape {table.values.shape}, but the scores have {n_classes} "
+            f"classes.{hint}"
+        )
+    numbers, indices = np.unique(table.values.ravel(), return_inverse=True)
+    return LabelTable(replace(table, values=indices), [int(value) for value in numbers])
 
 
-def _meant(source: str, values: np.ndarray, request: Request) -> tuple[np.ndarray, int | None]:
-    """Marks with their blanks and −1 read, and the label of those that are unknown."""
-    void = request.ignore_index
-    if values.dtype.kind not in "if":
-        return values, void
-    blank, unsure = values != values, values == -1
-    meanings = {"blank": request.blank or "absent", "minus_one": request.minus_one}
-    if blank.any() and request.blank is None:
+def _without_pandas_header(table: Table, n_examples: int) -> Table:
+    """Drop a header ``0,1``, which looks like labels until the number of examples is known."""
+    if table.sheet is None or table.column_names is not None:
+        return table
+    n_rows, n_columns = table.values.shape
+    if n_rows != n_examples + 1 or table.id_columns:
+        return table
+    if not np.array_equal(table.values[0], np.arange(n_columns)):
+        return table
+    return replace(table, values=table.values[1:], sheet=table.sheet.only(np.arange(n_rows) > 0))
+
+
+def _check_whole_numbers(table: Table) -> None:
+    values = table.values
+    if values.dtype.kind != "f":
+        return
+    is_bad = (values != values.round()) | np.isinf(values)
+    if table.sheet is not None and values.shape[1:] != (1,):
+        is_bad &= ~np.isnan(values)  # a blank among a sheet's marks is given a meaning later
+    bad_values = values[is_bad]
+    if bad_values.size:
+        hint = " If one file holds both, pass --score-columns." if table.column_names else ""
+        raise FileError(
+            f"{table.source}: holds {bad_values[0]:g}, and labels are whole numbers. Are --scores "
+            f"and --labels swapped?{hint}"
+        )
+
+
+def _marks(
+    labels: Table, rows: np.ndarray, classes: list[int] | None, n_classes: int
+) -> np.ndarray:
+    """Return (rows, n_classes) marks. The row −1 stands for an example with no label.
+
+    Args:
+        classes: The class of each of the table's class numbers, where one that is out of range is
+            dropped. It is None if the table has a column for each class already.
+    """
+    values = np.asarray(labels.values)[rows]
+    if classes is None:
+        return values
+    if values.ndim == 1:
+        values = values[:, None] == np.arange(len(classes))
+    marks = np.zeros((len(rows), n_classes), np.float32)
+    for j, k in enumerate(classes):
+        if 0 <= k < n_classes:
+            # Several numbers may map to one class, which is present if any of them is.
+            marks[:, k] = np.where(marks[:, k] == 1, 1, values[:, j])
+    has_row = rows >= 0
+    return marks * has_row[:, None]
+
+
+def _measure_fit(
+    scores: Table, labels: Table, match: RowMatch, classes: list[int] | None
+) -> np.ndarray:
+    """Return how well the scores fit the labels under one reading, for a sample of examples."""
+    n = len(match.score_rows)
+    sample = np.linspace(0, n - 1, min(_SAMPLE_SIZE, n)).astype(int)
+    sample_scores = np.asarray(scores.values[match.score_rows[sample]])
+    sample_marks = _marks(labels, match.label_rows[sample], classes, scores.values.shape[1])
+    return fits(sample_scores, sample_marks > 0)
+
+
+def _fits_better(scores: Table, labels: LabelTable, match: RowMatch, rival: RowMatch) -> bool:
+    """Say whether the scores fit the labels clearly better under ``match`` than under ``rival``."""
+    readings: list[list[int] | None] = [labels.class_numbers]
+    if labels.class_numbers is not None:
+        # It is not yet known whether the numbers count from 0 or from 1.
+        readings.append([value - 1 for value in labels.class_numbers])
+    measure_fit = partial(_measure_fit, scores, labels.table)
+    return any(
+        is_better(measure_fit(match, classes), measure_fit(rival, classes)) for classes in readings
+    )
+
+
+def _only_class_of_each_row(source: str, marks: np.ndarray) -> np.ndarray:
+    """Turn (n, classes) marks into (n,) class indices."""
+    is_marked = (marks != 0) & ~np.isnan(marks)
+    bad_rows = np.flatnonzero(is_marked.sum(1) != 1)
+    if len(bad_rows):
+        raise FileError(
+            f"{source}: must give one class for each example, and row {bad_rows[0]} does not."
+        )
+    return (marks > 0).argmax(1)
+
+
+def _resolve_blanks_and_minus_ones(
+    source: str, marks: np.ndarray, request: Request
+) -> tuple[np.ndarray, int | None]:
+    """Replace NaN and −1 as ``--blank`` and ``--minus-one`` say, or by their evident meaning.
+
+    Returns:
+        The labels, and the one among them that stands for "unknown".
+    """
+    ignore_index = request.ignore_index
+    if marks.dtype.kind not in "if":
+        return marks, ignore_index  # bools and unsigned integers hold neither
+    is_blank = np.isnan(marks)
+    is_minus_one = marks == -1
+
+    blank_meaning = request.blank or "absent"
+    if request.blank is None and is_blank.any():
         log_inferred(f"In {source}, an empty cell was read as absent (--blank absent).")
-    if request.minus_one is None and void != -1 and unsure.any():
-        if (values == 0).any() or blank.any():
+
+    minus_one_meaning = request.minus_one
+    if minus_one_meaning is None and ignore_index != -1 and is_minus_one.any():
+        if (marks == 0).any() or is_blank.any():
             raise FileError(
                 f"{source}: holds -1 beside 0 and 1. Say what it means: --minus-one unknown (which "
                 "is --ignore-index -1), absent or present."
             )
         log_inferred(f"In {source}, the labels are -1 and 1, so -1 was read as absent.")
-        meanings["minus_one"] = "absent"
-    if void is None and "unknown" in meanings.values():
-        void = VOID
-    for marked, meaning in zip((blank, unsure), meanings.values(), strict=True):
-        if meaning is not None and marked.any():
-            values = np.where(
-                marked, {"absent": 0, "present": 1, "unknown": void or 0}[meaning], values
-            )
-    return values, void
+        minus_one_meaning = "absent"
 
+    label_of_meaning = {"absent": 0, "present": 1}
+    if "unknown" in (blank_meaning, minus_one_meaning):
+        if ignore_index is None:
+            ignore_index = VOID
+        label_of_meaning["unknown"] = ignore_index
 
-def _without_counting_header(table: Table, n: int) -> Table:
-    """pandas' header "0,1" looks like a row of labels, until the number of rows is known."""
-    values = table.values
-    one_over = table.columns is None and table.sheet is not None and len(values) == n + 1
-    if one_over and table.ids is None and np.array_equal(values[0], np.arange(values.shape[1])):
-        return replace(
-            table, values=values[1:], sheet=table.sheet and table.sheet.only(np.arange(n + 1) > 0)
-        )
-    return table
-
-
-def _check_whole(table: Table) -> None:
-    values = table.values
-    if values.dtype.kind != "f":
-        return
-    odd = (values != values.round()) | np.isinf(values)
-    if (
-        found := values[
-            odd & ~np.isnan(values) if table.sheet and values.shape[1:] != (1,) else odd
-        ]
-    ).size:
-        raise FileError(
-            f"{table.source}: holds {found[0]:g}, and labels are whole numbers. Are --scores and "
-            "--labels swapped?"
-            + " If one file holds both, pass --score-columns."
-            * bool(table.columns)
-        )
+    labels = marks
+    if is_blank.any():
+        labels = np.where(is_blank, label_of_meaning[blank_meaning], labels)
+    if minus_one_meaning is not None and is_minus_one.any():
+        labels = np.where(is_minus_one, label_of_meaning[minus_one_meaning], labels)
+    return labels, ignore_index

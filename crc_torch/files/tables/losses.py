@@ -1,4 +1,6 @@
-"""A table of losses, and its λ."""
+"""A table of losses, with a row for each example and a column for each λ."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,32 +9,67 @@ from ..formats.cells import number
 from ..formats.text import FileError, warn_ambiguous
 from .table import read_table
 
+# A header's λ are often rounded, so they need only agree with others up to this share.
+_HEADER_ROUNDING = 1e-3
 
-def read_losses(spec: str, lambdas: str | None) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
-    """(n, m) losses, the λ of the file ``lambdas`` or the header, if any, and the rows' names."""
+
+class LossFile(NamedTuple):
+    """(n, m) losses, their (m,) λ if any file gives them, and a name for each example."""
+
+    losses: np.ndarray
+    lambdas: np.ndarray | None
+    names: list[str]
+
+
+def read_losses(spec: str, lambdas: str | None) -> LossFile:
+    """Read the losses in ``spec``, with the λ of the file ``lambdas`` or else of the header."""
     table = read_table(spec)
-    losses, grid = np.array(table.values), None
+    losses = np.array(table.values)
     if losses.ndim != 2:
         raise FileError(f"{spec}: has shape {losses.shape}, and not (examples, λ).")
-    given = None if lambdas is None else np.array(read_table(lambdas).values, np.float64).ravel()
-    if table.columns:
-        # "0.25" and "lambda=0.25" both name a λ, while pandas' "0,1,2" only counts columns.
-        named = [number(name.rpartition("=")[2].rpartition("_")[2]) for name in table.columns]
-        if None not in named and named != list(range(len(named))):
-            grid = np.array(named, np.float64)
-    elif not is_array(spec) and losses.shape[1] > 1:
-        rising = np.diff(losses).min(1) > 0
-        if given is None and rising[0] and rising[1:].any():
-            raise FileError(f"{spec}: its first row may be λ or losses. Pass --lambdas.")
-        if rising[0] and (given is None or _alike(given, losses[0])):
-            warn_ambiguous(f"The first row of {spec} rises throughout, and was read as the λ.")
-            losses, grid = losses[1:], losses[0]
-    if given is not None and grid is not None and not _alike(given, grid):
+    stated_grid = None
+    if lambdas is not None:
+        stated_grid = np.array(read_table(lambdas).values, np.float64).ravel()
+
+    header_grid = None
+    if table.column_names:
+        header_grid = _lambdas_in_header(table.column_names)
+    elif not is_array(spec) and _first_row_holds_lambdas(spec, losses, stated_grid):
+        warn_ambiguous(f"The first row of {spec} rises throughout, and was read as the λ.")
+        header_grid = losses[0]
+        losses = losses[1:]
+
+    if stated_grid is not None and header_grid is not None and not _agree(stated_grid, header_grid):
         raise FileError(f"The λ in {lambdas} differ from those in the header of {spec}.")
-    names = table.ids[-len(losses) :] if table.ids else [str(i) for i in range(len(losses))]
-    return losses, grid if given is None else given, names
+    grid = header_grid if stated_grid is None else stated_grid
+    ids = table.ids
+    # Counting from the end skips the id of a first row that held the λ.
+    names = ids[-len(losses) :] if ids else [str(i) for i in range(len(losses))]
+    return LossFile(losses, grid, names)
 
 
-def _alike(a: np.ndarray, b: np.ndarray) -> bool:
-    """Equal, apart from the rounding of a header."""
-    return a.shape == b.shape and np.allclose(a, b, rtol=1e-3)
+def _lambdas_in_header(headings: list[str]) -> np.ndarray | None:
+    """Read headings such as ``0.25``, ``lambda=0.25`` or ``lambda_0.25``."""
+    values = [number(heading.rpartition("=")[2].rpartition("_")[2]) for heading in headings]
+    only_counts_columns = values == list(range(len(values)))  # as the header of pandas does
+    if None in values or only_counts_columns:
+        return None
+    return np.array(values, np.float64)
+
+
+def _first_row_holds_lambdas(spec: str, rows: np.ndarray, stated_grid: np.ndarray | None) -> bool:
+    """Tell a header of bare numbers from a row of losses: λ rises, and losses usually fall."""
+    if rows.shape[1] < 2:
+        return False
+    is_rising = np.diff(rows).min(1) > 0
+    if not is_rising[0]:
+        return False
+    if stated_grid is not None:
+        return _agree(stated_grid, rows[0])
+    if is_rising[1:].any():
+        raise FileError(f"{spec}: its first row may be λ or losses. Pass --lambdas.")
+    return True
+
+
+def _agree(grid: np.ndarray, header_grid: np.ndarray) -> bool:
+    return grid.shape == header_grid.shape and np.allclose(grid, header_grid, rtol=_HEADER_ROUNDING)

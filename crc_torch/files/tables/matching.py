@@ -1,7 +1,12 @@
-"""Which row of labels belongs to each row of scores."""
+"""Which row of labels belongs to each row of scores.
+
+Rows are matched by id if both files have ids, and otherwise by position. The hard cases are row
+numbers, because pandas writes an index whether it means anything or not.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,200 +15,325 @@ from ..formats.images import stem_of
 from ..formats.sheets import Sheet
 from ..formats.text import FileError, listed, log_inferred, warn_ambiguous
 from ..maps.pairing import first_group, pattern_of
-from .table import Table, counts, telling
+from .table import IdQuality, Table, counts, id_quality
+
+_PANDAS_INDEX_HEADINGS = ("", "unnamed: 0", "index")
+# A column with more values than this does not name the splits of a data set.
+_MOST_SPLITS = 20
 
 
-class Match(NamedTuple):
-    """Rows of the scores, and the labels' for them: −1 for an example that has none."""
+class RowMatch(NamedTuple):
+    """Rows of the scores, and for each the row of its labels, or −1 if it has no label."""
 
-    scores: np.ndarray
-    labels: np.ndarray
-
-
-# Whether the scores fit the labels clearly better under the first match than under the second.
-Better = Callable[[Match, Match], bool]
+    score_rows: np.ndarray
+    label_rows: np.ndarray
 
 
-def match_rows(scores: Table, labels: Table, how: str | None, better: Better) -> Match:
-    """``how`` is the option ``--pair-by``."""
-    if how == "position":
-        return _by_position(scores, labels)
-    mine, theirs = _keys(scores, labels, how)
-    n = len(scores.values)
-    if how is not None:
-        if theirs is None or (mine is None and not all(map(str.isdecimal, theirs))):
-            table = labels if theirs is None else scores
-            raise FileError(f"{table.source}: has no ids to pair by. Name them with --id-column.")
-        return _by_id(scores, labels, mine or list(map(str, range(n))), theirs, spare=True)
-
-    # pandas writes an index whether it means anything or not.
-    numbered = [ids is None or counts(ids) for ids in (mine, theirs)]
-    other = (theirs if numbered[0] else mine) or []
-    is_index = numbered[0] != numbered[1] and all(map(str.isdecimal, other))
-    if is_index and len(labels.values) == n and counts(sorted(other, key=int)):
-        return _shuffled_index(scores, labels, mine, theirs, better)
-    if mine and theirs and not all(numbered):
-        fresh = (
-            is_index and len(labels.values) == n and _has_index(labels if numbered[1] else scores)
-        )
-        if not fresh and (set(mine) & set(theirs) or not any(numbered)):
-            return _by_id(scores, labels, mine, theirs, spare=False)
-    found = _by_position(scores, labels)
-    for table, plain in zip((scores, labels), numbered, strict=True):
-        if not plain and is_index and _has_index(table):
-            log_inferred(
-                f"Only {table.source} kept its pandas index, so rows were matched by position."
-            )
-        elif not plain:
-            warn_ambiguous(
-                f"Only {table.source} has ids, so rows were matched by position. Confirm that with "
-                "--pair-by position."
-            )
-    return found
+# Says whether the scores fit the labels clearly better under the first match than the second.
+FitsBetter = Callable[[RowMatch, RowMatch], bool]
 
 
-def _keys(
-    scores: Table, labels: Table, how: str | None
+class _Side(NamedTuple):
+    """One of the two tables, with the ids by which it is to be matched."""
+
+    table: Table
+    ids: list[str] | None
+
+    @property
+    def has_real_ids(self) -> bool:
+        """Whether it has ids that say more than each row's position."""
+        return self.ids is not None and not counts(self.ids)
+
+
+def match_rows(
+    scores: Table, labels: Table, pair_by: str | None, fits_better: FitsBetter
+) -> RowMatch:
+    """Match the rows as the option ``--pair-by`` says, or else as the tables' ids suggest."""
+    if pair_by == "position":
+        return _match_by_position(scores, labels)
+    score_ids, label_ids = _choose_ids(scores, labels, pair_by)
+
+    if pair_by is not None:
+        if label_ids is None:
+            raise _no_ids_error(labels)
+        if score_ids is None:
+            # The labels' ids can only be the numbers of the scores' rows.
+            if not all(map(str.isdecimal, label_ids)):
+                raise _no_ids_error(scores)
+            score_ids = [str(i) for i in range(len(scores.values))]
+        return _match_by_id(scores, labels, score_ids, label_ids, allow_extra_labels=True)
+
+    score_side = _Side(scores, score_ids)
+    label_side = _Side(labels, label_ids)
+    if score_side.has_real_ids != label_side.has_real_ids:
+        return _match_with_ids_on_one_side(score_side, label_side, fits_better)
+    if score_ids and label_ids and score_side.has_real_ids:
+        return _match_by_id(scores, labels, score_ids, label_ids, allow_extra_labels=False)
+    return _match_by_position(scores, labels)
+
+
+def _no_ids_error(table: Table) -> FileError:
+    return FileError(f"{table.source}: has no ids to pair by. Name them with --id-column.")
+
+
+def _choose_ids(
+    scores: Table, labels: Table, pair_by: str | None
 ) -> tuple[list[str] | None, list[str] | None]:
-    """The column of each side, in the way of writing it, under which most rows match."""
-    forms: list[Callable[[str], str]] = [str, _stem, lambda key: _stem(key).rpartition("/")[2]]
-    if pattern := pattern_of(how):
-        forms = [first_group(pattern)]
-    best, found = (0, (False, False, False)), (scores.ids, labels.ids)
-    for form in forms:
-        sides = [
-            [ids for key in table.keys if len(set(ids := list(map(form, key)))) == len(set(key))]
-            for table in (scores, labels)
-        ]
-        for a, b in ((a, b) for a in sides[0] for b in sides[1] if not (counts(a) and counts(b))):
-            rank = len(set(a) & set(b)), telling(a)
-            # Row numbers meet by chance, so they never outrank the ids that either side has.
-            if (
-                rank[0]
-                and rank > best
-                and (set(a) == set(b) or not (_beaten(a, scores) or _beaten(b, labels)))
-            ):
-                best, found = rank, (a, b)
-        if best[0] == len(scores.values):
-            break
-    return found
+    """Return the id column of each table, in the spelling under which most rows match.
 
-
-def _beaten(ids: list[str], table: Table) -> bool:
-    own, best = telling(ids), telling(table.ids or ids)
-    return own[0] < best[0] or (not own[1] and best[1] and best[0])
-
-
-def _stem(key: str) -> str:
-    return stem_of(key.replace("\\", "/")).casefold()
-
-
-def _has_index(table: Table) -> bool:
-    name = table.sheet.header[0].lower() if table.sheet and table.sheet.header else "?"
-    return name in ("", "unnamed: 0", "index")
-
-
-def _shuffled_index(
-    scores: Table, labels: Table, mine: list[str] | None, theirs: list[str] | None, better: Better
-) -> Match:
-    """One side's row numbers are shuffled. They name the other's rows, or are only left over."""
-    rows = np.arange(len(scores.values))
-    places = [rows if ids is None else np.argsort(list(map(int, ids))) for ids in (mine, theirs)]
-    by_id, in_step = Match(rows, places[1][np.argsort(places[0])]), Match(rows, rows)
-    shuffled, counting = (labels, scores) if mine is None or counts(mine) else (scores, labels)
-    told = f"{shuffled.source} has its row numbers shuffled, and {counting.source} has not"
-    ways = "--pair-by position takes the rows as they stand, and --pair-by name by their numbers."
-    if better(in_step, by_id):
-        warn_ambiguous(
-            f"{told}. Rows were matched by position, which fits the scores far better. {ways}"
-        )
-        return in_step
-    if mine and theirs and (better(by_id, in_step) or not _has_index(counting)):
-        log_inferred(f"{told}. Rows were matched by their numbers.")
-    elif (mine and theirs) or better(by_id, in_step):
-        warn_ambiguous(f"{told}. Rows were matched by their numbers. {ways}")
+    ``val/A.jpg`` is tried as it is, then as ``val/a``, and then as ``a``.
+    """
+    pattern = pattern_of(pair_by)
+    spellings: list[Callable[[str], str]]
+    if pattern is None:
+        spellings = [str, _without_extension, _without_folder_or_extension]
     else:
-        raise FileError(f"{told}, so say which holds: {ways}")
-    return by_id
+        spellings = [first_group(pattern)]
+
+    best_ids = (scores.ids, labels.ids)
+    most_shared = 0
+    best_quality = IdQuality(False, False, False)
+    for spell in spellings:
+        for score_ids, label_ids in product(_respelt(scores, spell), _respelt(labels, spell)):
+            if counts(score_ids) and counts(label_ids):
+                continue
+            n_shared = len(set(score_ids) & set(label_ids))
+            quality = id_quality(score_ids)
+            if n_shared == 0 or (n_shared, quality) <= (most_shared, best_quality):
+                continue
+            # Row numbers overlap by chance, so they never outrank the ids that either side has.
+            if set(score_ids) != set(label_ids) and (
+                _has_better_ids(scores, score_ids) or _has_better_ids(labels, label_ids)
+            ):
+                continue
+            best_ids = (score_ids, label_ids)
+            most_shared = n_shared
+            best_quality = quality
+        if most_shared == len(scores.values):
+            break
+    return best_ids
 
 
-def _by_id(
-    scores: Table, labels: Table, mine: list[str], theirs: list[str], *, spare: bool
-) -> Match:
-    wanted = set(mine)
-    for table, ids in ((scores, mine), (labels, theirs)):
-        if twice := [key for key, times in Counter(ids).items() if times > 1 and key in wanted]:
-            raise FileError(
-                f"{table.source}: the ids {listed(twice)} are repeated. Name another --id-column, "
-                f"or keep some rows{_example(table.sheet, len(wanted))}."
-            )
-    place = {key: i for i, key in enumerate(theirs)}
-    found = Match(np.arange(len(mine)), np.array([place.get(key, -1) for key in mine]))
-    missing, extra = sorted(wanted - place.keys()), sorted(place.keys() - wanted)
-    if missing and _is_filtered(labels) and not extra:
-        return Match(*(side[found.labels >= 0] for side in found))
-    if extra and not missing and not spare and not _is_filtered(scores):
-        split = next(
-            (told for told, rows in _splits(labels.sheet) if {theirs[i] for i in rows} == wanted),
-            None,
+def _respelt(table: Table, spell: Callable[[str], str]) -> list[list[str]]:
+    """Return the table's id columns in another spelling, except those in which it merges ids."""
+    columns = []
+    for ids in table.id_columns:
+        respelt = list(map(spell, ids))
+        if len(set(respelt)) == len(set(ids)):
+            columns.append(respelt)
+    return columns
+
+
+def _without_extension(path: str) -> str:
+    return stem_of(path.replace("\\", "/")).casefold()
+
+
+def _without_folder_or_extension(path: str) -> str:
+    return _without_extension(path).rpartition("/")[2]
+
+
+def _has_better_ids(table: Table, ids: list[str]) -> bool:
+    """Say whether a table has distinct ids, while ``ids`` repeat or are mere row numbers."""
+    quality = id_quality(ids)
+    best = id_quality(table.ids or ids)
+    if not best.is_distinct:
+        return False
+    return not quality.is_distinct or (
+        best.is_more_than_a_count and not quality.is_more_than_a_count
+    )
+
+
+def _match_with_ids_on_one_side(scores: _Side, labels: _Side, fits_better: FitsBetter) -> RowMatch:
+    """Match a table that has real ids with one that has at most row numbers."""
+    with_ids, without_ids = (scores, labels) if scores.has_real_ids else (labels, scores)
+    ids = with_ids.ids or []
+    ids_are_numbers = all(map(str.isdecimal, ids))
+    may_be_old_index = ids_are_numbers and len(scores.table.values) == len(labels.table.values)
+    if may_be_old_index and counts(sorted(ids, key=int)):
+        return _match_shuffled_row_numbers(scores, labels, fits_better)
+
+    # After a split, one frame may keep the index 17, 4, 90 while the other starts anew at 0. The
+    # two then share some numbers, which mean nothing.
+    has_new_index = may_be_old_index and _has_pandas_index(without_ids.table)
+    if scores.ids and labels.ids and not has_new_index and set(scores.ids) & set(labels.ids):
+        return _match_by_id(
+            scores.table, labels.table, scores.ids, labels.ids, allow_extra_labels=False
         )
-        if split is None:
-            raise FileError(
-                f"These ids are in only one of {scores.source} and {labels.source}: "
-                f"{listed(extra)}. To leave out labels that have no scores, pass --pair-by name."
-            )
-        log_inferred(f"In {labels.source}, the scores are those of the rows with {split}.")
-    elif missing and labels.is_long and len(missing) < len(mine) and (spare or not extra):
+
+    match = _match_by_position(scores.table, labels.table)
+    source = with_ids.table.source
+    if ids_are_numbers and _has_pandas_index(with_ids.table):
+        log_inferred(f"Only {source} kept its pandas index, so rows were matched by position.")
+    else:
         warn_ambiguous(
-            f"{labels.source} has no row for {len(missing)} examples, which then have no label."
+            f"Only {source} has ids, so rows were matched by position. Confirm that with "
+            "--pair-by position."
         )
-    elif missing:
-        raise FileError(
-            f"These ids are in only one of {scores.source} and {labels.source}: "
-            f"{listed(sorted(missing + extra))}. If those are not the ids, pass --id-column, or "
-            "--pair-by with position or pattern:REGEX."
-        )
-    elif extra:
-        log_inferred(f"In {labels.source}, {len(extra)} examples have no scores and were left out.")
-    return found
+    return match
 
 
-def _by_position(scores: Table, labels: Table) -> Match:
-    sizes = len(scores.values), len(labels.values)
-    rows = [np.arange(size) for size in sizes]
-    for k, table in enumerate((scores, labels)):
-        if (
-            sizes[0] != sizes[1]
-            and table.sheet
-            and _is_filtered(table)
-            and table.sheet.total == sizes[1 - k]
-        ):
-            rows[1 - k] = table.sheet.kept  # the filter holds for the other side too
-    if len(rows[0]) != len(rows[1]):
-        longer = scores if sizes[0] > sizes[1] else labels
-        way = f" Keep some rows{_example(longer.sheet, min(sizes))}." * bool(
-            longer.sheet and longer.sheet.header
+def _has_pandas_index(table: Table) -> bool:
+    if table.sheet is None or not table.sheet.header:
+        return False
+    return table.sheet.header[0].lower() in _PANDAS_INDEX_HEADINGS
+
+
+def _match_shuffled_row_numbers(scores: _Side, labels: _Side, fits_better: FitsBetter) -> RowMatch:
+    """Match tables of which one has row numbers such as ``2, 0, 1``.
+
+    Those may name the other table's rows, or be left over from a shuffle of both. The scores decide
+    which, by the reading that they fit.
+    """
+    rows = np.arange(len(scores.table.values))
+    by_position = RowMatch(rows, rows)
+    rank_of_score_row = np.argsort(_rows_in_order_of_number(scores))
+    by_number = RowMatch(rows, _rows_in_order_of_number(labels)[rank_of_score_row])
+
+    shuffled, ordered = (scores, labels) if scores.has_real_ids else (labels, scores)
+    problem = (
+        f"{shuffled.table.source} has its row numbers shuffled, and {ordered.table.source} has not"
+    )
+    choice = "--pair-by position takes the rows as they stand, and --pair-by name by their numbers."
+    if fits_better(by_position, by_number):
+        warn_ambiguous(
+            f"{problem}. Rows were matched by position, which fits the scores far better. {choice}"
         )
+        return by_position
+
+    numbers_fit_better = fits_better(by_number, by_position)
+    both_have_numbers = ordered.ids is not None
+    if both_have_numbers and (numbers_fit_better or not _has_pandas_index(ordered.table)):
+        log_inferred(f"{problem}. Rows were matched by their numbers.")
+    elif both_have_numbers or numbers_fit_better:
+        warn_ambiguous(f"{problem}. Rows were matched by their numbers. {choice}")
+    else:
+        raise FileError(f"{problem}, so say which holds: {choice}")
+    return by_number
+
+
+def _rows_in_order_of_number(side: _Side) -> np.ndarray:
+    if side.ids is None:
+        return np.arange(len(side.table.values))
+    return np.argsort([int(row_id) for row_id in side.ids])
+
+
+def _match_by_id(
+    scores: Table,
+    labels: Table,
+    score_ids: list[str],
+    label_ids: list[str],
+    *,
+    allow_extra_labels: bool,
+) -> RowMatch:
+    """Look up each scored example among the labels, and account for ids in only one table."""
+    scored = set(score_ids)
+    _check_no_repeats(scores, score_ids, scored)
+    _check_no_repeats(labels, label_ids, scored)
+    row_of_id = {label_id: i for i, label_id in enumerate(label_ids)}
+    score_rows = np.arange(len(score_ids))
+    label_rows = np.array([row_of_id.get(score_id, -1) for score_id in score_ids])
+    unlabelled = sorted(scored - row_of_id.keys())
+    unscored = sorted(row_of_id.keys() - scored)
+    mismatch = f"These ids are in only one of {scores.source} and {labels.source}"
+
+    if unlabelled and not unscored and _is_filtered(labels):
+        # The labels that --where has left out take their scores with them.
+        has_labels = label_rows >= 0
+        return RowMatch(score_rows[has_labels], label_rows[has_labels])
+
+    if unlabelled:
+        # A long table has no row for an example that has no label.
+        any_id_is_shared = len(unlabelled) < len(score_ids)
+        if not (labels.is_long and any_id_is_shared and (allow_extra_labels or not unscored)):
+            raise FileError(
+                f"{mismatch}: {listed(sorted(unlabelled + unscored))}. If those are not the ids, "
+                "pass --id-column, or --pair-by with position or pattern:REGEX."
+            )
+        warn_ambiguous(
+            f"{labels.source} has no row for {len(unlabelled)} examples, which then have no label."
+        )
+    elif unscored and (allow_extra_labels or _is_filtered(scores)):
+        log_inferred(
+            f"In {labels.source}, {len(unscored)} examples have no scores and were left out."
+        )
+    elif unscored:
+        condition = _split_with_ids(labels, label_ids, scored)
+        if condition is None:
+            raise FileError(
+                f"{mismatch}: {listed(unscored)}. To leave out labels that have no scores, pass "
+                "--pair-by name."
+            )
+        log_inferred(f"In {labels.source}, the scores are those of the rows with {condition}.")
+    return RowMatch(score_rows, label_rows)
+
+
+def _check_no_repeats(table: Table, ids: list[str], scored: set[str]) -> None:
+    repeated = [row_id for row_id, n in Counter(ids).items() if n > 1 and row_id in scored]
+    if repeated:
         raise FileError(
-            f"{scores.source} has {sizes[0]} rows, but {labels.source} has {sizes[1]}.{way}"
+            f"{table.source}: the ids {listed(repeated)} are repeated. Name another --id-column, "
+            f"or keep some rows, as in {_suggest_where(table.sheet, len(scored))}."
         )
-    return Match(*rows)
+
+
+def _match_by_position(scores: Table, labels: Table) -> RowMatch:
+    n_scores = len(scores.values)
+    n_labels = len(labels.values)
+    score_rows = np.arange(n_scores)
+    label_rows = np.arange(n_labels)
+    if n_scores != n_labels:
+        # If only one file has the column of --where, the filter holds for the other file too.
+        score_rows = _rows_kept_by_filter(labels, n_scores)
+        label_rows = _rows_kept_by_filter(scores, n_labels)
+    if len(score_rows) == len(label_rows):
+        return RowMatch(score_rows, label_rows)
+
+    longer = scores if n_scores > n_labels else labels
+    hint = ""
+    if longer.sheet is not None and longer.sheet.header:
+        hint = f" Keep some rows, as in {_suggest_where(longer.sheet, min(n_scores, n_labels))}."
+    raise FileError(
+        f"{scores.source} has {n_scores} rows, but {labels.source} has {n_labels}.{hint}"
+    )
+
+
+def _rows_kept_by_filter(table: Table, n_rows: int) -> np.ndarray:
+    """Return the rows that ``--where`` kept of a table that had ``n_rows``, and else all those."""
+    sheet = table.sheet
+    if sheet is not None and sheet.is_filtered and sheet.total == n_rows:
+        return sheet.kept
+    return np.arange(n_rows)
 
 
 def _is_filtered(table: Table) -> bool:
     return table.sheet is not None and table.sheet.is_filtered
 
 
-def _splits(sheet: Sheet | None) -> Iterator[tuple[str, list[int]]]:
-    """Each ``column=value`` that may name a split, and its rows."""
-    for j, name in enumerate((sheet and sheet.header) or ()):
-        assert sheet is not None
-        if name and (sheet.is_text(j) or "fold" in name.lower() or "split" in name.lower()):
-            cells = sheet.text(j)
-            for value in sorted(values) if 1 < len(values := set(cells)) <= 20 else ():
-                yield f"{name}={value}", [i for i, cell in enumerate(cells) if cell == value]
+def _possible_splits(sheet: Sheet | None) -> Iterator[tuple[str, list[int]]]:
+    """Yield each condition that may name a split, such as ``split=val``, with its rows."""
+    if sheet is None:
+        return
+    for j, heading in enumerate(sheet.headings):
+        is_named_as_split = "fold" in heading.lower() or "split" in heading.lower()
+        if not heading or not (is_named_as_split or sheet.is_text(j)):
+            continue
+        cells = sheet.text(j)
+        values = set(cells)
+        if 1 < len(values) <= _MOST_SPLITS:
+            for value in sorted(values):
+                yield f"{heading}={value}", [i for i, cell in enumerate(cells) if cell == value]
 
 
-def _example(sheet: Sheet | None, n: int) -> str:
-    fitting = [told for told, rows in _splits(sheet) if len(rows) == n]
-    return f", as in --where {' or '.join(fitting[:3]) or 'COLUMN=VALUE'}"
+def _split_with_ids(table: Table, ids: list[str], wanted: set[str]) -> str | None:
+    """Return the condition of a split that holds exactly the ``wanted`` ids, if there is one."""
+    for condition, rows in _possible_splits(table.sheet):
+        if {ids[i] for i in rows} == wanted:
+            return condition
+    return None
+
+
+def _suggest_where(sheet: Sheet | None, n_rows: int) -> str:
+    """Return an example of ``--where``, if possible one that keeps ``n_rows`` of the sheet."""
+    fitting = [condition for condition, rows in _possible_splits(sheet) if len(rows) == n_rows]
+    examples = " or ".join(fitting[:3]) or "COLUMN=VALUE"
+    return f"--where {examples}"

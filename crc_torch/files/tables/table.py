@@ -1,216 +1,198 @@
-"""Numbers with names for their rows and columns, from an array file or a sheet."""
+"""Numbers with names for their rows and columns, and what such names tell."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..formats.arrays import is_array, read_array
-from ..formats.cells import is_id_name, is_label_name, number
+from ..formats.cells import is_label_name, number
 from ..formats.sheets import Sheet, TextTable
 from ..formats.text import FileError, listed, log_inferred, shared_start
+from .id_columns import guess_id_columns, stated_id_column
 
-_SUMMARIES = ("total", "totals", "sum", "mean", "average")
+# What a spreadsheet's last row is called if it sums up the others.
+_SUMMARY_NAMES = ("total", "totals", "sum", "mean", "average")
+# A column of remarks has more than this many distinct cells for each one that is a number.
+_REMARKS_PER_NUMBER = 20
 
 
 @dataclass(frozen=True)
 class Table:
-    """``sheet`` holds the same rows as text, if they came from one."""
+    """The numbers of one file, with one row for each example.
+
+    Attributes:
+        source: The file, as messages name it.
+        values: (rows, columns) from a text file, and of any shape from an array file.
+        id_columns: The cells of every column that may identify the rows.
+        column_names: One for each column of ``values``, if the file has a header.
+        sheet: The same rows as text, if they came from a text file.
+        is_long: Whether the file had a row for each label. An example with no label may then be
+            absent from it.
+    """
 
     source: str
     values: np.ndarray
-    keys: Sequence[list[str]] = ()  # every column of ids
-    columns: list[str] | None = None
+    id_columns: Sequence[list[str]] = ()
+    column_names: list[str] | None = None
     sheet: Sheet | None = None
-    is_long: bool = False  # a row for each label, so that an example with none may be absent
+    is_long: bool = False
 
     @property
     def ids(self) -> list[str] | None:
-        """The column of ids that says most: distinct words before numbers."""
-        return max(self.keys, key=telling, default=None)
-
-
-def telling(ids: list[str]) -> tuple[bool, bool, bool]:
-    """A sort key for how surely ``ids`` identifies its rows."""
-    return len(set(ids)) == len(ids), not counts(ids), not all(map(str.isdecimal, ids))
-
-
-def counts(ids: list[str]) -> bool:
-    """Whether ``ids`` only counts the rows, from 0 or 1."""
-    return any(all(key == str(i) for i, key in enumerate(ids, first)) for first in (0, 1))
+        """The column that identifies the rows most surely, if there is any."""
+        return max(self.id_columns, key=id_quality, default=None)
 
 
 def read_table(spec: str) -> Table:
-    """An array file, or a text table with or without a title, a header and an id column."""
-    return (
-        Table(spec, read_array(spec)) if is_array(spec) else numeric(TextTable.read(spec).sheet())
+    """Read an array file, or a text table with or without a title, a header and an id column."""
+    if is_array(spec):
+        return Table(spec, read_array(spec))
+    return table_from_sheet(TextTable.read(spec).sheet())
+
+
+def table_from_sheet(
+    sheet: Sheet,
+    columns: Sequence[int] = (),
+    id_column: str | None = None,
+    *,
+    allow_blanks: bool = False,
+) -> Table:
+    """Read some columns of a sheet as numbers, and keep its ids beside them.
+
+    Args:
+        columns: The columns to read. By default, they are all that hold neither ids nor remarks.
+        id_column: The option ``--id-column``.
+        allow_blanks: Whether an empty cell is NaN. Otherwise it is an error.
+    """
+    sheet.check_rectangular()
+    filled = sheet.filled()
+    _check_no_summary_row(sheet, filled[0])
+
+    stated_id = stated_id_column(sheet, id_column)
+    id_columns = [j for j in guess_id_columns(sheet) if j not in columns]
+    if stated_id is not None:
+        id_columns.append(stated_id)
+    if not columns:
+        columns = [j for j in filled if j not in id_columns]
+        if not columns:
+            # Every column looks like ids, but one of them must hold the values.
+            columns = [id_columns.pop()]
+        columns = _without_remarks(sheet, columns)
+    if stated_id is not None:
+        id_columns = [stated_id]
+    log_ignored_columns(sheet, used=[*id_columns, *columns])
+
+    return Table(
+        sheet.source,
+        id_columns=[sheet.text(j) for j in id_columns],
+        values=sheet.numbers(columns, blanks=allow_blanks),
+        column_names=None if sheet.header is None else [sheet.header[j] for j in columns],
+        sheet=sheet,
     )
 
 
-def numeric(
-    sheet: Sheet,
-    chosen: list[int] | None = None,
-    id_column: str | None = None,
-    *,
-    blanks: bool = False,
-) -> Table:
-    """The ``chosen`` columns, or all that hold neither ids nor remarks."""
-    sheet.check_rectangular()
-    header, filled = sheet.header, sheet.filled()
-    if sheet.is_text(filled[0]) and sheet.text(filled[0])[-1].lower() in _SUMMARIES:
+def log_ignored_columns(sheet: Sheet, used: Sequence[int]) -> None:
+    ignored = [name for j, name in enumerate(sheet.headings) if name and j not in used]
+    if ignored:
+        log_inferred(f"In {sheet.source}, these columns were ignored: {listed(ignored)}.")
+
+
+def _check_no_summary_row(sheet: Sheet, first_column: int) -> None:
+    if sheet.is_text(first_column) and sheet.text(first_column)[-1].lower() in _SUMMARY_NAMES:
         line = sheet.line(len(sheet) - 1)
         raise FileError(f"{sheet.source}, line {line}: a summary is no example. Remove it.")
-    stated = named_id(sheet, id_column)
-    ids = [j for j in id_columns(sheet) if j not in (chosen or ())] + stated
-    kept = chosen or [j for j in filled if j not in ids] or [ids.pop()]
-    if header is not None and not chosen:
-        remarks = [j for j in kept if _is_remark(sheet, j) and not is_label_name(header[j])]
-        kept = [j for j in kept if j not in remarks] or kept
-    ids = stated or ids
-    tell_ignored(sheet, [*ids, *kept])
-    names = header and [header[j] for j in kept]
-    keys = [sheet.text(j) for j in ids]
-    return Table(sheet.source, sheet.numbers(kept, blanks=blanks), keys, names, sheet)
 
 
-def named_id(sheet: Sheet, id_column: str | None) -> list[int]:
-    """The first of the names in ``--id-column`` that the sheet has."""
-    return [j for name in (id_column or "").split(",") if name for j in sheet.find(name)][:1]
+def _without_remarks(sheet: Sheet, columns: Sequence[int]) -> Sequence[int]:
+    """Leave out columns of free text, such as ``notes``, unless there are no others."""
+    if sheet.header is None:
+        return columns
+    kept = [j for j in columns if not _holds_remarks(sheet, j) or is_label_name(sheet.header[j])]
+    return kept or columns
 
 
-def id_columns(sheet: Sheet) -> list[int]:
-    filled, found = sheet.filled(), list[int]()
-    for place, j in enumerate(filled):
-        if _is_id(sheet, filled, place, follows=filled[place - 1] in found):
-            found.append(j)
-    return found
+def _holds_remarks(sheet: Sheet, column: int) -> bool:
+    """Say whether a column is text, in which a few cells may happen to be numbers."""
+    if not sheet.is_text(column):
+        return False
+    cells = set(sheet.text(column)) - {""}
+    n_numbers = sum(number(cell) is not None for cell in cells)
+    return n_numbers * _REMARKS_PER_NUMBER < len(cells)
 
 
-def tell_ignored(sheet: Sheet, used: Sequence[int]) -> None:
-    if sheet.header and (rest := [n for j, n in enumerate(sheet.header) if n and j not in used]):
-        log_inferred(f"In {sheet.source}, these columns were ignored: {listed(rest)}.")
+class IdQuality(NamedTuple):
+    """How surely a column identifies its rows. As a sort key, the first field weighs most."""
+
+    is_distinct: bool
+    is_more_than_a_count: bool
+    has_words: bool
 
 
-def is_named(columns: Sequence[str]) -> bool:
-    """Whether a header says more than each column's position, as those of pandas and R do not."""
-    positions = range(len(columns))
-    return list(columns) not in ([str(j) for j in positions], [f"V{j + 1}" for j in positions])
+def id_quality(ids: list[str]) -> IdQuality:
+    return IdQuality(
+        is_distinct=len(set(ids)) == len(ids),
+        is_more_than_a_count=not counts(ids),
+        has_words=not all(map(str.isdecimal, ids)),
+    )
+
+
+def counts(ids: list[str]) -> bool:
+    """Say whether ``ids`` only count the rows, from 0 or from 1.
+
+    >>> counts(["1", "2", "3"]), counts(["1", "3", "2"])
+    (True, False)
+    """
+    return any(all(name == str(i) for i, name in enumerate(ids, first)) for first in (0, 1))
+
+
+def is_default_header(names: Sequence[str]) -> bool:
+    """Say whether a header is what pandas (``0,1,2``) or R (``V1,V2,V3``) writes for no names."""
+    pandas_header = [str(j) for j in range(len(names))]
+    r_header = [f"V{j + 1}" for j in range(len(names))]
+    return list(names) in (pandas_header, r_header)
 
 
 def are_positions(names: Sequence[str]) -> bool:
-    """Whether they only count, as ``p0, p1`` and ``class_1, class_2`` do."""
+    """Say whether names only count their columns, as ``p0, p1`` and ``class_1, class_2`` do."""
     return counts(without_affixes(list(names)))
 
 
 def counting_order(names: Sequence[str]) -> list[int] | None:
-    """The places of names that count from 0 or 1 in any order, as ``p1, p10, p2`` do."""
-    short = without_affixes(list(names))
-    if not all(map(str.isdecimal, short)):
-        return None
-    order = sorted(range(len(short)), key=lambda j: int(short[j]))
-    return order if counts([str(int(short[j])) for j in order]) else None
+    """Return the indices that sort names which count from 0 or 1 in any order, or else None.
 
+    Such names are often sorted as text, which puts ``p10`` before ``p2``.
 
-def class_columns(
-    sheet: Sheet, known: Sequence[Sequence[str]], chosen: list[int], option: str, *, whole: bool
-) -> tuple[list[int], Sequence[str] | None]:
-    """The column of each class, and the ``known`` names that the header uses, if it has them all.
-
-    One file may hold both scores and labels, of which only the latter are ``whole`` numbers.
+    >>> counting_order(["p2", "p0", "p1"]), counting_order(["p2", "p5"])
+    ([1, 2, 0], None)
     """
-    header = sheet.header or []
-    for names in known:
-        ways = [way for way in columns_of(header, names) if not chosen or set(way) <= set(chosen)]
-        fractional = [w for w in ways if any((number(row[w[0]]) or 0) % 1 for row in sheet.top)]
-        ways = [way for way in ways if way not in fractional] if whole else fractional or ways
-        firsts = [header[way[0]] for way in ways]
-        if ways and len(firsts[0]) > len(names[0]):
-            if len(ways) > 1:
-                raise FileError(
-                    f"{sheet.source}: has several columns for a class, such as {listed(firsts)}. "
-                    f"Choose, as in {option} '{firsts[0][:3]}*'."
-                )
-            log_inferred(
-                f"In {sheet.source}, the column {firsts[0]} was read as the class {names[0]}."
-            )
-        if ways:
-            return ways[0], names
-    return [], None
+    stems = without_affixes(list(names))
+    if not all(map(str.isdecimal, stems)):
+        return None
+    numbers = [int(stem) for stem in stems]
+    order = sorted(range(len(numbers)), key=numbers.__getitem__)
+    return order if counts([str(numbers[j]) for j in order]) else None
 
 
 def without_affixes(names: list[str]) -> list[str]:
-    """Without the prefix and suffix that all share, such as those of ``prob_cat`` and ``p0``."""
-    start = shared_start(names)
-    end = shared_start([name[len(start) :][::-1] for name in names])[::-1]
-    start, end = re.sub(r"[^\W_]+$", "", start), re.sub(r"^[^\W_]+", "", end)
-    short = [name[len(start) : len(name) - len(end)] for name in names]
-    letters = shared_start(short).rstrip("0123456789")
-    numbers = [name[len(letters) :] for name in short]
-    short = numbers if all(map(str.isdecimal, numbers)) else short
-    return short if all(short) else names
+    """Remove the prefix and the suffix that all names share, unless that leaves one empty.
 
+    >>> without_affixes(["prob_cat", "prob_cow"]), without_affixes(["p0", "p1"])
+    (['cat', 'cow'], ['0', '1'])
+    """
+    prefix = shared_start(names)
+    reversed_rests = [name[len(prefix) :][::-1] for name in names]
+    suffix = shared_start(reversed_rests)[::-1]
+    # An affix ends at a separator, so the "c" that "cat" and "cow" share is no part of it.
+    prefix = re.sub(r"[^\W_]+$", "", prefix)
+    suffix = re.sub(r"^[^\W_]+", "", suffix)
+    stems = [name[len(prefix) : len(name) - len(suffix)] for name in names]
 
-def columns_of(header: Sequence[str], names: Sequence[str]) -> list[list[int]]:
-    """Each way to find all ``names`` in ``header`` under one prefix and suffix, the plain first."""
-    for fold in (lambda name: name.casefold().replace("_", " "), str.casefold, str):
-        mine, theirs = ([fold(name) for name in side] for side in (header, names))
-        if len(set(theirs)) == len(theirs):
-            break
-    times = Counter(mine)
-    place = {name: j for j, name in enumerate(mine) if times[name] == 1}
-    if len(set(theirs)) < len(theirs) or not all(theirs):
-        return []
-    longest = max(theirs, key=len)
-    affixes = sorted(
-        {
-            (name[: m.start()], name[m.end() :])
-            for name in mine
-            for m in re.finditer(re.escape(longest), name)
-        },
-        key=lambda both: (len("".join(both)), both),
-    )
-    return [
-        [place[start + name + end] for name in theirs]
-        for start, end in affixes
-        if all(start + name + end in place for name in theirs)
-    ]
-
-
-def _is_remark(sheet: Sheet, j: int) -> bool:
-    """Text, in which a few cells may happen to be numbers."""
-    if not sheet.is_text(j):
-        return False
-    cells = set(sheet.text(j)) - {""}
-    return sum(number(cell) is not None for cell in cells) * 20 < len(cells)
-
-
-def _is_id(sheet: Sheet, filled: list[int], place: int, *, follows: bool) -> bool:
-    """``follows``: whether the column before it holds ids."""
-    j, first = filled[place], place == 0
-    name = None if sheet.header is None else sheet.header[j]
-    named = name is not None and is_id_name(name)
-    if name is not None and is_label_name(name):
-        return False
-    if sheet.is_text(j):
-        return named or first or (place < len(filled) - 1 and follows)
-    if not (named or first) or not all(row[j].isdecimal() for row in sheet.top):
-        return False
-    cells = set(sheet.text(j))
-    if named:  # unless it is a column of labels for a class called "image"
-        return ((first or follows) and len(cells) == len(sheet)) or not cells <= {"0", "1"}
-    if len(filled) < 2 or len(cells) < max(len(sheet), 3):
-        return False
-    others = {number(row[k]) for row in sheet.top for k in filled[1:] if row[k]}
-    return len(filled) == 2 or others <= {0, 1} or any(v is not None and v % 1 for v in others)
-
-
-def unknown_columns(table: Table, classes: Sequence[str], whose: str, option: str) -> FileError:
-    """For columns with other names than ``classes``, which ``option`` puts in ``whose`` order."""
-    strange = [name for name in table.columns or () if name not in classes] or ["a repeated name"]
-    return FileError(
-        f"{table.source}: its columns {listed(strange, 5)} are not among the classes "
-        f"{listed(classes, 5)}. Give them the same names, or list them in the {whose} order with "
-        f"{option}."
-    )
+    # Before a number, a prefix needs no separator.
+    letters = shared_start(stems).rstrip("0123456789")
+    numbers = [stem[len(letters) :] for stem in stems]
+    if all(map(str.isdecimal, numbers)):
+        stems = numbers
+    return stems if all(stems) else names
