@@ -1,4 +1,4 @@
-"""Checking the promise over many random splits, and reporting on it."""
+"""Checking the guarantee over many random splits, and reporting on it."""
 
 from .figures import plot_groups, plot_losses, plot_risk, plot_set_size, plot_tradeoff
 from .outcome import Trials

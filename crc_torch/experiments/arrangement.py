@@ -1,5 +1,7 @@
 """Which examples of the trials share a cluster, a group or a threshold."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -12,86 +14,132 @@ from .splits import Pool
 from .tables import Tables
 
 
+class GroupMean(NamedTuple):
+    """A mean over the ``n`` clusters of one group."""
+
+    mean: float
+    n: int
+
+
 class Arrangement:
-    """How the examples that have a loss become the rows of the rules.
+    """How the examples that have a loss become the rows that the rule counts.
+
+    A *cluster* goes whole into the calibration set or the test set. Without cluster ids, each
+    example is a cluster. A *stratum* has a threshold of its own: each group is one under
+    ``per_group``, and otherwise all the data is one. A *row* holds the mean over the examples that
+    one cluster has in one stratum.
 
     Attributes:
-        n_clusters: How many are split. With no clusters, each example is one.
-        cluster: For each row of the pool, the cluster that it belongs to.
-        parts: The rows of each rule: one rule, or one for each of the groups in ``names``.
+        has_loss: bool (examples,).
+        n_clusters: How many clusters have an example with a loss.
+        cluster_of_row: int64 (rows,).
+        rows_of_stratum: The row numbers of each stratum.
+        stratum_names: The group of each stratum. It is empty without ``per_group``.
+        examples_of_group: The positions of each group's examples, with or without a loss.
+        groups_with_loss: The groups in which some example has a loss.
     """
 
     def __init__(self, tables: Tables, per_group: bool) -> None:
-        self.rows = tables.rows
-        if per_group and self.rows.groups is None:
+        if per_group and tables.info.groups is None:
             raise ValueError("per_group needs groups.")
-        self._tables, self.counted = tables, ~tables.losses[:, -1].isnan()
-        counted = self.counted.nonzero()[:, 0].tolist()
-        self.in_group = members(self.rows.groups or ())
-        self.present = [name for name, at in self.in_group.items() if self.counted[at].any()]
-        self._owner, self.n_clusters = torch.arange(len(counted)), len(counted)
-        if self.rows.clusters is not None:
-            self._owner, keys = numbered(self.rows.take(counted).clusters or [])
-            self.n_clusters = len(keys)
-        self.names: list[str] = []
-        group = torch.zeros_like(self._owner)
+        self._tables = tables
+        self.per_group = per_group
+        self.has_loss = tables.has_loss()
+        self.examples_of_group = members(tables.info.groups or ())
+        self.groups_with_loss = [
+            name
+            for name, examples in self.examples_of_group.items()
+            if self.has_loss[examples].any()
+        ]
+
+        # From here on, an "example" is one that has a loss.
+        examples = self.has_loss.nonzero()[:, 0].tolist()
+        info = tables.info.take(examples)
+        if info.clusters is None:
+            self._cluster_of_example = torch.arange(len(examples))
+            self.n_clusters = len(examples)
+        else:
+            self._cluster_of_example, cluster_names = numbered(info.clusters)
+            self.n_clusters = len(cluster_names)
+
+        self.stratum_names: list[str] = []
+        stratum_of_example = torch.zeros_like(self._cluster_of_example)
         if per_group:
-            group, self.names = numbered(self.rows.take(counted).groups or [])
-        pairs, self._row = (group * self.n_clusters + self._owner).unique(return_inverse=True)
-        self.cluster, owners = pairs % max(self.n_clusters, 1), pairs // max(self.n_clusters, 1)
-        self.parts = [(owners == k).nonzero()[:, 0] for k in range(len(self.names) or 1)]
+            stratum_of_example, self.stratum_names = numbered(info.groups or [])
+
+        # Each pair of a stratum and a cluster is coded as one number. Each that occurs is a row.
+        stride = max(self.n_clusters, 1)
+        pair_of_example = stratum_of_example * stride + self._cluster_of_example
+        pair_of_row, self._row_of_example = pair_of_example.unique(return_inverse=True)
+        self.cluster_of_row = pair_of_row % stride
+        stratum_of_row = pair_of_row // stride
+        n_strata = max(len(self.stratum_names), 1)
+        self.rows_of_stratum = [(stratum_of_row == k).nonzero()[:, 0] for k in range(n_strata)]
 
     def pool(self, predictor: Predictor) -> Pool:
-        """Its tables: losses, sizes, true sizes and, for a quantile, which losses exceed α."""
+        """Return all rows, with their tables in the order that ``splits.py`` names."""
         tables = self._tables
-        losses, sizes = self._rows_of(tables.losses), self._rows_of(tables.sizes)
-        true = losses[:, 0] if tables.true_sizes is None else self._rows_of(tables.true_sizes)
-        found = [losses, sizes, true[:, None].expand_as(losses)]
+        losses = self._row_means(tables.losses)
+        sizes = self._row_means(tables.sizes)
+        if tables.true_sizes is None:
+            true_sizes = losses[:, 0]  # a placeholder, which keeps the next table in its position
+        else:
+            true_sizes = self._row_means(tables.true_sizes)
+        row_tables = [losses, sizes, true_sizes[:, None].expand_as(losses)]
         if "beta" in predictor.guarantee.terms():
-            found.append(exceeds(losses, predictor.alpha).double())
-        controlled, weights = (
-            None if x is None else self._rows_of(x) for x in (tables.controlled, self.rows.weights)
-        )
-        return Pool(
-            found,
-            predictor.guarantee,
-            controlled,
-            None if weights is None else weights / weights.mean(),
-        )
+            row_tables.append(exceeds(losses, predictor.alpha).double())
+
+        controlled = None
+        if tables.controlled is not None:
+            controlled = self._row_means(tables.controlled)
+        weights = None
+        if tables.info.weights is not None:
+            weights = self._row_means(tables.info.weights)
+            weights = weights / weights.mean()
+        return Pool(row_tables, predictor.guarantee, controlled, weights)
 
     def mean(self, values: Tensor) -> float:
-        """Of one value for each example, as the rules would count it."""
-        return self._rows_of(values).nanmean().item()
+        """Average (examples,) values as the rule would, so that every row counts equally."""
+        return self._row_means(values).nanmean().item()
 
-    def mean_in(self, group: str, values: Tensor) -> tuple[float, int]:
-        """The same in one group, and how many rows it has."""
-        inside = self._inside(group)
-        owners, index = self._owner[inside].unique(return_inverse=True)
-        return mean_by(values[self.counted][inside], index, len(owners)).mean().item(), len(owners)
+    def mean_in_group(self, group: str, values: Tensor) -> GroupMean:
+        """Average (examples,) values within one group, so that every cluster counts equally."""
+        in_group = self._is_in_group(group)
+        clusters, index = self._cluster_of_example[in_group].unique(return_inverse=True)
+        cluster_means = mean_by(values[self.has_loss][in_group], index, len(clusters))
+        return GroupMean(cluster_means.mean().item(), len(clusters))
 
-    def left_out(self, pool: Pool, goal: RiskTarget) -> dict[str, LeftOut]:
-        """A cluster with any example in the group that is left out does not calibrate."""
-        if len(self.present) < 2:
+    def leave_each_group_out(self, pool: Pool, target: RiskTarget) -> dict[str, LeftOut]:
+        """Test each group under the threshold that all the other groups give.
+
+        A cluster with any example in the group that is left out does not calibrate. There must be
+        only one stratum, so that the rows of ``pool`` are the clusters.
+        """
+        groups = self.groups_with_loss
+        if len(groups) < 2:
             return {}
-        member = torch.ones(len(self.present), self.n_clusters, dtype=torch.bool)
-        for row, name in zip(member, self.present, strict=True):
-            row[self._owner[self._inside(name)]] = False
-        splits, found = pool.run([goal], member), {}
-        for name, at, feasible in zip(
-            self.present, splits.columns[:, 0], splits.feasible[:, 0], strict=True
-        ):
-            risk, n = self.mean_in(name, self._tables.losses[:, at])
-            found[name] = LeftOut(
-                risk, self.mean_in(name, self._tables.sizes[:, at])[0], n, bool(feasible)
-            )
-        return found
+        calibrates = torch.ones(len(groups), self.n_clusters, dtype=torch.bool)
+        for k, group in enumerate(groups):
+            calibrates[k, self._cluster_of_example[self._is_in_group(group)]] = False
+        splits = pool.run([target], calibrates)
 
-    def _inside(self, group: str) -> Tensor:
-        inside = torch.zeros_like(self.counted)
-        inside[self.in_group[group]] = True
-        return inside[self.counted]
+        left_out = {}
+        for k, group in enumerate(groups):
+            column = splits.columns[k, 0]
+            risk = self.mean_in_group(group, self._tables.losses[:, column])
+            size = self.mean_in_group(group, self._tables.sizes[:, column])
+            left_out[group] = LeftOut(risk.mean, size.mean, risk.n, bool(splits.feasible[k, 0]))
+        return left_out
 
-    def _rows_of(self, values: Tensor) -> Tensor:
-        if self.rows.clusters is None and not self.names:
-            return values[self.counted]
-        return mean_by(values[self.counted], self._row, len(self.cluster))
+    def _is_in_group(self, group: str) -> Tensor:
+        """Return a bool for each example that has a loss."""
+        in_group = torch.zeros_like(self.has_loss)
+        in_group[self.examples_of_group[group]] = True
+        return in_group[self.has_loss]
+
+    def _row_means(self, values: Tensor) -> Tensor:
+        """Turn (examples, …) values into (rows, …)."""
+        with_loss = values[self.has_loss]
+        if self._tables.info.clusters is None and not self.stratum_names:
+            return with_loss
+        return mean_by(with_loss, self._row_of_example, len(self.cluster_of_row))

@@ -11,132 +11,194 @@ from .outcome import Trials
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BARS, _MEAN, _TARGET = "#7aa6d6", "#12305a", "#c0392b"
+_DATA_COLOR = "#7aa6d6"
+_MEAN_COLOR = "#12305a"
+_ALPHA_COLOR = "#c0392b"
+_BOUND_COLOR = "#e8b84a"
+_ALARM_COLOR = "#e08a00"
+
+_BINS = 31
+_MOST_GROUPS = 12
+_LONGEST_GROUP_NAME = 24
+# Set sizes that span more than this factor are drawn on a log scale.
+_LOG_SCALE_RATIO = 30
+# A stream's moving average covers an eighth of the stream, within these limits.
+_SHORTEST_WINDOW = 10
+_LONGEST_WINDOW = 500
 
 
 def plot_risk(trials: Trials, ax: "Axes") -> None:
-    """The histogram of test risk over the splits, with α and the mean.
+    """Draw the histogram of the test risk over the splits, with α and the mean.
 
     Args:
-        trials: As from :func:`run_trials`.
-        ax: A matplotlib axis.
+        trials: The result of :func:`run_trials`.
+        ax: The matplotlib axis to draw on.
 
-    >>> plot_risk(trials, plt.gca())  # doctest: +SKIP
+    >>> from matplotlib.figure import Figure
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> trials = crc.experiments.run_trials(crc.MultilabelPredictor(), data, n_calibration=50)
+    >>> ax = Figure().subplots()
+    >>> plot_risk(trials, ax)
+    >>> ax.get_xlabel()
+    'risk on the test set'
     """
-    _histogram(ax, trials.risks, "risk on the test set", "splits")
+    _histogram(ax, trials.risks, xlabel="risk on the test set", ylabel="splits")
     if trials.lower_bound is not None:
+        lowest = max(trials.lower_bound, 0)
         label = "Theorem 2: where the mean lies"
-        ax.axvspan(
-            max(trials.lower_bound, 0), trials.alpha, color="#e8b84a", alpha=0.5, label=label
-        )
+        ax.axvspan(lowest, trials.alpha, color=_BOUND_COLOR, alpha=0.5, label=label)
+    _mark_alpha(ax, trials)
+
+
+def plot_set_size(trials: Trials, ax: "Axes", *, relative: bool = False) -> None:
+    """Draw the histogram of the mean set size over the splits.
+
+    Args:
+        trials: The result of :func:`run_trials`.
+        ax: The matplotlib axis to draw on.
+        relative: For binary masks, give each size as a multiple of the true masks' size.
+
+    >>> from matplotlib.figure import Figure
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> trials = crc.experiments.run_trials(crc.MultilabelPredictor(), data, n_calibration=50)
+    >>> ax = Figure().subplots()
+    >>> plot_set_size(trials, ax)
+    >>> ax.get_xlabel()
+    'mean set size (labels)'
+    """
+    if relative:
+        if trials.relative_sizes is None:
+            raise ValueError("Only binary masks have a size relative to the true mask.")
+        sizes = trials.relative_sizes
+        unit = "multiple of the true mask"
+    else:
+        sizes = trials.set_sizes
+        unit = trials.predictor.size_unit
+    _histogram(ax, sizes, xlabel=f"mean set size ({unit})", ylabel="splits")
+    _legend(ax)
+
+
+def plot_tradeoff(trials: Trials, ax: "Axes", *, size: bool = False) -> None:
+    """Draw the mean risk against α, or the mean set size against α.
+
+    Args:
+        trials: The result of :func:`run_trials`.
+        ax: The matplotlib axis to draw on.
+        size: Draw the set size, and not the risk.
+
+    >>> from matplotlib.figure import Figure
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> trials = crc.experiments.run_trials(crc.MultilabelPredictor(), data, n_calibration=50)
+    >>> ax = Figure().subplots()
+    >>> plot_tradeoff(trials, ax, size=True)
+    >>> ax.get_ylabel()
+    'set size (labels)'
+    """
+    alphas, risks, sizes = trials.curve.T.numpy()
+    ax.plot(alphas, sizes if size else risks, color=_MEAN_COLOR, label="mean over the splits")
+    if size:
+        if sizes.min() > 0 and sizes.max() > _LOG_SCALE_RATIO * sizes.min():
+            ax.set_yscale("log")
+        ax.set(xlabel="α", ylabel=f"set size ({trials.predictor.size_unit})")
+    else:
+        ax.plot(alphas, alphas, ":", color="grey", label="risk = α")
+        ax.set(xlabel="α", ylabel="risk")
+    _mark_alpha(ax, trials)
+
+
+def plot_losses(trials: Trials, ax: "Axes") -> None:
+    """Draw the histogram of single examples' losses at the median threshold.
+
+    Args:
+        trials: The result of :func:`run_trials`.
+        ax: The matplotlib axis to draw on.
+
+    >>> from matplotlib.figure import Figure
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> trials = crc.experiments.run_trials(crc.MultilabelPredictor(), data, n_calibration=50)
+    >>> ax = Figure().subplots()
+    >>> plot_losses(trials, ax)
+    >>> ax.get_xlabel()
+    'loss of one example'
+    """
+    _histogram(ax, trials.losses, xlabel="loss of one example", ylabel="examples (log scale)")
+    ax.set_yscale("log")
+    _mark_alpha(ax, trials)
+
+
+def plot_groups(trials: Trials, ax: "Axes") -> None:
+    """Draw each group's risk at the median threshold. Of many groups, it draws the 12 worst.
+
+    Args:
+        trials: The result of :func:`run_trials`.
+        ax: The matplotlib axis to draw on.
+
+    >>> from matplotlib.figure import Figure
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> trials = crc.experiments.run_trials(
+    ...     crc.MultilabelPredictor(), data, n_calibration=50, groups=["a", "b"] * 50
+    ... )
+    >>> ax = Figure().subplots()
+    >>> plot_groups(trials, ax)
+    >>> sorted(label.get_text() for label in ax.get_yticklabels())
+    ['a (50)', 'b (50)']
+    """
+    if not trials.group_risks:
+        raise ValueError("These trials were run without groups.")
+    # Bars are drawn from the bottom up, so the worst group comes last.
+    worst_last = sorted(trials.group_risks.items(), key=lambda item: item[1])
+    risks = []
+    labels = []
+    for name, (risk, n) in worst_last[-_MOST_GROUPS:]:
+        risks.append(risk)
+        labels.append(f"{name[:_LONGEST_GROUP_NAME]} ({n})")
+
+    positions = range(len(risks))
+    ax.barh(positions, risks, color=_DATA_COLOR)
+    ax.set_yticks(positions, labels, parse_math=False)  # a name may hold a dollar sign
+    ax.set_xlabel("risk in the group (its size in brackets)")
     _mark_alpha(ax, trials)
 
 
 def plot_stream(
     losses: Sequence[float], ax: "Axes", *, alpha: float, alarm_at: int | None = None
 ) -> None:
-    """A stream's risk over time: the mean of the latest losses and of all, with α and any alarm."""
-    n, window = np.arange(1, len(losses) + 1), max(10, min(len(losses) // 8, 500))
-    sums, start = np.r_[0, np.cumsum(losses)], np.maximum(n - window, 0)
-    latest = ((sums[n] - sums[start]) / (n - start))[window - 1 :]
-    ax.plot(n[window - 1 :], latest, color=_BARS, label=f"the last {window}")
-    ax.plot(n, sums[n] / n, color=_MEAN, label="all so far")
-    ax.axhline(alpha, color=_TARGET, linestyle="--", label=f"α = {alpha:g}")
+    """Draw a stream's risk over time: the mean of the latest losses and of all, α and any alarm."""
+    window = max(_SHORTEST_WINDOW, min(len(losses) // 8, _LONGEST_WINDOW))
+    sums = np.r_[0, np.cumsum(losses)]  # sums[k] is the sum of the first k losses
+    n_seen = np.arange(1, len(losses) + 1)
+    window_ends = n_seen[window - 1 :]
+    moving_means = (sums[window_ends] - sums[window_ends - window]) / window
+
+    ax.plot(window_ends, moving_means, color=_DATA_COLOR, label=f"the last {window}")
+    ax.plot(n_seen, sums[n_seen] / n_seen, color=_MEAN_COLOR, label="all so far")
+    ax.axhline(alpha, color=_ALPHA_COLOR, linestyle="--", label=f"α = {alpha:g}")
     if alarm_at is not None:
-        ax.axvline(alarm_at, color="#e08a00", label=f"alarm at {alarm_at}")
+        ax.axvline(alarm_at, color=_ALARM_COLOR, label=f"alarm at {alarm_at}")
     ax.set(xlabel="labelled examples", ylabel="mean loss", ylim=(0, None))
     _legend(ax)
 
 
-def plot_set_size(trials: Trials, ax: "Axes", *, relative: bool = False) -> None:
-    """The histogram of mean set size; with ``relative``, as a multiple of the true mask.
-
-    Args:
-        trials: As from :func:`run_trials`.
-        ax: A matplotlib axis.
-        relative: For binary masks, measure by the truth.
-
-    >>> plot_set_size(trials, plt.gca())  # doctest: +SKIP
-    """
-    if not relative:
-        _histogram(ax, trials.set_sizes, f"mean set size ({trials.predictor.size_unit})", "splits")
-    elif trials.relative_sizes is None:
-        raise ValueError("Only binary masks have a size relative to the true mask.")
-    else:
-        _histogram(ax, trials.relative_sizes, "mean set size (multiple of the true mask)", "splits")
-    _legend(ax)
-
-
-def plot_tradeoff(trials: Trials, ax: "Axes", *, size: bool = False) -> None:
-    """Mean risk against α; with ``size``, mean set size against α.
-
-    Args:
-        trials: As from :func:`run_trials`.
-        ax: A matplotlib axis.
-        size: Draw the size, and not the risk.
-
-    >>> plot_tradeoff(trials, plt.gca())  # doctest: +SKIP
-    """
-    alphas, risks, sizes = trials.curve.T.numpy()
-    ax.plot(alphas, sizes if size else risks, color=_MEAN, label="mean over the splits")
-    if not size:
-        ax.plot(alphas, alphas, ":", color="grey", label="risk = α")
-    elif sizes.min() > 0 and sizes.max() > 30 * sizes.min():
-        ax.set_yscale("log")
-    ax.set(xlabel="α", ylabel=f"set size ({trials.predictor.size_unit})" if size else "risk")
-    _mark_alpha(ax, trials)
-
-
-def plot_losses(trials: Trials, ax: "Axes") -> None:
-    """The histogram of single examples' losses at the median threshold.
-
-    Args:
-        trials: As from :func:`run_trials`.
-        ax: A matplotlib axis.
-
-    >>> plot_losses(trials, plt.gca())  # doctest: +SKIP
-    """
-    _histogram(ax, trials.losses, "loss of one example", "examples (log scale)")
-    ax.set_yscale("log")
-    _mark_alpha(ax, trials)
-
-
-def plot_groups(trials: Trials, ax: "Axes") -> None:
-    """The risk in each group at the median threshold; of many groups, the 12 worst.
-
-    Args:
-        trials: As from :func:`run_trials`.
-        ax: A matplotlib axis.
-
-    >>> plot_groups(trials, plt.gca())  # doctest: +SKIP
-    """
-    if not trials.group_risks:
-        raise ValueError("These trials were run without groups.")
-    worst = sorted(trials.group_risks.items(), key=lambda item: item[1])[-12:]
-    ax.barh(range(len(worst)), [risk for _, (risk, _) in worst], color=_BARS)
-    labels = [f"{name[:24]} ({n})" for name, (_, n) in worst]
-    ax.set_yticks(range(len(worst)), labels, parse_math=False)
-    ax.set_xlabel("risk in the group (its size in brackets)")
-    _mark_alpha(ax, trials)
-
-
-def _histogram(ax: "Axes", values: Tensor, xlabel: str, ylabel: str) -> None:
+def _histogram(ax: "Axes", values: Tensor, *, xlabel: str, ylabel: str) -> None:
     mean = values.mean().item()
-    # Values that differ by rounding alone cannot be cut into bins.
-    flat = values.max() - values.min() < 1e-9
-    span = (mean - 0.05 * (abs(mean) + 0.1), mean + 0.05 * (abs(mean) + 0.1)) if flat else None
-    ax.hist(values.numpy(), bins=31, range=span, color=_BARS)
-    ax.axvline(mean, color=_MEAN, label=f"mean {mean:.4g}")
+    value_range = None
+    if values.max() - values.min() < 1e-9:
+        # Values that differ by rounding alone cannot be divided into bins.
+        margin = 0.05 * (abs(mean) + 0.1)
+        value_range = (mean - margin, mean + margin)
+    ax.hist(values.numpy(), bins=_BINS, range=value_range, color=_DATA_COLOR)
+    ax.axvline(mean, color=_MEAN_COLOR, label=f"mean {mean:.4g}")
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.locator_params(axis="x", nbins=6)  # labels such as 0.0125 would overlap
 
 
 def _mark_alpha(ax: "Axes", trials: Trials) -> None:
-    ax.axvline(trials.alpha, color=_TARGET, linestyle="--", label=f"α = {trials.alpha:g}")
+    ax.axvline(trials.alpha, color=_ALPHA_COLOR, linestyle="--", label=f"α = {trials.alpha:g}")
     _legend(ax)
 
 
 def _legend(ax: "Axes") -> None:
+    """Put the legend above the axis, where it hides no data, and drop the top and right lines."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(
         loc="lower left",

@@ -1,4 +1,4 @@
-"""What the trials found, and their verdict."""
+"""The results of trials, and their verdict."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,12 +6,23 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..calibration.solver import SafestSets
 from ..predictors.base import Predictor
 from ..predictors.evaluation import ClassRisk, Evaluation
 
+# A mean may lie this many standard errors above its level before the guarantee counts as broken.
+_STANDARD_ERRORS = 3
+# α counts as reachable if this share of the splits is feasible.
+_FEASIBLE_SHARE = 0.95
+# Sets are too large if they hold this share of everything, and this multiple of the needed size.
+_NEARLY_EVERYTHING = 0.9
+_MORE_THAN_NEEDED = 1.25
+# Sets count as empty if they hold at most this share of the needed size.
+_NEARLY_NOTHING = 0.01
+
 
 class Example(NamedTuple):
-    """One example at the median threshold: its place in the data, and its set beside the truth."""
+    """One example at the median threshold: its position in the data, loss, set and truth."""
 
     index: int  # type: ignore[assignment]
     loss: float
@@ -20,7 +31,7 @@ class Example(NamedTuple):
 
 
 class LeftOut(NamedTuple):
-    """A group's ``n`` rows, under a threshold that was calibrated on all the other groups."""
+    """A group's ``n`` examples or clusters, under the threshold that the other groups gave."""
 
     risk: float
     set_size: float
@@ -30,31 +41,49 @@ class LeftOut(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Trials:
-    """What happened over all splits. Tensors of shape (trials,) hold one test mean for each.
+    """The results of :func:`run_trials` over all splits. ``holds`` is the verdict.
 
-    Sizes are those of the examples that have something to find.
+    Set sizes are those of the examples that have a loss. For most tasks, these are the examples
+    with something to find. The *median threshold* is the median of those that the splits chose.
 
     Attributes:
-        alpha, seed, per_group, predictor: As given. The predictor is a twin without its model.
-        n_calibration, n_test: Examples, or clusters if ``cluster`` has the word for one.
-        n_skipped: The examples with nothing to find.
-        risks, set_sizes, thresholds, feasible: (trials,).
-        examples, images: A few examples to draw, and what to draw them over.
-        n_fitted: Those that a learned transform took, which neither calibrate nor test.
-        relative_sizes: For binary masks, the mean set's size over the mean true mask's.
-        curve: (alphas, 3): other values of α, each with its mean risk and set size.
-        losses: (examples,) at the median threshold, for the examples at ``indices``.
-        group_risks, classes, false_alarms: Also at the median threshold, as in an evaluation.
-        floor: The mean loss of the largest sets.
-        lower_bound: Theorem 2's bound on the mean risk; ``None`` with ties, a grid or a floor.
+        alpha: The predictor's α.
+        n_calibration: The size of each calibration set, in clusters if there are any.
+        n_test: The size of each test set, in the same unit.
+        n_fitted: How many more went to fitting a learned transform. They are in no split.
+        n_skipped: The number of examples that have no loss, such as those with an empty mask.
+        seed: The seed from which the splits were drawn.
+        risks: (trials,), the mean loss on each test set.
+        set_sizes: (trials,), the mean size of the prediction sets on each test set.
+        relative_sizes: (trials,), for binary masks: that size over the true masks' mean size.
+        thresholds: (trials,), the threshold that each split chose.
+        feasible: bool (trials,), whether α was within reach in each split.
+        curve: (alphas, 3), other values of α, each with its mean risk and mean set size.
+        losses: The loss of each example that has one, at the median threshold.
+        indices: The positions of those examples in the data.
+        group_risks: Each group's risk at the median threshold, and its size.
+        classes: What is missed of each class at the median threshold.
+        false_alarms: The share of the examples with nothing to find whose set is not empty at the
+            median threshold. It is ``None`` for a task whose smallest sets are the safest.
+        floor: The mean loss of the safest sets, which are those of the largest λ.
+        lower_bound: Theorem 2's bound on the mean risk. It is ``None`` with tied scores, a fixed
+            grid, or a loss that stays above α.
         baseline: How the model is used without calibration, and what that gives.
-        judged: (trials, groups with a promise): what should be at most ``level`` on average, where
-            that is not the risk. For a quantile it is the share of test rows above α, and for a
-            promise with δ, whether the risk on all the data is above α.
-        left_out: For each group in turn, what the others' calibration gives on it.
-        useless_groups: Those with a threshold of their own whose sets are of no use.
-        names, clusters: One for each example, where the data has them.
-        true_size, largest_size: The mean size of the truth, and of the sets that hold everything.
+        examples: A few examples for a report to draw, worst first.
+        images: What to draw them over, by their position in the data.
+        predictor: A copy of the predictor, without its model.
+        cluster: The word for a cluster, such as "patient", if clusters were split.
+        per_group: Whether each group had its own threshold.
+        judged: (trials, groups with a guarantee), what the guarantee bounds, where that is not
+            simply ``risks``. For a quantile it is the share of test losses above α. For a
+            guarantee with δ it is 1 where the risk on all the data is above α.
+        level: The most that the mean of ``judged`` may be.
+        left_out: For each group in turn, what calibrating on the other groups gives on it.
+        useless_groups: The groups with a threshold of their own whose sets are of no use.
+        true_size: The mean size of the truth, if the task has one.
+        largest_size: The mean size of the sets that hold everything, if the grid reaches them.
+        names: Each example's name, if the data has names.
+        clusters: Each example's cluster, if the data has clusters.
 
     >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
     >>> trials = crc.experiments.run_trials(crc.MultilabelPredictor(), data, n_calibration=50)
@@ -98,14 +127,17 @@ class Trials:
 
     @property
     def risk_mean(self) -> float:
+        """The mean of the test risk over the splits, which estimates the paper's E[L]."""
         return self.risks.mean().item()
 
     @property
     def risk_std(self) -> float:
+        """The standard deviation of the test risk over the splits."""
         return self.risks.std().item()
 
     @property
     def set_size_mean(self) -> float:
+        """The mean size of a prediction set, over the splits."""
         return self.set_sizes.mean().item()
 
     @property
@@ -115,50 +147,94 @@ class Trials:
 
     @property
     def kept(self) -> bool:
-        """Whether the guarantee's own promise was met, within three standard errors."""
+        """Whether the guarantee was met within three standard errors, in each group with one."""
         if self.judged is None:
-            return self.risk_mean <= self.alpha + 3 * self.standard_error
-        means, counts = self.judged.nanmean(0), (~self.judged.isnan()).sum(0)
+            return self.risk_mean <= self.alpha + _STANDARD_ERRORS * self.standard_error
+        # A value is NaN where a split left its group with nothing to test on.
+        counts = (~self.judged.isnan()).sum(0)
+        means = self.judged.nanmean(0)
         variances = (self.judged - means).square().nansum(0) / (counts - 1).clamp_min(1)
-        return not (means > self.level + 3 * (variances / counts).sqrt()).any()
+        standard_errors = (variances / counts).sqrt()
+        return not (means > self.level + _STANDARD_ERRORS * standard_errors).any()
 
     @property
     def reachable(self) -> bool:
         """Whether α was within reach in at least 95% of the splits."""
-        return bool(self.feasible.sum() >= 0.95 * len(self.feasible))
+        return bool(self.feasible.sum() >= _FEASIBLE_SHARE * len(self.feasible))
 
     @property
     def useful(self) -> bool:
-        """Whether the sets are :func:`of_use`, in each group that has its own threshold too."""
-        enough = self.true_size
-        if enough is None and self.baseline is not None:
-            enough = self.baseline[1].set_size
-        return not self.useless_groups and of_use(self.set_size_mean, enough, self.largest_size)
+        """Whether the prediction sets say anything, also in each group with its own threshold.
+
+        Sets that are nearly empty do not. Where the largest sets are the safest, neither do sets
+        that hold 90% of everything while the truth is far smaller.
+        """
+        if self.useless_groups:
+            return False
+        needed_size = self.true_size
+        if needed_size is None and self.baseline is not None:
+            _, uncalibrated = self.baseline
+            needed_size = uncalibrated.set_size
+        safest = self.predictor.safest_sets
+        return are_useful(self.set_size_mean, needed_size, self.largest_size, safest)
 
     @property
     def holds(self) -> bool:
-        """The verdict: whether the promise was ``kept`` and ``reachable``, by ``useful`` sets."""
+        """The verdict: the guarantee was ``kept``, α is ``reachable``, the sets are ``useful``."""
         return self.kept and self.reachable and self.useful
 
     def __str__(self) -> str:
-        rows = "clusters" if self.cluster else "examples"
-        doubts = {
-            " The promise was not kept.": self.kept,
-            " In many splits α was out of reach.": self.reachable,
-            " The sets are of no use: they hold nearly everything, or nothing.": self.useful,
-        }
-        return (
+        sentences = [
             f"Mean risk {self.risk_mean:.4f} (sd {self.risk_std:.4f}) at α = {self.alpha:g} over "
-            f"{len(self.risks)} splits of {self.n_calibration} / {self.n_test} {rows}. Single "
-            "splits may exceed α."
-            + f" {self.n_fitted} more went to fitting the transform."
-            * bool(self.n_fitted)
-        ) + "".join(text for text, fine in doubts.items() if not fine)
+            f"{len(self.risks)} splits of {self.n_calibration} / {self.n_test} {counted(self)}.",
+            "Single splits may exceed α.",
+        ]
+        if self.n_fitted:
+            sentences.append(f"{self.n_fitted} more went to fitting the transform.")
+        if not self.kept:
+            sentences.append("The guarantee was not kept.")
+        if not self.reachable:
+            sentences.append("In many splits α was out of reach.")
+        if not self.useful:
+            if self.predictor.safest_sets == "smallest":
+                sentences.append("The sets are of no use: they hold nearly nothing.")
+            else:
+                sentences.append("The sets are of no use: they hold nearly everything, or nothing.")
+        return " ".join(sentences)
 
 
-def of_use(size: float, enough: float | None, largest: float | None) -> bool:
-    """False for sets that are empty, or hold 90% of everything where far less is ``enough``."""
-    if largest is None:
+def counted(trials: Trials) -> str:
+    """Return the plural word for what the splits divide."""
+    return "clusters" if trials.cluster else "examples"
+
+
+def has_sizes(trials: Trials) -> bool:
+    """Say whether the sets have a size. Those of a custom predictor need not."""
+    return not math.isnan(trials.set_size_mean)
+
+
+def are_useful(
+    size: float, needed_size: float | None, full_size: float | None, safest: SafestSets
+) -> bool:
+    """Say whether prediction sets of this mean ``size`` tell the user anything.
+
+    A mask that covers 95% of an image keeps any guarantee about a polyp that covers 5%, and so does
+    a model that always abstains about its errors. Neither is of use.
+
+    Args:
+        needed_size: The mean size of the truth, or else of the uncalibrated sets, if it is known.
+        full_size: The mean size of the sets that hold everything, if it is known.
+        safest: Which sets have the lowest loss.
+    """
+    if safest == "smallest":
+        # To keep everything within the risk is the best outcome, so only empty sets fail.
+        reference_size = needed_size or full_size or 0
+        is_empty = size <= _NEARLY_NOTHING * reference_size
+        return not is_empty
+
+    if full_size is None:
         return True
-    whole = size >= 0.9 * largest and size > 1.25 * (enough or 0)
-    return not whole and size > 0.01 * (enough or 0)
+    needed_size = needed_size or 0
+    if size >= _NEARLY_EVERYTHING * full_size and size > _MORE_THAN_NEEDED * needed_size:
+        return False
+    return size > _NEARLY_NOTHING * needed_size

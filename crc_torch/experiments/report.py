@@ -8,23 +8,25 @@ from functools import partial
 from html import escape
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from .. import __version__
 from ..atomic import replacing
-from ..errors import MissingExtraError, require
-from ..files.formats.text import warn_ambiguous
+from ..errors import MissingExtraError, require, warn
 from ..files.output import write_json
 from ..markup import embedded
-from . import details, figures
-from .outcome import Trials
-from .summary import has_sizes, summarize
+from . import figures, report_details
+from .outcome import Trials, has_sizes
+from .summary import summarize
 
 RESULTS_VERSION = 2
 REPORT_FILES = ("report.html", "results.json")
+
+_CHART_INCHES = (4.8, 3.1)
+_CHART_DPI = 160
 
 
 def write_report(
@@ -36,53 +38,67 @@ def write_report(
     class_names: Sequence[str] | None = None,
     settings: dict[str, Any] | None = None,
 ) -> Path:
-    """Write ``results.json``, ``report.html`` and the figures as PNGs. Returns the page's path.
+    """Write ``results.json``, ``report.html`` and the charts as PNGs, and return the page's path.
 
     Without matplotlib the page has no charts, and a warning says so.
 
     Args:
-        trials: As from :func:`run_trials`.
-        folder: Where they go. Other files there stay.
-        title: Of the page.
-        names: One for each example, such as its file or its question.
-        class_names: One for each class.
+        trials: The result of :func:`run_trials`.
+        folder: Where the files go. Other files there stay.
+        title: The page's title.
+        names: A name for each example, such as its file or its question.
+        class_names: A name for each class.
         settings: JSON values to store with the results.
 
-    >>> write_report(trials, "report", title="Polyps")  # doctest: +SKIP
-    PosixPath('report/report.html')
+    >>> import tempfile
+    >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
+    >>> trials = crc.experiments.run_trials(crc.MultilabelPredictor(), data, n_calibration=50)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_report(trials, folder, title="One label").name
+    'report.html'
     """
-    count = int(trials.indices.max()) + 1
-    named = [str(name) for name in (trials.names or range(count) if names is None else names)]
+    example_names = _example_names(trials, names)
     with replacing(folder) as draft:
-        write_json(draft / "results.json", results(trials, settings or {}))
-        try:
-            charts = _charts(trials, draft)
-        except MissingExtraError as error:
-            warn_ambiguous(f"The report has no charts. {error}")
-            charts = f"<p>{escape(str(error))}</p>"
-        style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
-        summary = "".join(
-            f"<p><b>{head}</b> {escape(text)}</p>" for head, text in summarize(trials)
-        )
-        page = (
-            '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-            '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"<title>{escape(title)}</title><style>{style}</style></head><body>"
-            f'<h1>{escape(title)}</h1><section class="summary{" failed" * (not trials.holds)}">'
-            f"{summary}</section>{charts}"
-            f"{details.tables(trials, named, class_names)}"
-            f"{details.cards(trials, named, class_names)}"
-            f"<footer>crc_torch {__version__}, seed {trials.seed}.</footer></body></html>"
-        )
+        write_json(draft / "results.json", _as_json(trials, settings or {}))
+        sections = [
+            _summary(trials),
+            _charts(trials, draft),
+            report_details.tables(trials, example_names, class_names),
+            report_details.cards(trials, example_names, class_names),
+            f"<footer>crc_torch {__version__}, seed {trials.seed}.</footer>",
+        ]
+        page = _page(title, "".join(sections))
         (draft / "report.html").write_text(page, encoding="utf-8", errors="replace")
     return Path(folder, "report.html")
 
 
-def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
-    relative, usual = trials.relative_sizes, None
+def _example_names(trials: Trials, names: Sequence[str] | None) -> list[str]:
+    """Return the given names, or else the data's own, or else the examples' positions."""
+    if names is not None:
+        return [str(name) for name in names]
+    if trials.names:
+        return [str(name) for name in trials.names]
+    return [str(position) for position in range(int(trials.indices.max()) + 1)]
+
+
+def _as_json(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the contents of ``results.json``. JSON has no NaN, so an unknown size is None."""
+    guarantee = trials.predictor.guarantee
+
+    relative_size = None
+    if trials.relative_sizes is not None:
+        relative_size = trials.set_size_mean / (trials.true_size or 1)
+
+    uncalibrated = None
     if trials.baseline is not None:
-        usage, plain = trials.baseline
-        usual = {"usage": usage, "risk": plain.risk, "set_size": plain.set_size}
+        usage, evaluation = trials.baseline
+        uncalibrated = {"usage": usage, "risk": evaluation.risk, "set_size": evaluation.set_size}
+
+    left_out = {name: group._asdict() for name, group in trials.left_out.items()}
+    if not has_sizes(trials):
+        for group in left_out.values():
+            group["set_size"] = None
+
     return {
         "format_version": RESULTS_VERSION,
         "task": trials.predictor.task,
@@ -92,19 +108,19 @@ def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
         "risk_std": trials.risk_std,
         "set_size_mean": trials.set_size_mean if has_sizes(trials) else None,
         "true_size_mean": trials.true_size,
-        "relative_size_mean": None
-        if relative is None
-        else trials.set_size_mean / (trials.true_size or 1),
-        "guarantee": {"rule": trials.predictor.guarantee.rule} | trials.predictor.guarantee.terms(),
-        "verdict": {key: getattr(trials, key) for key in ("holds", "kept", "reachable", "useful")},
+        "relative_size_mean": relative_size,
+        "guarantee": {"rule": guarantee.rule} | guarantee.terms(),
+        "verdict": {
+            "holds": trials.holds,
+            "kept": trials.kept,
+            "reachable": trials.reachable,
+            "useful": trials.useful,
+        },
         "cluster": trials.cluster,
         "per_group": trials.per_group,
         "false_alarms": trials.false_alarms,
-        "classes": {str(k): asdict(risk) for k, risk in trials.classes.items()},
-        "left_out": {
-            name: group._asdict() | ({} if has_sizes(trials) else {"set_size": None})
-            for name, group in trials.left_out.items()
-        },
+        "classes": {str(label): asdict(risk) for label, risk in trials.classes.items()},
+        "left_out": left_out,
         "threshold_median": trials.thresholds.median().item(),
         "infeasible_trials": int((~trials.feasible).sum()),
         "n_calibration": trials.n_calibration,
@@ -112,7 +128,7 @@ def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
         "n_skipped": trials.n_skipped,
         "n_fitted": trials.n_fitted,
         "seed": trials.seed,
-        "uncalibrated": usual,
+        "uncalibrated": uncalibrated,
         "groups": {name: {"risk": risk, "n": n} for name, (risk, n) in trials.group_risks.items()},
         "settings": settings,
         "versions": {
@@ -124,39 +140,87 @@ def results(trials: Trials, settings: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _charts(trials: Trials, folder: Path) -> str:
-    figure_type = require("matplotlib.figure", "Drawing charts").Figure
-
-    def chart(name: str, plot: Callable[[Trials, Any], None], caption: str) -> str:
-        figure, stream = (
-            figure_type(figsize=(4.8, 3.1), dpi=160, layout="constrained"),
-            io.BytesIO(),
-        )
-        plot(trials, figure.subplots())
-        figure.savefig(stream, format="png")
-        (folder / f"{name}.png").write_bytes(stream.getvalue())
-        image = embedded(stream.getvalue(), caption)
-        return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
-
-    on_average = " The promise is for their mean." * (not trials.predictor.guarantee.terms())
-    splits = [chart("risk", figures.plot_risk, f"The risk of each split.{on_average}")]
-    choice = [
-        chart("risk_by_alpha", figures.plot_tradeoff, "The risk that other promises would give.")
-    ]
-    if has_sizes(trials):
-        splits.append(chart("set_size", figures.plot_set_size, "The mean set size of each split."))
-        caption = "What they would cost. Choose α on other data than you calibrate on."
-        choice.append(chart("size_by_alpha", partial(figures.plot_tradeoff, size=True), caption))
-    if trials.relative_sizes is not None:
-        relative = partial(figures.plot_set_size, relative=True)
-        splits.append(
-            chart("relative_size", relative, "The mean set over the mean true mask, in each split.")
-        )
-    spread = [chart("losses", figures.plot_losses, "Single examples can lose far more than α.")]
-    if trials.group_risks:
-        spread.append(chart("groups", figures.plot_groups, "A group can lie above α as well."))
-    sections = {"Over the splits": splits, "Choosing α": choice, "What the average hides": spread}
-    return "".join(
-        f'<h2>{heading}</h2><div class="figures">{"".join(charts)}</div>'
-        for heading, charts in sections.items()
+def _page(title: str, body: str) -> str:
+    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{style}</style></head>"
+        f"<body><h1>{escape(title)}</h1>{body}</body></html>"
     )
+
+
+def _summary(trials: Trials) -> str:
+    paragraphs = [f"<p><b>{heading}</b> {escape(text)}</p>" for heading, text in summarize(trials)]
+    css_class = "summary" if trials.holds else "summary failed"
+    return f'<section class="{css_class}">{"".join(paragraphs)}</section>'
+
+
+class _Chart(NamedTuple):
+    """One chart of the report. ``plot`` draws it on an axis, and ``name`` names its PNG file."""
+
+    name: str
+    plot: Callable[[Trials, Any], None]
+    caption: str
+
+
+def _charts(trials: Trials, folder: Path) -> str:
+    """Save every chart in ``folder``, and return HTML that embeds them all."""
+    try:
+        figure_class = require("matplotlib.figure", "Drawing charts").Figure
+    except MissingExtraError as error:
+        warn(f"The report has no charts. {error}")
+        return f"<p>{escape(str(error))}</p>"
+
+    sections = []
+    for heading, charts in _choose_charts(trials).items():
+        drawn = "".join(_draw(chart, trials, figure_class, folder) for chart in charts)
+        sections.append(f'<h2>{heading}</h2><div class="figures">{drawn}</div>')
+    return "".join(sections)
+
+
+def _choose_charts(trials: Trials) -> dict[str, list[_Chart]]:
+    """Return the charts that these trials have the numbers for, under their headings."""
+    risk_caption = "The risk of each split."
+    is_about_the_mean = not trials.predictor.guarantee.terms()
+    if is_about_the_mean:
+        risk_caption += " The guarantee is for their mean."
+    over_splits = [_Chart("risk", figures.plot_risk, risk_caption)]
+    over_alpha = [
+        _Chart(
+            "risk_by_alpha", figures.plot_tradeoff, "The risk that other values of α would give."
+        )
+    ]
+
+    if has_sizes(trials):
+        caption = "The mean set size of each split."
+        over_splits.append(_Chart("set_size", figures.plot_set_size, caption))
+        effect = "cost" if trials.predictor.safest_sets == "largest" else "leave in the sets"
+        caption = f"What they would {effect}. Choose α on other data than you calibrate on."
+        plot_size_by_alpha = partial(figures.plot_tradeoff, size=True)
+        over_alpha.append(_Chart("size_by_alpha", plot_size_by_alpha, caption))
+    if trials.relative_sizes is not None:
+        caption = "The mean set over the mean true mask, in each split."
+        plot_relative_size = partial(figures.plot_set_size, relative=True)
+        over_splits.append(_Chart("relative_size", plot_relative_size, caption))
+
+    hidden = [_Chart("losses", figures.plot_losses, "Single examples can lose far more than α.")]
+    if trials.group_risks:
+        hidden.append(_Chart("groups", figures.plot_groups, "A group can lie above α as well."))
+    return {
+        "Over the splits": over_splits,
+        "Choosing α": over_alpha,
+        "What the average hides": hidden,
+    }
+
+
+def _draw(chart: _Chart, trials: Trials, figure_class: Any, folder: Path) -> str:
+    """Save one chart in ``folder``, and return HTML that embeds it."""
+    figure = figure_class(figsize=_CHART_INCHES, dpi=_CHART_DPI, layout="constrained")
+    chart.plot(trials, figure.subplots())
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png")
+    png = stream.getvalue()
+    (folder / f"{chart.name}.png").write_bytes(png)
+    image = embedded(png, chart.caption)
+    return f"<figure>{image}<figcaption>{chart.caption}</figcaption></figure>"

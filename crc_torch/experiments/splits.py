@@ -9,49 +9,76 @@ import torch
 from torch import Tensor
 
 from ..calibration.guarantee import Guarantee
+from ..calibration.result import Calibration
 from ..calibration.risk import lambda_hat_index
 from ..calibration.solver import RiskTarget
 from ..guarantees.mean import Mean
 
+# The position of each table in ``Pool.tables``, and so in ``Splits.test_sums`` and ``means``.
+LOSSES = 0
+SIZES = 1
+TRUE_SIZES = 2
+ABOVE_ALPHA = 3  # 1 where the loss exceeds α. Only a quantile guarantee has this table.
+
+# Splits are drawn in chunks of about this many (split, row) pairs, to bound the memory.
+_CHUNK_ENTRIES = 2**23
+# A difference of two sums that is smaller than this is taken for zero.
+_CANCELLATION_ERROR = 1e-11
+
 
 class Splits(NamedTuple):
-    """What each split and each α gave. Shapes are (splits, alphas) unless said otherwise."""
+    """What calibrating and testing gave, for each split and each α.
 
-    columns: Tensor  # the chosen one
+    Attributes:
+        columns: int64 (splits, alphas), the column of λ̂. It is the last if no λ qualifies.
+        feasible: bool (splits, alphas), whether some λ qualifies.
+        test_sums: (tables, splits, alphas), each table's weighted sum over the test rows at λ̂.
+        test_weight: (splits, 1), the total weight of the test rows.
+        n_test: (splits, 1), the number of test rows.
+    """
+
+    columns: Tensor
     feasible: Tensor
-    sums: Tensor  # (tables, splits, alphas): of each table, over the test rows
-    weight: Tensor  # (splits, 1): of the test rows
-    tested: Tensor  # (splits, 1): their number
+    test_sums: Tensor
+    test_weight: Tensor
+    n_test: Tensor
 
     @property
     def means(self) -> Tensor:
-        return self.sums / self.weight
+        """Each table's weighted mean over the test rows, as (tables, splits, alphas)."""
+        return self.test_sums / self.test_weight
 
     @staticmethod
-    def join(parts: Sequence["Splits"]) -> "Splits":
-        columns, feasible, sums, weight, count = zip(*parts, strict=True)
+    def join(chunks: Sequence["Splits"]) -> "Splits":
+        """Concatenate chunks of splits."""
         return Splits(
-            torch.cat(columns),
-            torch.cat(feasible),
-            torch.cat(sums, 1),
-            torch.cat(weight),
-            torch.cat(count),
+            columns=torch.cat([chunk.columns for chunk in chunks]),
+            feasible=torch.cat([chunk.feasible for chunk in chunks]),
+            test_sums=torch.cat([chunk.test_sums for chunk in chunks], dim=1),
+            test_weight=torch.cat([chunk.test_weight for chunk in chunks]),
+            n_test=torch.cat([chunk.n_test for chunk in chunks]),
         )
 
     @staticmethod
-    def pooled(groups: Sequence["Splits"]) -> "Splits":
-        """The test rows of all ``groups`` together, with the most cautious column."""
-        columns, feasible, *totals = map(torch.stack, zip(*groups, strict=True))
-        return Splits(columns.amax(0), feasible.all(0), *(total.sum(0) for total in totals))
+    def pooled(strata: Sequence["Splits"]) -> "Splits":
+        """Count the test rows of all ``strata`` together, and keep the safest of their columns."""
+        return Splits(
+            columns=torch.stack([stratum.columns for stratum in strata]).amax(0),
+            feasible=torch.stack([stratum.feasible for stratum in strata]).all(0),
+            test_sums=torch.stack([stratum.test_sums for stratum in strata]).sum(0),
+            test_weight=torch.stack([stratum.test_weight for stratum in strata]).sum(0),
+            n_test=torch.stack([stratum.n_test for stratum in strata]).sum(0),
+        )
 
 
 class Pool(NamedTuple):
-    """The rows of one rule.
+    """The rows that each split divides into a calibration set and a test set.
 
     Attributes:
-        tables: Each (n, m), starting with the losses.
-        controlled: What the rule sees, if not those losses.
-        weights: (n,), with a mean of 1, for a guarantee that has weights.
+        tables: Each is (n, m), with a column for each λ. The first holds the losses.
+        guarantee: Its rule chooses λ̂.
+        controlled: (n, m), the losses that the rule sees, if not those of the first table.
+        weights: (n,) with a mean of 1, for a guarantee that has weights.
     """
 
     tables: Sequence[Tensor]
@@ -60,58 +87,104 @@ class Pool(NamedTuple):
     weights: Tensor | None = None
 
     def take(self, rows: Tensor) -> "Pool":
-        controlled, weights = (None if x is None else x[rows] for x in self[2:])
-        weights = None if weights is None else weights / weights.mean()
-        return Pool([table[rows] for table in self.tables], self.guarantee, controlled, weights)
+        """Select some rows, and rescale their weights to a mean of 1."""
+        tables = [table[rows] for table in self.tables]
+        controlled = None if self.controlled is None else self.controlled[rows]
+        weights = None
+        if self.weights is not None:
+            weights = self.weights[rows]
+            weights = weights / weights.mean()
+        return Pool(tables, self.guarantee, controlled, weights)
 
-    def run(self, goals: Sequence[RiskTarget], member: Tensor) -> Splits:
-        """``member``: bool (splits, n), the rows that calibrate."""
-        count = (~member).sum(1, keepdim=True).double()
+    def run(self, targets: Sequence[RiskTarget], calibrates: Tensor) -> Splits:
+        """Calibrate and test each split, for each of the ``targets``.
+
+        Args:
+            calibrates: bool (splits, n), true for the rows in each split's calibration set.
+        """
+        n_test = (~calibrates).sum(1, keepdim=True).double()
         if self.guarantee.additive:
-            return Splits(*self._at_once(goals, member.double()), count, count)
-        weights = torch.ones(member.shape[1]).double() if self.weights is None else self.weights
-        found = [[self._solved(goal, rows, weights) for goal in goals] for rows in member]
-        values = torch.tensor(found, dtype=torch.float64).movedim(2, 0)
-        weight = (~member).double() @ weights[:, None]
-        return Splits(values[0].long(), values[1].bool(), values[2:], weight, count)
+            return self._run_at_once(targets, calibrates, n_test)
+        return self._run_one_by_one(targets, calibrates, n_test)
 
-    def _at_once(
-        self, goals: Sequence[RiskTarget], member: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """A split's sums are its 0/1 row of membership times the table, so none is permuted."""
-        sums, m = [member @ table for table in self.tables], self.tables[0].shape[1]
-        alphas = member.new_tensor([goal.alpha for goal in goals])
-        controlled = sums[0] if self.controlled is None else member @ self.controlled
-        column = lambda_hat_index(controlled, member.sum(1), alphas, goals[0].bound)
-        at = column.clamp(max=m - 1)
-        rest = [t.sum(0)[at] - s.gather(1, at) for t, s in zip(self.tables, sums, strict=True)]
+    def _run_at_once(
+        self, targets: Sequence[RiskTarget], calibrates: Tensor, n_test: Tensor
+    ) -> Splits:
+        """Run the paper's rule on all splits together, since it needs only sums of losses."""
+        # A split's sums are its 0/1 row of membership times the table, so no table is permuted.
+        membership = calibrates.double()
+        calibration_sums = [membership @ table for table in self.tables]
+        if self.controlled is None:
+            loss_sums = calibration_sums[LOSSES]
+        else:
+            loss_sums = membership @ self.controlled
+
+        alphas = membership.new_tensor([target.alpha for target in targets])
+        columns = lambda_hat_index(loss_sums, membership.sum(1), alphas, targets[0].bound)
+        m = loss_sums.shape[1]
+        feasible = columns < m
+        columns = columns.clamp(max=m - 1)
+
+        differences = [
+            table.sum(0)[columns] - sums.gather(1, columns)
+            for table, sums in zip(self.tables, calibration_sums, strict=True)
+        ]
+        test_sums = torch.stack(differences)
         # A difference of sums can round to just below zero.
-        tests = torch.stack(rest)
-        return at, column < m, tests.masked_fill(tests.abs() < 1e-11, 0)
+        test_sums = test_sums.masked_fill(test_sums.abs() < _CANCELLATION_ERROR, 0)
+        return Splits(columns, feasible, test_sums, test_weight=n_test, n_test=n_test)
 
-    def _solved(self, goal: RiskTarget, member: Tensor, weights: Tensor) -> list[float]:
-        """One split by the guarantee's own rule: its column, feasibility and test sums."""
-        table = self.tables[0] if self.controlled is None else self.controlled
-        positions = np.arange(table.shape[1], dtype=np.float64)
-        result = self.guarantee.solve(table[member], positions, goal, weights[member])
-        column, test = int(result.lambda_hat or 0), (~member).nonzero()[:, 0]
-        columns = torch.tensor(column)
+    def _run_one_by_one(
+        self, targets: Sequence[RiskTarget], calibrates: Tensor, n_test: Tensor
+    ) -> Splits:
+        """Run the guarantee's own rule on each split and each target in turn."""
+        weights = self.weights
+        if weights is None:
+            weights = torch.ones(calibrates.shape[1], dtype=torch.float64)
+
+        numbers = []
+        for split in calibrates:
+            numbers.append([self._run_one(target, split, weights) for target in targets])
+        # From (splits, alphas, numbers) to (numbers, splits, alphas).
+        values = torch.tensor(numbers, dtype=torch.float64).movedim(2, 0)
+        return Splits(
+            columns=values[0].long(),
+            feasible=values[1].bool(),
+            test_sums=values[2:],
+            test_weight=(~calibrates).double() @ weights[:, None],
+            n_test=n_test,
+        )
+
+    def _run_one(self, target: RiskTarget, calibrates: Tensor, weights: Tensor) -> list[float]:
+        """Return one split's column of λ̂, its feasibility, and then each table's test sum."""
+        losses = self.tables[LOSSES] if self.controlled is None else self.controlled
+        # With each column's number as its λ, the λ̂ that comes back is a column.
+        lambdas = np.arange(losses.shape[1], dtype=np.float64)
+        result = self.guarantee.solve(losses[calibrates], lambdas, target, weights[calibrates])
+        column = int(result.lambda_hat or 0)
+
+        test_rows = (~calibrates).nonzero()[:, 0]
+        test_weights = weights[test_rows]
         if self.guarantee.per_example:
-            placed = replace(
-                result, details=result.details | {"thresholds": result.details["lambdas"]}
-            )
-            columns = self.guarantee.threshold(self.guarantee.cuts(placed), weights[test])[
-                :, 0
-            ].long()
-        sums = [float(table[test, columns] @ weights[test]) for table in self.tables]
-        return [column, result.feasible, *sums]
+            test_columns = self._columns_by_weight(result, test_weights)
+        else:
+            test_columns = torch.tensor(column)
+        test_sums = [float(table[test_rows, test_columns] @ test_weights) for table in self.tables]
+        return [column, result.feasible, *test_sums]
+
+    def _columns_by_weight(self, result: Calibration, test_weights: Tensor) -> Tensor:
+        """Return the column of each test row, where λ̂ depends on its weight (Section 4.1)."""
+        # The guarantee looks up thresholds, so it is given the columns as its thresholds.
+        details = result.details | {"thresholds": result.details["lambdas"]}
+        lookup = self.guarantee.cuts(replace(result, details=details))
+        return self.guarantee.threshold(lookup, test_weights)[:, 0].long()
 
 
 def memberships(n: int, n_calibration: int, trials: int, seed: int) -> Iterator[Tensor]:
-    """bool (some trials, n): the rows that calibrate in each."""
+    """Draw ``trials`` random calibration sets among n rows, in chunks of bool (splits, n)."""
     generator = torch.Generator().manual_seed(seed)
-    for count in map(len, torch.arange(trials).split(max(1, 2**23 // n))):
-        yield (
-            torch.stack([torch.randperm(n, generator=generator) for _ in range(count)])
-            < n_calibration
-        )
+    chunk_size = max(1, _CHUNK_ENTRIES // n)
+    for start in range(0, trials, chunk_size):
+        n_splits = min(chunk_size, trials - start)
+        ranks = torch.stack([torch.randperm(n, generator=generator) for _ in range(n_splits)])
+        yield ranks < n_calibration

@@ -1,153 +1,267 @@
-"""The promise, the verdict and the cost of trials, in plain words."""
+"""The guarantee, the verdict and the cost of trials, in plain words."""
 
-import math
-
+from ..calibration.messages import only_the_safest_sets
 from ..calibration.solver import RiskTarget
-from .outcome import Trials
+from .outcome import Trials, counted, has_sizes
+
+_MOST_GROUPS_NAMED = 10
 
 
 def summarize(trials: Trials) -> list[tuple[str, str]]:
-    """Headings, each with its paragraph."""
-    found = [
-        ("The promise.", _promise(trials)),
+    """Return headings, each with its paragraph. The second pair is the verdict."""
+    sections = [
+        ("The guarantee.", _guarantee(trials)),
         ("Do the trials bear it out?", _verdict(trials)),
         ("The cost.", _cost(trials)),
     ]
-    return found + [("What the average hides.", text) for text in [_hidden(trials)] if text]
+    hidden = _groups_and_classes(trials)
+    if hidden:
+        sections.append(("What the average hides.", hidden))
+    return sections
 
 
-def has_sizes(trials: Trials) -> bool:
-    return not math.isnan(trials.set_size_mean)
-
-
-def _promise(trials: Trials) -> str:
-    predictor, terms = trials.predictor, trials.predictor.guarantee.terms()
-    goal = RiskTarget(
+def _target(trials: Trials) -> RiskTarget:
+    predictor = trials.predictor
+    return RiskTarget(
         trials.alpha,
         predictor.bound,
-        predictor.guarantee.loss_name or predictor.loss_name,
-        trials.cluster,
+        loss=predictor.guarantee.loss_name or predictor.loss_name,
+        cluster=trials.cluster,
+        safest=predictor.safest_sets,
     )
-    subject = (
-        f"For a new {trials.cluster} like these" if trials.cluster else "On new examples like these"
-    )
-    subject += predictor.guarantee.condition + ", in each group on its own" * trials.per_group
-    text = f"{subject}, {goal.claim} "
-    text += f"in at least {terms['beta'] * 100:g}% of cases" if "beta" in terms else "on average"
+
+
+# What is guaranteed.
+
+
+def _guarantee(trials: Trials) -> str:
+    """State what is guaranteed, and what is not."""
+    guarantee = trials.predictor.guarantee
+    terms = guarantee.terms()
+    target = _target(trials)
+
+    if trials.cluster:
+        subject = f"For a new {trials.cluster} like these{guarantee.condition}"
+    else:
+        subject = f"On new examples like these{guarantee.condition}"
+    if trials.per_group:
+        subject += ", in each group on its own"
+
+    how_often = "on average"
+    if "beta" in terms:
+        how_often = f"in at least {terms['beta'] * 100:g}% of cases"
     if "delta" in terms:
-        text += f", for at least {(1 - terms['delta']) * 100:g}% of calibration sets"
-    one = f"one {trials.cluster or 'example'}" + ", one group" * (not trials.per_group)
-    text += f". Nothing is promised for {one} or one test set."
-    if trials.floor > 0 and predictor.guarantee.monotone:
-        text += (
-            f" Even the largest sets have a risk of {trials.floor:.4f}, and the promise needs α to "
-            "lie well above that."
+        how_often += f", for at least {(1 - terms['delta']) * 100:g}% of calibration sets"
+
+    not_covered = f"one {trials.cluster or 'example'}"
+    if not trials.per_group:
+        not_covered += ", one group"
+
+    sentences = [
+        f"{subject}, {target.claim} {how_often}.",
+        f"Nothing is guaranteed for {not_covered} or one test set.",
+    ]
+    if trials.floor > 0 and guarantee.monotone:
+        sentences.append(
+            f"Even the {target.safest} sets have a risk of {trials.floor:.4f}, and the guarantee "
+            "needs α to lie well above that."
         )
-    return text
+    return " ".join(sentences)
+
+
+# Whether the trials bear it out.
 
 
 def _verdict(trials: Trials) -> str:
-    count, alpha, terms = len(trials.risks), trials.alpha, trials.predictor.guarantee.terms()
-    text = "Yes."
-    if not trials.reachable:
-        text = "No: α is out of reach."
-    elif not trials.kept:
-        text = "No: the promise was not kept."
-    elif not trials.useful:
-        held = (
-            "nothing"
-            if trials.set_size_mean < 0.5 * (trials.largest_size or 0)
-            else "nearly everything"
+    """Answer yes or no, and give the evidence."""
+    sentences = [_answer(trials), _spread_of_risk(trials)]
+    criterion = _criterion_result(trials)
+    if criterion is not None:
+        sentences.append(criterion)
+
+    n_infeasible = int((~trials.feasible).sum())
+    if n_infeasible:
+        where = " for some group" if trials.per_group else ""
+        sentences.append(
+            f"In {n_infeasible:,} splits α was out of reach{where}: raise it, or add "
+            f"{counted(trials)}."
         )
-        text = f"No: the promise is kept only by sets that hold {held}, and are of no use."
-        if trials.useless_groups:
-            names = ", ".join(trials.useless_groups[:10])
-            text = f"No: in the groups {names}, the sets are of no use."
-    rows = "clusters" if trials.cluster else "examples"
-    text += (
-        f" Over {count:,} random splits ({trials.n_calibration:,} {rows} to calibrate, "
-        f"{trials.n_test:,} to test) the mean risk was {trials.risk_mean:.4f}, give or take "
-        f"{trials.standard_error:.4f}. Single test sets varied with a standard deviation of "
-        f"{trials.risk_std:.4f}, and {(trials.risks > alpha).double().mean():.0%} came out above "
-        f"{alpha:g}."
-    )
-    if trials.judged is not None:
-        worst = trials.judged.nanmean(0).nan_to_num().max().item()
-        where = " in the worst group" * trials.per_group
-        if "beta" in terms:
-            text += f" The loss was at most α for {1 - worst:.1%} of the test {rows}{where}."
-        elif "delta" in terms:
-            text += (
-                f" The risk on all the data was above α after {worst:.1%} of the calibrations"
-                f"{where}, and {trials.level * 100:g}% are allowed."
-            )
-        elif trials.per_group:
-            text += f" The mean risk{where} was {worst:.4f}."
-    if infeasible := int((~trials.feasible).sum()):
-        whom = " for some group" * trials.per_group
-        text += f" In {infeasible:,} splits α was out of reach{whom}: raise it, or add {rows}."
     if trials.n_fitted:
-        text += f" {trials.n_fitted:,} other {rows} went to fitting the transform."
+        sentences.append(
+            f"{trials.n_fitted:,} other {counted(trials)} went to fitting the transform."
+        )
     if trials.n_skipped:
-        text += f" {trials.n_skipped:,} examples had nothing to find and were left out."
-    return text
+        lacked = "nothing to find" if trials.predictor.safest_sets == "largest" else "no loss"
+        sentences.append(f"{trials.n_skipped:,} examples had {lacked} and were left out.")
+    return " ".join(sentences)
+
+
+def _answer(trials: Trials) -> str:
+    if not trials.reachable:
+        return "No: α is out of reach."
+    if not trials.kept:
+        return "No: the guarantee was not kept."
+    if trials.useless_groups:
+        names = ", ".join(trials.useless_groups[:_MOST_GROUPS_NAMED])
+        return f"No: in the groups {names}, the sets are of no use."
+    if trials.useful:
+        return "Yes."
+
+    if trials.predictor.safest_sets == "smallest":
+        contents = "nearly nothing"
+    elif trials.set_size_mean < 0.5 * (trials.largest_size or 0):
+        contents = "nothing"
+    else:
+        contents = "nearly everything"
+    return f"No: the guarantee is kept only by sets that hold {contents}, and are of no use."
+
+
+def _spread_of_risk(trials: Trials) -> str:
+    share_above = (trials.risks > trials.alpha).double().mean()
+    return (
+        f"Over {len(trials.risks):,} random splits ({trials.n_calibration:,} {counted(trials)} to "
+        f"calibrate, {trials.n_test:,} to test) the mean risk was {trials.risk_mean:.4f}, give or "
+        f"take {trials.standard_error:.4f}. Single test sets varied with a standard deviation of "
+        f"{trials.risk_std:.4f}, and {share_above:.0%} came out above {trials.alpha:g}."
+    )
+
+
+def _criterion_result(trials: Trials) -> str | None:
+    """Report on what the guarantee bounds, where that is not the mean risk over all the data."""
+    if trials.judged is None:
+        return None
+    terms = trials.predictor.guarantee.terms()
+    worst = trials.judged.nanmean(0).nan_to_num().max().item()
+    where = " in the worst group" if trials.per_group else ""
+    if "beta" in terms:
+        return f"The loss was at most α for {1 - worst:.1%} of the test {counted(trials)}{where}."
+    if "delta" in terms:
+        return (
+            f"The risk on all the data was above α after {worst:.1%} of the calibrations{where}, "
+            f"and {trials.level * 100:g}% are allowed."
+        )
+    if trials.per_group:
+        return f"The mean risk{where} was {worst:.4f}."
+    return None
+
+
+# What it costs.
 
 
 def _cost(trials: Trials) -> str:
+    """Say how large the prediction sets are, beside the truth and the uncalibrated sets."""
     if not has_sizes(trials):
         return "It is unknown, since the predictor has no size= to measure its sets."
-    words, size = trials.predictor.size_in_words, trials.set_size_mean
-    text = "Where there is something to find, the" if trials.n_skipped else "The"
-    text += f" mean set is {words(size)}"
-    if trials.true_size:
-        text += f", or {size / trials.true_size:.3g} times the truth ({words(trials.true_size)})"
-    text += "."
+    predictor = trials.predictor
+
+    sentences = [_mean_size(trials)]
     if trials.baseline is not None:
-        usage, plain = trials.baseline
-        text += (
-            f" Without calibration, {usage} gives {words(plain.set_size)} and a risk of "
-            f"{plain.risk:.4f}."
+        usage, uncalibrated = trials.baseline
+        sentences.append(
+            f"Without calibration, {usage} gives {predictor.size_in_words(uncalibrated.set_size)} "
+            f"and a risk of {uncalibrated.risk:.4f}."
         )
     if trials.largest_size and not trials.useless_groups:
-        ruled_out = max(0.0, 1 - size / trials.largest_size)
-        use = "of no use" if not trials.useful else "of use" if ruled_out > 0.5 else "large"
-        text += f" The calibrated sets are {use}: they rule out {ruled_out:.0%} of everything."
+        sentences.append(_share_of_everything(trials, trials.set_size_mean / trials.largest_size))
     if trials.false_alarms is not None:
-        text += (
-            f" Of the examples with nothing to find, {trials.false_alarms:.0%} get a false alarm."
+        sentences.append(
+            f"Of the examples with nothing to find, {trials.false_alarms:.0%} get a false alarm."
         )
-    if (
-        trials.feasible & (trials.thresholds == trials.predictor.scale.bottom)
-    ).double().mean() > 0.5:
-        text += (
-            " The sets hold everything because many true scores tie at the very bottom, or lie "
-            "below the grid. A transform that breaks ties can make them far smaller."
-        )
-    return " ".join(filter(None, (text, trials.predictor.advice(size))))
+    if _mostly_chose_the_safest_sets(trials):
+        sentences.append(_why_the_safest_sets(trials))
+    advice = predictor.advice(trials.set_size_mean)
+    if advice:
+        sentences.append(advice)
+    return " ".join(sentences)
 
 
-def _hidden(trials: Trials) -> str:
-    found = []
+def _mean_size(trials: Trials) -> str:
+    predictor = trials.predictor
+    if not trials.n_skipped:
+        subject = "The mean set"
+    elif predictor.safest_sets == "largest":
+        subject = "Where there is something to find, the mean set"
+    else:
+        subject = "Where there is a loss, the mean set"
+
+    size = predictor.size_in_words(trials.set_size_mean)
+    if not trials.true_size:
+        return f"{subject} is {size}."
+    ratio = trials.set_size_mean / trials.true_size
+    true_size = predictor.size_in_words(trials.true_size)
+    return f"{subject} is {size}, or {ratio:.3g} times the truth ({true_size})."
+
+
+def _share_of_everything(trials: Trials, share: float) -> str:
+    """Judge sets by what they rule out, or by what they keep where the smallest are the safest."""
+    if trials.predictor.safest_sets == "smallest":
+        merit = min(share, 1.0)
+        verb = "keep"
+        if_poor = "small"
+    else:
+        merit = max(0.0, 1 - share)
+        verb = "rule out"
+        if_poor = "large"
+
+    if not trials.useful:
+        judgement = "of no use"
+    elif merit > 0.5:
+        judgement = "of use"
+    else:
+        judgement = if_poor
+    return f"The calibrated sets are {judgement}: they {verb} {merit:.0%} of everything."
+
+
+def _mostly_chose_the_safest_sets(trials: Trials) -> bool:
+    """Say whether most splits met α only at the very end of the scale."""
+    is_at_end = trials.feasible & (trials.thresholds == trials.predictor.scale.bottom)
+    return bool(is_at_end.double().mean() > 0.5)
+
+
+def _why_the_safest_sets(trials: Trials) -> str:
+    if trials.predictor.safest_sets == "smallest":
+        return only_the_safest_sets(_target(trials))
+    return (
+        "The sets hold everything because many true scores tie at the very bottom, or lie below "
+        "the grid. A transform that breaks ties can make them far smaller."
+    )
+
+
+# What the average hides.
+
+
+def _groups_and_classes(trials: Trials) -> str:
+    """Name the worst group and class. The text is empty if there are neither."""
+    sentences = []
     if trials.group_risks and not trials.per_group:
         name, (risk, _) = max(trials.group_risks.items(), key=lambda item: item[1])
-        found.append(f"The worst group, {name}, has a risk of {risk:.3f}.")
-    risks = [group.risk for group in trials.left_out.values() if group.feasible]
-    if len(risks) < len(trials.left_out):
-        found.append(
-            f"For {len(trials.left_out) - len(risks)} of the {len(trials.left_out)} groups, the "
-            "data outside the group is too little to calibrate on."
-        )
-    if risks:
-        found.append(
-            f"A group that took no part in calibrating has a risk of {sum(risks) / len(risks):.3f} "
-            f"on average, and of up to {max(risks):.3f}."
-        )
-        if trials.cluster is None:
-            found.append(
-                "The splits mix each group's examples: if the groups are patients or videos, give "
-                "them as clusters."
-            )
+        sentences.append(f"The worst group, {name}, has a risk of {risk:.3f}.")
+    sentences += _groups_left_out(trials)
     if trials.classes:
-        k, worst = max(trials.classes.items(), key=lambda item: item[1].risk)
-        found.append(f"Of class {k}, the worst, {worst.risk:.1%} is missed on average.")
-    return " ".join(found)
+        label, worst = max(trials.classes.items(), key=lambda item: item[1].risk)
+        sentences.append(f"Of class {label}, the worst, {worst.risk:.1%} is missed on average.")
+    return " ".join(sentences)
+
+
+def _groups_left_out(trials: Trials) -> list[str]:
+    n_groups = len(trials.left_out)
+    risks = [group.risk for group in trials.left_out.values() if group.feasible]
+    sentences = []
+    if len(risks) < n_groups:
+        sentences.append(
+            f"For {n_groups - len(risks)} of the {n_groups} groups, the data outside the group is "
+            "too little to calibrate on."
+        )
+    if not risks:
+        return sentences
+
+    sentences.append(
+        f"A group that took no part in calibrating has a risk of {sum(risks) / len(risks):.3f} on "
+        f"average, and of up to {max(risks):.3f}."
+    )
+    if trials.cluster is None:
+        sentences.append(
+            "The splits mix each group's examples: if the groups are patients or videos, give them "
+            "as clusters."
+        )
+    return sentences

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..calibration import alignment
+from ..calibration.alignment import AlignmentSample, misalignment_warning
 from ..calibration.distributed import Collectives
 from ..calibration.exact import ExactLosses
 from ..calibration.grid import Grid
@@ -15,6 +15,7 @@ from ..calibration.risk import envelope
 from ..calibration.stats import BatchStats
 from ..calibration.steps import PackedSteps, Steps
 from ..calibration.strata import SampleInfo, Strata, numbered
+from ..errors import warn
 from ..predictors.base import Predictor
 from ..tensors import to_host
 
@@ -23,94 +24,149 @@ KNOTS = 2000
 
 
 class Tables(NamedTuple):
-    """One row for each example, on the CPU. A loss is NaN where there is none."""
+    """Tables on the CPU, with a row for each of n examples and a column for each of m λ.
+
+    The last column has the lowest loss. Its prediction sets are the largest or the smallest,
+    according to the predictor's ``safest_sets``.
+
+    Attributes:
+        grid: The m thresholds.
+        losses: (n, m). The row of an example that has no loss is NaN.
+        controlled: (n, m), the losses that the rule sees, if it sees their monotone envelope.
+        sizes: (n, m), the sizes of the prediction sets.
+        true_sizes: (n,), the size of each example's truth, if the task has one.
+        info: Each example's cluster, group, name and weight.
+    """
 
     grid: Grid
     losses: Tensor
-    controlled: Tensor | None  # what the rule sees, if not the losses
+    controlled: Tensor | None
     sizes: Tensor
     true_sizes: Tensor | None
-    rows: SampleInfo
-    doubts: list[str]
+    info: SampleInfo
 
-    def units_in(self, chosen: Tensor) -> int:
-        """How many of the ``chosen`` examples, or of their clusters, have a loss."""
-        at = (chosen & ~self.losses[:, -1].isnan()).nonzero()[:, 0].tolist()
-        clusters = self.rows.take(at).clusters
-        return len(at if clusters is None else set(map(str, clusters)))
+    def has_loss(self) -> Tensor:
+        """Say which examples have a loss, as bool (n,)."""
+        return ~self.losses[:, -1].isnan()
 
-    @staticmethod
-    def of(
-        predictor: Predictor, data: Iterable[Any], given: SampleInfo, per_group: bool
-    ) -> "Tables":
-        """The ids that are ``given`` take the place of the data's own."""
-        grid = predictor.fixed_grid() or _knots(predictor, data, given, per_group)
-        guarantee = predictor.guarantee
-        losses, sizes, truths, rows, observed, monotonize = [], [], [], [], BatchStats.join(), False
-        sample = alignment.AlignmentSample()
-        for views in predictor.scored(data):
-            view, monotonize = views[0], views[0].steps.monotonize
+    def count_clusters(self, selected: Tensor) -> int:
+        """Count the ``selected`` examples that have a loss, or their clusters if there are any."""
+        examples = (selected & self.has_loss()).nonzero()[:, 0].tolist()
+        clusters = self.info.take(examples).clusters
+        if clusters is None:
+            return len(examples)
+        return len(set(map(str, clusters)))
+
+
+def tabulate(
+    predictor: Predictor, batches: Iterable[Any], ids: SampleInfo, per_group: bool
+) -> Tables:
+    """Score every example at every threshold, and give the warnings that calibrating would give.
+
+    Args:
+        batches: The model's recorded outputs, which may be read twice.
+        ids: Clusters and groups that take the place of those in the batches.
+        per_group: Whether each group will get its own threshold.
+    """
+    grid = predictor.fixed_grid()
+    if grid is None:
+        grid = _grid_where_risk_changes(predictor, batches, ids, per_group)
+
+    losses = []
+    sizes = []
+    true_sizes = []
+    infos = []
+    stats = BatchStats.join()
+    alignment_sample = AlignmentSample()
+    monotonize = False
+    for views in predictor.scored(batches):
+        # The first view is the batch as given. Any others are adversarial perturbations of it.
+        view = views[0]
+        monotonize = view.steps.monotonize
+        if monotonize:
             # The test rows are judged by their own losses, and not by the envelope.
-            tables = (
-                v.steps.table(grid) if monotonize else guarantee.losses(v.steps, grid)
-                for v in views
-            )
-            losses.append(reduce(torch.maximum, tables)[:, 0].cpu())
-            sizes.append(
-                predictor.labelled_size_steps(view.scores, view.targets).reached(grid)[:, 0].cpu()
-            )
-            truths.append(predictor.true_sizes(view.scores, view.targets))
-            rows.append(view.rows)
-            view.offer(predictor, sample, ~losses[-1][:, -1:].isnan())
-            observed = BatchStats.join([observed, view.observed])
-        if not losses:
-            raise ValueError("There are no examples.")
-        table, known = (
-            torch.cat(losses),
-            [truth.cpu().double() for truth in truths if truth is not None],
-        )
-        upper, true = envelope(table) if monotonize else None, torch.cat(known) if known else None
-        doubts = (
-            alignment.misalignment_warning([sample.evidence()]),
-            predictor.doubt(observed.plain()),
-        )
-        return Tables(
-            grid,
-            table,
-            upper,
-            torch.cat(sizes),
-            true,
-            _joined(rows, given, len(table)),
-            list(filter(None, doubts)),
-        )
+            losses_by_view = (each.steps.table(grid) for each in views)
+        else:
+            losses_by_view = (predictor.guarantee.losses(each.steps, grid) for each in views)
+        worst_losses = reduce(torch.maximum, losses_by_view)[:, 0].cpu()
+        losses.append(worst_losses)
 
+        size_steps = predictor.labelled_size_steps(view.scores, view.targets)
+        sizes.append(size_steps.reached(grid)[:, 0].cpu())
+        true_sizes.append(predictor.true_sizes(view.scores, view.targets))
 
-def _joined(rows: list[SampleInfo], given: SampleInfo, n: int) -> SampleInfo:
-    own = SampleInfo.join(rows)
-    return own._replace(
-        clusters=own.clusters if given.clusters is None else given.clusters,
-        groups=own.groups if given.groups is None else given.groups,
-    ).check(n)
-
-
-def _knots(predictor: Predictor, data: Iterable[Any], given: SampleInfo, per_group: bool) -> Grid:
-    """Thresholds where the risk changes, which an even grid misses for an overconfident model."""
-    parts, rows = [], []
-    for views in predictor.scored(data):
-        parts.append([view.steps.packed() for view in views if isinstance(view.steps, Steps)])
-        rows.append(views[0].rows)
-    if not parts:
+        infos.append(view.rows)
+        view.offer(predictor, alignment_sample, ~worst_losses[:, -1:].isnan())
+        stats = BatchStats.join([stats, view.observed])
+    if not losses:
         raise ValueError("There are no examples.")
-    by_view = [PackedSteps.cat(view) for view in zip(*to_host(parts), strict=True)]
+
+    loss_table = torch.cat(losses)
+    known_true_sizes = [part.cpu().double() for part in true_sizes if part is not None]
+    messages = [
+        misalignment_warning([alignment_sample.evidence()]),
+        predictor.doubt(stats.plain()),
+    ]
+    info = _join_info(infos, ids, len(loss_table))
+    for message in messages:
+        if message:
+            warn(message)
+    return Tables(
+        grid=grid,
+        losses=loss_table,
+        controlled=envelope(loss_table) if monotonize else None,
+        sizes=torch.cat(sizes),
+        true_sizes=torch.cat(known_true_sizes) if known_true_sizes else None,
+        info=info,
+    )
+
+
+def _join_info(infos: list[SampleInfo], ids: SampleInfo, n: int) -> SampleInfo:
+    """Join the batches' ``infos``, let ``ids`` override them, and check that n examples fit."""
+    info = SampleInfo.join(infos)
+    if ids.clusters is not None:
+        info = info._replace(clusters=ids.clusters)
+    if ids.groups is not None:
+        info = info._replace(groups=ids.groups)
+    return info.check(n)
+
+
+def _grid_where_risk_changes(
+    predictor: Predictor, batches: Iterable[Any], ids: SampleInfo, per_group: bool
+) -> Grid:
+    """Place about ``KNOTS`` thresholds so that the risk changes equally between them.
+
+    An even grid would fail an overconfident model. If all its logits lie between 20 and 40, the
+    whole fall of the risk happens between two neighbouring probabilities of such a grid.
+    """
+    steps_by_batch = []
+    infos = []
+    for views in predictor.scored(batches):
+        packed = [view.steps.packed() for view in views if isinstance(view.steps, Steps)]
+        steps_by_batch.append(packed)
+        infos.append(views[0].rows)
+    if not steps_by_batch:
+        raise ValueError("There are no examples.")
+    steps_by_view = [PackedSteps.cat(parts) for parts in zip(*to_host(steps_by_batch), strict=True)]
+
     # Each cluster and each group gets its share of the thresholds, however few its examples.
-    weights = (by_view[0].total != 0).double()
-    ids = _joined(rows, given, len(weights))
-    for column in filter(None, (ids.clusters, ids.groups if per_group else None)):
-        index, keys = numbered(column)
-        shared = weights.new_zeros(len(keys)).index_add_(0, index, weights)
-        weights = (weights / shared[index]).nan_to_num()
-    weighted = [view._replace(total=(view.total / weights).nan_to_num()) for view in by_view]
+    weights = (steps_by_view[0].total != 0).double()
+    info = _join_info(infos, ids, len(weights))
+    if info.clusters:
+        weights = _normalize_within(weights, info.clusters)
+    if per_group and info.groups:
+        weights = _normalize_within(weights, info.groups)
+
+    # A loss is divided by its total, so dividing the total by a weight multiplies the loss by it.
+    weighted = [view._replace(total=(view.total / weights).nan_to_num()) for view in steps_by_view]
     steps = PackedSteps.cat(weighted)
     one_stratum = Strata(Collectives(), 1, torch.zeros_like(steps.counts))
     knots = ExactLosses([steps], one_stratum, predictor.scale).knots(KNOTS)
     return Grid.at(knots[0].unique_consecutive().numpy())
+
+
+def _normalize_within(weights: Tensor, ids: list[Any]) -> Tensor:
+    """Rescale (n,) weights so that those of each id sum to 1, unless they are all zero."""
+    index, names = numbered(ids)
+    totals = weights.new_zeros(len(names)).index_add_(0, index, weights)
+    return (weights / totals[index]).nan_to_num()

@@ -1,29 +1,32 @@
 """The paper's check: calibrate and test on many random splits of one data set."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..calibration.risk import exceeds
+from ..calibration.checks import option
 from ..calibration.solver import RiskTarget
 from ..calibration.strata import Ids, SampleInfo
 from ..errors import warn
-from ..guarantees.bounds import risk_bounds
 from ..predictors.base import Predictor
 from ..predictors.data import cluster_word
+from ..predictors.evaluation import Evaluation
 from ..predictors.fitting import needs_fit
-from ..predictors.measuring import class_risks, class_sums
-from ..tensors import Array, as_tensor, to_float64
+from ..tensors import Array
+from . import verdict
 from .arrangement import Arrangement
-from .outcome import Example, Trials, of_use
-from .splits import Splits, memberships
-from .tables import KNOTS, Tables
+from .examples import Inspection, inspect_examples
+from .outcome import Trials
+from .splits import LOSSES, SIZES, TRUE_SIZES, Pool, Splits, memberships
+from .tables import Tables, tabulate
 
-# A rule that must be solved split by split draws its curve over α from this many.
+# The curve over α runs from a tenth of the predictor's α to three times it, in tenths.
+_CURVE_TENTHS = range(1, 31)
+# A rule that must be solved split by split draws that curve from this many splits.
 _CURVE_SPLITS = 20
 
 
@@ -44,219 +47,336 @@ def run_trials(
     The model runs once, and its outputs are kept in memory. The predictor is left as it was.
 
     Args:
-        predictor: Any with one threshold. It need not be calibrated.
+        predictor: Any predictor without ``per_class``. It need not be calibrated.
         loader: Labelled batches.
-        trials: How many splits.
-        seed: Of the splits.
-        n_calibration: A number of examples or clusters, or below 1 their share. A learned
-            transform takes a third of them, once.
-        clusters: Each example's id, in the loader's order. Whole clusters are then split. By
-            default, those of the predictor's cluster field.
-        groups: Each example's group. The results are broken down by it, and each is left out in
-            turn, under one threshold for all.
+        n_calibration: The size of each calibration set: a number of examples or clusters, or
+            below 1 their share. A learned transform is fitted once, on a third of that number.
+        trials: The number of random splits.
+        seed: The seed from which the splits are drawn.
+        groups: Each example's group, in the loader's order. Under one threshold for all, the
+            results are broken down by group, and each group is left out of calibration in turn.
+        clusters: Each example's cluster, such as its patient. A split keeps each cluster whole.
+            By default, they come from the predictor's cluster field.
         per_group: Calibrate each group on its own, as a predictor with a group field does.
-        images: What to draw some examples over, by their place: an image, or a text's words.
-            For masks, the inputs by default.
+        images: What a report draws examples over, by their position in the data: an image, or a
+            text's words. For masks, the default is the model's inputs.
 
     >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
     >>> round(run_trials(crc.MultilabelPredictor(), data, n_calibration=49).risk_mean, 2)
     0.1
     """
+    _check_arguments(predictor, trials)
+    batches = _record_outputs(predictor, loader)
+    per_group = per_group or predictor.fields.group is not None
+    ids = _read_ids(clusters, groups, per_group)
+
+    experiment = _prepare(predictor, batches, ids, per_group, n_calibration)
+    results = _calibrate_and_test(experiment, trials, seed)
+    at_median = _apply_median_threshold(experiment, results, images)
+    baseline = _evaluate_baseline(experiment)
+    return _assemble(experiment, results, at_median, baseline, seed)
+
+
+def _check_arguments(predictor: Predictor, trials: int) -> None:
     if predictor.per_class:
-        raise ValueError("Trials follow one threshold, and per_class has one for each class.")
+        raise ValueError(
+            f"Trials follow one threshold, and {option('per_class')} has one for each class."
+        )
     if trials < 2:
         raise ValueError(f"trials must be at least 2; got {trials}.")
-    replayable = predictor.model is None
-    data = loader if replayable and isinstance(loader, Sequence) else list(predictor.record(loader))
-    per_group = per_group or predictor.fields.group is not None
-    given = SampleInfo.of(clusters, groups)
-    if not per_group and None in (given.groups or ()):
-        warn("Some examples have no group, and are shown as one more.")
-        given = given._replace(groups=["(none)" if g is None else g for g in given.groups or ()])
-    aside = None
+
+
+def _record_outputs(predictor: Predictor, loader: Iterable[Any]) -> Sequence[Any]:
+    """Return batches that can be read many times without running the model again."""
+    if predictor.model is None and isinstance(loader, Sequence):
+        return loader
+    return list(predictor.record(loader))
+
+
+def _read_ids(clusters: Ids | None, groups: Ids | None, per_group: bool) -> SampleInfo:
+    """Read the user's ids. A group may be missing where groups only break down the results."""
+    ids = SampleInfo.of(clusters, groups)
+    if per_group or ids.groups is None or None not in ids.groups:
+        return ids
+    warn('Some examples have no group, and are shown as the group "(none)".')
+    return ids._replace(groups=["(none)" if group is None else group for group in ids.groups])
+
+
+# Preparing the data.
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    """All that is fixed before the first split is drawn.
+
+    Attributes:
+        predictor: The user's predictor, or a copy of it whose learned transform is fitted.
+        n_calibration: The number of clusters that calibrate in each split.
+        n_fitted: The number of clusters on which the transform was fitted. They are in no split.
+        n_skipped: The number of other examples that have no loss.
+    """
+
+    predictor: Predictor
+    batches: Sequence[Any]
+    tables: Tables
+    arrangement: Arrangement
+    pool: Pool
+    n_calibration: int
+    n_fitted: int
+    n_skipped: int
+
+    @property
+    def target(self) -> RiskTarget:
+        predictor = self.predictor
+        return RiskTarget(predictor.alpha, predictor.bound, safest=predictor.safest_sets)
+
+
+def _prepare(
+    predictor: Predictor,
+    batches: Sequence[Any],
+    ids: SampleInfo,
+    per_group: bool,
+    n_calibration: float,
+) -> _Experiment:
+    """Fit any learned transform, tabulate losses and sizes, and arrange them as the rule's rows."""
+    used_for_fitting = None
     if needs_fit(predictor.transform):
-        # The third is set aside once, and the splits are of the rest.
-        predictor, aside = predictor.fitted(data, partial(_count, n_calibration), given.clusters)
-    tables = Tables.of(predictor, data, given, per_group)
-    n_fitted, skipped = 0, int(tables.losses[:, -1].isnan().sum())
-    if aside is not None:
-        n_fitted = tables.units_in(aside)
-        skipped = int((tables.losses[:, -1].isnan() & ~aside).sum())
-        tables.losses[aside] = tables.sizes[aside] = torch.nan
-    guarantee, alpha = predictor.guarantee, predictor.alpha
-    for doubt in tables.doubts:
-        warn(doubt)
-    units = Arrangement(tables, per_group)
-    guarantee.check_rows(units.rows)
-    n = units.n_clusters
-    size = _count(n_calibration, n + n_fitted) - n_fitted
-    if not 0 < size < n:
-        rows = "examples" if units.rows.clusters is None else "clusters"
+        size_among = partial(_as_count, n_calibration)
+        predictor, used_for_fitting = predictor.fitted(batches, size_among, ids.clusters)
+
+    tables = tabulate(predictor, batches, ids, per_group)
+    is_skipped = ~tables.has_loss()
+    n_fitted = 0
+    if used_for_fitting is not None:
+        # These examples are set aside once, and the splits are of the rest.
+        is_skipped &= ~used_for_fitting
+        n_fitted = tables.count_clusters(used_for_fitting)
+        tables.losses[used_for_fitting] = torch.nan
+        tables.sizes[used_for_fitting] = torch.nan
+
+    arrangement = Arrangement(tables, per_group)
+    predictor.guarantee.check_rows(tables.info)
+
+    n_with_loss = arrangement.n_clusters + n_fitted
+    n_per_split = _as_count(n_calibration, n_with_loss) - n_fitted
+    if not 0 < n_per_split < arrangement.n_clusters:
+        counted = "examples" if tables.info.clusters is None else "clusters"
+        loss = "something to find" if predictor.safest_sets == "largest" else "a loss"
         raise ValueError(
-            f"n_calibration must be from 1 to {n + n_fitted - 1}, since {n + n_fitted} {rows} have "
-            f"something to find and some must be left to test on; got {n_calibration}."
+            f"n_calibration must be from 1 to {n_with_loss - 1}, since {n_with_loss} {counted} "
+            f"have {loss} and some must be left to test on; got {n_calibration}."
         )
 
-    pool, bound = units.pool(predictor), predictor.bound
-    others = [alpha * k / 10 for k in range(1, 31) if alpha * k / 10 < bound]
-    goals = [RiskTarget(level, bound) for level in (alpha, *others)]
-
-    def run(goals: list[RiskTarget], trials: int) -> list[Splits]:
-        """One for each group that has a threshold of its own."""
-        pools = [(pool.take(at) if per_group else pool, units.cluster[at]) for at in units.parts]
-        found = [
-            [some.run(goals, member[:, owners]) for some, owners in pools]
-            for member in memberships(n, size, trials, seed)
-        ]
-        return [Splits.join(parts) for parts in zip(*found, strict=True)]
-
-    parts = run(goals if guarantee.additive else goals[:1], trials)
-    whole = Splits.pooled(parts)
-    curve = whole if guarantee.additive else Splits.pooled(run(goals, min(trials, _CURVE_SPLITS)))
-    risks, sizes = whole.means[:2, :, 0]
-    columns = whole.columns[:, 0].median().repeat(len(tables.losses))
-    for name, part in zip(units.names, parts, strict=False):
-        columns[units.in_group[name]] = part.columns[:, 0].median()
-    losses, chosen = (t.gather(1, columns[:, None])[:, 0] for t in (tables.losses, tables.sizes))
-    thresholds, indices = torch.from_numpy(tables.grid.thresholds), units.counted.nonzero()[:, 0]
-    examples, pictures, classes = _look(predictor, data, losses, thresholds[columns], images)
-
-    baseline = predictor.uncalibrated(data)
-    if baseline is not None:  # on the same rows as the trials
-        risk, usual = (
-            units.mean(torch.tensor(x, dtype=torch.float64))
-            for x in (baseline[1].losses, baseline[1].sizes)
-        )
-        baseline = baseline[0], replace(baseline[1], risk=risk, set_size=usual)
-    alarms = chosen[~units.counted & ~chosen.isnan()]
-    has_truth, is_share = tables.true_sizes is not None, predictor.size_unit.startswith("share")
-    judged, level = _judged(predictor, [pool.tables[0][at] for at in units.parts], parts)
-    ends_whole = bool(thresholds[-1] == predictor.scale.bottom)
-    useless = [
-        name
-        for name, part, at in zip(units.names, parts, units.parts, strict=False)
-        if ends_whole
-        and has_truth
-        and not of_use(
-            part.means[1, :, 0].nanmean().item(),
-            pool.tables[2][at, 0].mean().item(),
-            pool.tables[1][at, -1].mean().item(),
-        )
-    ]
-    plain = judged is None and predictor.fixed_grid() is None
-    return Trials(
-        alpha=alpha,
-        n_calibration=size,
-        n_test=n - size,
-        n_skipped=skipped,
+    return _Experiment(
+        predictor=predictor,
+        batches=batches,
+        tables=tables,
+        arrangement=arrangement,
+        pool=arrangement.pool(predictor),
+        n_calibration=n_per_split,
         n_fitted=n_fitted,
-        seed=seed,
-        risks=risks,
-        set_sizes=sizes,
-        relative_sizes=sizes / whole.means[2, :, 0] if has_truth and is_share else None,
-        thresholds=thresholds[whole.columns[:, 0]],
-        feasible=whole.feasible[:, 0],
-        curve=torch.stack([risks.new_tensor(others), *curve.means[:2, :, 1:].mean(1)], 1),
-        losses=losses[indices],
-        indices=indices,
-        group_risks={name: units.mean_in(name, losses) for name in units.present},
-        floor=pool.tables[0][:, -1].mean().item(),
-        lower_bound=_lower_bound(pool.tables[0], whole, goals[0], size) if plain else None,
-        baseline=baseline,
-        examples=examples,
-        predictor=predictor.variant(model=None, select=None),
-        cluster=None if units.rows.clusters is None else cluster_word(predictor.fields),
-        per_group=per_group,
-        judged=judged,
-        level=level,
-        left_out={} if per_group or guarantee.per_example else units.left_out(pool, goals[0]),
-        classes={} if classes is None else class_risks(classes),
-        false_alarms=(alarms > 0).double().mean().item() if len(alarms) else None,
-        true_size=None if tables.true_sizes is None else units.mean(tables.true_sizes),
-        largest_size=units.mean(tables.sizes[:, -1]) if ends_whole else None,
-        names=None if units.rows.names is None else list(map(str, units.rows.names)),
-        clusters=None if units.rows.clusters is None else list(map(str, units.rows.clusters)),
-        useless_groups=useless,
-        images=pictures,
+        n_skipped=int(is_skipped.sum()),
     )
 
 
-def _count(n_calibration: float, n: int) -> int:
-    return int(n_calibration * n) if 0 < n_calibration < 1 else int(n_calibration)
+def _as_count(n_calibration: float, n: int) -> int:
+    """Read ``n_calibration`` as a share of n if it is below 1, and otherwise as a count."""
+    if 0 < n_calibration < 1:
+        return int(n_calibration * n)
+    return int(n_calibration)
 
 
-def _judged(
-    predictor: Predictor, losses: list[Tensor], parts: list[Splits]
-) -> tuple[Tensor | None, float]:
-    """What the guarantee promises of each group's splits, and the level that its mean must keep."""
-    terms = predictor.guarantee.terms()
-    if "beta" in terms:
-        return torch.stack([part.means[3, :, 0] for part in parts], 1), 1 - terms["beta"]
-    if "delta" in terms:
-        # The promise is about the true risk, for which all the data stands in.
-        above = [
-            exceeds(table.mean(0)[part.columns[:, 0]], predictor.alpha) & part.feasible[:, 0]
-            for table, part in zip(losses, parts, strict=True)
-        ]
-        return torch.stack(above, 1).double(), terms["delta"]
-    if len(parts) == 1 and not predictor.guarantee.per_example:
-        return None, predictor.alpha
-    # Under weights the promise is E[w · L] ≤ α · E[w], and the weights have a mean of 1.
-    return torch.stack([p.sums[0, :, 0] / p.tested[:, 0] for p in parts], 1), predictor.alpha
+# Running the splits.
 
 
-def _lower_bound(
-    losses: Tensor, splits: Splits, goal: RiskTarget, n_calibration: int
-) -> float | None:
-    """Theorem 2, which rests on the risk never jumping by more than one example's loss."""
-    columns = splits.columns[:, 0]
-    if not splits.feasible[:, 0].all() or columns.min() == 0 or losses[:, -1].max() > goal.alpha:
-        return None
-    jumps = -losses.sum(0).diff()[columns - 1]
-    tight = jumps.max() <= goal.bound * (1 + len(losses) / KNOTS)
-    return risk_bounds(alpha=goal.alpha, n=n_calibration, bound=goal.bound).lower if tight else None
+class _SplitResults(NamedTuple):
+    """What the splits gave. In each ``Splits``, the first α is the predictor's own.
 
-
-def _backdrop(values: Any) -> Any:
-    """An image as a tensor, or a text's words."""
-    is_text = len(values) > 0 and isinstance(values[0], str)
-    return values if is_text else as_tensor(values, "An image")
-
-
-def _look(
-    predictor: Predictor,
-    data: Iterable[Any],
-    losses: Tensor,
-    thresholds: Tensor,
-    images: Mapping[int, Array] | None,
-) -> tuple[list[Example], dict[int, Tensor], Tensor | None]:
-    """Some examples with their images, and what is missed of each class, at ``thresholds``.
-
-    They are the two worst, and four more from along the ranking of those that have an image.
+    Attributes:
+        by_stratum: One entry for each group that has its own threshold, or else a single one.
+        pooled: The test rows of all strata together.
+        curve: (alphas, 3), other values of α, each with its mean risk and mean set size.
     """
-    ranking = [
-        i
-        for i in losses.nan_to_num(-torch.inf).argsort(descending=True, stable=True).tolist()
-        if not losses[i].isnan()
-    ]
-    rest = [i for i in ranking if i in (images or ())] or ranking
-    wanted = {*ranking[:2], *(rest[int((len(rest) - 1) * q)] for q in (0.1, 0.3, 0.6, 0.9))}
-    found, sums, start = [], [], 0
-    pictures = {i: _backdrop(images[i]) for i in wanted if images and i in images}
-    for view, *_ in predictor.scored(data):
-        end = start + len(view.targets)
-        counts = predictor.misses(
-            view.scores, view.targets, view.steps, thresholds[start:end, None]
+
+    by_stratum: list[Splits]
+    pooled: Splits
+    curve: Tensor
+
+
+def _calibrate_and_test(experiment: _Experiment, trials: int, seed: int) -> _SplitResults:
+    """Run the splits at the predictor's α, and at other values of α for the curve."""
+    target = experiment.target
+    multiples = [target.alpha * tenths / 10 for tenths in _CURVE_TENTHS]
+    curve_alphas = [alpha for alpha in multiples if alpha < target.bound]
+    all_targets = [target] + [replace(target, alpha=alpha) for alpha in curve_alphas]
+
+    if experiment.predictor.guarantee.additive:
+        by_stratum = _run_splits(experiment, all_targets, trials, seed)
+        pooled = Splits.pooled(by_stratum)
+        curve_splits = pooled
+    else:
+        by_stratum = _run_splits(experiment, [target], trials, seed)
+        pooled = Splits.pooled(by_stratum)
+        n_curve_splits = min(trials, _CURVE_SPLITS)
+        curve_splits = Splits.pooled(_run_splits(experiment, all_targets, n_curve_splits, seed))
+
+    risks, sizes = curve_splits.means[LOSSES : SIZES + 1, :, 1:].mean(1)
+    curve = torch.stack([risks.new_tensor(curve_alphas), risks, sizes], dim=1)
+    return _SplitResults(by_stratum, pooled, curve)
+
+
+def _run_splits(
+    experiment: _Experiment, targets: list[RiskTarget], trials: int, seed: int
+) -> list[Splits]:
+    """Split the clusters ``trials`` times, and calibrate and test each stratum on each split."""
+    arrangement = experiment.arrangement
+    if arrangement.per_group:
+        pools = [experiment.pool.take(rows) for rows in arrangement.rows_of_stratum]
+    else:
+        pools = [experiment.pool]
+    clusters_by_stratum = [arrangement.cluster_of_row[rows] for rows in arrangement.rows_of_stratum]
+
+    chunks_by_stratum: list[list[Splits]] = [[] for _ in pools]
+    for calibrates in memberships(arrangement.n_clusters, experiment.n_calibration, trials, seed):
+        for k, pool in enumerate(pools):
+            chunks_by_stratum[k].append(pool.run(targets, calibrates[:, clusters_by_stratum[k]]))
+    return [Splits.join(chunks) for chunks in chunks_by_stratum]
+
+
+# Describing the results.
+
+
+class _AtMedian(NamedTuple):
+    """The (examples,) losses and set sizes at the median threshold, and a closer look there."""
+
+    losses: Tensor
+    sizes: Tensor
+    inspection: Inspection
+
+
+def _apply_median_threshold(
+    experiment: _Experiment, results: _SplitResults, images: Mapping[int, Array] | None
+) -> _AtMedian:
+    """Give every example the median of the thresholds that the splits chose for its stratum."""
+    tables = experiment.tables
+    arrangement = experiment.arrangement
+    columns = results.pooled.columns[:, 0].median().repeat(len(tables.losses))
+    if arrangement.per_group:
+        for name, splits in zip(arrangement.stratum_names, results.by_stratum, strict=True):
+            columns[arrangement.examples_of_group[name]] = splits.columns[:, 0].median()
+
+    losses = tables.losses.gather(1, columns[:, None])[:, 0]
+    sizes = tables.sizes.gather(1, columns[:, None])[:, 0]
+    thresholds = torch.from_numpy(tables.grid.thresholds)[columns]
+    inspection = inspect_examples(
+        experiment.predictor, experiment.batches, losses, thresholds, images
+    )
+    return _AtMedian(losses, sizes, inspection)
+
+
+def _evaluate_baseline(experiment: _Experiment) -> tuple[str, Evaluation] | None:
+    """Return how the model is used without calibration, and what that gives on the same rows."""
+    baseline = experiment.predictor.uncalibrated(experiment.batches)
+    if baseline is None:
+        return None
+    usage, evaluation = baseline
+    risk = experiment.arrangement.mean(torch.tensor(evaluation.losses, dtype=torch.float64))
+    set_size = experiment.arrangement.mean(torch.tensor(evaluation.sizes, dtype=torch.float64))
+    return usage, replace(evaluation, risk=risk, set_size=set_size)
+
+
+def _assemble(
+    experiment: _Experiment,
+    results: _SplitResults,
+    at_median: _AtMedian,
+    baseline: tuple[str, Evaluation] | None,
+    seed: int,
+) -> Trials:
+    """Gather all results, with the figures that the verdict and the report need."""
+    predictor = experiment.predictor
+    tables = experiment.tables
+    arrangement = experiment.arrangement
+    pool = experiment.pool
+    pooled = results.pooled
+    test_means = pooled.means[:, :, 0]
+
+    criterion = verdict.criterion_of(predictor, arrangement, pool, results.by_stratum)
+    lower_bound = None
+    if criterion.values is None and predictor.fixed_grid() is None:
+        lower_bound = verdict.theorem_2_bound(
+            pool.tables[LOSSES], pooled, experiment.target, experiment.n_calibration
         )
-        counted = ~losses[start:end].isnan()
-        sums += (
-            [] if counts is None else [class_sums(*(to_float64(x).cpu()[counted] for x in counts))]
-        )
-        for i in (i for i in wanted if start <= i < end):
-            sets = predictor.sets(view.scores_of(slice(i - start, i - start + 1)), thresholds[i])
-            found.append(Example(i, losses[i].item(), sets, view.targets[i - start]))
-            if view.previews is not None:
-                pictures.setdefault(i, view.previews[i - start])
-        start = end
-    found.sort(key=lambda example: (-example.loss, example.index))
-    return found, pictures, torch.stack(sums).sum(0) if sums else None
+
+    true_size = None
+    relative_sizes = None
+    if tables.true_sizes is not None:
+        true_size = arrangement.mean(tables.true_sizes)
+        if predictor.size_unit.startswith("share"):
+            relative_sizes = test_means[SIZES] / test_means[TRUE_SIZES]
+
+    largest_size = None
+    full_column = verdict.column_of_full_sets(predictor, tables)
+    if full_column is not None:
+        largest_size = arrangement.mean(tables.sizes[:, full_column])
+
+    group_risks = {}
+    for group in arrangement.groups_with_loss:
+        risk, n = arrangement.mean_in_group(group, at_median.losses)
+        group_risks[group] = (risk, n)
+    left_out = {}
+    if not arrangement.per_group and not predictor.guarantee.per_example:
+        left_out = arrangement.leave_each_group_out(pool, experiment.target)
+
+    indices = arrangement.has_loss.nonzero()[:, 0]
+    return Trials(
+        alpha=predictor.alpha,
+        n_calibration=experiment.n_calibration,
+        n_test=arrangement.n_clusters - experiment.n_calibration,
+        n_skipped=experiment.n_skipped,
+        n_fitted=experiment.n_fitted,
+        seed=seed,
+        risks=test_means[LOSSES],
+        set_sizes=test_means[SIZES],
+        relative_sizes=relative_sizes,
+        thresholds=torch.from_numpy(tables.grid.thresholds)[pooled.columns[:, 0]],
+        feasible=pooled.feasible[:, 0],
+        curve=results.curve,
+        losses=at_median.losses[indices],
+        indices=indices,
+        group_risks=group_risks,
+        floor=pool.tables[LOSSES][:, -1].mean().item(),
+        lower_bound=lower_bound,
+        baseline=baseline,
+        examples=at_median.inspection.examples,
+        images=at_median.inspection.images,
+        classes=at_median.inspection.classes,
+        predictor=predictor.variant(model=None, select=None),
+        cluster=None if tables.info.clusters is None else cluster_word(predictor.fields),
+        per_group=arrangement.per_group,
+        judged=criterion.values,
+        level=criterion.level,
+        left_out=left_out,
+        false_alarms=_false_alarm_rate(experiment, at_median.sizes),
+        true_size=true_size,
+        largest_size=largest_size,
+        useless_groups=verdict.useless_groups(
+            predictor, tables, arrangement, pool, results.by_stratum
+        ),
+        names=_as_text(tables.info.names),
+        clusters=_as_text(tables.info.clusters),
+    )
+
+
+def _false_alarm_rate(experiment: _Experiment, sizes: Tensor) -> float | None:
+    """Return the share of the examples with nothing to find whose prediction set is not empty."""
+    if experiment.predictor.safest_sets == "smallest":
+        # Such a task does not search for anything, so a set that is not empty raises no alarm.
+        return None
+    sizes_without_loss = sizes[~experiment.arrangement.has_loss & ~sizes.isnan()]
+    if not len(sizes_without_loss):
+        return None
+    return (sizes_without_loss > 0).double().mean().item()
+
+
+def _as_text(ids: list[Any] | None) -> list[str] | None:
+    return None if ids is None else [str(value) for value in ids]

@@ -1,0 +1,98 @@
+"""A closer look at the data at given thresholds: examples to draw, and the misses by class."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..predictors.base import Predictor
+from ..predictors.evaluation import ClassRisk
+from ..predictors.measuring import class_risks, class_sums
+from ..tensors import Array, as_tensor, to_float64
+from .outcome import Example
+
+# A report draws the worst examples, and one from each of these places in the ranking by loss.
+_N_WORST = 2
+_PLACES_IN_RANKING = (0.1, 0.3, 0.6, 0.9)
+
+
+class Inspection(NamedTuple):
+    """What :func:`inspect_examples` returns.
+
+    Attributes:
+        examples: A few examples with their prediction sets, worst first.
+        images: What to draw them over, by their position in the data.
+        classes: What is missed of each class over all the data, for a task that counts that.
+    """
+
+    examples: list[Example]
+    images: dict[int, Tensor]
+    classes: dict[int, ClassRisk]
+
+
+def inspect_examples(
+    predictor: Predictor,
+    batches: Iterable[Any],
+    losses: Tensor,
+    thresholds: Tensor,
+    images: Mapping[int, Array] | None,
+) -> Inspection:
+    """Read the data once more, for what the tables of losses and sizes do not hold.
+
+    Args:
+        losses: (examples,), each example's loss at its threshold, or NaN if it has none.
+        thresholds: (examples,).
+        images: The user's images by position. They take the place of the model's inputs.
+    """
+    images = images or {}
+    to_draw = _choose_examples(losses, images)
+    backdrops = {i: _as_backdrop(images[i]) for i in to_draw if i in images}
+
+    examples = []
+    sums_by_batch = []
+    start = 0
+    for views in predictor.scored(batches):
+        view = views[0]
+        end = start + len(view.targets)
+        counts = predictor.misses(
+            view.scores, view.targets, view.steps, thresholds[start:end, None]
+        )
+        if counts is not None:
+            has_loss = ~losses[start:end].isnan()
+            missed, true = (to_float64(count).cpu()[has_loss] for count in counts)
+            sums_by_batch.append(class_sums(missed, true))
+
+        for i in to_draw:
+            if not start <= i < end:
+                continue
+            row = i - start
+            sets = predictor.sets(view.scores_of(slice(row, row + 1)), thresholds[i])
+            examples.append(Example(i, losses[i].item(), sets, view.targets[row]))
+            if view.previews is not None:
+                backdrops.setdefault(i, view.previews[row])
+        start = end
+
+    examples.sort(key=lambda example: (-example.loss, example.index))
+    classes = class_risks(torch.stack(sums_by_batch).sum(0)) if sums_by_batch else {}
+    return Inspection(examples, backdrops, classes)
+
+
+def _choose_examples(losses: Tensor, images: Mapping[int, Array]) -> set[int]:
+    """Choose the worst examples, and more from along the ranking of those that have an image."""
+    worst_first = losses.nan_to_num(-torch.inf).argsort(descending=True, stable=True)
+    ranking = worst_first[~losses[worst_first].isnan()].tolist()
+    candidates = [i for i in ranking if i in images]
+    if not candidates:
+        candidates = ranking
+
+    chosen = set(ranking[:_N_WORST])
+    for place in _PLACES_IN_RANKING:
+        chosen.add(candidates[int((len(candidates) - 1) * place)])
+    return chosen
+
+
+def _as_backdrop(values: Any) -> Any:
+    """Return an image as a tensor, and a text's words as they are."""
+    is_text = len(values) > 0 and isinstance(values[0], str)
+    return values if is_text else as_tensor(values, "An image")
