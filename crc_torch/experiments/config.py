@@ -19,12 +19,19 @@ else:
     import tomli as tomllib
 
 CONFIG_VERSION = 1
-T = TypeVar("T")
+
+_MODEL_SOURCES = ("timm", "torchvision", "transformers", "python")
+_INTERPOLATIONS = (None, "nearest", "bilinear", "bicubic", "lanczos")
+
+_Table = TypeVar("_Table")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Data(ReadOptions):
-    """Where the data is. ``scores`` are stored outputs; a live model reads ``inputs``."""
+    """The ``[data]`` table: where the files are, and how to read them.
+
+    ``scores`` names a model's stored outputs. A config with a ``[model]`` gives ``inputs`` instead.
+    """
 
     scores: str | None = None
     inputs: str | None = None
@@ -40,7 +47,7 @@ class Data(ReadOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """A live model, and how its inputs are prepared."""
+    """The ``[model]`` table: a model to run, and how its inputs are prepared."""
 
     source: str
     name: str
@@ -60,6 +67,8 @@ class Model:
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
+    """A whole config file. ``docs/experiments.md`` describes the keys."""
+
     format_version: int = CONFIG_VERSION
     title: str | None = None
     task: str
@@ -86,80 +95,130 @@ class Config:
 
 
 def read_config(path: Path) -> Config:
+    """Read and check a config. Its paths are left as they are written."""
     with naming(path):
         values = tomllib.loads(read_text(path))
-        if isinstance(version := values.get("format_version"), int) and version > CONFIG_VERSION:
+        # This comes first, since a newer format may have keys that this release would refuse.
+        version = values.get("format_version")
+        if isinstance(version, int) and version > CONFIG_VERSION:
             raise ValueError(
                 f"format version {version} is newer than this release. Upgrade crc-torch."
             )
-        config = _build(Config, values, "")
+
+        config = _read_table(Config, values, prefix="")
         check_choice("task", config.task, tuple(TASKS))
-        live = config.model is not None
-        if (config.data.inputs is None) == live or (config.data.scores is None) != live:
-            raise ValueError("give either data.scores, or data.inputs with a [model] table.")
+        _check_source_of_scores(config)
         if config.model is not None:
-            sources = ("timm", "torchvision", "transformers", "python")
-            check_choice("model.source", config.model.source, sources)
-            methods = (None, "nearest", "bilinear", "bicubic", "lanczos")
-            check_choice("model.interpolation", config.model.interpolation, methods)
-            size = config.model.image_size
-            sides = size if isinstance(size, list) else [size, size]
-            if len(sides) != 2:
-                raise ValueError(f"model.image_size is a number or [height, width]; got {size}.")
-            sizes = (config.model.batch_size, config.model.passages, *sides)
-            if any(size is not None and size < 1 for size in sizes):
-                raise ValueError("model.batch_size, passages and image_size must be at least 1.")
+            _check_model(config.model)
         return config
 
 
-def under(config: Config, root: Path) -> Config:
-    """``config`` with its relative paths starting at ``root``."""
-    rooted: dict[str, Any] = {key: str(root / value) for key, value in paths(config.data).items()}
+def resolve_paths(config: Config, root: Path) -> Config:
+    """Return ``config`` with its relative paths starting at ``root``."""
+    paths: dict[str, Any] = {key: str(root / path) for key, path in data_paths(config.data).items()}
     model = config.model
-    if model is not None and model.weights is not None:
-        model = replace(model, weights=str(root / model.weights))
-    if model is not None and model.source == "transformers" and (root / model.name).is_dir():
-        model = replace(model, name=str(root / model.name))
-    return replace(config, data=replace(config.data, **rooted), model=model)
+    if model is not None:
+        if model.weights is not None:
+            model = replace(model, weights=str(root / model.weights))
+        # A transformers name is a local folder if there is one, and otherwise a name on the hub.
+        if model.source == "transformers" and (root / model.name).is_dir():
+            model = replace(model, name=str(root / model.name))
+    return replace(config, data=replace(config.data, **paths), model=model)
 
 
-def paths(data: Data) -> dict[str, str]:
-    """The keys that name files."""
-    texts = {
-        k: v
-        for k, v in vars(data).items()
-        if isinstance(v, str) and (k == "lengths" or k not in READ_OPTIONS)
-    }
-    return {k: v for k, v in texts.items() if k not in ("groups", "clusters") or is_path(v)}
+def data_paths(data: Data) -> dict[str, str]:
+    """Return the keys of ``[data]`` that name a file or a folder, with their values."""
+    return {key: value for key, value in vars(data).items() if _names_a_file(key, value)}
 
 
-def _build(kind: type[T], values: dict[str, Any], prefix: str) -> T:
-    known = {f.name: f for f in fields(kind)}  # type: ignore[arg-type]
-    for key in sorted(values.keys() - known.keys()):
-        tables = (("", Config), ("data.", Data), ("model.", Model))
-        every = [table + f.name for table, holder in tables for f in fields(holder)]
-        moved = [name for name in every if name.rpartition(".")[2] == key]
-        nearest = moved[0] if moved else prefix + difflib.get_close_matches(key, known, 1, 0)[0]
-        raise ValueError(f"unknown key {prefix + key!r}. Did you mean {nearest!r}?")
-    for name, f in known.items():
-        if name not in values and f.default is MISSING:
-            raise ValueError(f"the key {prefix + name!r} is missing.")
-    return kind(
-        **{key: _value(known[key].type, value, prefix + key) for key, value in values.items()}
-    )
+def _names_a_file(key: str, value: Any) -> bool:
+    if not isinstance(value, str):
+        return False
+    if key in READ_OPTIONS and key != "lengths":
+        return False
+    if key in ("groups", "clusters"):
+        return is_path(value)  # or else it is a rule, such as "folder"
+    return True
 
 
-def _value(annotation: Any, value: Any, name: str) -> Any:
-    options = get_args(annotation) if isinstance(annotation, types.UnionType) else (annotation,)
-    for option in options:
-        if is_dataclass(option) and isinstance(option, type) and isinstance(value, dict):
-            return _build(option, value, f"{name}.")
-        if get_origin(option) is list and isinstance(value, list):
-            return [_value(get_args(option)[0], item, name) for item in value]
-        if type(value) is (get_origin(option) or option) or (
-            option is float and type(value) is int
-        ):
+def _check_source_of_scores(config: Config) -> None:
+    data = config.data
+    if config.model is None:
+        is_valid = data.scores is not None and data.inputs is None
+    else:
+        is_valid = data.inputs is not None and data.scores is None
+    if not is_valid:
+        raise ValueError("give either data.scores, or data.inputs with a [model] table.")
+
+
+def _check_model(model: Model) -> None:
+    check_choice("model.source", model.source, _MODEL_SOURCES)
+    check_choice("model.interpolation", model.interpolation, _INTERPOLATIONS)
+
+    counts = [model.batch_size, model.passages]
+    if isinstance(model.image_size, list):
+        if len(model.image_size) != 2:
+            raise ValueError(
+                f"model.image_size is a number or [height, width]; got {model.image_size}."
+            )
+        counts += model.image_size
+    elif model.image_size is not None:
+        counts.append(model.image_size)
+    if min(counts) < 1:
+        raise ValueError("model.batch_size, passages and image_size must be at least 1.")
+
+
+def _read_table(table_class: type[_Table], values: dict[str, Any], prefix: str) -> _Table:
+    """Build a dataclass from a TOML table. In messages, ``prefix`` precedes the table's keys."""
+    known = {field.name: field for field in fields(table_class)}  # type: ignore[arg-type]
+    unknown = sorted(values.keys() - known.keys())
+    if unknown:
+        key = unknown[0]
+        suggestion = _suggest_key(key, list(known), prefix)
+        raise ValueError(f"unknown key {prefix + key!r}. Did you mean {suggestion!r}?")
+
+    for key, field in known.items():
+        if key not in values and field.default is MISSING:
+            raise ValueError(f"the key {prefix + key!r} is missing.")
+
+    checked = {}
+    for key, value in values.items():
+        checked[key] = _read_value(known[key].type, value, prefix + key)
+    return table_class(**checked)
+
+
+def _suggest_key(key: str, known: list[str], prefix: str) -> str:
+    """Guess what an unknown key should be.
+
+    It may belong in another table, as ``seed`` does when it stands under ``[data]``. Otherwise it
+    is taken for a misspelling of one of the ``known`` keys, as ``alhpa`` is.
+    """
+    for table_prefix, table_class in (("", Config), ("data.", Data), ("model.", Model)):
+        if any(field.name == key for field in fields(table_class)):
+            return table_prefix + key
+    (closest,) = difflib.get_close_matches(key, known, n=1, cutoff=0)
+    return prefix + closest
+
+
+def _read_value(annotation: Any, value: Any, key: str) -> Any:
+    """Check a TOML value against a field's annotation, and turn a table into its dataclass."""
+    is_union = isinstance(annotation, types.UnionType)
+    allowed_types = get_args(annotation) if is_union else (annotation,)
+    for allowed in allowed_types:
+        if is_dataclass(allowed) and isinstance(allowed, type) and isinstance(value, dict):
+            return _read_table(allowed, value, prefix=f"{key}.")
+        plain_type = get_origin(allowed) or allowed  # list, for list[int]
+        if plain_type is list and isinstance(value, list):
+            (item_type,) = get_args(allowed)
+            return [_read_value(item_type, item, key) for item in value]
+        # The types are compared exactly, since isinstance would take true for an int.
+        if type(value) is plain_type:
             return value
-    first = options[0]
-    expected = "a table" if is_dataclass(first) else f"of type {getattr(first, '__name__', first)}"
-    raise ValueError(f"{name} must be {expected}; got {value!r}.")
+        if allowed is float and type(value) is int:
+            return value
+
+    expected = allowed_types[0]
+    if is_dataclass(expected):
+        raise ValueError(f"{key} must be a table; got {value!r}.")
+    type_name = getattr(expected, "__name__", expected)
+    raise ValueError(f"{key} must be of type {type_name}; got {value!r}.")

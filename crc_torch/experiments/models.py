@@ -1,147 +1,217 @@
-"""The live model that a config names, and what its library says of its images."""
+"""Building the model that a config names, and asking its library how to prepare its images."""
 
 import importlib
 import inspect
 import sys
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from ..errors import require
+from ..errors import require, warn
 from ..files.formats.arrays import load_weights
-from ..files.formats.text import FileError, warn_ambiguous
+from ..files.formats.text import FileError
 from ..tasks.reader import ExtractiveReader
 from .config import Model
-from .preparation import prepare_image, prepared
+from .preparation import CompletedModel, complete
 
-__all__ = ["load_model", "prepare_image"]
+# From this size on, ConvNeXt's image processor resizes the whole image and ignores its crop_pct.
+_CONVNEXT_UNCROPPED_SIZE = 384
+_LONGEST_ERROR = 300
 
-# A model, and the fields of its own preparation.
-Loaded = tuple[nn.Module, dict[str, Any]]
+
+class _Built(NamedTuple):
+    """A model, and how its library prepares images, as fields of :class:`CompletedModel`."""
+
+    model: nn.Module
+    preparation: dict[str, Any]
 
 
-def load_model(spec: Model, task: str, home: Path) -> tuple[nn.Module, Model]:
-    """The model on its device, and ``spec`` with the model's own preparation filled in.
+def load_model(spec: Model, task: str, config_folder: Path) -> tuple[nn.Module, CompletedModel]:
+    """Return the model on its device, and ``spec`` with the preparation of images filled in.
 
-    ``home`` is searched first for the module of a ``module:function`` name.
+    Args:
+        config_folder: It is searched first for the module of a ``module:function`` name.
     """
-    load = {"timm": _timm, "torchvision": _torchvision, "transformers": _transformers}
     # A fixed seed, so that weights which no file sets are the same in every run.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         try:
-            model, own = (
-                load[spec.source](spec, task) if spec.source in load else _python(spec, home)
-            )
+            model, preparation = _build(spec, task, config_folder)
         except (RuntimeError, TypeError) as error:
             raise ValueError(f"The model {spec.name!r} could not be built: {error}") from error
+
     if spec.weights is not None:
-        _load_weights(
-            model.model if isinstance(model, ExtractiveReader) else model, Path(spec.weights)
-        )
-    device = spec.device or ("cuda" if torch.cuda.is_available() else "cpu")
-    return model.to(device), prepared(spec, own)
+        network = model.model if isinstance(model, ExtractiveReader) else model
+        _load_checkpoint(network, Path(spec.weights))
+    device = spec.device
+    if not device:
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    return model.to(device), complete(spec, preparation)
 
 
-def _timm(spec: Model, task: str) -> Loaded:
-    options = {"pretrained": spec.weights is None, **(spec.arguments or {})}
+def _build(spec: Model, task: str, config_folder: Path) -> _Built:
+    match spec.source:
+        case "timm":
+            return _from_timm(spec, task)
+        case "torchvision":
+            return _from_torchvision(spec)
+        case "transformers":
+            return _from_transformers(spec, task)
+    return _from_python(spec, config_folder)
+
+
+def _from_timm(spec: Model, task: str) -> _Built:
     timm = require("timm", "A timm model")
-    model = timm.create_model(spec.name, **options)
-    config = timm.data.resolve_model_data_config(model)
-    if size := options.get("img_size"):
-        config["input_size"] = (3, *(size if isinstance(size, list) else (size, size)))
-    own = {key: config[key] for key in ("mean", "std", "interpolation")}
-    own["image_size"] = _size(*config["input_size"][1:])
+    arguments = {"pretrained": spec.weights is None, **(spec.arguments or {})}
+    model = timm.create_model(spec.name, **arguments)
+
+    data_config = timm.data.resolve_model_data_config(model)
+    # That config keeps the pretrained size, even for a model that is built for another.
+    size = arguments.get("img_size")
+    if size:
+        sides = size if isinstance(size, list) else (size, size)
+        data_config["input_size"] = (3, *sides)
+
+    preparation = {key: data_config[key] for key in ("mean", "std", "interpolation")}
+    preparation["image_size"] = _as_image_size(*data_config["input_size"][1:])
     if task != "segmentation":  # a crop would misalign maps and masks
-        own |= {"crop": config["crop_pct"], "own": timm.data.create_transform(**config)}
-    return model, own
+        preparation["crop"] = data_config["crop_pct"]
+        preparation["library_transform"] = timm.data.create_transform(**data_config)
+    return _Built(model, preparation)
 
 
-def _torchvision(spec: Model, task: str) -> Loaded:
+def _from_torchvision(spec: Model) -> _Built:
     models = require("torchvision.models", "A torchvision model")
-    options: dict[str, Any] = {"weights": "DEFAULT"}
+    arguments: dict[str, Any] = {"weights": "DEFAULT"}
     if spec.weights is not None:
-        takes = inspect.signature(models.get_model_builder(spec.name)).parameters
-        options = {key: None for key in ("weights", "weights_backbone") if key in takes}
-    options |= spec.arguments or {}
-    model = models.get_model(spec.name, **options)
-    transform = models.get_model_weights(spec.name)[options["weights"] or "DEFAULT"].transforms()
+        # The user's file sets all weights, so none are downloaded, not even a backbone's.
+        parameters = inspect.signature(models.get_model_builder(spec.name)).parameters
+        arguments = {key: None for key in ("weights", "weights_backbone") if key in parameters}
+    arguments |= spec.arguments or {}
+    model = models.get_model(spec.name, **arguments)
+
+    weights_name = arguments["weights"] or "DEFAULT"
+    transform = models.get_model_weights(spec.name)[weights_name].transforms()
     if spec.weights is not None and spec.image_size is None:
-        warn_ambiguous(
+        warn(
             f"Images are prepared as for torchvision's default weights of {spec.name}. If "
             f"{spec.weights} was trained otherwise, set model.image_size, crop, mean and std."
         )
-    own = {key: getattr(transform, key) for key in ("mean", "std") if hasattr(transform, key)}
-    if not own:  # a detector, which prepares its own images
-        return model, {}
-    side = getattr(transform, "crop_size", transform.resize_size)[0]
-    own |= {"image_size": side, "interpolation": transform.interpolation.value, "own": transform}
-    cropped = hasattr(transform, "crop_size")
-    return model, own | ({"crop": side / transform.resize_size[0]} if cropped else {})
+    return _Built(model, _describe_torchvision_transform(transform))
 
 
-def _transformers(spec: Model, task: str) -> Loaded:
-    library, options = require("transformers", "A transformers model"), spec.arguments or {}
+def _describe_torchvision_transform(transform: Any) -> dict[str, Any]:
+    preparation = {
+        key: getattr(transform, key) for key in ("mean", "std") if hasattr(transform, key)
+    }
+    if not preparation:
+        return {}  # a detector, which prepares its own images
+
+    preparation["library_transform"] = transform
+    preparation["interpolation"] = transform.interpolation.value
+    if hasattr(transform, "crop_size"):
+        preparation["image_size"] = transform.crop_size[0]
+        preparation["crop"] = transform.crop_size[0] / transform.resize_size[0]
+    else:
+        preparation["image_size"] = transform.resize_size[0]
+    return preparation
+
+
+def _from_transformers(spec: Model, task: str) -> _Built:
+    transformers = require("transformers", "A transformers model")
     if task == "qa":
-        is_dpr = library.AutoConfig.from_pretrained(spec.name).model_type == "dpr"
-        kind = library.DPRReader if is_dpr else library.AutoModelForQuestionAnswering
-        model = kind.from_pretrained(spec.name, **options)
-        tokenizer = library.AutoTokenizer.from_pretrained(spec.name)
-        return ExtractiveReader(model, tokenizer, batch_size=spec.batch_size), {}
-    head = "SemanticSegmentation" if task == "segmentation" else "ImageClassification"
-    model = getattr(library, f"AutoModelFor{head}").from_pretrained(spec.name, **options)
-    with suppress(OSError):  # a model need not come with an image processor
-        return model, _processing(library.AutoImageProcessor.from_pretrained(spec.name), task)
-    return model, {}
+        return _Built(_extractive_reader(transformers, spec), {})
+
+    if task == "segmentation":
+        model_class = transformers.AutoModelForSemanticSegmentation
+    else:
+        model_class = transformers.AutoModelForImageClassification
+    model = model_class.from_pretrained(spec.name, **(spec.arguments or {}))
+    try:
+        processor = transformers.AutoImageProcessor.from_pretrained(spec.name)
+    except OSError:  # a model need not come with an image processor
+        return _Built(model, {})
+    return _Built(model, _describe_processor(processor, task))
 
 
-def _processing(processor: Any, task: str) -> dict[str, Any]:
+def _extractive_reader(transformers: Any, spec: Model) -> ExtractiveReader:
+    if transformers.AutoConfig.from_pretrained(spec.name).model_type == "dpr":
+        model_class = transformers.DPRReader
+    else:
+        model_class = transformers.AutoModelForQuestionAnswering
+    model = model_class.from_pretrained(spec.name, **(spec.arguments or {}))
+    tokenizer = transformers.AutoTokenizer.from_pretrained(spec.name)
+    return ExtractiveReader(model, tokenizer, batch_size=spec.batch_size)
+
+
+def _describe_processor(processor: Any, task: str) -> dict[str, Any]:
+    """Read an image processor's settings. For segmentation, turn off its crop and its padding."""
     settings = processor.to_dict()
     if task == "segmentation":  # either would misalign maps and masks
-        for step in {"do_center_crop", "do_pad"} & settings.keys():
-            settings[step] = False
-            setattr(processor, step, False)
-    own: dict[str, Any] = {"own": _Processed(processor), "mean": [0.0] * 3, "std": [1.0] * 3}
+        for step in ("do_center_crop", "do_pad"):
+            if step in settings:
+                settings[step] = False
+                setattr(processor, step, False)
+
+    preparation: dict[str, Any] = {"library_transform": _ProcessorTransform(processor)}
     if settings.get("do_normalize"):
-        own |= {"mean": settings["image_mean"], "std": settings["image_std"]}
+        preparation |= {"mean": settings["image_mean"], "std": settings["image_std"]}
+    else:
+        preparation |= {"mean": [0.0] * 3, "std": [1.0] * 3}
     if settings.get("resample") is not None:
-        own["interpolation"] = Image.Resampling(settings["resample"]).name.lower()
+        preparation["interpolation"] = Image.Resampling(settings["resample"]).name.lower()
+    return preparation | _size_and_crop(settings)
+
+
+def _size_and_crop(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the ``image_size`` and ``crop`` that an image processor's settings amount to."""
     size = settings.get("size") or {}
-    side = size.get("height") or size.get("shortest_edge")
-    if side and settings.get("do_center_crop"):
-        crop = settings["crop_size"]
-        own |= {"image_size": _size(crop["height"], crop["width"]), "crop": crop["height"] / side}
-    elif side:
-        own["image_size"] = _size(side, size.get("width") or side)
-        own |= {"crop": settings["crop_pct"]} if settings.get("crop_pct") and side < 384 else {}
-    return own
+    height = size.get("height") or size.get("shortest_edge")
+    if not height:
+        return {}
+
+    if settings.get("do_center_crop"):
+        cropped = settings["crop_size"]
+        image_size = _as_image_size(cropped["height"], cropped["width"])
+        return {"image_size": image_size, "crop": cropped["height"] / height}
+
+    image_size = _as_image_size(height, size.get("width") or height)
+    if settings.get("crop_pct") and height < _CONVNEXT_UNCROPPED_SIZE:
+        return {"image_size": image_size, "crop": settings["crop_pct"]}
+    return {"image_size": image_size}
 
 
 @dataclass(frozen=True)
-class _Processed:
+class _ProcessorTransform:
+    """An image processor as a function of one image.
+
+    It is a dataclass and not a closure, because its ``repr`` enters the key of the output cache.
+    """
+
     processor: Any
 
     def __call__(self, image: Image.Image) -> Tensor:
         return self.processor(images=image, return_tensors="pt")["pixel_values"][0]
 
 
-def _size(height: int, width: int) -> int | list[int]:
+def _as_image_size(height: int, width: int) -> int | list[int]:
+    """Write a size as a config would: one number for a square."""
     return height if height == width else [height, width]
 
 
-def _python(spec: Model, home: Path) -> Loaded:
-    module, _, function = spec.name.partition(":")
-    before = list(sys.path)
-    sys.path[:0] = [str(home), str(Path.cwd())]
+def _from_python(spec: Model, config_folder: Path) -> _Built:
+    """Call the user's own ``module:function``, from the config's folder or the working one."""
+    module_name, _, function_name = spec.name.partition(":")
+    original_path = list(sys.path)
+    sys.path[:0] = [str(config_folder), str(Path.cwd())]
     try:
         importlib.invalidate_caches()
-        build = getattr(importlib.import_module(module), function, None)
+        build = getattr(importlib.import_module(module_name), function_name, None)
         if not callable(build):
             raise ValueError(
                 f"model.name must be module:function; {spec.name!r} names no function."
@@ -150,17 +220,20 @@ def _python(spec: Model, home: Path) -> Loaded:
     except ImportError as error:
         raise ValueError(f"The model {spec.name!r} could not be imported: {error}") from error
     finally:
-        sys.path[:] = before
+        sys.path[:] = original_path
+
     if not isinstance(model, nn.Module):
         raise ValueError(f"{spec.name} must return an nn.Module; got {type(model).__name__}.")
-    return model, {}
+    return _Built(model, {})
 
 
-def _load_weights(model: nn.Module, path: Path) -> None:
+def _load_checkpoint(model: nn.Module, path: Path) -> None:
+    """Load a state dict, or a training checkpoint such as ``{"model": state_dict, "epoch": 9}``."""
     state = load_weights(path)
     for key in ("state_dict", "model"):
         if isinstance(state, Mapping) and isinstance(state.get(key), Mapping):
             state = state[key]
+
     try:
         if all(key.startswith("module.") for key in state):  # saved from DataParallel
             state = {key.removeprefix("module."): value for key, value in state.items()}
@@ -170,6 +243,5 @@ def _load_weights(model: nn.Module, path: Path) -> None:
             state = convert(state, model)
         model.load_state_dict(state)
     except (RuntimeError, TypeError, AttributeError, LookupError) as error:
-        raise FileError(
-            f"{path}: does not fit the model. {' '.join(str(error).split()):.300}"
-        ) from None
+        one_line = " ".join(str(error).split())
+        raise FileError(f"{path}: does not fit the model. {one_line[:_LONGEST_ERROR]}") from None

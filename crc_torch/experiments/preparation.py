@@ -14,62 +14,92 @@ from ..files.formats.images import has_rotation, open_picture
 from ..files.formats.text import FileError, decoding
 from .config import Model
 
-_IMAGENET: dict[str, Any] = {
+_IMAGENET_DEFAULTS: dict[str, Any] = {
     "image_size": 224,
     "mean": [0.485, 0.456, 0.406],
     "std": [0.229, 0.224, 0.225],
 }
-_STATED = ("image_size", "crop", "mean", "std", "interpolation")
+_PREPARATION_KEYS = ("image_size", "crop", "mean", "std", "interpolation")
+_LARGEST_8_BIT = 255
+_LARGEST_16_BIT = 65535
 
 
 @dataclass(frozen=True, kw_only=True)
-class Prepared(Model):
-    """``own`` is the library's whole preparation, where the config overrides none of it."""
+class CompletedModel(Model):
+    """A ``[model]`` table in which the preparation of images is filled in.
 
-    own: Callable[[Image.Image], Tensor] | None = None
+    Attributes:
+        library_transform: The library's whole preparation, if the config overrides none of it.
+    """
+
+    library_transform: Callable[[Image.Image], Tensor] | None = None
 
 
-def prepared(spec: Model, own: dict[str, Any]) -> Prepared:
-    """``spec`` with what it leaves open taken from the model's ``own`` preparation."""
+def complete(spec: Model, library_defaults: dict[str, Any]) -> CompletedModel:
+    """Fill in what ``spec`` leaves unset, from the model's library or else as for ImageNet."""
     stated = {key: value for key, value in vars(spec).items() if value is not None}
-    if stated.keys() & _STATED:
-        # A size with no crop means the whole image.
-        dropped = ("own", "crop") if "image_size" in stated else ("own",)
-        own = {key: value for key, value in own.items() if key not in dropped}
-    return Prepared(**_IMAGENET | own | stated)
+    defaults = _IMAGENET_DEFAULTS | library_defaults
+    if any(key in stated for key in _PREPARATION_KEYS):
+        defaults.pop("library_transform", None)
+    if "image_size" in stated:
+        defaults.pop("crop", None)  # a size with no crop means the whole image
+    return CompletedModel(**(defaults | stated))
 
 
 def is_rotated(path: Path) -> bool:
+    """Say whether an EXIF tag turns or mirrors the image."""
     with decoding(path), open_picture(path) as image:
         return has_rotation(image)
 
 
 def prepare_image(path: Path, spec: Model) -> Tensor:
-    """(3, H, W), normalised, from the image as it looks: upright, and in its whole range."""
-    with decoding(path), open_picture(path) as opened:
-        image = ImageOps.exif_transpose(opened)
-        deep = image.mode[0] in "IF"
-        if deep:
-            # Converting to RGB would clip these at 255.
-            values = np.array(image, np.float32) / (1 if image.mode == "F" else 65535)
-            if not ((values >= 0) & (values <= 1)).all():
-                raise FileError(f"{path}: its values are neither 16-bit nor floats in [0, 1].")
-            image = Image.fromarray(values)
-        else:
-            image = image.convert("RGB")
-    if isinstance(spec, Prepared) and spec.own is not None and not deep:
-        return spec.own(image)
+    """Read an image as the model's input: (3, height, width), upright and normalised."""
+    image = _read_upright(path)
+    is_rgb = image.mode == "RGB"
+    if is_rgb and isinstance(spec, CompletedModel) and spec.library_transform is not None:
+        return spec.library_transform(image)
 
-    size = spec.image_size or 0
-    height, width = size if isinstance(size, list) else (size, size)
+    pixels = torch.from_numpy(np.array(_resize(image, spec)))
+    if is_rgb:
+        pixels = pixels / _LARGEST_8_BIT
+    else:
+        # Interpolation can overshoot. The one channel serves as all three.
+        grey = pixels.clamp(0, 1)
+        pixels = grey[..., None].expand(-1, -1, 3)
+    normalized = (pixels - torch.tensor(spec.mean)) / torch.tensor(spec.std)
+    return normalized.permute(2, 0, 1)
+
+
+def _read_upright(path: Path) -> Image.Image:
+    """Read an image as 8-bit RGB or, if it has more bits, as one channel of floats in [0, 1]."""
+    with decoding(path), open_picture(path) as stored:
+        image = ImageOps.exif_transpose(stored)
+        if not image.mode.startswith(("I", "F")):
+            return image.convert("RGB")
+
+        # Converting 16-bit or float values to RGB would clip them at 255.
+        values = np.array(image, np.float32)
+        if image.mode != "F":
+            values /= _LARGEST_16_BIT
+        if not ((values >= 0) & (values <= 1)).all():
+            raise FileError(f"{path}: its values are neither 16-bit nor floats in [0, 1].")
+        return Image.fromarray(values)
+
+
+def _resize(image: Image.Image, spec: Model) -> Image.Image:
+    """Resize the image, or the central part of it that ``spec.crop`` keeps."""
+    if isinstance(spec.image_size, list):
+        height, width = spec.image_size
+    else:
+        height = width = spec.image_size or 0
+
     box = None
     if spec.crop is not None:
+        # Take the largest central box of the target's proportions, and shrink it by the crop.
         scale = min(image.width / width, image.height / height) * min(spec.crop, 1)
-        left, top = (
-            max(0, (a - b * scale) / 2) for a, b in zip(image.size, (width, height), strict=True)
-        )
+        left = max(0, (image.width - width * scale) / 2)
+        top = max(0, (image.height - height * scale) / 2)
         box = (left, top, image.width - left, image.height - top)
-    method = Image.Resampling[(spec.interpolation or "bilinear").upper()]
-    pixels = torch.from_numpy(np.array(image.resize((width, height), method, box)))
-    pixels = pixels.clamp(0, 1)[..., None].expand(-1, -1, 3) if deep else pixels / 255
-    return ((pixels - torch.tensor(spec.mean)) / torch.tensor(spec.std)).permute(2, 0, 1)
+
+    interpolation = spec.interpolation or "bilinear"
+    return image.resize((width, height), Image.Resampling[interpolation.upper()], box)

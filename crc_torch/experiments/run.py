@@ -1,49 +1,42 @@
 """One experiment, from its config to its report."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ..files.dataset import FileDataset
 from ..files.ids import read_ids
 from ..files.output import check_not_input
 from ..files.registry import OPTIONS, open_task
 from ..files.request import Request, guarantee_of
-from ..transforms import rebuild
-from .config import paths, read_config, under
-from .live import cached_outputs
+from ..transforms import Transform, rebuild
+from .config import Config, Data, data_paths, read_config, resolve_paths
 from .outcome import Trials
+from .output_cache import cached_outputs
 from .report import REPORT_FILES, write_report
 from .trials import run_trials
 
 
 def run_config(path: Path, root: Path, out: Path) -> Trials:
-    """Run the config at ``path``, whose paths start at ``root``, and report to ``out``."""
-    written = read_config(path)
-    config, transform = under(written, root), rebuild(written.transform)
-    inputs = [str(path), *paths(config.data).values()]
-    check_not_input([out / name for name in REPORT_FILES], inputs)
-    data, names = config.data, None
-    given: dict[str, Any] = vars(config) | vars(data) | {"transform": transform}
-    request = Request(
-        task=config.task,
-        alpha=config.alpha,
-        guarantee=guarantee_of(config.quantile, config.delta, config.method),
-        scores=data.scores or data.inputs or "",
-        **{key: given[key] for key in OPTIONS & given.keys()},
-    )
-    if config.model is not None:
-        request, names = cached_outputs(config, request, out / "cache", path.parent)
-    predictor, stored = open_task(request)
-    # A live model's images serve the report too, where the task draws over them.
-    images = data.images or (data.inputs if stored.has_pictures else None)
-    stored.names = names or stored.names
-    batches, groups = stored.with_ids(predictor, data.clusters, None), None
-    if data.groups == "folder":
-        groups = [name.partition("/")[0] if "/" in name else "(no folder)" for name in stored.names]
-    elif data.groups is not None:
-        groups = read_ids(data.groups, "group", stored.names).values
+    """Run the config at ``path``, whose paths start at ``root``, and write a report to ``out``."""
+    as_written = read_config(path)
+    config = resolve_paths(as_written, root)
+    transform = rebuild(config.transform)
+    input_paths = [str(path), *data_paths(config.data).values()]
+    check_not_input([out / name for name in REPORT_FILES], input_paths)
 
-    with stored.blamed():
+    request = _request(config, transform)
+    image_names = None
+    if config.model is not None:
+        request, image_names = cached_outputs(config, request, out / "cache", path.parent)
+    predictor, dataset = open_task(request)
+    if image_names:
+        dataset.names = image_names
+    batches = dataset.with_ids(predictor, config.data.clusters, None)
+    groups = _read_groups(config.data, dataset)
+
+    with dataset.blamed():
         trials = run_trials(
             predictor,
             batches,
@@ -52,13 +45,50 @@ def run_config(path: Path, root: Path, out: Path) -> Trials:
             seed=config.seed,
             groups=groups,
             per_group=config.per_group,
-            images=stored.backdrops() if images is None else stored.pictures(images, stored.names),
+            images=_report_images(config.data, dataset),
         )
     write_report(
         trials,
         out,
         title=config.title or path.stem,
-        class_names=stored.class_names,
-        settings=asdict(written) | {"from_logits": predictor.from_logits},
+        class_names=dataset.class_names,
+        settings=asdict(as_written) | {"from_logits": predictor.from_logits},
     )
     return trials
+
+
+def _request(config: Config, transform: Transform | None) -> Request:
+    """Turn a config into the request that the command line would make of the file readers."""
+    values: dict[str, Any] = vars(config) | vars(config.data) | {"transform": transform}
+    options = {key: value for key, value in values.items() if key in OPTIONS}
+    return Request(
+        task=config.task,
+        alpha=config.alpha,
+        guarantee=guarantee_of(config.quantile, config.delta, config.method),
+        scores=config.data.scores or config.data.inputs or "",
+        **options,
+    )
+
+
+def _read_groups(data: Data, dataset: FileDataset) -> Sequence[Any] | None:
+    """Return each example's group, if the config asks for groups."""
+    if data.groups is None:
+        return None
+    if data.groups == "folder":
+        return [_top_folder(name) for name in dataset.names]
+    return read_ids(data.groups, "group", dataset.names).values
+
+
+def _top_folder(name: str) -> str:
+    folder, slash, _ = name.partition("/")
+    return folder if slash else "(no folder)"
+
+
+def _report_images(data: Data, dataset: FileDataset) -> Mapping[int, Any] | None:
+    """Return what the report draws examples over, by their position."""
+    if data.images:
+        return dataset.pictures(data.images, dataset.names)
+    # A model's input images serve the report too, where the task draws over them.
+    if data.inputs is not None and dataset.has_pictures:
+        return dataset.pictures(data.inputs, dataset.names)
+    return dataset.backdrops()
