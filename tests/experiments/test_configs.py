@@ -1,3 +1,5 @@
+"""Config files: their errors, the stored ones, and the paper's with tiny models."""
+
 import json
 import math
 import re
@@ -18,14 +20,16 @@ from crc_torch.experiments.config import read_config
 
 @pytest.fixture
 def run(cli, tmp_path):
-    def go(config, data=tmp_path, status=0):
+    """Run a config's file or text, and return its results or the message of a refusal."""
+
+    def run_config(config, data=tmp_path, status=0):
         if isinstance(config, str):
             (tmp_path / "config.toml").write_text(config, "utf-8-sig", newline="\r\n")
             config = tmp_path / "config.toml"
         printed = cli("run", config, "--data", data, "--out", tmp_path / "out", status=status)
         return printed if status else json.loads((tmp_path / "out/results.json").read_text("utf-8"))
 
-    return go
+    return run_config
 
 
 @pytest.mark.parametrize(
@@ -47,18 +51,18 @@ def run(cli, tmp_path):
         "voc_yolov3",
     ],
 )
-def test_stored_configs_keep_their_promise(run, root, data, name):
+def test_stored_configs_keep_their_guarantee(run, root, data, name):
     results = run(root / f"configs/{name}.toml", data)
     error = results["risk_std"] / math.sqrt(results["trials"])
     assert 0.85 * results["alpha"] < results["risk_mean"] <= results["alpha"] + 3 * error
     if name == "coco_tresnet":
         assert results["risk_mean"] == pytest.approx(0.0996, abs=0.001)
-    most = {
+    size_limits = {
         "imagenet_resnet50_per_leaf": 10,
         "xquad_reader_distinct": 4.7,
         "polyps_pranet_learned": 0.145,
     }
-    assert results["set_size_mean"] <= most.get(name, math.inf)
+    assert results["set_size_mean"] <= size_limits.get(name, math.inf)
     if name.startswith("polyps"):
         assert results["set_size_mean"] < 0.3
         assert len(results["groups"]) == 4
@@ -88,7 +92,7 @@ def test_bad_configs_are_explained(run, root, old, new, message):
     )
 
 
-def paper(root, name, /, **changes):
+def paper_config(root, name, /, **changes):
     """One of the paper's configs, scaled down."""
     text = (root / f"configs/{name}.toml").read_text("utf-8")
     changes = {"n_calibration": 8, "alpha": 0.3} | changes
@@ -101,7 +105,7 @@ def paper(root, name, /, **changes):
     return "\n".join([*top, "trials = 20", *lines, *(f"{k} = {v}" for k, v in changes.items())])
 
 
-def photos(folder, names):
+def save_photos(folder, names):
     for name in names:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         Image.fromarray(torch.randint(256, (32, 32, 3), dtype=torch.uint8).numpy()).save(
@@ -125,12 +129,15 @@ def build():
 
 def test_own_model_on_image_and_mask_folders_with_a_cache(run, root, tmp_path):
     names, masks = [f"a/{i:02}.png" for i in range(12)], torch.rand(12, 32, 32) < 0.3
-    photos(tmp_path / "polyps/images", names)
+    save_photos(tmp_path / "polyps/images", names)
     (tmp_path / "polyps/masks/a").mkdir(parents=True)
     for name, mask in zip(names, masks, strict=True):
         Image.fromarray(mask.numpy()).save(tmp_path / "polyps/masks" / name)
     (tmp_path / "my_pranet.py").write_text(PRANET)
-    config, model = paper(root, "paper_pranet", image_size=32), torch.nn.Conv2d(3, 1, 2, stride=2)
+    config, model = (
+        paper_config(root, "paper_pranet", image_size=32),
+        torch.nn.Conv2d(3, 1, 2, stride=2),
+    )
     torch.save(model.state_dict(), tmp_path / "PraNet-19.pth")
 
     pixels = torch.tensor(
@@ -151,11 +158,11 @@ def test_own_model_on_image_and_mask_folders_with_a_cache(run, root, tmp_path):
     assert calls() == 1
     torch.save(torch.nn.Conv2d(3, 1, 2).state_dict(), tmp_path / "PraNet-19.pth")
     assert calls() == 2
-    photos(tmp_path / "polyps/images", names[:1])
+    save_photos(tmp_path / "polyps/images", names[:1])
     assert calls() == 3
 
 
-def cached(tmp_path):
+def cached_scores_and_labels(tmp_path):
     (scores,) = tmp_path.glob("out/cache/*/scores.npy")
     return np.load(scores), np.load(scores.with_name("labels.npy"))
 
@@ -169,7 +176,7 @@ def as_published(key):
 
 @pytest.mark.parametrize("rename", [str, as_published])
 def test_timm_on_coco_annotations(run, root, rename, tmp_path):
-    photos(tmp_path / "coco/val2017", [f"{i}.jpg" for i in range(12)])
+    save_photos(tmp_path / "coco/val2017", [f"{i}.jpg" for i in range(12)])
     coco = {
         "images": [{"id": 100 + i, "file_name": f"{i}.jpg"} for i in range(12)],
         "categories": [{"id": key, "name": f"thing {key}"} for key in (9, 2, 5)],
@@ -182,19 +189,21 @@ def test_timm_on_coco_annotations(run, root, rename, tmp_path):
         {"model": {rename(k): v for k, v in state.items()}}, tmp_path / "tresnet_xl_coco.pth"
     )
     results = run(
-        paper(
+        paper_config(
             root, "paper_tresnet", name='"tresnet_m"', arguments="{num_classes = 3}", image_size=32
         )
     )
     assert (results["n_test"], results["n_skipped"]) == (3, 1)
-    assert np.array_equal(cached(tmp_path)[1][:11], F.one_hot(torch.arange(11) % 3))
+    assert np.array_equal(
+        cached_scores_and_labels(tmp_path)[1][:11], F.one_hot(torch.arange(11) % 3)
+    )
     assert "thing 9" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("source", ["torchvision", "transformers"])
 def test_classifiers_on_imagenet_folders(run, root, source, tmp_path):
     folder = tmp_path / "imagenet"
-    photos(folder / "val", [f"{c}/{i}.JPEG" for c in ("n1", "n2") for i in range(6)])
+    save_photos(folder / "val", [f"{c}/{i}.JPEG" for c in ("n1", "n2") for i in range(6)])
     (folder / "synset_words.txt").write_text("n2 two\nn1 one\n")
     (folder / "wordnet_hierarchy.json").write_text(
         json.dumps({"id": "r", "children": [{"id": "n1"}, {"id": "n2"}]})
@@ -206,12 +215,12 @@ def test_classifiers_on_imagenet_folders(run, root, source, tmp_path):
         transformers.ResNetForImageClassification(config).save_pretrained(tmp_path / "hf")
         changes = {"name": '"hf"', "arguments": "{}"}
     assert (
-        run(paper(root, "paper_resnet152", source=f'"{source}"', image_size=32, **changes))[
+        run(paper_config(root, "paper_resnet152", source=f'"{source}"', image_size=32, **changes))[
             "n_test"
         ]
         == 4
     )
-    scores, labels = cached(tmp_path)
+    scores, labels = cached_scores_and_labels(tmp_path)
     assert (scores.shape, labels.tolist()) == ((12, 2), [1] * 6 + [0] * 6)
 
 
@@ -226,7 +235,7 @@ def test_dpr_on_retriever_output(run, root, tiny_dpr, tmp_path):
         {"question": "who " * i + "?", "answers": ["owl"], "ctxs": passages} for i in range(12)
     ]
     (tmp_path / "nq/test.json").write_text(json.dumps(records))
-    assert run(paper(root, "paper_dpr", name='"dpr"', passages=2))["risk_mean"] < 0.45
+    assert run(paper_config(root, "paper_dpr", name='"dpr"', passages=2))["risk_mean"] < 0.45
     (lines,) = tmp_path.glob("out/cache/*/candidates.jsonl")
     texts = {text for text, _ in json.loads(lines.read_text().splitlines()[0])["candidates"]}
     assert texts == {"red", "fox", "red fox", "an", "owl", "an owl"}

@@ -9,7 +9,8 @@ import transformers
 from PIL import Image
 
 from crc_torch.experiments.config import Model
-from crc_torch.experiments.models import load_model, prepare_image
+from crc_torch.experiments.models import load_model
+from crc_torch.experiments.preparation import prepare_image
 
 PLAIN = Model(source="python", name="", image_size=[4, 6], mean=[0] * 3, std=[1] * 3)
 
@@ -21,27 +22,34 @@ def photo(tmp_path):
     return tmp_path / "a.png"
 
 
-def check(photo, spec, own, task="hierarchical"):
-    """The library's preparation to the bit, and nearly so from the numbers that describe it."""
-    _, spec = load_model(spec, task, photo.parent)
-    expected = own(Image.open(photo))
+def check_preparation(photo, spec, library_transform):
+    """Assert that the photo is prepared exactly as the library does it.
+
+    Return the completed spec, and whether its numbers alone give nearly the same image.
+    """
+    _, spec = load_model(spec, "hierarchical", photo.parent)
+    expected = library_transform(Image.open(photo))
     assert torch.equal(prepare_image(photo, spec), expected)
-    described = prepare_image(photo, Model(**{k: v for k, v in vars(spec).items() if k != "own"}))
+
+    numbers = {key: value for key, value in vars(spec).items() if key != "library_transform"}
+    described = prepare_image(photo, Model(**numbers))
     return spec, described.shape == expected.shape and (described - expected).abs().mean() < 0.08
 
 
-def test_timm(photo):
+def test_images_are_prepared_as_by_timm(photo):
     config = timm.data.resolve_model_data_config(timm.create_model("resnet18"))
     spec = Model(source="timm", name="resnet18", arguments={"pretrained": False})
-    assert check(photo, spec, timm.data.create_transform(**config))[1]
+    assert check_preparation(photo, spec, timm.data.create_transform(**config))[1]
 
 
 @pytest.mark.parametrize("name", ["efficientnet_b1", "lraspp_mobilenet_v3_large"])
-def test_torchvision(photo, name):
+def test_images_are_prepared_as_by_torchvision(photo, name):
     segments = "lraspp" in name
     arguments = {"weights": None} | ({"weights_backbone": None} if segments else {})
-    own = torchvision.models.get_model_weights(name).DEFAULT.transforms()
-    spec, close = check(photo, Model(source="torchvision", name=name, arguments=arguments), own)
+    transform = torchvision.models.get_model_weights(name).DEFAULT.transforms()
+    spec, close = check_preparation(
+        photo, Model(source="torchvision", name=name, arguments=arguments), transform
+    )
     assert (spec.image_size, close) == ((520, False) if segments else (240, True))
 
 
@@ -53,15 +61,17 @@ def test_torchvision(photo, name):
         lambda: transformers.BitImageProcessor(size={"shortest_edge": 256}),
     ],
 )
-def test_transformers(photo, processor):
+def test_images_are_prepared_as_by_transformers(photo, processor):
     config = transformers.ResNetConfig(depths=[1], hidden_sizes=[16])
     transformers.ResNetForImageClassification(config).save_pretrained(photo.parent)
     processor().save_pretrained(photo.parent)
 
-    def own(image):
+    def transform(image):
         return processor()(images=image, return_tensors="pt")["pixel_values"][0]
 
-    assert check(photo, Model(source="transformers", name=str(photo.parent)), own)[1]
+    assert check_preparation(
+        photo, Model(source="transformers", name=str(photo.parent)), transform
+    )[1]
 
 
 def test_a_stated_size_means_the_whole_image(photo):

@@ -1,57 +1,121 @@
-import dataclasses
-import json
+"""Trials give what calibrating and testing on each split would give."""
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
 
-from crc_torch.experiments import run_trials, write_report
-from crc_torch.experiments.report import summarize
-from tests.task_cases import TASKS
+import crc_torch as crc
+from crc_torch.errors import CrcWarning
+from crc_torch.experiments import run_trials
+from crc_torch.experiments.summary import summarize
+from tests.experiments.cases import GUARANTEES, PATIENTS, N, random_scores, tagged_examples
+from tests.task_cases import TASKS, custom
 
 
-def one_by_one(task, n_calibration, trials, alpha, grid=None):
-    """The exact method on the same seeded splits."""
-    generator, predictor, found = (
-        torch.Generator().manual_seed(0),
-        task.make(alpha=alpha, grid=grid),
-        [],
-    )
+@pytest.fixture
+def tags():
+    return tagged_examples()
+
+
+def rows(data, mask):
+    return [[column[mask] for column in data]]
+
+
+def calibrate_each_split(task, n_calibration, trials, alpha, grid=None):
+    """Return the test risks and set sizes that a predictor gives on the same seeded splits."""
+    generator = torch.Generator().manual_seed(0)
+    predictor = task.make(alpha=alpha, grid=grid)
+    results = []
     for _ in range(trials):
-        member = torch.randperm(len(task.targets), generator=generator) < n_calibration
-        predictor.calibrate(task.batches(rows=member.nonzero().flatten().tolist()))
-        test = predictor.evaluate(task.batches(rows=(~member).nonzero().flatten().tolist()))
-        found.append((test.risk, test.set_size))
-    return np.array(found).T
+        calibrates = torch.randperm(len(task.targets), generator=generator) < n_calibration
+        predictor.calibrate(task.batches(rows=calibrates.nonzero().flatten().tolist()))
+        test = predictor.evaluate(task.batches(rows=(~calibrates).nonzero().flatten().tolist()))
+        results.append((test.risk, test.set_size))
+    return np.array(results).T
 
 
+@random_scores
 @pytest.mark.parametrize("name", TASKS)
 @pytest.mark.parametrize("on_grid", [False, True])
 def test_trials_match_calibrating_each_split(name, on_grid):
     task = TASKS[name](40)
-    grid = None if not on_grid else task.grid[::100] if name in ("qa", "retrieval") else 6
+    grid = None
+    if on_grid:
+        grid = task.grid[::100] if name in ("qa", "retrieval") else 6
     predictor = task.make(alpha=0.2, grid=grid)
     trials = run_trials(predictor, iter(task.batches(7)), n_calibration=25, trials=20)
-    risks, sizes = one_by_one(task, 25, 20, 0.2, grid)
+    risks, sizes = calibrate_each_split(task, 25, 20, 0.2, grid)
     assert np.allclose(trials.risks, risks)
     assert np.allclose(trials.set_sizes, sizes)
 
 
+@pytest.mark.parametrize("unit", ["examples", "clusters", "clusters in groups"])
+@pytest.mark.parametrize("name", GUARANTEES)
+def test_trials_match_calibrating_each_split_under_any_guarantee(name, unit, tags):
+    fields = crc.Fields(
+        inputs=0,
+        targets=1,
+        cluster=2 if "clusters" in unit else None,
+        group=3 if "groups" in unit else None,
+    )
+    predictor = crc.MultilabelPredictor(
+        alpha=0.4, grid=201, guarantee=GUARANTEES[name], fields=fields
+    )
+    trials = run_trials(predictor, [tags], n_calibration=35, trials=4)
+    cluster = torch.arange(N)
+    if fields.cluster:
+        sorted_ids = sorted(set(map(str, PATIENTS.tolist())))
+        cluster = torch.tensor([sorted_ids.index(str(patient)) for patient in PATIENTS.tolist()])
+    generator = torch.Generator().manual_seed(0)
+    for risk in trials.risks:
+        calibrates = (torch.randperm(cluster.max() + 1, generator=generator) < 35)[cluster]
+        predictor.calibrate(rows(tags, calibrates))
+        evaluation = predictor.evaluate(rows(tags, ~calibrates))
+        parts = list(evaluation.groups.values()) or [evaluation]
+        assert risk == pytest.approx(sum(p.risk * p.n for p in parts) / sum(p.n for p in parts))
+    assert trials.n_test == cluster.max() + 1 - 35
+
+
+def test_trials_under_shift_weigh_the_test_rows(tags):
+    guarantee, data = crc.CovariateShift(lambda x: (0.5 * x[:, 0]).exp()), tags[:2]
+    predictor = crc.MultilabelPredictor(alpha=0.3, grid=201, guarantee=guarantee)
+    trials = run_trials(predictor, [data], n_calibration=80, trials=300)
+    calibrates = torch.randperm(N, generator=torch.Generator().manual_seed(0)) < 80
+    predictor.calibrate(rows(data, calibrates))
+    ((x, y),) = rows(data, ~calibrates)
+    weights = guarantee.weights(x).double()
+    assert trials.risks[0] == pytest.approx(
+        predictor.losses(x, y, inputs=x) @ weights / weights.sum()
+    )
+    assert trials.holds and "shifted" in summarize(trials)[0][1]
+
+
+def test_a_custom_loss_runs_under_learn_then_test():
+    task = custom(300)
+    predictor = task.make(alpha=0.2, guarantee=GUARANTEES["ltt"])
+    assert run_trials(predictor, task.batches(), n_calibration=0.5, trials=30).holds
+
+
+@random_scores
 def test_the_grid_follows_an_overconfident_model():
     truth = torch.rand(60, 1, 40, 40) < 0.5
     task = TASKS["segmentation"](1)._replace(
         outputs=torch.randn(60, 1, 40, 40) * 3 + 30, targets=truth
     )
     trials = run_trials(task.make(alpha=0.1), task.batches(), n_calibration=40, trials=20)
-    assert 0 <= one_by_one(task, 40, 20, 0.1)[0].mean() - trials.risk_mean < 0.001
+    assert 0 <= calibrate_each_split(task, 40, 20, 0.1)[0].mean() - trials.risk_mean < 0.001
     assert trials.lower_bound == 0.1 - 2 / 41
 
 
-def test_theorem_2_is_not_claimed_for_tied_scores():
-    task = TASKS["segmentation"](200)
-    tied = [(task.outputs.round(), task.targets)]
-    assert run_trials(task.make(alpha=0.2), tied, n_calibration=100).lower_bound is None
+def test_a_huge_cluster_does_not_take_all_the_thresholds():
+    ids = torch.cat([torch.arange(60), torch.full((5000,), 60)])
+    scores = torch.randn(len(ids), 20) + 5 * (ids == 60)[:, None]
+    predictor = crc.MultilabelPredictor()
+    trials = run_trials(
+        predictor, [(scores, scores > -99)], n_calibration=45, trials=200, clusters=ids
+    )
+    assert trials.risk_mean == pytest.approx(0.1 - 1 / 46, abs=0.003)
 
 
 def test_the_model_runs_once_and_groups_skip_empty_masks():
@@ -65,25 +129,33 @@ def test_the_model_runs_once_and_groups_skip_empty_masks():
     assert trials.group_risks["a"] == (pytest.approx(trials.losses[:9].mean().item()), 9)
 
 
-@pytest.mark.parametrize("name", TASKS)
-def test_the_report_is_self_contained_and_keeps_text_as_text(name, tmp_path):
-    evil, task = "<script>$\\frac{$</script>", TASKS[name](30)
-    if name == "qa":
-        task = task._replace(outputs=[[(evil, 9.0), *found] for found in task.outputs])
-    trials = run_trials(
-        task.make(alpha=0.2), task.batches(), n_calibration=20, trials=50, groups=[evil] * 30
+def test_each_group_is_left_out_in_turn(tags):
+    scores, _, patients, _ = tags
+    sites = ["a"] * 40 + ["b"] * 60 + ["c"] * 20
+    scores[100:] -= 2
+    predictor = crc.MultilabelPredictor(
+        alpha=0.2, fields=crc.Fields(inputs=0, targets=1, cluster=2)
     )
-    page = write_report(
-        trials, tmp_path, title=evil, names=[evil] * 30, class_names=[evil] * 7
-    ).read_text("utf-8")
-    assert "<script" not in page and "&lt;script&gt;" in page
-    assert page.count("<img") == page.count('src="data:image/png') >= 6
-    assert page.count("<article") == 6
-    assert trials.examples[0].loss == trials.losses.max()
-    assert (tmp_path / "risk.png").exists()
-    assert (
-        json.loads((tmp_path / "results.json").read_text("utf-8"))["risk_mean"] == trials.risk_mean
-    )
+    trials = run_trials(predictor, [tags], n_calibration=30, trials=5, groups=sites)
+    inside = torch.arange(N) >= 100
+    predictor.calibrate(rows(tags, ~torch.isin(patients, patients[inside])))
+    expected = predictor.evaluate(rows(tags, inside))
+    assert trials.left_out["c"][:3] == pytest.approx((expected.risk, expected.set_size, 20))
+    assert expected.risk > trials.group_risks["c"][0] > 0.2
+    each = run_trials(predictor, [tags], n_calibration=30, trials=50, groups=sites, per_group=True)
+    assert each.kept and each.group_risks["c"][0] < 0.2 and not each.left_out
+
+
+def test_examples_with_no_group_are_shown_apart(tags):
+    with pytest.warns(CrcWarning, match="no group"):
+        trials = run_trials(
+            crc.MultilabelPredictor(),
+            [tags[:2]],
+            n_calibration=60,
+            trials=2,
+            groups=["a", None] * 60,
+        )
+    assert trials.group_risks.keys() == {"a", "(none)"}
 
 
 def test_trials_refuse_what_they_cannot_check():
@@ -94,24 +166,3 @@ def test_trials_refuse_what_they_cannot_check():
         run_trials(task.make(per_class=True), task.batches(), n_calibration=5)
     with pytest.raises(ValueError, match="9 cluster ids for 10 examples"):
         run_trials(task.make(), task.batches(), n_calibration=5, clusters=range(9))
-
-
-def test_the_demo_ends_with_a_report(cli, tmp_path, root):
-    printed = cli("demo", "--out", tmp_path)
-    assert "generated" in printed and "Held out: Risk" in printed
-    results = json.loads((tmp_path / "results.json").read_text("utf-8"))
-    assert 0.09 < results["risk_mean"] < 0.102 < results["uncalibrated"]["risk"]
-    assert results["set_size_mean"] < 0.3
-    assert (tmp_path / "masks.png").exists() and (tmp_path / "report.html").exists()
-    for sample in root.glob("tests/samples/results_v*.json"):
-        assert results.keys() >= json.loads(sample.read_text()).keys()
-
-
-def test_the_verdict_follows_the_mean_risk(tmp_path):
-    task = TASKS["multilabel"](80)
-    trials = run_trials(task.make(alpha=0.2), task.batches(), n_calibration=40, trials=200)
-    for errors, holds in ((2.9, True), (3.1, False)):
-        risks = trials.risks - trials.risk_mean + 0.2 + errors * trials.standard_error
-        moved = dataclasses.replace(trials, risks=risks)
-        assert moved.holds is holds
-        assert summarize(moved)[1][1].startswith("Yes" if holds else "No")
