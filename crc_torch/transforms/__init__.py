@@ -27,6 +27,7 @@ __all__ = [
 Plain = Smooth | DivideByTotal | CumulativeShare | Custom
 Transform = Plain | Learned | Distinct | PerLeaf
 
+# These are the names in calibration files, in configs and on the command line.
 _BUILT_IN: dict[str, Any] = {
     "smooth": Smooth,
     "divide-by-total": DivideByTotal,
@@ -39,13 +40,14 @@ _BUILT_IN: dict[str, Any] = {
 
 
 def describe(transform: Transform | None) -> dict[str, Any] | None:
-    """What a calibration records of ``transform``."""
+    """Return what a calibration records of ``transform``: its name and its options."""
     if transform is None:
         return None
     if isinstance(transform, Custom):
         return {"name": "custom", "label": transform.label}
-    for name, kind in _BUILT_IN.items():
-        if type(transform) is kind:
+    for name, transform_class in _BUILT_IN.items():
+        # A subclass may score differently, so it cannot go under its parent's name.
+        if type(transform) is transform_class:
             return {"name": name, **asdict(transform)}
     raise ValueError(
         "A calibration must record its transform: wrap yours as "
@@ -54,7 +56,7 @@ def describe(transform: Transform | None) -> dict[str, Any] | None:
 
 
 def rebuild(description: dict[str, Any] | None) -> Transform | None:
-    """The built-in transform that ``description`` names."""
+    """Return the built-in transform that ``description`` names. This inverts :func:`describe`."""
     if description is None:
         return None
     options = dict(description)
@@ -65,10 +67,19 @@ def rebuild(description: dict[str, Any] | None) -> Transform | None:
         )
     if name not in _BUILT_IN:
         raise ValueError(f"The transform must be one of {', '.join(_BUILT_IN)}; got {name!r}.")
+    transform_class = _BUILT_IN[name]
     try:
-        transform: Transform = _BUILT_IN[name](**options)
+        transform: Transform = transform_class(**options)
     except TypeError:
-        numbers = " and ".join(field.name for field in fields(_BUILT_IN[name]))
-        takes = f"the number{'s' * (' ' in numbers)} {numbers}" if numbers else "no options"
-        raise ValueError(f"The transform {name} takes {takes}; got {options}.") from None
+        accepted = _options_in_words(transform_class)
+        raise ValueError(f"The transform {name} takes {accepted}; got {options}.") from None
     return transform
+
+
+def _options_in_words(transform_class: Any) -> str:
+    names = [field.name for field in fields(transform_class)]
+    if not names:
+        return "no options"
+    if len(names) == 1:
+        return f"the number {names[0]}"
+    return f"the numbers {' and '.join(names)}"

@@ -1,67 +1,130 @@
-"""What the learned score sees of each pixel. None of it depends on the map's size or subject."""
+"""The features of each pixel, from which the learned score is computed.
+
+None of them depends on the size or the subject of the map, so one fit serves maps of any size. A
+map has one, two or three spatial axes.
+"""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-# The side of the small copy of a map, by its number of axes, and blurs as shares of that side.
-_SIDES = {1: 96, 2: 96, 3: 32}
-_BLURS = (1 / 96, 4 / 96, 16 / 96)
-_MODES = {1: "linear", 2: "bilinear", 3: "trilinear"}
-COUNT = 8
+N_FEATURES = 8
+
+# Blurs and averages are taken on a thumbnail of the map. This is its side, by the number of axes.
+_THUMBNAIL_SIDE = {1: 96, 2: 96, 3: 32}
+_INTERPOLATION = {1: "linear", 2: "bilinear", 3: "trilinear"}
+# The standard deviation of each blur, as a share of the side.
+_BLUR_SIGMAS = (1 / 96, 4 / 96, 16 / 96)
+
+# These keep the logarithms finite. Stored weights were fitted with them, so they must not change.
+_PIXEL_MARGIN = 1e-3
+_BLUR_MARGIN = 1e-4
+_EPSILON = 1e-6
+_JUST_BEYOND_EDGE = 0.51
 
 
-def features(maps: Tensor) -> Tensor:
-    """(N, COUNT, …) from (N, …) probabilities.
+def pixel_features(maps: Tensor) -> Tensor:
+    """Compute (N, N_FEATURES, …) features from (N, …) probabilities.
 
-    They are the logit; the logits of three blurs; the map's mean, and how unsure it is; and the
-    distances from the centre and from the edge.
+    In order, the features of a pixel are:
+
+    - its logit;
+    - the log of the map's mean;
+    - the log of the map's uncertainty, which is the mean of p (1 − p) over the mean of p;
+    - its squared distance from the centre;
+    - the log of its distance from the nearest edge;
+    - the logits of three blurs of the map, from the finest to the widest.
     """
-    size, axes = maps.shape[1:], tuple(range(1, maps.ndim))
-    small = _mixed(maps, [_averaging(n, _SIDES[len(size)], maps) for n in size])
-    blurs = [_mixed(small, [_blurring(share, small)] * len(size)) for share in _BLURS]
-    near = F.interpolate(_logit(torch.stack(blurs, 1), 1e-4), size=size, mode=_MODES[len(size)])
-    mean = small.mean(axes, keepdim=True) + 1e-6
-    unsure = (small * (1 - small)).mean(axes, keepdim=True) / mean + 1e-6
-    offsets = [
-        (_centres(n, maps) - 0.5).abs().view(-1, *[1] * (len(size) - 1 - axis))
-        for axis, n in enumerate(size)
-    ]
-    centre, edge = offsets[0] ** 2, (0.51 - offsets[0]).log()
+    thumbnails = _thumbnails(maps)
+    blurred_logits = _blurred_logits(thumbnails, maps.shape[1:])
+
+    spatial_axes = tuple(range(1, maps.ndim))
+    mean = thumbnails.mean(spatial_axes, keepdim=True) + _EPSILON
+    mean_variance = (thumbnails * (1 - thumbnails)).mean(spatial_axes, keepdim=True)
+    uncertainty = mean_variance / mean + _EPSILON
+    from_centre, from_edge = _position_features(maps)
+
+    features = [_logit(maps, _PIXEL_MARGIN), mean.log(), uncertainty.log(), from_centre, from_edge]
+    channels = [feature.expand_as(maps)[:, None] for feature in features]
+    return torch.cat([*channels, blurred_logits], 1)
+
+
+def _thumbnails(maps: Tensor) -> Tensor:
+    """Resize (N, …) maps to a fixed side, by averaging over the area of each new cell."""
+    size = maps.shape[1:]
+    side = _THUMBNAIL_SIDE[len(size)]
+    return _multiply_each_axis(maps, [_resizing_matrix(length, side, maps) for length in size])
+
+
+def _blurred_logits(thumbnails: Tensor, size: torch.Size) -> Tensor:
+    """Return the logits of each blur of the thumbnails at the maps' size, as (N, blurs, *size)."""
+    n_axes = len(size)
+    blurs = []
+    for sigma in _BLUR_SIGMAS:
+        matrix = _blurring_matrix(sigma, thumbnails)
+        blurs.append(_multiply_each_axis(thumbnails, [matrix] * n_axes))
+    logits = _logit(torch.stack(blurs, 1), _BLUR_MARGIN)
+    return F.interpolate(logits, size=size, mode=_INTERPOLATION[n_axes])
+
+
+def _position_features(maps: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each pixel's squared distance from the centre, and log distance from the edge.
+
+    Each side of the map counts as 1. Both results have the shape of one map.
+    """
+    size = maps.shape[1:]
+    offsets = []
+    for axis, length in enumerate(size):
+        offset = (_cell_centres(length, maps) - 0.5).abs()
+        later_axes = [1] * (len(size) - 1 - axis)
+        offsets.append(offset.view(-1, *later_axes))
+
+    from_centre = offsets[0] ** 2
+    from_edge = (_JUST_BEYOND_EDGE - offsets[0]).log()
     for offset in offsets[1:]:
-        centre, edge = centre + offset**2, edge.minimum((0.51 - offset).log())
-    own = (_logit(maps, 1e-3), mean.log(), unsure.log(), centre, edge)
-    return torch.cat([*(x.expand_as(maps)[:, None] for x in own), near], 1)
+        from_centre = from_centre + offset**2
+        from_edge = from_edge.minimum((_JUST_BEYOND_EDGE - offset).log())
+    return from_centre, from_edge
 
 
 def _logit(probabilities: Tensor, margin: float) -> Tensor:
-    kept = probabilities.clamp(margin, 1 - margin)
-    return (kept / (1 - kept)).log()
+    clamped = probabilities.clamp(margin, 1 - margin)
+    return (clamped / (1 - clamped)).log()
 
 
-def _centres(n: int, like: Tensor) -> Tensor:
+def _cell_centres(n: int, like: Tensor) -> Tensor:
+    """Return the (n,) centres of n equal cells between 0 and 1."""
     return (torch.arange(n, device=like.device, dtype=like.dtype) + 0.5) / n
 
 
-def _averaging(old: int, new: int, like: Tensor) -> Tensor:
-    """(old, new): the share of each new cell that each old one covers."""
-    mine, theirs = (
-        torch.arange(n + 1, device=like.device, dtype=like.dtype) / n for n in (old, new)
-    )
-    overlap = mine[1:, None].minimum(theirs[1:]) - mine[:-1, None].maximum(theirs[:-1])
-    return overlap.clamp_min(0) * new
+def _cell_edges(n: int, like: Tensor) -> Tensor:
+    """Return the (n + 1,) edges of n equal cells between 0 and 1."""
+    return torch.arange(n + 1, device=like.device, dtype=like.dtype) / n
 
 
-def _blurring(sigma: float, like: Tensor) -> Tensor:
-    centres = _centres(like.shape[-1], like)
-    distance = ((centres[:, None] - centres) / sigma) ** 2
-    # Far taps are cut, since denormal numbers are slow.
-    taps = (-0.5 * distance.clamp(max=40)).exp().where(distance < 25, 0)
-    return taps / taps.sum(0)
+def _resizing_matrix(n_old: int, n_new: int, like: Tensor) -> Tensor:
+    """Return the share of each new cell that each old cell covers, as (n_old, n_new)."""
+    old_edges = _cell_edges(n_old, like)
+    new_edges = _cell_edges(n_new, like)
+    overlap_end = old_edges[1:, None].minimum(new_edges[1:])
+    overlap_start = old_edges[:-1, None].maximum(new_edges[:-1])
+    return (overlap_end - overlap_start).clamp_min(0) * n_new
 
 
-def _mixed(maps: Tensor, matrices: list[Tensor]) -> Tensor:
-    """Each spatial axis times its matrix."""
+def _blurring_matrix(sigma: float, thumbnails: Tensor) -> Tensor:
+    """Return the (side, side) weights of a Gaussian blur, in which each column sums to 1."""
+    centres = _cell_centres(thumbnails.shape[-1], thumbnails)
+    squared_sigmas = ((centres[:, None] - centres) / sigma) ** 2
+    # Denormal numbers are slow. The clamp keeps exp from making any, and the weights beyond 5σ are
+    # dropped so that products make none.
+    gaussian = (-0.5 * squared_sigmas.clamp(max=40)).exp()
+    weights = gaussian.where(squared_sigmas < 5**2, 0)
+    return weights / weights.sum(0)
+
+
+def _multiply_each_axis(maps: Tensor, matrices: list[Tensor]) -> Tensor:
+    """Multiply each spatial axis of (N, …) ``maps`` by its own (old, new) matrix."""
+    # Each turn takes the last axis and moves it to the front, so the axes end in their old order.
     for matrix in reversed(matrices):
         maps = (maps @ matrix).movedim(-1, 1)
     return maps

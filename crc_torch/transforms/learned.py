@@ -1,32 +1,55 @@
-"""A score for pixels that is fitted to a part of the held-out masks."""
+"""A score for pixels that is fitted to a part of the held-out masks.
+
+:class:`Learned` is the option that a user passes, and holds no weights. During calibration,
+:func:`draw` samples pixels from each example that is set aside, and :func:`fit` trains a small
+network on their features. :class:`Fitted` then scores maps with that network.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..tensors import is_traced, move, nearest
-from .features import COUNT, features
+from .features import N_FEATURES, pixel_features
 from .maps import CumulativeShare
 
-_TRUE, _ANY = 64, 128  # the pixels that one example gives: of its mask, and of its whole frame
-_UNITS, _STEPS, _BATCH, _RATE = 16, 300, 1024, 0.02
-_SHAPES = {"hidden": (_UNITS, COUNT), "bias": (_UNITS,), "output": (_UNITS,), "skip": (COUNT,)}
-_PIXELS = 2**22  # that a device scores at once
+# An example gives this many pixels from inside its mask, and this many from anywhere in its image.
+_N_MASK_PIXELS = 64
+_N_IMAGE_PIXELS = 128
+
+_N_HIDDEN = 16
+# The keys are those in a calibration file, in the order of the fields of _Network.
+_WEIGHT_SHAPES = {
+    "hidden": (_N_HIDDEN, N_FEATURES),
+    "bias": (_N_HIDDEN,),
+    "output": (_N_HIDDEN,),
+    "skip": (N_FEATURES,),
+}
+
+_TRAINING_STEPS = 300
+_BATCH_SIZE = 1024
+_LEARNING_RATE = 0.02
+_INITIAL_WEIGHT_RANGE = 0.3
+# A feature that hardly varies is not scaled up by more than the inverse of this.
+_MIN_FEATURE_STD = 1e-2
+
+# A device scores about this many pixels at once.
+_PIXELS_PER_CHUNK = 2**22
 
 
 @dataclass(frozen=True, kw_only=True)
 class Learned:
-    """For masks: rank pixels by the share of its mask that each is expected to hold.
+    """For masks: ranks pixels by the share of its mask that each is expected to hold.
 
     That ranking gives the smallest masks for the share missed. ``calibrate`` fits it on a third of
-    the examples, or of their clusters, and calibrates on the rest alone.
-    The weights belong to the calibration, so one ``Learned()`` can serve many predictors.
+    the examples, or of their clusters, and calibrates on the rest alone. The weights belong to the
+    calibration, so one ``Learned()`` can serve many predictors.
 
     Args:
         seed: Chooses the third, and seeds the fit.
@@ -41,19 +64,22 @@ class Learned:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        whole = isinstance(self.seed, Integral) or float(self.seed).is_integer()
-        if not (whole and 0 <= self.seed < 2**32):
+        is_whole = isinstance(self.seed, Integral) or float(self.seed).is_integer()
+        if not (is_whole and 0 <= self.seed < 2**32):
             raise ValueError(f"seed must be a whole number from 0 to 2³² − 1; got {self.seed}.")
         object.__setattr__(self, "seed", int(self.seed))
 
     def finish(self, density: Tensor) -> Tensor:
-        """Scores in [0, 1], from each pixel's expected share of the mask over an even share."""
+        """Turn (N, pixels) densities into scores in [0, 1].
+
+        A pixel's density is its expected share of the mask, divided by 1 / pixels.
+        """
         return density / (1 + density)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Even(Learned):
-    """:class:`Learned`, and then :class:`CumulativeShare`, for a more even loss across sources.
+    """Follows :class:`Learned` by :class:`CumulativeShare`, for a more even loss across sources.
 
     Args:
         seed: As for :class:`Learned`.
@@ -65,103 +91,194 @@ class Even(Learned):
         return CumulativeShare()(density)
 
 
+class _Network(NamedTuple):
+    """The weights of the network output · relu(hidden · x + bias) + skip · x."""
+
+    hidden: Tensor
+    bias: Tensor
+    output: Tensor
+    skip: Tensor
+
+
+def _forward(network: _Network, features: Tensor) -> Tensor:
+    """Compute (N, pixels) logits from (N, N_FEATURES, pixels) features."""
+    n = features.shape[0]
+    hidden_weights = network.hidden.expand(n, -1, -1)
+    activations = torch.baddbmm(network.bias[:, None], hidden_weights, features).relu_()
+    through_hidden = network.output.expand(n, 1, -1) @ activations
+    through_skip = network.skip.expand(n, 1, -1) @ features
+    return (through_hidden + through_skip)[:, 0]
+
+
 class Fitted:
-    """The weights of a :class:`Learned` score. ``background`` is a channel that keeps its own."""
+    """A :class:`Learned` transform with its weights, which can score maps.
+
+    Pickles hold this class's module and the names of its attributes, so those must not change.
+
+    Args:
+        numbers: The weights as nested lists, from :func:`fit` or from a calibration file.
+        background: The channel, if any, that keeps its probabilities as its scores.
+    """
 
     def __init__(self, transform: Learned, numbers: Any, background: int | None) -> None:
-        try:
-            weights = [
-                torch.tensor(numbers[key], dtype=torch.float32, device="cpu") for key in _SHAPES
-            ]
-            sound = [tuple(w.shape) for w in weights] == list(_SHAPES.values())
-        except (LookupError, TypeError, ValueError):
-            sound = False
-        if not sound or not all(w.isfinite().all() for w in weights):
-            raise ValueError("The calibration's fitted weights are missing or damaged.")
-        self.numbers, self._transform, self._background = numbers, transform, background
-        self._weights = torch.cat([w.flatten() for w in weights])
+        self.numbers = numbers
+        self._transform = transform
+        self._background = background
+        # As one vector, the weights reach a device in one copy.
+        self._weights = torch.cat([weight.flatten() for weight in _read_weights(numbers)])
 
     def arguments(self) -> tuple[Learned, Any, int | None]:
         """Return what it was built from."""
         return self._transform, self.numbers, self._background
 
     def __call__(self, probabilities: Tensor) -> Tensor:
-        """Scores of the same shape, (N, channels, …)."""
+        """Turn (N, channels, …) probabilities into scores of the same shape."""
         weights = move(self._weights, probabilities.device).to(probabilities.dtype)
+        network = _unflatten_weights(weights)
         with torch.autocast(probabilities.device.type, enabled=False):
             if is_traced() or not len(probabilities):
-                return self._scores(probabilities, weights)
-            # On the CPU, one at a time: products round by their size, and it stays in the cache.
-            size = 1 if probabilities.is_cpu else max(1, _PIXELS // probabilities[0].numel())
-            return torch.cat(
-                [self._scores(x.contiguous(), weights) for x in probabilities.split(size)]
-            )
+                return self._score(probabilities, network)
+            chunks = probabilities.split(_examples_per_chunk(probabilities))
+            return torch.cat([self._score(chunk.contiguous(), network) for chunk in chunks])
 
-    def _scores(self, probabilities: Tensor, weights: Tensor) -> Tensor:
-        k, maps = self._background, probabilities
-        if k is not None:
-            maps = torch.cat([maps[:, :k], maps[:, k + 1 :]], 1)
-        parts = weights.split([math.prod(shape) for shape in _SHAPES.values()])
-        network = [part.view(shape) for part, shape in zip(parts, _SHAPES.values(), strict=True)]
-        logits = _network(features(maps.flatten(0, 1)).flatten(2), *network)
-        logits = logits.reshape(maps.shape[0], -1)
-        scores = self._transform.finish(logits.softmax(1) * logits.shape[1]).view(maps.shape)
+    def _score(self, probabilities: Tensor, network: _Network) -> Tensor:
+        k = self._background
         if k is None:
-            return scores
+            return self._score_foreground(probabilities, network)
+        foreground = torch.cat([probabilities[:, :k], probabilities[:, k + 1 :]], 1)
+        scores = self._score_foreground(foreground, network)
         return torch.cat([scores[:, :k], probabilities[:, k : k + 1], scores[:, k:]], 1)
 
+    def _score_foreground(self, maps: Tensor, network: _Network) -> Tensor:
+        # The network sees each channel as a map of its own.
+        logits_by_channel = _forward(network, pixel_features(maps.flatten(0, 1)).flatten(2))
+        # The pixels of all of an example's channels share its one mask.
+        logits = logits_by_channel.reshape(maps.shape[0], -1)
+        density = logits.softmax(1) * logits.shape[1]
+        return self._transform.finish(density).view(maps.shape)
 
-def _network(inputs: Tensor, hidden: Tensor, bias: Tensor, output: Tensor, skip: Tensor) -> Tensor:
-    """(N, pixels) from (N, COUNT, pixels)."""
-    n = inputs.shape[0]
-    units = torch.baddbmm(bias[:, None], hidden.expand(n, -1, -1), inputs).relu_()
-    return (output.expand(n, 1, -1) @ units + skip.expand(n, 1, -1) @ inputs)[:, 0]
+
+def _examples_per_chunk(probabilities: Tensor) -> int:
+    if probabilities.is_cpu:
+        # A matrix product rounds differently by its size, and one example stays in the cache.
+        return 1
+    return max(1, _PIXELS_PER_CHUNK // probabilities[0].numel())
+
+
+def _read_weights(numbers: Any) -> list[Tensor]:
+    """Turn stored weights into float32 tensors, which must be finite and of the right shapes."""
+    message = "The calibration's fitted weights are missing or damaged."
+    weights = []
+    for name, shape in _WEIGHT_SHAPES.items():
+        try:
+            weight = torch.tensor(numbers[name], dtype=torch.float32, device="cpu")
+        except (LookupError, TypeError, ValueError):
+            raise ValueError(message) from None
+        if weight.shape != shape or not weight.isfinite().all():
+            raise ValueError(message)
+        weights.append(weight)
+    return weights
+
+
+def _unflatten_weights(vector: Tensor) -> _Network:
+    shapes = list(_WEIGHT_SHAPES.values())
+    parts = vector.split([math.prod(shape) for shape in shapes])
+    return _Network(*[part.view(shape) for part, shape in zip(parts, shapes, strict=True)])
 
 
 def draw(maps: Tensor, truth: Tensor, seed: int) -> Tensor:
-    """(COUNT, true pixels and then any), from one example's (channels, …) maps and bool mask."""
-    generator, flat = torch.Generator().manual_seed(seed), truth.flatten().cpu()
-    true = flat.nonzero()[:, 0]
-    places = torch.cat(
-        [
-            true[torch.randint(len(true), (_TRUE,), generator=generator)],
-            torch.randint(len(flat), (_ANY,), generator=generator),
-        ]
-    )
-    channel, *at = torch.unravel_index(places, truth.shape)
-    at = [nearest(i, m, n) for i, n, m in zip(at, maps.shape[1:], truth.shape[1:], strict=True)]
+    """Sample pixels of one example, and return their features for :func:`fit`.
+
+    Args:
+        maps: (channels, …), the example's probabilities.
+        truth: (channels, …), its bool mask, which is not empty. Its size may differ from the maps'.
+
+    Returns:
+        (N_FEATURES, _N_MASK_PIXELS + _N_IMAGE_PIXELS) on the CPU, with the mask's pixels first.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    is_true = truth.flatten().cpu()
+    true_pixels = is_true.nonzero()[:, 0]
+    choices = torch.randint(len(true_pixels), (_N_MASK_PIXELS,), generator=generator)
+    image_pixels = torch.randint(len(is_true), (_N_IMAGE_PIXELS,), generator=generator)
+    pixels = torch.cat([true_pixels[choices], image_pixels])
+
+    channels, *mask_coordinates = torch.unravel_index(pixels, truth.shape)
+    index = [move(channels, maps.device)]
+    for coordinates, mask_length, map_length in zip(
+        mask_coordinates, truth.shape[1:], maps.shape[1:], strict=True
+    ):
+        index.append(move(nearest(coordinates, mask_length, map_length), maps.device))
+
     with torch.autocast(maps.device.type, enabled=False):
-        found = features(maps.contiguous()).movedim(1, -1)
-    return found[tuple(move(i, maps.device) for i in (channel, *at))].T.float().cpu()
+        features_last = pixel_features(maps.contiguous()).movedim(1, -1)
+    return features_last[tuple(index)].T.float().cpu()
 
 
 def fit(drawn: Sequence[Tensor], seed: int) -> dict[str, Any]:
-    """Plain weights, under which the network tells each mask's pixels from its whole frame's.
+    """Train the network to tell the pixels of a mask from those of its whole image.
 
-    The odds of that are the mask's density over an even one, E[y / |Y|] times the frame.
+    The odds of that classifier are the density that :class:`Learned` ranks by: E[y / |Y|] times
+    the number of pixels, where y is a pixel's label and |Y| is the size of the mask.
+
+    Args:
+        drawn: The result of :func:`draw` for each example.
+
+    Returns:
+        The weights by name, as nested lists that JSON can hold.
     """
+    # The caller may have turned gradients off, or autocast on.
     with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
-        generator, inputs = torch.Generator().manual_seed(seed), torch.stack(list(drawn), 1)
-        mean, spread = inputs.mean((1, 2)), inputs.std((1, 2)).clamp_min(1e-2)
-        inputs = (inputs - mean[:, None, None]) / spread[:, None, None]
-        true, others = (side.flatten(1) for side in inputs.split([_TRUE, _ANY], 2))
-        weights = [
-            torch.empty(shape, dtype=torch.float32).uniform_(-0.3, 0.3, generator=generator)
-            for shape in (*_SHAPES.values(), ())
-        ]
-        optimizer = torch.optim.AdamW([w.requires_grad_() for w in weights], lr=_RATE)
-        labels = (torch.arange(_BATCH) < _BATCH // 2).float()
-        for step in range(_STEPS):
-            optimizer.param_groups[0]["lr"] = _RATE * (1 - step / _STEPS)
-            batch = [
-                x[:, torch.randint(x.shape[1], (_BATCH // 2,), generator=generator)]
-                for x in (true, others)
-            ]
-            logits = _network(torch.cat(batch, 1)[None], *weights[:4])[0] + weights[4]
-            optimizer.zero_grad()
-            F.binary_cross_entropy_with_logits(logits, labels).backward()
-            optimizer.step()
-        hidden, bias, output, skip, _ = (w.detach() for w in weights)
-        # The standardising goes into the weights. A softmax has no use for what is constant.
-        folded = hidden / spread, bias - hidden @ (mean / spread), output, skip / spread
-    return {key: w.tolist() for key, w in zip(_SHAPES, folded, strict=True)}
+        features = torch.stack(list(drawn), 1)  # (N_FEATURES, examples, pixels)
+        mean = features.mean((1, 2))
+        std = features.std((1, 2)).clamp_min(_MIN_FEATURE_STD)
+        standardized = (features - mean[:, None, None]) / std[:, None, None]
+        of_masks, of_images = standardized.split([_N_MASK_PIXELS, _N_IMAGE_PIXELS], 2)
+        trained = _train(of_masks.flatten(1), of_images.flatten(1), seed)
+        network = _absorb_standardization(trained, mean, std)
+    return {name: weight.tolist() for name, weight in network._asdict().items()}
+
+
+def _train(mask_features: Tensor, image_features: Tensor, seed: int) -> _Network:
+    """Train a classifier of the two kinds of pixel, each given as (N_FEATURES, pixels)."""
+    generator = torch.Generator().manual_seed(seed)
+    network = _Network(*[_initial_weight(shape, generator) for shape in _WEIGHT_SHAPES.values()])
+    # Only training needs an intercept, since the softmax over the pixels ignores a constant.
+    intercept = _initial_weight((), generator)
+    optimizer = torch.optim.AdamW([*network, intercept], lr=_LEARNING_RATE)
+
+    half = _BATCH_SIZE // 2
+    labels = (torch.arange(_BATCH_SIZE) < half).float()
+    for step in range(_TRAINING_STEPS):
+        optimizer.param_groups[0]["lr"] = _LEARNING_RATE * (1 - step / _TRAINING_STEPS)
+        positives = _sample_columns(mask_features, half, generator)
+        negatives = _sample_columns(image_features, half, generator)
+        batch = torch.cat([positives, negatives], 1)
+        logits = _forward(network, batch[None])[0] + intercept
+        optimizer.zero_grad()
+        F.binary_cross_entropy_with_logits(logits, labels).backward()
+        optimizer.step()
+    return _Network(*[weight.detach() for weight in network])
+
+
+def _initial_weight(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    weight = torch.empty(shape, dtype=torch.float32)
+    weight.uniform_(-_INITIAL_WEIGHT_RANGE, _INITIAL_WEIGHT_RANGE, generator=generator)
+    return weight.requires_grad_()
+
+
+def _sample_columns(features: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    return features[:, torch.randint(features.shape[1], (n,), generator=generator)]
+
+
+def _absorb_standardization(network: _Network, mean: Tensor, std: Tensor) -> _Network:
+    """Return weights that do to raw features what ``network`` does to standardised ones.
+
+    The logits differ by a constant from the skip connection, which the softmax ignores.
+    """
+    return _Network(
+        hidden=network.hidden / std,
+        bias=network.bias - network.hidden @ (mean / std),
+        output=network.output,
+        skip=network.skip / std,
+    )

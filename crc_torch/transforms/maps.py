@@ -1,4 +1,8 @@
-"""Transforms of any map or vector of probabilities."""
+"""Transforms of any map or vector of probabilities.
+
+Each takes (N, classes, …) probabilities, and returns scores in [0, 1] of the same shape. A *map* is
+one channel of one example or, where there are no spatial axes, the example's vector of classes.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,18 +14,21 @@ from torch import Tensor
 
 from ..tensors import is_traced
 
-_CACHED = 2**17
+# This many scores stay in a CPU's cache through all the sums of a blur.
+_SCORES_IN_CACHE = 2**17
+_MAX_SIGMA = 1e4
+_MAX_RADIUS = 1e5
 
 
 @dataclass(frozen=True)
 class Smooth:
     """Gaussian smoothing over the spatial axes, which breaks ties such as a score of exactly 0.
 
-    Edges repeat outward.
+    The pixels at the edges are repeated outward.
 
     Args:
-        sigma: In pixels.
-        radius: Likewise, and 4σ by default.
+        sigma: The standard deviation of the Gaussian, in pixels.
+        radius: How many pixels the kernel reaches to each side. It is 4σ by default.
 
     >>> Smooth(1)(torch.eye(3)[None, None]).min().item() > 0  # (N, classes, H, W)
     True
@@ -32,10 +39,10 @@ class Smooth:
     radius: int | None = None
 
     def __post_init__(self) -> None:
-        if not 0 < self.sigma < 1e4:
+        if not 0 < self.sigma < _MAX_SIGMA:
             raise ValueError(f"sigma must be a positive number of pixels; got {self.sigma}.")
         radius = math.ceil(4 * self.sigma) if self.radius is None else self.radius
-        if not 1 <= radius < 1e5 or radius != int(radius):
+        if not 1 <= radius < _MAX_RADIUS or radius != int(radius):
             raise ValueError(f"radius must be a positive whole number of pixels; got {radius}.")
         object.__setattr__(self, "sigma", float(self.sigma))
         object.__setattr__(self, "radius", int(radius))
@@ -44,68 +51,106 @@ class Smooth:
         if scores.ndim < 3:
             raise ValueError("Smooth needs spatial axes, so it suits segmentation only.")
         if is_traced() or not scores.is_cpu or not scores.numel() or scores.requires_grad:
-            return self._blurred(scores, reuse=False)
-        # A few maps at a time stay in the cache through all the sums.
-        rows = max(1, _CACHED // scores[0].numel())
-        return torch.cat([self._blurred(some, reuse=True) for some in scores.split(rows)])
+            return self._blur(scores, reuse_memory=False)
+        # On the CPU, it is faster to blur a few examples at a time.
+        chunk_size = max(1, _SCORES_IN_CACHE // scores[0].numel())
+        chunks = scores.split(chunk_size)
+        return torch.cat([self._blur(chunk, reuse_memory=True) for chunk in chunks])
 
-    def _blurred(self, scores: Tensor, *, reuse: bool) -> Tensor:
-        radius = self.radius or 0
-        taps = [math.exp(-0.5 * (i / self.sigma) ** 2) for i in range(-radius, radius + 1)]
+    def _blur(self, scores: Tensor, *, reuse_memory: bool) -> Tensor:
+        """Blur along one spatial axis after another.
+
+        This adds shifted copies up, since a convolution rounds differently by batch size and under
+        autocast.
+
+        Args:
+            reuse_memory: Whether to write every term into one tensor, which autograd forbids.
+        """
+        radius = self.radius
+        assert radius is not None  # __post_init__ has filled in the default
+        kernel = _gaussian_kernel(self.sigma, radius)
         for axis in range(2, scores.ndim):
-            size, shape = scores.shape[axis], [-1] * scores.ndim
-            shape[axis] = radius
-            first, last = (scores.narrow(axis, at, 1).expand(shape) for at in (0, size - 1))
-            extended, scores = torch.cat([first, scores, last], axis), torch.zeros_like(scores)
-            # Shifted sums, since a convolution rounds differently by batch size and autocast.
-            term = torch.empty_like(scores) if reuse else None
-            for offset, tap in enumerate(taps):
-                scores += torch.mul(extended.narrow(axis, offset, size), tap / sum(taps), out=term)
+            length = scores.shape[axis]
+            padded = _repeat_edges(scores, axis, radius)
+            scores = torch.zeros_like(scores)
+            term = torch.empty_like(scores) if reuse_memory else None
+            for shift, weight in enumerate(kernel):
+                scores += torch.mul(padded.narrow(axis, shift, length), weight, out=term)
+        # Rounding can take a sum just above 1.
         return scores.clamp(max=1)
+
+
+def _gaussian_kernel(sigma: float, radius: int) -> list[float]:
+    """Return 2 · radius + 1 weights that sum to 1."""
+    heights = [math.exp(-0.5 * (i / sigma) ** 2) for i in range(-radius, radius + 1)]
+    total = sum(heights)
+    return [height / total for height in heights]
+
+
+def _repeat_edges(scores: Tensor, axis: int, width: int) -> Tensor:
+    """Pad ``axis`` with ``width`` copies of its first slice, and as many of its last."""
+    padding_shape = [-1] * scores.ndim
+    padding_shape[axis] = width
+    before = scores.narrow(axis, 0, 1).expand(padding_shape)
+    after = scores.narrow(axis, scores.shape[axis] - 1, 1).expand(padding_shape)
+    return torch.cat([before, scores, after], axis)
 
 
 @dataclass(frozen=True)
 class DivideByTotal:
-    """Each score over its map's total, so that a faint, small finding competes with a large one.
+    """Divides each score by its map's total, so that a faint finding competes with a large one.
 
     >>> DivideByTotal()(torch.tensor([[0.375, 0.125]])).tolist()  # (N, classes, …)
     [[0.75, 0.25]]
     """
 
     def __call__(self, scores: Tensor) -> Tensor:
-        flat = _maps(scores)
-        # A running sum adds in one order, whatever the batch size.
-        total = flat.cumsum(-1)[..., -1:].clamp_min(torch.finfo(flat.dtype).tiny)
-        return (flat / total).clamp(max=1).reshape(scores.shape)
+        rows = _flatten_maps(scores)
+        # Unlike sum, a running sum adds in one order, whatever the batch size.
+        total = _positive_total(rows.cumsum(-1))
+        return (rows / total).clamp(max=1).reshape(scores.shape)
 
 
 @dataclass(frozen=True)
 class CumulativeShare:
-    """The share of its map's total that lies at or below each score (Luo and Zhou 2025).
+    """Replaces each score by the share of its map's total that lies at or below it.
 
-    Every set then holds about the same share of the predicted mass, which evens the loss out.
+    Every prediction set then holds about the same share of the predicted mass, which evens the loss
+    out (Luo and Zhou 2025).
 
     >>> CumulativeShare()(torch.tensor([[0.5, 0.25, 0.25]])).tolist()  # (N, classes, …)
     [[1.0, 0.5, 0.5]]
     """
 
     def __call__(self, scores: Tensor) -> Tensor:
-        ascending, order = _maps(scores).sort(-1)
-        running = ascending.cumsum(-1)
-        total = running[..., -1:].clamp_min(torch.finfo(running.dtype).tiny)
-        # Tied scores all take the sum at the end of their run. ONNX has no searchsorted for this.
-        ends = ascending != F.pad(ascending[..., 1:], (0, 1), value=-1.0)
-        run = ends.long().cumsum(-1) - ends.long()
-        sums = torch.zeros_like(running).scatter_add(-1, run, running * ends).gather(-1, run)
-        return (sums.scatter(-1, order, sums) / total).clamp(max=1).reshape(scores.shape)
+        ascending, order = _flatten_maps(scores).sort(-1)
+        running_sums = ascending.cumsum(-1)
+        total = _positive_total(running_sums)
+        sorted_sums = _sums_at_end_of_ties(ascending, running_sums)
+        # This puts each sum back in the place of its score.
+        sums = sorted_sums.scatter(-1, order, sorted_sums)
+        return (sums / total).clamp(max=1).reshape(scores.shape)
+
+
+def _sums_at_end_of_ties(ascending: Tensor, running_sums: Tensor) -> Tensor:
+    """Give all the scores in a run of ties the running sum at the end of that run.
+
+    For the scores 1, 1, 2 the sums 1, 2, 4 become 2, 2, 4. ONNX has no searchsorted to do this.
+    """
+    # No score is negative, so the last one always ends a run.
+    next_scores = F.pad(ascending[..., 1:], (0, 1), value=-1.0)
+    ends_run = ascending != next_scores
+    run_index = ends_run.long().cumsum(-1) - ends_run.long()
+    sum_of_run = torch.zeros_like(running_sums).scatter_add(-1, run_index, running_sums * ends_run)
+    return sum_of_run.gather(-1, run_index)
 
 
 @dataclass(frozen=True)
 class Custom:
-    """Your own ``function``. Calibrations record its ``label``, so change the two together.
+    """Applies your own ``function``. Calibrations record its ``label``, so change both together.
 
     Args:
-        function: From (N, classes, …) probabilities to scores in [0, 1] of that shape. It must not
+        function: Maps (N, classes, …) probabilities to scores in [0, 1] of that shape. It must not
             mix examples.
         label: Its name in a calibration.
 
@@ -135,6 +180,11 @@ def _top_only(scores: Tensor) -> Tensor:
 TOP_ONLY = Custom(_top_only, label="top")
 
 
-def _maps(scores: Tensor) -> Tensor:
-    """One row for each map: an example's channel, or its vector of class scores."""
+def _flatten_maps(scores: Tensor) -> Tensor:
+    """Lay each map out along the last axis."""
     return scores.flatten(2) if scores.ndim > 2 else scores
+
+
+def _positive_total(running_sums: Tensor) -> Tensor:
+    """Return each map's total as (…, 1), kept above 0 so that a map of zeros stays one of zeros."""
+    return running_sums[..., -1:].clamp_min(torch.finfo(running_sums.dtype).tiny)

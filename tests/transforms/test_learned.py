@@ -21,7 +21,7 @@ from tests.task_cases import missed
 
 @pytest.fixture(autouse=True)
 def short_fits(monkeypatch):
-    monkeypatch.setattr(learned, "_STEPS", 40)
+    monkeypatch.setattr(learned, "_TRAINING_STEPS", 40)
 
 
 def lesions(n=45, shape=(16, 20), seed=0):
@@ -36,28 +36,35 @@ def make(model=None, transform=None, alpha=0.2, **options):
 
 
 @pytest.fixture
-def seen(monkeypatch):
-    """The masks that the latest fit was given."""
-    masks, last = {}, []
+def was_fitted_on(monkeypatch):
+    """A function that says, for each of some masks, whether the latest fit was given it."""
+    # The features are kept too, so that no other tensor can take their id.
+    draws = {}
+    fitted_masks = []
 
     def draw(maps, truth, seed):
-        found = learned.draw(maps, truth, seed)
-        masks[id(found)] = (found, truth)
-        return found
+        features = learned.draw(maps, truth, seed)
+        draws[id(features)] = (features, truth[0])
+        return features
 
     def fit(drawn, seed):
-        last[:] = [masks[id(found)][1][0] for found in drawn]
+        fitted_masks[:] = [draws[id(features)][1] for features in drawn]
         return learned.fit(drawn, seed)
 
-    monkeypatch.setattr(fitting, "draw", draw), monkeypatch.setattr(fitting, "fit", fit)
-    return lambda truth: torch.tensor([any(y.equal(mask) for mask in last) for y in truth])
+    def look_up(masks):
+        return torch.tensor([any(map(mask.equal, fitted_masks)) for mask in masks])
+
+    monkeypatch.setattr(fitting, "draw", draw)
+    monkeypatch.setattr(fitting, "fit", fit)
+    return look_up
 
 
 @pytest.mark.parametrize("transform", [Learned(), Even(seed=3)])
-def test_a_third_fits_and_only_the_rest_calibrates(seen, transform):
-    (scores, truth), predictor = lesions(), make(transform=transform)
+def test_a_third_fits_and_only_the_rest_calibrates(was_fitted_on, transform):
+    scores, truth = lesions()
+    predictor = make(transform=transform)
     result = predictor.calibrate([(scores, truth), (scores[:2] / 2, truth[:2] & False)])
-    rest = ~seen(truth)
+    rest = ~was_fitted_on(truth)
     assert (result.n, result.n_fitted, result.n_skipped, int(rest.sum())) == (30, 15, 2, 30)
     assert "15 other examples went to fitting" in str(result)
     by_hand = crc.SegmentationPredictor(alpha=0.2, from_logits=False)
@@ -72,7 +79,8 @@ def test_a_third_fits_and_only_the_rest_calibrates(seen, transform):
 
 def test_the_split_is_kept_by_example_in_any_loader():
     scores, truth = lesions()
-    data, state = TensorDataset(scores, truth), torch.get_rng_state()
+    data = TensorDataset(scores, truth)
+    state = torch.get_rng_state()
     expected = make().calibrate([(scores, truth)])
     assert torch.get_rng_state().equal(state)
     shuffled = DataLoader(data, batch_size=7, shuffle=True)
@@ -85,13 +93,15 @@ def test_the_split_is_kept_by_example_in_any_loader():
 
 
 def test_a_loader_that_changes_is_refused_and_the_earlier_calibration_stands():
-    (scores, truth), predictor = lesions(), make()
+    scores, truth = lesions()
+    predictor = make()
 
     class Augmenting:
         def __iter__(self):
             yield scores * torch.rand(()), truth
 
-    before, sets = predictor.calibrate([(scores, truth)]), predictor(scores)
+    before = predictor.calibrate([(scores, truth)])
+    sets = predictor(scores)
     with pytest.raises(ValueError, match="second pass"):
         predictor.calibrate(Augmenting())
     with pytest.raises(ValueError, match="at least 9 to calibrate on; got 8"):
@@ -100,20 +110,22 @@ def test_a_loader_that_changes_is_refused_and_the_earlier_calibration_stands():
     assert predictor.calibrate(iter(Augmenting())).n == 30
 
 
-def test_whole_clusters_are_set_aside(seen):
-    (scores, truth), patients = lesions(), torch.arange(45) % 15
+def test_whole_clusters_are_set_aside(was_fitted_on):
+    scores, truth = lesions()
+    patients = torch.arange(45) % 15
     predictor = make(fields=crc.Fields(inputs=0, targets=1, cluster=2))
     result = predictor.calibrate(
         DataLoader(TensorDataset(scores, truth, patients), 4, shuffle=True)
     )
     assert (result.n, result.n_fitted) == (10, 5)
-    assert (
-        seen(truth).equal(torch.isin(patients, patients[seen(truth)])) and seen(truth).sum() == 15
-    )
+    set_aside = was_fitted_on(truth)
+    assert set_aside.equal(torch.isin(patients, patients[set_aside]))
+    assert set_aside.sum() == 15
 
 
 def test_update_needs_a_fit_and_keeps_its_examples_out():
-    (scores, truth), predictor = lesions(), make(nn.Identity())
+    scores, truth = lesions()
+    predictor = make(nn.Identity())
     with pytest.raises(ValueError, match="not been fitted"):
         predictor.update(scores, truth)
     result = predictor.calibrate([(scores, truth)])
@@ -141,7 +153,7 @@ class Memory:
 
 
 @pytest.mark.parametrize("clustered", [False, True])
-def test_the_promise_holds_for_a_score_that_would_overfit(monkeypatch, clustered):
+def test_the_guarantee_holds_for_a_score_that_would_overfit(monkeypatch, clustered):
     monkeypatch.setattr("crc_torch.predictors.fitting.Fitted", Memory)
     monkeypatch.setattr(
         fitting, "draw", lambda maps, truth, seed: (maps.sum().item(), truth.float())
@@ -151,8 +163,10 @@ def test_the_promise_holds_for_a_score_that_would_overfit(monkeypatch, clustered
 
     def data(n):
         # A cluster's examples are near copies, which the score cannot tell apart.
-        scores, truth = torch.rand(n, 3, 3).double(), torch.rand(n, 3, 3) < 0.6
-        truth[:, 0, 0], copies = True, 2 if clustered else 1
+        scores = torch.rand(n, 3, 3).double()
+        truth = torch.rand(n, 3, 3) < 0.6
+        truth[:, 0, 0] = True
+        copies = 2 if clustered else 1
         return [
             (
                 scores.repeat(copies, 1, 1),
@@ -174,21 +188,19 @@ def test_the_promise_holds_for_a_score_that_would_overfit(monkeypatch, clustered
     assert len(trials.indices) == 90 * (1 + clustered)
 
 
-def test_trials_set_the_third_aside_once(seen, tmp_path):
-    (scores, truth), patients = lesions(60), np.arange(60) // 2
+def test_trials_set_the_third_aside_once(was_fitted_on, tmp_path):
+    scores, truth = lesions(60)
+    patients = np.arange(60) // 2
     trials = run_trials(make(), [(scores, truth)], n_calibration=0.6, trials=20, clusters=patients)
-    assert (trials.n_fitted, trials.n_calibration, trials.n_test, trials.n_skipped) == (
-        6,
-        12,
-        12,
-        0,
-    )
-    assert trials.indices.equal((~seen(truth)).nonzero()[:, 0])
+    assert (trials.n_fitted, trials.n_calibration, trials.n_test) == (6, 12, 12)
+    assert trials.n_skipped == 0
+    assert trials.indices.equal((~was_fitted_on(truth)).nonzero()[:, 0])
     assert "6 other clusters went to fitting" in write_report(trials, tmp_path).read_text("utf-8")
 
 
 def test_the_weights_are_plain_numbers_that_travel(tmp_path):
-    (scores, truth), predictor = lesions(), make(nn.Identity())
+    scores, truth = lesions()
+    predictor = make(nn.Identity())
     predictor.calibrate([(scores, truth)]).save(tmp_path / "c.json")
     stored = json.loads((tmp_path / "c.json").read_text("utf-8"))
     assert np.shape(stored["settings"]["fitted"]["hidden"]) == (16, 8)
@@ -204,23 +216,28 @@ def test_the_weights_are_plain_numbers_that_travel(tmp_path):
 
 @pytest.mark.parametrize("transform", [Learned(), Even()])
 def test_forward_compiles_and_exports(transform, tmp_path):
-    (scores, truth), predictor = lesions(), make(nn.Identity(), transform)
+    scores, truth = lesions()
+    predictor = make(nn.Identity(), transform)
     predictor.calibrate([(scores, truth)])
-    sets, free = predictor(scores), {"args": ({0: torch.export.Dim.DYNAMIC},)}
-    program = torch.export.export(predictor, (scores[:3],), dynamic_shapes=free, strict=False)
+    sets = predictor(scores)
+    free_batch_size = {"args": ({0: torch.export.Dim.DYNAMIC},)}
+    program = torch.export.export(
+        predictor, (scores[:3],), dynamic_shapes=free_batch_size, strict=False
+    )
     torch.onnx.export(program, f=tmp_path / "p.onnx", verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "p.onnx")
     (from_onnx,) = session.run(None, {session.get_inputs()[0].name: scores.numpy()})
     compiled = torch.compile(predictor, fullgraph=True, backend="eager")
-    for found in (program.module()(scores), compiled(scores), torch.from_numpy(from_onnx)):
-        assert (found != sets).sum() <= 1  # the pixel whose score is the threshold
+    for traced_sets in (program.module()(scores), compiled(scores), torch.from_numpy(from_onnx)):
+        assert (traced_sets != sets).sum() <= 1  # the pixel whose score is the threshold
 
 
 @pytest.mark.parametrize("dims", [2, 3])
-def test_ties_at_zero_no_longer_fill_the_frame_at_any_size(dims):
+def test_ties_at_zero_no_longer_fill_the_image_at_any_size(dims):
     pairs = [pair for side in (12, 15, 18) for pair in blobs(15, (side, *[14] * (dims - 1)), side)]
     maps = [torch.from_numpy(p * (p > 0.7))[None] for p, _ in pairs]
-    batch, sizes = [(maps, [m for _, m in pairs])], []
+    batch = [(maps, [mask for _, mask in pairs])]
+    sizes = []
     for predictor in (crc.SegmentationPredictor(from_logits=False), make(alpha=0.1)):
         result = predictor.calibrate(batch)
         sizes.append(predictor.evaluate(batch).set_size)
@@ -232,27 +249,30 @@ def test_ties_at_zero_no_longer_fill_the_frame_at_any_size(dims):
     "options",
     [{"background": 0}, {"background": 0, "per_class": True}, {"ignore_index": 0}, {"grid": 200}],
 )
-def test_classes(options):
+def test_several_classes_keep_their_risk_with_small_sets(options):
     (a, first), (b, second) = lesions(), lesions(seed=1)
     scores = torch.stack([(1 - a) * (1 - b), a * (1 - b), b], 1)[..., ::2, ::2]
-    data, predictor = [(scores, first.long().where(~second, 2))], make(multiclass=True, **options)
+    data = [(scores, first.long().where(~second, 2))]
+    predictor = make(multiclass=True, **options)
     predictor.calibrate(data)
-    found = predictor.evaluate(data)
-    assert 0.1 < found.risk < 0.27 and found.set_size < (0.5 if "background" in options else 1.3)
+    evaluation = predictor.evaluate(data)
+    assert 0.1 < evaluation.risk < 0.27
+    assert evaluation.set_size < (0.5 if "background" in options else 1.3)
 
 
-def test_on_a_device_and_in_a_callback(gpu):
+def test_a_callback_on_a_device_agrees_with_the_cpu(gpu):
     scores, truth = lesions()
     net = nn.Conv2d(1, 1, 1, bias=False)
     nn.init.ones_(net.weight)
-    data, host = [(scores[:, None], truth)], make(copy.deepcopy(net))
+    data = [(scores[:, None], truth)]
+    host = make(copy.deepcopy(net))
     device = make(net.to(gpu))
     metrics = CalibrationCallback(device, data).on_epoch_end(1)
     assert metrics["crc_lambda_hat"] == pytest.approx(host.calibrate(data).lambda_hat, abs=1e-3)
     assert (device(scores[:, None]).cpu() != host(scores[:, None])).sum() <= 10
 
 
-def test_from_the_command_line(cli, calibrate, tmp_path):
+def test_the_command_line_advises_it_and_agrees_with_python(cli, calibrate, tmp_path):
     scores, truth = lesions()
     np.savez(tmp_path / "d.npz", s=scores * (scores > 0.7), y=truth)
     files = ("--scores", f"{tmp_path}/d.npz:s", "--labels", f"{tmp_path}/d.npz:y")

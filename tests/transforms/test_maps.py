@@ -26,7 +26,7 @@ def test_shares_match_their_definitions():
 @pytest.mark.parametrize(
     "transform", [Smooth(1), DivideByTotal(), CumulativeShare(), Custom(torch.square, label="sq")]
 )
-def test_both_paths_use_the_transform_and_the_calibration_records_it(transform):
+def test_calibrate_and_forward_use_the_transform_and_the_calibration_records_it(transform):
     task = TASKS["segmentation"](30)
     predictor = task.make(alpha=0.2, transform=transform)
     result = predictor.calibrate(task.batches(1))

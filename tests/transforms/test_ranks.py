@@ -13,28 +13,35 @@ from tests.task_cases import TASKS
 
 TEXTS = ["red fox", "The red fox", "fox fox red", "fox", "red hen", "owl", ""]
 
+# The hierarchical task's logits are drawn without regard to its labels.
+ignore_random_scores = pytest.mark.filterwarnings("ignore:The scores and labels may not belong")
+
 
 def test_distinct_scores_match_the_recipe():
     scores = torch.randn(7).double().tolist()
     ranked = sorted(zip(TEXTS, scores, strict=True), key=lambda pair: -pair[1])
-    own = [(t, s) for i, (t, s) in enumerate(ranked) if all(f1(t, u) < 1 for u, _ in ranked[:i])]
-    total = math.log(sum(math.exp(s) for _, s in own))
-    expected = {
-        text: score - total + 3 * math.log(1 - max((f1(text, u) for u, _ in own[:i]), default=0))
-        for i, (text, score) in enumerate(own)
-    }
-    (found,) = crc.AnswerSetPredictor(transform=Distinct()).scores(
-        [list(zip(TEXTS, scores, strict=True))]
-    )
-    assert dict(zip(*found, strict=True)) == pytest.approx(expected)
-    assert list(found.scores) == sorted(found.scores, reverse=True)
+    distinct = {}
+    for text, score in ranked:
+        if all(f1(text, better) < 1 for better in distinct):
+            distinct[text] = score
+    log_total = math.log(sum(map(math.exp, distinct.values())))
+    expected = {}
+    for text, score in distinct.items():
+        overlap = max((f1(text, better) for better in expected), default=0)
+        expected[text] = score - log_total + 3 * math.log(1 - overlap)
+
+    predictor = crc.AnswerSetPredictor(transform=Distinct())
+    (rescored,) = predictor.scores([list(zip(TEXTS, scores, strict=True))])
+    assert dict(zip(*rescored, strict=True)) == pytest.approx(expected)
+    assert list(rescored.scores) == sorted(rescored.scores, reverse=True)
 
 
 def test_distinct_takes_any_candidates():
     predictor = crc.AnswerSetPredictor(alpha=0.3, transform=Distinct())
     odd = [[], [("a b", math.inf), ("b a", -math.inf), ("c", 0)], [("x", -math.inf)]]
-    predictor.calibrate([(odd + [[("x", 1.0)]] * 20, [["x"]] * 23)])
-    assert [[a.text for a in found] for found in predictor(odd)] == [[], ["a b"], ["x"]]
+    with pytest.warns(crc.NearFloorWarning, match="within three standard errors"):
+        predictor.calibrate([(odd + [[("x", 1.0)]] * 20, [["x"]] * 23)])
+    assert [[a.text for a in answers] for answers in predictor(odd)] == [[], ["a b"], ["x"]]
     with pytest.raises(ValueError, match="NaN"):
         predictor.calibrate([([[("x", math.nan), ("y", 1)]], [["x"]])])
 
@@ -45,8 +52,11 @@ def test_per_leaf_scores_match_the_recipe():
     outside[:20, 4:], leaves[:20, 5:] = 0, leaves[:20, 4:5]  # a path that reaches the root early
 
     def gain(o, s, i, j):
-        saved, added = sum(o[i : j + 1]), s[j + 1] - s[i]
-        return saved / added if added else math.inf if saved else 0
+        saved = sum(o[i : j + 1])
+        added = s[j + 1] - s[i]
+        if added:
+            return saved / added
+        return math.inf if saved else 0
 
     expected = [
         [min(max(gain(o, s, i, j) for j in range(k, 6)) for i in range(k + 1)) for k in range(6)]
@@ -55,8 +65,9 @@ def test_per_leaf_scores_match_the_recipe():
     np.testing.assert_allclose(PerLeaf().rescore(outside, leaves), expected)
 
 
+@ignore_random_scores
 @pytest.mark.parametrize(("name", "transform"), [("qa", Distinct()), ("hierarchical", PerLeaf())])
-def test_both_paths_cut_the_same_scores_and_the_calibration_records_them(name, transform):
+def test_calibrate_and_forward_use_the_same_scores_and_record_the_transform(name, transform):
     task = TASKS[name](60)
     predictor, other = (task.make(alpha=0.2, transform=transform) for _ in range(2))
     result = predictor.calibrate(task.batches(7))
@@ -69,6 +80,7 @@ def test_both_paths_cut_the_same_scores_and_the_calibration_records_them(name, t
         task.make().calibration = result
 
 
+@ignore_random_scores
 def test_per_leaf_exports():
     task = TASKS["hierarchical"](60)
     predictor = task.make(alpha=0.1, transform=PerLeaf())
@@ -91,14 +103,17 @@ def test_a_transform_of_another_task_is_refused(name, transform):
         TASKS[name](5).make(transform=transform)
 
 
+@ignore_random_scores
 def test_large_sets_name_the_transform_to_try():
-    found = [[(f"w{k}", float(k)) for k in range(40)]] * 30
+    candidates = [[(f"w{k}", float(k)) for k in range(40)]] * 30
     for transform, gold, named in (
         (None, "w3", True),
         (None, "w38", False),
         (Distinct(), "w3", False),
     ):
-        result = crc.AnswerSetPredictor(transform=transform).calibrate([(found, [[gold]] * 30)])
+        result = crc.AnswerSetPredictor(transform=transform).calibrate(
+            [(candidates, [[gold]] * 30)]
+        )
         assert ("Distinct()" in str(result)) == named
     task = TASKS["hierarchical"](300)
     assert "PerLeaf()" in str(task.make(alpha=0.02).calibrate(task.batches()))
