@@ -1,4 +1,7 @@
-"""Calibrating while training. The adapters import their trainer only when asked for."""
+"""Callbacks that calibrate a predictor while its model is trained.
+
+``loop.py`` holds the callback for a plain loop, and the adapters for trainers are built on it.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -11,10 +14,15 @@ if TYPE_CHECKING:
 
 __all__ = ["CalibrationCallback", "LightningCalibration", "TransformersCalibration"]
 
-_ADAPTERS = {"LightningCalibration": "lightning", "TransformersCalibration": "transformers"}
+_MODULE_OF_ADAPTER = {
+    "LightningCalibration": "lightning",
+    "TransformersCalibration": "transformers",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _ADAPTERS:
+    """Import an adapter only when it is asked for, since its trainer is optional and heavy."""
+    if name not in _MODULE_OF_ADAPTER:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_ADAPTERS[name]}"), name)
+    module = import_module(f"{__name__}.{_MODULE_OF_ADAPTER[name]}")
+    return getattr(module, name)

@@ -5,87 +5,97 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torch import Tensor, nn
+
 from ..calibration.result import Calibration
 from ..errors import require
 from ..predictors.base import Predictor
-from .loop import CalibrationCallback
+from .isolation import is_distributed_tensor
+from .loop import CalibrationCallback, is_due
 
-KEY = "crc_calibration"
+CHECKPOINT_KEY = "crc_calibration"
 
 
-def _packages() -> list[Any]:
-    """Lightning comes under two names, and each one's trainer takes only its own callbacks."""
-    found = []
+def _import_lightning_packages() -> list[Any]:
+    """Import Lightning under each of its two names that is installed."""
+    packages = []
     for name in ("lightning.pytorch", "pytorch_lightning"):
         with suppress(ModuleNotFoundError):
-            found.append(import_module(name))
-    return found or [require("lightning.pytorch", "LightningCalibration")]
+            packages.append(import_module(name))
+    if not packages:
+        # This raises the error that says what to install.
+        packages.append(require("lightning.pytorch", "LightningCalibration"))
+    return packages
 
 
-_PACKAGES = _packages()
-_CHECKPOINTS = tuple(package.callbacks.Checkpoint for package in _PACKAGES)
+_PACKAGES = _import_lightning_packages()
+_CHECKPOINT_CALLBACKS = tuple(package.callbacks.Checkpoint for package in _PACKAGES)
 
 if TYPE_CHECKING:
     from lightning.pytorch import Callback, LightningModule, Trainer
 else:
-    Callback = type(
-        "Callback", tuple(package.Callback for package in _PACKAGES), {"__module__": __name__}
-    )
-    LightningModule, Trainer = _PACKAGES[0].LightningModule, _PACKAGES[0].Trainer
+    # Each package's trainer takes only its own callbacks, so this one derives from those of both.
+    class Callback(*(package.Callback for package in _PACKAGES)):
+        pass
+
+    LightningModule = _PACKAGES[0].LightningModule
+    Trainer = _PACKAGES[0].Trainer
 
 
 class LightningCalibration(Callback):
     """Calibrates during ``fit``, and stores in each checkpoint the calibration of its weights.
 
-    That is ``checkpoint["crc_calibration"]``, and also the predictor's own state if the predictor
-    is an attribute of the LightningModule. Lightning tells callbacks nothing of a weights-only
-    checkpoint.
+    The calibration goes to ``checkpoint["crc_calibration"]``, and also into the predictor's own
+    state if the predictor is an attribute of the LightningModule. A weights-only checkpoint is left
+    as it is, since Lightning does not tell callbacks of one.
 
     Args:
         predictor: The predictor to calibrate.
         loader: Held-out batches, which can be read many times.
         options: As for :class:`CalibrationCallback`.
 
-    >>> Trainer(callbacks=[LightningCalibration(predictor, held_out)])  # doctest: +SKIP
+    >>> import lightning
+    >>> predictor = crc.MultilabelPredictor(torch.nn.Linear(4, 3))
+    >>> held_out = [(torch.randn(50, 4), torch.ones(50, 3))]
+    >>> callback = LightningCalibration(predictor, held_out, every_n_epochs=2)
+    >>> trainer = lightning.Trainer(callbacks=[callback], logger=False)
     """
 
     def __init__(self, predictor: Predictor, loader: Iterable[Any], **options: Any) -> None:
         self._core = CalibrationCallback(predictor, loader, **options)
-        self._step = 0
+        self._last_step = 0
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # With a true precision such as bf16-true, the model takes only inputs of its own dtype.
         self._core.convert = trainer.precision_plugin.convert_input
-
-        # Run after the callbacks that swap weights, whatever order the user listed them in, and
-        # before those that read the metrics.
-        def turn(callback: Callback) -> int:
-            watches = isinstance(callback, _CHECKPOINTS) or hasattr(callback, "monitor")
-            return 2 if watches else int(isinstance(callback, LightningCalibration))
-
-        trainer.callbacks = sorted(trainer.callbacks, key=turn)  # type: ignore[attr-defined]
+        in_order = sorted(trainer.callbacks, key=_running_order)  # type: ignore[attr-defined]
+        trainer.callbacks = in_order  # type: ignore[attr-defined]
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._step = trainer.global_step
+        self._last_step = trainer.global_step
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, *_: object, **__: object
     ) -> None:
+        step = trainer.global_step
         # With gradient accumulation, several batches end at one step.
-        if trainer.global_step != self._step:
-            self._step = step = trainer.global_step
-            periods = [getattr(c, "_every_n_train_steps", 0) for c in _monitors(trainer)]
-            read = any(period and step % period == 0 for period in periods)
-            metrics = self._core.on_step_end(step) or (self._core.metrics() if read else {})
-            pl_module.log_dict(metrics, on_step=True, on_epoch=False)
+        if step == self._last_step:
+            return
+        self._last_step = step
+        metrics = self._core.on_step_end(step)
+        if not metrics and _are_metrics_read_at(step, trainer):
+            metrics = self._core.metrics()
+        pl_module.log_dict(metrics, on_step=True, on_epoch=False)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if _monitors(trainer) and trainer.state.fn == "fit" and not trainer.sanity_checking:
+        if _metric_readers(trainer) and trainer.state.fn == "fit" and not trainer.sanity_checking:
             pl_module.log_dict(self._core.metrics())
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         metrics = self._core.on_epoch_end(trainer.current_epoch + 1)
-        pl_module.log_dict(metrics or (self._core.metrics() if _monitors(trainer) else {}))
+        if not metrics and _metric_readers(trainer):
+            metrics = self._core.metrics()
+        pl_module.log_dict(metrics)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         metrics = self._core.on_train_end()
@@ -95,55 +105,107 @@ class LightningCalibration(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        predictor, saved = self._core.predictor, checkpoint["state_dict"]
-        if "current_model_state" in checkpoint and any(map(_is_sharded, pl_module.parameters())):
-            checkpoint[KEY] = None  # averaged weights cannot be put into a sharded model to run
+        state_dict = checkpoint["state_dict"]
+        if _is_averaged(checkpoint) and any(map(is_distributed_tensor, pl_module.parameters())):
+            # Averaged weights cannot be put into a sharded model to run.
+            checkpoint[CHECKPOINT_KEY] = None
             return
-        with self._weights_of(saved, pl_module):
+        predictor = self._core.predictor
+        with _running_with(state_dict, pl_module, predictor):
             self._core.on_save()
-            checkpoint[KEY] = predictor.calibration and predictor.calibration.to_dict()
-            for name, module in pl_module.named_modules(remove_duplicate=False):
-                # Of a gathered checkpoint, only rank 0 holds anything.
-                if module is predictor and f"{name}._extra_state" in saved:
-                    saved[f"{name}._extra_state"] = predictor.get_extra_state()
+            calibration = predictor.calibration
+            checkpoint[CHECKPOINT_KEY] = None if calibration is None else calibration.to_dict()
+            _refresh_predictor_state(state_dict, pl_module, predictor)
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         # Lightning has loaded the weights by now. An averaged run resumes from other weights than
         # those that the calibration is for.
-        stored = None if "current_model_state" in checkpoint else checkpoint.get(KEY)
-        self._core.predictor.calibration = stored and Calibration.from_dict(stored)
-
-    @contextmanager
-    def _weights_of(self, saved: dict[str, Any], pl_module: LightningModule) -> Iterator[None]:
-        """Run with the checkpoint's weights, which under averaging are not the live ones."""
-        predictor = self._core.predictor
-        before = None if predictor.is_current() is False else predictor.calibration
-        live = dict(pl_module.named_parameters()) | dict(pl_module.named_buffers())
-        other = {
-            name: (tensor, tensor.data)
-            for name, tensor in live.items()
-            if name in saved
-            and not _is_sharded(tensor)
-            and saved[name].shape == tensor.shape
-            and not saved[name].to(tensor.device).equal(tensor)
-        }
-        try:
-            for name, (tensor, _) in other.items():
-                tensor.data = saved[name].to(tensor.device, copy=True)
-            yield
-        finally:
-            for tensor, data in other.values():
-                tensor.data = data
-            if other:
-                predictor.calibration = before
+        stored = checkpoint.get(CHECKPOINT_KEY)
+        if stored is None or _is_averaged(checkpoint):
+            self._core.predictor.calibration = None
+        else:
+            self._core.predictor.calibration = Calibration.from_dict(stored)
 
 
-def _is_sharded(weight: Any) -> bool:
-    return hasattr(weight, "device_mesh")
+def _running_order(callback: Callback) -> int:
+    """Return a key that sorts the callbacks, whatever order the user listed them in.
+
+    Calibration must come after those that swap weights, and before those that read its metrics.
+    """
+    if isinstance(callback, _CHECKPOINT_CALLBACKS) or hasattr(callback, "monitor"):
+        return 2
+    if isinstance(callback, LightningCalibration):
+        return 1
+    return 0
 
 
-def _monitors(trainer: Any) -> list[Callback]:
-    """The callbacks that watch one of these metrics, which must be fresh whenever they look."""
-    return [c for c in trainer.callbacks if str(getattr(c, "monitor", "")).startswith("crc_")]
+def _metric_readers(trainer: Any) -> list[Callback]:
+    """Return the callbacks that monitor a ``crc_`` metric, which must be fresh when they look."""
+    return [
+        callback
+        for callback in trainer.callbacks
+        if str(getattr(callback, "monitor", "")).startswith("crc_")
+    ]
+
+
+def _are_metrics_read_at(step: int, trainer: Trainer) -> bool:
+    """Say whether a ``ModelCheckpoint(every_n_train_steps=…)`` will read a metric at ``step``."""
+    periods = [getattr(reader, "_every_n_train_steps", 0) for reader in _metric_readers(trainer)]
+    return any(is_due(step, period) for period in periods)
+
+
+def _is_averaged(checkpoint: dict[str, Any]) -> bool:
+    """Say whether the state dict holds averaged weights.
+
+    ``WeightAveraging`` puts those there, and moves the live weights to a key of its own.
+    """
+    return "current_model_state" in checkpoint
+
+
+@contextmanager
+def _running_with(
+    state_dict: dict[str, Any], module: nn.Module, predictor: Predictor
+) -> Iterator[None]:
+    """Give ``module`` the weights of ``state_dict`` inside, and its live ones again afterwards.
+
+    The two differ under weight averaging. The predictor then gets back the calibration of the live
+    weights too, if it had one.
+    """
+    live_calibration = None if predictor.is_current() is False else predictor.calibration
+    differing = _tensors_that_differ(module, state_dict)
+    live_data = {name: tensor.data for name, tensor in differing.items()}
+    try:
+        for name, tensor in differing.items():
+            tensor.data = state_dict[name].to(tensor.device, copy=True)
+        yield
+    finally:
+        for name, tensor in differing.items():
+            tensor.data = live_data[name]
+        if differing:
+            predictor.calibration = live_calibration
+
+
+def _tensors_that_differ(module: nn.Module, state_dict: dict[str, Any]) -> dict[str, Tensor]:
+    """Return the parameters and buffers for which ``state_dict`` has other values, by name."""
+    live_tensors = dict(module.named_parameters()) | dict(module.named_buffers())
+    differing = {}
+    for name, tensor in live_tensors.items():
+        if name not in state_dict or is_distributed_tensor(tensor):
+            continue
+        saved = state_dict[name]
+        if saved.shape == tensor.shape and not saved.to(tensor.device).equal(tensor):
+            differing[name] = tensor
+    return differing
+
+
+def _refresh_predictor_state(
+    state_dict: dict[str, Any], module: nn.Module, predictor: Predictor
+) -> None:
+    """Put the new calibration into ``state_dict``, which Lightning took before it was made."""
+    for name, submodule in module.named_modules(remove_duplicate=False):
+        key = f"{name}._extra_state"
+        # Of a gathered checkpoint, only rank 0 holds anything.
+        if submodule is predictor and key in state_dict:
+            state_dict[key] = predictor.get_extra_state()

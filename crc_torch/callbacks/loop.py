@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch.distributed as dist
@@ -11,11 +11,12 @@ from ..calibration.distributed import Collectives
 from ..calibration.result import Calibration
 from ..predictors.base import Predictor
 from ..predictors.sharding import is_sharded, tensor_parallel_peers
-from .isolation import first_ranks_buffers, private_randomness, shard
+from .isolation import buffers_of_rank_zero, isolated_randomness
+from .loaders import shard_loader
 
 
 class CalibrationCallback:
-    """Calibrates ``predictor`` now and then, and on the final weights.
+    """Calibrates ``predictor`` at intervals during training, and on the final weights.
 
     The hooks return the metrics ``crc_lambda_hat``, ``crc_empirical_risk`` and ``crc_set_size``
     when they calibrate, and ``{}`` otherwise. Under ``torch.distributed``, every rank must call
@@ -26,13 +27,14 @@ class CalibrationCallback:
         loader: Held-out batches, which can be read many times.
         final_loader: Other held-out batches, for the final weights alone. Data whose metrics chose
             the checkpoint no longer carries the guarantee.
-        every_n_epochs, every_n_steps: How often. With neither, after every epoch.
-        log: Called with the metrics.
+        every_n_epochs, every_n_steps: How often to calibrate. With neither, it is after every
+            epoch.
+        log: A function that is called with the metrics of each calibration.
         sharded: Whether the loaders already give each rank its own examples, by other means than
             a ``DistributedSampler`` or accelerate.
 
     Attributes:
-        convert: What the model's arguments pass through, such as a trainer's cast.
+        convert: A function that the model's arguments pass through, such as a trainer's cast.
 
     >>> data = [(torch.arange(100.0), torch.ones(100))]  # one logit each, and its label
     >>> callback = CalibrationCallback(crc.MultilabelPredictor(), data, every_n_epochs=2)
@@ -53,73 +55,121 @@ class CalibrationCallback:
     ) -> None:
         if isinstance(loader, Iterator) or isinstance(final_loader, Iterator):
             raise ValueError("The loader is read many times, so it cannot be a one-shot iterator.")
-        if any(every is not None and every < 1 for every in (every_n_epochs, every_n_steps)):
-            raise ValueError("every_n_epochs and every_n_steps must be at least 1.")
-        self.predictor, self._loader = predictor, loader
-        self._final_loader = loader if final_loader is None else final_loader
-        self._every_n_epochs = every_n_epochs or (None if every_n_steps else 1)
-        self._every_n_steps, self._log, self._sharded = every_n_steps, log, sharded
+        for period in (every_n_epochs, every_n_steps):
+            if period is not None and period < 1:
+                raise ValueError("every_n_epochs and every_n_steps must be at least 1.")
+        if every_n_epochs is None and every_n_steps is None:
+            every_n_epochs = 1
+
+        self.predictor = predictor
         self.convert: Callable[[Any], Any] | None = None
-        self._latest: dict[str, float] = {}
-        self._measured: Calibration | None = None
+        self._loader = loader
+        self._final_loader = loader if final_loader is None else final_loader
+        self._every_n_epochs = every_n_epochs
+        self._every_n_steps = every_n_steps
+        self._log = log
+        self._sharded = sharded
+        self._latest_calibration: Calibration | None = None
+        self._latest_metrics: dict[str, float] = {}
 
     def on_step_end(self, steps: int) -> dict[str, float]:
-        """Call with the number of optimiser steps done, counted from 1."""
-        due = self._every_n_steps and steps % self._every_n_steps == 0
-        return self._calibrate(self._loader) if due else {}
+        """Calibrate if it is due. Call with the number of optimiser steps done, counted from 1."""
+        if is_due(steps, self._every_n_steps):
+            return self._calibrate(self._loader)
+        return {}
 
     def on_epoch_end(self, epochs: int) -> dict[str, float]:
-        """Call with the number of epochs done, counted from 1."""
-        due = self._every_n_epochs and epochs % self._every_n_epochs == 0
-        return self._calibrate(self._loader) if due else {}
+        """Calibrate if it is due. Call with the number of epochs done, counted from 1."""
+        if is_due(epochs, self._every_n_epochs):
+            return self._calibrate(self._loader)
+        return {}
 
     def on_save(self) -> dict[str, float]:
-        """Call before saving a checkpoint: calibrates if the weights have moved since last time."""
+        """Calibrate if the weights have moved since the last time. Call before saving them."""
         # Weights that cannot be seen may always have moved.
-        current = bool(self.predictor.networks()) and self.predictor.is_current()
-        return {} if all(_world().gather(current)) else self._calibrate(self._loader)
+        sees_weights = bool(self.predictor.networks())
+        is_current = sees_weights and self.predictor.is_current()
+        # The ranks calibrate together, so all must if one must.
+        if all(_all_ranks().gather(is_current)):
+            return {}
+        return self._calibrate(self._loader)
 
     def metrics(self) -> dict[str, float]:
-        """The metrics of the present weights, calibrating only if they are not at hand."""
-        fresh = self.on_save()
-        known = self._latest if self._measured is self.predictor.calibration else None
-        return fresh or known or self._calibrate(self._loader)
+        """Return the metrics of the present weights, and calibrate only if they are not at hand."""
+        new_metrics = self.on_save()
+        if new_metrics:
+            return new_metrics
+        # The calibration is current, but it may have come from elsewhere, such as a checkpoint.
+        if self._latest_metrics and self._latest_calibration is self.predictor.calibration:
+            return self._latest_metrics
+        return self._calibrate(self._loader)
 
     def on_train_end(self) -> dict[str, float]:
-        """Call once the weights that will be kept are in place."""
+        """Calibrate on the final loader. Call once the weights that will be kept are in place."""
         return self._calibrate(self._final_loader)
 
     def _calibrate(self, loader: Iterable[Any]) -> dict[str, float]:
-        predictor, ranks = self.predictor, _world()
-        if (
-            ranks.size > 1
-            and not (self._sharded or is_sharded(loader))
-            and tensor_parallel_peers(predictor.networks())
-        ):
-            # They compute each output together, so each reads the whole loader.
-            ranks = Collectives()
-
-        def mine() -> Iterable[Any]:
-            return loader if self._sharded else shard(loader, ranks)
-
+        """Calibrate on ``loader`` without disturbing training, and log and return the metrics."""
+        predictor = self.predictor
+        collectives = self._ranks_that_split(loader)
         with (
-            private_randomness(predictor.networks(), loader),
-            first_ranks_buffers(predictor.networks(), ranks),
-            nullcontext() if self.convert is None else predictor.converting(self.convert),
+            isolated_randomness(predictor.networks(), loader),
+            buffers_of_rank_zero(predictor.networks(), collectives),
+            self._converting_inputs(),
         ):
-            result = predictor.calibrate(mine(), group=ranks.group)
-            metrics = {"crc_empirical_risk": result.empirical_risk}
-            if result.lambda_hat is not None:
-                metrics["crc_lambda_hat"] = result.lambda_hat
-                size = predictor.evaluate(mine(), group=ranks.group).set_size
-                metrics |= {} if math.isnan(size) else {"crc_set_size": size}
-        # This rank's own statistics are back, and are no change of the weights.
-        predictor.calibration = self._measured = result
-        self._latest = metrics
+            batches = self._local_batches(loader, collectives)
+            calibration = predictor.calibrate(batches, group=collectives.group)
+            metrics = self._measure(calibration, loader, collectives)
+        # This rank's own buffers are back. Assigning again tells the predictor that they are no
+        # change of the weights.
+        predictor.calibration = calibration
+        self._latest_calibration = calibration
+        self._latest_metrics = metrics
         if self._log is not None:
             self._log(metrics)
         return metrics
 
+    def _measure(
+        self, calibration: Calibration, loader: Iterable[Any], collectives: Collectives
+    ) -> dict[str, float]:
+        """Return the metrics that ``calibration`` has. The set size takes a second pass."""
+        metrics = {"crc_empirical_risk": calibration.empirical_risk}
+        if calibration.lambda_hat is None:
+            return metrics
+        metrics["crc_lambda_hat"] = calibration.lambda_hat
+        batches = self._local_batches(loader, collectives)
+        set_size = self.predictor.evaluate(batches, group=collectives.group).set_size
+        if not math.isnan(set_size):
+            metrics["crc_set_size"] = set_size
+        return metrics
 
-def _world() -> Collectives:
-    return Collectives(dist.group.WORLD if dist.is_available() and dist.is_initialized() else None)
+    def _ranks_that_split(self, loader: Iterable[Any]) -> Collectives:
+        """Return the ranks between which the examples of ``loader`` are divided."""
+        all_ranks = _all_ranks()
+        if all_ranks.size == 1 or self._sharded or is_sharded(loader):
+            return all_ranks
+        if tensor_parallel_peers(self.predictor.networks()):
+            # The ranks compute each output together, so each reads the whole loader.
+            return Collectives()
+        return all_ranks
+
+    def _local_batches(self, loader: Iterable[Any], collectives: Collectives) -> Iterable[Any]:
+        return loader if self._sharded else shard_loader(loader, collectives)
+
+    def _converting_inputs(self) -> AbstractContextManager[Any]:
+        if self.convert is None:
+            return nullcontext()
+        return self.predictor.converting(self.convert)
+
+
+def is_due(count: int, period: int | None) -> bool:
+    """Say whether ``count`` is a multiple of ``period``. A period of None or 0 means never."""
+    if not period:
+        return False
+    return count % period == 0
+
+
+def _all_ranks() -> Collectives:
+    if dist.is_available() and dist.is_initialized():
+        return Collectives(dist.group.WORLD)
+    return Collectives()

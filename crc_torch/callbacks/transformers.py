@@ -14,7 +14,7 @@ from .loop import CalibrationCallback
 if TYPE_CHECKING:
     from transformers import Trainer, TrainerControl, TrainerState, TrainingArguments
 
-FILE = "calibration.json"
+CALIBRATION_FILE = "calibration.json"
 TrainerCallback: Any = require("transformers", "TransformersCalibration").TrainerCallback
 
 
@@ -25,40 +25,53 @@ class TransformersCalibration(TrainerCallback):
     ``eval_crc_set_size``, for ``metric_for_best_model``.
 
     Args:
-        trainer: The one that it is added to, which a callback is not handed.
+        trainer: The trainer that this callback is added to. It logs the metrics, and transformers
+            does not hand it to callbacks.
         predictor: The predictor to calibrate.
         loader: Held-out batches, which can be read many times.
         options: As for :class:`CalibrationCallback`.
 
-    >>> trainer.add_callback(TransformersCalibration(trainer, predictor, data))  # doctest: +SKIP
+    >>> import tempfile, transformers
+    >>> model = torch.nn.Linear(4, 3)
+    >>> predictor = crc.MultilabelPredictor(model)
+    >>> held_out = [(torch.randn(50, 4), torch.ones(50, 3))]
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     arguments = transformers.TrainingArguments(folder, use_cpu=True, report_to=[])
+    ...     trainer = transformers.Trainer(model, arguments)
+    ...     trainer.add_callback(TransformersCalibration(trainer, predictor, held_out))
     """
 
     def __init__(
         self, trainer: Trainer, predictor: Predictor, loader: Iterable[Any], **options: Any
     ) -> None:
-        self._trainer, self._core = trainer, CalibrationCallback(predictor, loader, **options)
+        self._trainer = trainer
+        self._core = CalibrationCallback(predictor, loader, **options)
 
     def on_train_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
     ) -> None:
-        # Early stopping reads the metrics that on_evaluate adds, whatever order the user gave.
+        # Early stopping reads the metrics that on_evaluate adds, so it must run last, whatever
+        # order the user gave.
         handler = self._trainer.callback_handler
-        handler.callbacks = sorted(
-            handler.callbacks, key=lambda c: hasattr(c, "early_stopping_patience")
-        )
-        # The checkpoint's folder is not told to callbacks, and its weights give the same result.
-        if state.global_step:
-            self._report(self._core.on_save(), control)
+        handler.callbacks = sorted(handler.callbacks, key=_is_early_stopping)
+        is_resuming = state.global_step > 0
+        if is_resuming:
+            # Callbacks are not told the checkpoint's folder, so its calibration cannot be read.
+            # Its weights give the same result again.
+            self._log_metrics(self._core.on_save(), control)
 
     def on_step_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
     ) -> None:
-        self._report(self._core.on_step_end(state.global_step), control)
+        self._log_metrics(self._core.on_step_end(state.global_step), control)
 
     def on_epoch_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
     ) -> None:
-        self._report(self._core.on_epoch_end(math.ceil(round(state.epoch, 6))), control)
+        # The trainer counts epochs in a float. One that max_steps ends early counts as whole, but
+        # a rounding error must not count as another.
+        epochs = math.ceil(round(state.epoch, 6))
+        self._log_metrics(self._core.on_epoch_end(epochs), control)
 
     def on_evaluate(
         self,
@@ -68,29 +81,35 @@ class TransformersCalibration(TrainerCallback):
         metrics: dict[str, float],
         **_: object,
     ) -> None:
-        self._report(self._core.on_save(), control)
-        metrics.update({f"eval_{name}": value for name, value in self._core.metrics().items()})
+        self._log_metrics(self._core.on_save(), control)
+        for name, value in self._core.metrics().items():
+            metrics[f"eval_{name}"] = value
 
     def on_save(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
     ) -> None:
-        self._report(self._core.on_save(), control)
-        self._write(args, Path(args.output_dir, f"checkpoint-{state.global_step}"))
+        self._log_metrics(self._core.on_save(), control)
+        self._save_calibration(args, Path(args.output_dir, f"checkpoint-{state.global_step}"))
 
     def on_train_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
     ) -> None:
-        self._report(self._core.on_train_end(), control)
-        self._write(args, Path(args.output_dir))
+        self._log_metrics(self._core.on_train_end(), control)
+        self._save_calibration(args, Path(args.output_dir))
 
-    def _report(self, metrics: dict[str, float], control: TrainerControl) -> None:
-        if metrics:
-            # Logging clears the flag by which the trainer is about to log its own loss.
-            pending = control.should_log
-            self._trainer.log(dict(metrics))
-            control.should_log = pending
+    def _log_metrics(self, metrics: dict[str, float], control: TrainerControl) -> None:
+        if not metrics:
+            return
+        # Logging clears the flag by which the trainer is about to log its own loss.
+        should_log = control.should_log
+        self._trainer.log(dict(metrics))  # a copy, since the trainer adds to it
+        control.should_log = should_log
 
-    def _write(self, args: TrainingArguments, folder: Path) -> None:
+    def _save_calibration(self, args: TrainingArguments, folder: Path) -> None:
         calibration = self._core.predictor.calibration
         if args.should_save and calibration is not None:
-            calibration.save(folder / FILE)
+            calibration.save(folder / CALIBRATION_FILE)
+
+
+def _is_early_stopping(callback: object) -> bool:
+    return hasattr(callback, "early_stopping_patience")

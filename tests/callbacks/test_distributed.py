@@ -17,8 +17,8 @@ def test_two_processes_get_the_one_process_threshold(worker, torchrun, root, tmp
 
 
 @pytest.fixture
-def twins(monkeypatch):
-    """A group whose other rank holds the same data. Lists the size of all that is sent."""
+def sent_sizes(monkeypatch):
+    """Mock a group whose other rank holds the same data, and list the size of each message."""
     sent = []
 
     def gather(out, value, group):
@@ -33,7 +33,7 @@ def twins(monkeypatch):
 
 
 @pytest.mark.parametrize(("config", "kind"), [("cuda:nccl", "cuda"), ("cuda:nccl,cpu:gloo", "cpu")])
-def test_a_sum_goes_to_a_device_that_the_backend_serves(config, kind, twins, monkeypatch):
+def test_a_sum_goes_to_a_device_that_the_backend_serves(config, kind, sent_sizes, monkeypatch):
     monkeypatch.setattr(dist, "get_backend_config", lambda group: config)
     with SimDevice(), mock.patch.object(dist, "all_reduce") as reduce:
         assert Collectives("group").sum(torch.ones(2)).is_cpu
@@ -41,7 +41,7 @@ def test_a_sum_goes_to_a_device_that_the_backend_serves(config, kind, twins, mon
 
 
 @pytest.mark.parametrize(("guarantee", "rows"), [(None, 1), (crc.Quantile(beta=0.5), 20)])
-def test_each_class_is_sent_once(guarantee, rows, twins):
+def test_each_class_is_sent_once(guarantee, rows, sent_sizes):
     predictor = crc.MultilabelPredictor(per_class=True, grid=500, guarantee=guarantee)
     predictor.calibrate([(torch.randn(20, 30), torch.ones(20, 30))], group="group")
-    assert sum(twins) < 1.3 * 30 * rows * 500 * 8
+    assert sum(sent_sizes) < 1.3 * 30 * rows * 500 * 8
