@@ -1,88 +1,102 @@
-"""``crc-torch``: exits with 0; 2 for bad input; 3 if infeasible; 4 on alarm; 130 if stopped."""
+"""The program ``crc-torch``, which runs one command and prints its warnings or its error.
+
+``arguments.py`` defines the flags, and ``commands.py`` leads from a command's name to its code.
+"""
 
 import io
 import logging
-import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from ..calibration.checks import command_line_wording
 from ..errors import InfeasibleWarning, MissingExtraError, NearFloorWarning, NotCalibratedError
 from ..files.formats.text import INFERRED
-from . import commands
-from .arguments import parser
+from . import exit_status
+from .arguments import build_parser
+from .commands import COMMANDS
 
-# The library's messages name its Python arguments.
-_AS_FLAGS = {
-    r"\bmulticlass=True": "--multiclass",
-    r"\bignore_index\b": "--ignore-index",
-    r"\bclass_axis=": "--class-axis ",
-    r"\bspatial_dims=": "--spatial-dims ",
-    r'\bbackground="?(\w+)"?': r"--background \1",
-    r"\bcheck_alignment=False": "--no-alignment-check",
-    "an inverted mask\\. If": "an inverted mask (see --pair-by, --axis-order and --label-map). If",
-    r"(look transposed beside labels of size .*)": r"\1 If they are, pass --axis-order reversed.",
-    r"\bobject_coverage\b": "--object-coverage",
-    r"fields=crc.Fields\(cluster=…\)": "--clusters",
-    r"\bper_class\b": "--per-class",
-    r'calibrate\(monotonize="losses"\)': "--monotonize losses",
-    r"\(calibrate_ltt\)": "(--delta with --method bonferroni)",
-}
+# The user can put these right, so they end in one line. Any other error is a bug, with a traceback.
+_INPUT_ERRORS = (ValueError, OSError, MissingExtraError, NotCalibratedError, MemoryError)
+# A printed calibration says the same as these warnings do.
+_ALREADY_PRINTED = (InfeasibleWarning, NearFloorWarning)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # not every console can show α
-            stream.reconfigure(errors="backslashreplace")
-    arguments = parser().parse_args(argv)
-    error = None
-    # JSON has a key for what was inferred.
-    printing = _inferences(aloud=not getattr(arguments, "json", False))
-    with warnings.catch_warnings(record=True) as caught, printing as arguments.inferred:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            status: int = getattr(commands, arguments.command)(arguments)
-        except (ValueError, OSError, MissingExtraError, NotCalibratedError, MemoryError) as failure:
-            status, error = 2, str(failure) or "The input does not fit in memory."
-        except RecursionError:
-            status, error = 2, "An input is nested too deeply."
-        except KeyboardInterrupt:
-            status, error = 130, "Interrupted."
-
-    def tell(kind: str, message: str) -> None:
-        for name, flag in _AS_FLAGS.items() if arguments.command != "run" else ():
-            message = re.sub(name, flag, message)
-        print(f"crc-torch: {kind}: {message}", file=sys.stderr)
-
-    if error is not None:
-        tell("error", error)
-        return status
-    # The printed result already tells of infeasibility and of a near floor.
-    told = (InfeasibleWarning, NearFloorWarning)
-    for message in dict.fromkeys(str(w.message) for w in caught if w.category not in told):
-        tell("warning", message)
+    _escape_unprintable_characters()
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            status = _run_command(arguments)
+    except _INPUT_ERRORS as error:
+        # A MemoryError comes with no message.
+        _print_to_stderr("error", str(error) or "The input does not fit in memory.")
+        return exit_status.BAD_INPUT
+    except RecursionError:
+        _print_to_stderr("error", "An input is nested too deeply.")
+        return exit_status.BAD_INPUT
+    except KeyboardInterrupt:
+        _print_to_stderr("error", "Interrupted.")
+        return exit_status.INTERRUPTED
+    _print_each_warning_once(caught)
     return status
 
 
+def _run_command(arguments: Namespace) -> int:
+    command = COMMANDS[arguments.command]
+    # JSON output has a key for what was inferred, and no other text may come with it.
+    prints_json = getattr(arguments, "json", False)
+    with _collect_inferences(echo=not prints_json) as inferences:
+        arguments.inferred = inferences
+        if arguments.command == "run":
+            # Its options come from a config, whose keys are spelled as Python's arguments are.
+            return command(arguments)
+        with command_line_wording():
+            return command(arguments)
+
+
 @contextmanager
-def _inferences(*, aloud: bool) -> Iterator[list[str]]:
-    """What the readers infer meanwhile, each once. It goes to stdout: stderr is for doubts."""
-    told: list[str] = []
+def _collect_inferences(*, echo: bool) -> Iterator[list[str]]:
+    """Collect what the file readers say that they have inferred, each message once.
 
-    def tell(record: logging.LogRecord) -> bool:
-        if record.msg not in told:
-            told.append(record.msg)
-            if aloud:
+    Args:
+        echo: Whether to print each message too. It goes to stdout, since stderr is for warnings.
+    """
+    messages: list[str] = []
+
+    def intercept(record: logging.LogRecord) -> bool:
+        if record.msg not in messages:
+            messages.append(record.msg)
+            if echo:
                 print(record.msg)
-        return False
+        return False  # so that no handler prints the record again
 
-    level = INFERRED.level
+    previous_level = INFERRED.level
     INFERRED.setLevel(logging.INFO)
-    INFERRED.addFilter(tell)
+    INFERRED.addFilter(intercept)
     try:
-        yield told
+        yield messages
     finally:
-        INFERRED.removeFilter(tell)
-        INFERRED.setLevel(level)
+        INFERRED.removeFilter(intercept)
+        INFERRED.setLevel(previous_level)
+
+
+def _escape_unprintable_characters() -> None:
+    """Keep a console that cannot show α from raising an error."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _print_each_warning_once(caught: list[warnings.WarningMessage]) -> None:
+    messages = [str(item.message) for item in caught if item.category not in _ALREADY_PRINTED]
+    for message in dict.fromkeys(messages):
+        _print_to_stderr("warning", message)
+
+
+def _print_to_stderr(kind: str, message: str) -> None:
+    print(f"crc-torch: {kind}: {message}", file=sys.stderr)

@@ -1,197 +1,348 @@
-"""The command line's grammar."""
+"""The commands and flags of ``crc-torch``, and their help."""
 
 from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
 from ..files.read_options import CHOICES, flag
 from ..files.registry import TASKS
 from ..guarantees.high_probability import RCPS_METHODS
 from ..guarantees.learn_then_test import LTT_METHODS
+from . import exit_status
 
-_SCORES = "a folder of maps, an array file, file.npz:key, a CSV, JSON or a TREC run"
-_IDS = (
+_FORMS_OF_SCORES = "a folder of maps, an array file, file.npz:key, a CSV, JSON or a TREC run"
+_FORMS_OF_IDS = (
     "folder, pattern:REGEX (its first group), file.npz:key, a list, or a table as file.csv[:column]"
 )
-_READING = {
-    "pair_by": (
-        "HOW",
-        "name (labels may be left over), position, or pattern:REGEX with the id in ()",
+_LABELS_HELP = "the truth, in the same forms"
+
+
+class _ReadFlag(NamedTuple):
+    """The flag for a field of ``ReadOptions``. With no ``metavar``, the help lists its choices."""
+
+    metavar: str | None
+    help: str
+    type: Callable[[str], Any] = str
+
+
+_READ_FLAGS = {
+    "pair_by": _ReadFlag(
+        "HOW", "name (labels may be left over), position, or pattern:REGEX with the id in ()"
     ),
-    "id_column": ("NAME", "the tables' column of ids; two names where they differ"),
-    "score_columns": ("NAMES", "the columns of scores, as a,b or prob_*"),
-    "label_columns": (
-        "NAMES",
-        "the columns of labels; or of names and of their 0/1; or of run lengths",
+    "id_column": _ReadFlag("NAME", "the tables' column of ids; two names where they differ"),
+    "score_columns": _ReadFlag("NAMES", "the columns of scores, as a,b or prob_*"),
+    "label_columns": _ReadFlag(
+        "NAMES", "the columns of labels; or of names and of their 0/1; or of run lengths"
     ),
-    "where": ("TEST", "keep some rows, as split=val or fold=1|2,view!=AP"),
-    "blank": (None, "what an empty label means (default: absent)"),
-    "minus_one": (None, "what a label of -1 means"),
-    "label_map": ("MAP", "labels to channels: 4=3 or 0=void,1..=0.. or 1=0,2=0+1 or Normal=none"),
-    "mask_cut": ("CUT", "a mask is true above this: a share of its range such as 0.5, or a value"),
-    "palette": (None, "whether a palette mask's labels are its indices or its grey values"),
-    "axis_order": ("ORDER", "the masks' axes in the scores' order: same, reversed, or as 2,1,0f"),
-    "channel": ("K", "the one channel or band that holds the scores, from 0"),
-    "scale": ("TOP", "the stored score that stands for 1, such as 100"),
-    "ranks": ("NAMES", "a hierarchy's columns from the top down, as family,genus"),
-    "lengths": ("FILE", "for tokens in a flat array: the length of each text"),
-    "keys": ("KEYS", "for qa: any of candidates=KEY,text=KEY,score=KEY,gold=KEY,id=KEY"),
-    "unanswerable": (
-        None,
-        "a question with no gold answer: the empty one is right, or it is left out",
+    "where": _ReadFlag("TEST", "keep some rows, as split=val or fold=1|2,view!=AP"),
+    "blank": _ReadFlag(None, "what an empty label means (default: absent)"),
+    "minus_one": _ReadFlag(None, "what a label of -1 means"),
+    "label_map": _ReadFlag(
+        "MAP", "labels to channels: 4=3 or 0=void,1..=0.. or 1=0,2=0+1 or Normal=none"
+    ),
+    "mask_cut": _ReadFlag(
+        "CUT", "a mask is true above this: a share of its range such as 0.5, or a value", float
+    ),
+    "palette": _ReadFlag(
+        None, "whether a palette mask's labels are its indices or its grey values"
+    ),
+    "axis_order": _ReadFlag(
+        "ORDER", "the masks' axes in the scores' order: same, reversed, or as 2,1,0f"
+    ),
+    "channel": _ReadFlag("K", "the one channel or band that holds the scores, from 0", int),
+    "scale": _ReadFlag("TOP", "the stored score that stands for 1, such as 100", float),
+    "ranks": _ReadFlag("NAMES", "a hierarchy's columns from the top down, as family,genus"),
+    "lengths": _ReadFlag("FILE", "for tokens in a flat array: the length of each text"),
+    "keys": _ReadFlag("KEYS", "for qa: any of candidates=KEY,text=KEY,score=KEY,gold=KEY,id=KEY"),
+    "unanswerable": _ReadFlag(
+        None, "a question with no gold answer: the empty one is right, or it is left out"
     ),
 }
-_TYPES = {"mask_cut": float, "channel": int, "scale": float}
+# These are all that matter where no labels are read.
+_READ_FLAGS_OF_SCORES = (
+    "pair_by",
+    "id_column",
+    "score_columns",
+    "where",
+    "channel",
+    "scale",
+    "lengths",
+    "keys",
+)
 
 
 class _Parser(ArgumentParser):
+    """A parser whose errors take one line, as the program's other errors do."""
+
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"crc-torch: error: {message} (see {self.prog} --help)\n")
+        self.exit(exit_status.BAD_INPUT, f"crc-torch: error: {message} (see {self.prog} --help)\n")
 
 
-def parser() -> ArgumentParser:
-    top = _Parser(
+def build_parser() -> ArgumentParser:
+    """Return the parser of all commands. It stores the chosen command's name as ``command``."""
+    parser = _Parser(
         prog="crc-torch",
-        description="Turn a model's scores into sets that keep a promised risk.",
+        description="Turn a model's scores into prediction sets with a guaranteed risk.",
         allow_abbrev=False,
     )
-    top.add_argument("--version", action="version", version=f"crc-torch {__version__}")
-    commands = top.add_subparsers(dest="command", required=True)
+    parser.add_argument("--version", action="version", version=f"crc-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose, add_flags in (
+        ("demo", "Train, calibrate and report on generated images.", _add_demo_flags),
+        ("calibrate", "Choose a threshold from held-out scores and labels.", _add_calibrate_flags),
+        ("predict", "Write the prediction sets for new scores.", _add_predict_flags),
+        (
+            "evaluate",
+            "Measure a calibration's risk and set size on labelled data.",
+            _add_evaluate_flags,
+        ),
+        (
+            "monitor",
+            "Add new labelled data to a monitor of the risk. An alarm exits with 4.",
+            _add_monitor_flags,
+        ),
+        ("run", "Check the guarantee over many random splits, and write a report.", _add_run_flags),
+    ):
+        add_flags(commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False))
+    return parser
 
-    def command(name: str, purpose: str) -> ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
-    demo = command("demo", "Train, calibrate and report on generated images.")
-    demo.add_argument("--out", type=Path, default=Path("crc-demo"), metavar="DIR")
+def _add_demo_flags(command: ArgumentParser) -> None:
+    command.add_argument("--out", type=Path, default=Path("crc-demo"), metavar="DIR")
 
-    _calibrate(command("calibrate", "Choose a threshold from held-out scores and labels."))
 
-    predict = command("predict", "Write the sets for new scores.")
-    evaluate = command("evaluate", "Measure a calibration's risk and set size on labelled data.")
-    monitor = command(
-        "monitor", "Add new labelled data to a watch on the risk. An alarm exits with 4."
+def _add_calibrate_flags(command: ArgumentParser) -> None:
+    """Add the flags of ``calibrate``.
+
+    A flag that is not given is None, so that the task's own default applies. That is why the
+    switches use ``store_const``, and not ``store_true``.
+    """
+    command.add_argument("task", choices=(*TASKS, "losses"))
+    command.add_argument(
+        "--scores", required=True, help=f"{_FORMS_OF_SCORES}; for losses, the loss table"
     )
-    for user in (predict, evaluate, monitor):
-        user.add_argument("calibration", type=Path, metavar="FILE.json")
-        user.add_argument("--scores", required=True, help=_SCORES)
-        user.add_argument(
-            "--groups", metavar="X", help=f"each example's group: {_IDS}, or all:NAME"
-        )
-    for user in (evaluate, monitor):
-        user.add_argument("--labels", help="the truth, in the same forms")
-        user.add_argument(
-            "--clusters", metavar="X", help="each example's cluster, in the same forms"
-        )
-        _reading(user, [name for name in _READING if name != "ranks"])
-    _reading(
-        predict,
-        ["pair_by", "id_column", "score_columns", "where", "channel", "scale", "lengths", "keys"],
+    command.add_argument("--labels", help=_LABELS_HELP)
+    command.add_argument(
+        "--alpha", type=float, required=True, help="the risk to guarantee, such as 0.1"
     )
-    predict.set_defaults(clusters=None)
-    formats = "a folder for masks, or a .csv, .tsv, .json, .jsonl, .npy or .npz file"
-    predict.add_argument("--out", type=Path, required=True, metavar="PATH", help=formats)
-    evaluate.add_argument("--json", action="store_true", help="print JSON")
-    add = monitor.add_argument
-    add("--state", type=Path, required=True, metavar="FILE.json", help="made by the first run")
-    add("--alpha", type=float, help="the risk to watch for (default: the calibration's)")
-    add("--delta", type=float, help="the chance of ever alarming falsely (default: 0.05)")
-    add("--plot", type=Path, metavar="FILE.png", help="the risk over time (default: by the state)")
-
-    run = command("run", "Check the promise over many random splits, and write a report.")
-    run.add_argument("config", type=Path, metavar="CONFIG.toml")
-    start = "where the config's paths start (default: the current folder)"
-    run.add_argument("--data", type=Path, default=Path(), metavar="DIR", help=start)
-    run.add_argument("--out", type=Path, required=True, metavar="DIR")
-    return top
-
-
-def _calibrate(command: ArgumentParser) -> None:
-    add = command.add_argument
-    add("task", choices=(*TASKS, "losses"))
-    add("--scores", required=True, help=f"{_SCORES}; for losses, the loss table")
-    add("--labels", help="the truth, in the same forms")
-    add("--alpha", type=float, required=True, help="the risk to promise, such as 0.1")
-    add("--out", type=Path, required=True, metavar="FILE.json")
-    add(
+    command.add_argument("--out", type=Path, required=True, metavar="FILE.json")
+    command.add_argument(
         "--grid",
         type=int,
         metavar="M",
         help="M evenly spaced λ in constant memory (default: exact)",
     )
-    kinds = "learned, even, smooth[:sigma=2], divide-by-total, cumulative-share, distinct, per-leaf"
-    add("--transform", metavar="NAME", help=kinds)
-
-    add("--report", type=Path, metavar="DIR", help="also try many splits, and write a report")
-    add("--images", help="for the report: the images to draw masks or boxes over")
-
-    add(
+    command.add_argument(
+        "--transform",
+        metavar="NAME",
+        help="learned, even, smooth[:sigma=2], divide-by-total, cumulative-share, distinct, "
+        "per-leaf",
+    )
+    command.add_argument(
+        "--report", type=Path, metavar="DIR", help="also try many splits, and write a report"
+    )
+    command.add_argument("--images", help="for the report: the images to draw masks or boxes over")
+    command.add_argument(
         "--no-alignment-check",
         dest="check_alignment",
         action="store_const",
         const=False,
         help="do not warn where the scores say nothing about the labels",
     )
+    _add_unit_flags(command)
+    _add_logit_flags(command)
+    _add_guarantee_flags(command)
+    _add_read_flags(command, _READ_FLAGS)
+    _add_task_flags(command)
 
-    units = command.add_argument_group("the unit of the promise").add_argument
-    units("--clusters", metavar="X", help=f"promise about a new patient or video: {_IDS}")
-    units(
-        "--groups", metavar="X", help="a threshold and a promise for each site, in the same forms"
+
+def _add_unit_flags(command: ArgumentParser) -> None:
+    group = command.add_argument_group("the unit of the guarantee")
+    group.add_argument(
+        "--clusters", metavar="X", help=f"a guarantee for a new patient or video: {_FORMS_OF_IDS}"
     )
-    units("--background", type=_background, metavar="CLASS", help="is nothing to find; or none")
-    found = "count missed objects; one is found when this share of it is marked"
-    units("--object-coverage", type=float, metavar="SHARE", help=found)
+    group.add_argument(
+        "--groups", metavar="X", help="a threshold and a guarantee for each site, in the same forms"
+    )
+    group.add_argument(
+        "--background",
+        type=_parse_background,
+        metavar="CLASS",
+        help="the class that stands for nothing to find; or none",
+    )
+    group.add_argument(
+        "--object-coverage",
+        type=float,
+        metavar="SHARE",
+        help="count missed objects; one is found when this share of it is marked",
+    )
 
-    unit = command.add_mutually_exclusive_group().add_argument
-    decided = "(default: decided over the whole input)"
-    unit("--logits", action="store_const", const=True, help=f"scores are logits {decided}")
-    unit("--probabilities", dest="logits", action="store_const", const=False, help="or are not")
 
-    promise = command.add_argument_group("other guarantees")
-    other = promise.add_mutually_exclusive_group().add_argument
-    other("--quantile", type=float, metavar="BETA", help="this share of examples has loss ≤ α")
-    other("--delta", type=float, help="risk ≤ α with probability 1 − δ over the calibration set")
-    other("--monotonize", choices=("losses", "risk"), help="for a loss table whose rows may rise")
-    tests = "with --delta: an RCPS bound or, for a loss table, a Learn-then-Test correction"
-    promise.add_argument("--method", choices=RCPS_METHODS + LTT_METHODS, help=tests)
+def _add_logit_flags(command: ArgumentParser) -> None:
+    either = command.add_mutually_exclusive_group()
+    either.add_argument(
+        "--logits",
+        action="store_const",
+        const=True,
+        help="scores are logits (default: decided over the whole input)",
+    )
+    either.add_argument(
+        "--probabilities",
+        dest="logits",
+        action="store_const",
+        const=False,
+        help="scores are probabilities",
+    )
 
-    _reading(command, list(_READING))
-    add = command.add_argument_group("options of some tasks").add_argument
-    add(
+
+def _add_guarantee_flags(command: ArgumentParser) -> None:
+    group = command.add_argument_group("other guarantees")
+    either = group.add_mutually_exclusive_group()
+    either.add_argument(
+        "--quantile", type=float, metavar="BETA", help="this share of examples has loss ≤ α"
+    )
+    either.add_argument(
+        "--delta", type=float, help="risk ≤ α with probability 1 − δ over the calibration set"
+    )
+    either.add_argument(
+        "--monotonize", choices=("losses", "risk"), help="for a loss table whose rows may rise"
+    )
+    group.add_argument(
+        "--method",
+        choices=RCPS_METHODS + LTT_METHODS,
+        help="with --delta: an RCPS bound or, for a loss table, a Learn-then-Test correction",
+    )
+
+
+def _add_task_flags(command: ArgumentParser) -> None:
+    group = command.add_argument_group("options of some tasks")
+    group.add_argument(
         "--multiclass",
         action="store_const",
         const=True,
         help="maps are (classes, H, W); masks hold indices",
     )
-    add(
+    group.add_argument(
         "--per-class",
         action="store_const",
         const=True,
         help="a threshold and a guarantee for each class",
     )
-    add("--ignore-index", type=int, metavar="LABEL", help="the void label")
-    add("--class-axis", type=int, choices=(1, -1), help="classes come first (1) or last in a map")
-    add("--spatial-dims", type=int, choices=(2, 3), help="maps are slices or volumes")
-    add("--classes", metavar="FILE", help="one class on each line, in the scores' order")
-    add("--hierarchy", metavar="FILE", help="nested JSON, or lines of: parent child")
-    add("--names", metavar="FILE", help="readable names for a hierarchy, as lines of: id name")
-    add("--temperature", type=float, help="divides a hierarchical model's logits")
-    add("--iou", type=float, help="the overlap at which a box is found (default: 0.5)")
-    add("--lambdas", metavar="FILE", help="a loss table's λ (default: its header, else 0 to 1)")
-    add("--bound", type=float, help="the largest possible loss in a loss table (default: 1)")
+    group.add_argument("--ignore-index", type=int, metavar="LABEL", help="the void label")
+    group.add_argument(
+        "--class-axis", type=int, choices=(1, -1), help="classes come first (1) or last in a map"
+    )
+    group.add_argument(
+        "--spatial-dims", type=int, choices=(2, 3), help="maps are slices or volumes"
+    )
+    group.add_argument(
+        "--classes", metavar="FILE", help="one class on each line, in the scores' order"
+    )
+    group.add_argument("--hierarchy", metavar="FILE", help="nested JSON, or lines of: parent child")
+    group.add_argument(
+        "--names", metavar="FILE", help="readable names for a hierarchy, as lines of: id name"
+    )
+    group.add_argument("--temperature", type=float, help="divides a hierarchical model's logits")
+    group.add_argument(
+        "--iou", type=float, help="the overlap at which a box is found (default: 0.5)"
+    )
+    group.add_argument(
+        "--lambdas", metavar="FILE", help="a loss table's λ (default: its header, else 0 to 1)"
+    )
+    group.add_argument(
+        "--bound", type=float, help="the largest possible loss in a loss table (default: 1)"
+    )
 
 
-def _reading(command: ArgumentParser, options: list[str]) -> None:
+def _add_predict_flags(command: ArgumentParser) -> None:
+    _add_calibration_and_scores(command)
+    _add_read_flags(command, _READ_FLAGS_OF_SCORES)
+    # It has no --clusters, but shares code with the commands that have.
+    command.set_defaults(clusters=None)
+    command.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="PATH",
+        help="a folder for masks, or a .csv, .tsv, .json, .jsonl, .npy or .npz file",
+    )
+
+
+def _add_evaluate_flags(command: ArgumentParser) -> None:
+    _add_calibration_and_scores(command)
+    _add_label_flags(command)
+    command.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _add_monitor_flags(command: ArgumentParser) -> None:
+    _add_calibration_and_scores(command)
+    _add_label_flags(command)
+    command.add_argument(
+        "--state", type=Path, required=True, metavar="FILE.json", help="made by the first run"
+    )
+    command.add_argument(
+        "--alpha", type=float, help="the risk to watch for (default: the calibration's)"
+    )
+    command.add_argument(
+        "--delta", type=float, help="the chance of ever alarming falsely (default: 0.05)"
+    )
+    command.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE.png",
+        help="the risk over time (default: beside the state file)",
+    )
+
+
+def _add_run_flags(command: ArgumentParser) -> None:
+    command.add_argument("config", type=Path, metavar="CONFIG.toml")
+    command.add_argument(
+        "--data",
+        type=Path,
+        default=Path(),
+        metavar="DIR",
+        help="where the config's paths start (default: the current folder)",
+    )
+    command.add_argument("--out", type=Path, required=True, metavar="DIR")
+
+
+def _add_calibration_and_scores(command: ArgumentParser) -> None:
+    """Add what a command needs to apply a stored calibration to new scores."""
+    command.add_argument("calibration", type=Path, metavar="FILE.json")
+    command.add_argument("--scores", required=True, help=_FORMS_OF_SCORES)
+    command.add_argument(
+        "--groups", metavar="X", help=f"each example's group: {_FORMS_OF_IDS}, or all:NAME"
+    )
+
+
+def _add_label_flags(command: ArgumentParser) -> None:
+    """Add what a command needs to measure a stored calibration's losses."""
+    command.add_argument("--labels", help=_LABELS_HELP)
+    command.add_argument(
+        "--clusters", metavar="X", help="each example's cluster, in the same forms"
+    )
+    # --ranks says how to read a hierarchy, and the calibration already holds that.
+    _add_read_flags(command, [name for name in _READ_FLAGS if name != "ranks"])
+
+
+def _add_read_flags(command: ArgumentParser, names: Iterable[str]) -> None:
     group = command.add_argument_group("how to read the files, where they leave it open")
-    for name in options:
-        metavar, purpose = _READING[name]
-        kind = _TYPES.get(name, str)
+    for name in names:
+        read_flag = _READ_FLAGS[name]
         group.add_argument(
-            flag(name), metavar=metavar, type=kind, choices=CHOICES.get(name), help=purpose
+            flag(name),
+            metavar=read_flag.metavar,
+            type=read_flag.type,
+            choices=CHOICES.get(name),
+            help=read_flag.help,
         )
 
 
-def _background(text: str) -> int | str:
-    if text != "none" and not text.isdecimal():
+def _parse_background(text: str) -> int | str:
+    if text == "none":
+        return text
+    if not text.isdecimal():
         raise ArgumentTypeError(f"must be the index of a class, or none; got {text!r}")
-    return text if text == "none" else int(text)
+    return int(text)

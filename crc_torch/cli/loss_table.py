@@ -1,13 +1,18 @@
-"""The task ``losses``: a table of one's own, with one row for each example."""
+"""The task ``losses``: the user's own loss table, with a row per example and a column per λ.
+
+There are no scores and no predictor here, so the commands call the rules for tables directly.
+"""
 
 import math
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..calibration.assembly import combine_groups
 from ..calibration.checks import check_table
@@ -25,63 +30,91 @@ from ..predictors.measuring import Measurements, summarize
 
 
 def calibrate(arguments: Namespace) -> Calibration:
+    """Calibrate on the table at ``--scores``. The result remembers the table's grid of λ."""
     losses, lambdas, names = read_losses(arguments.scores, arguments.lambdas)
     if lambdas is None:
         warn_ambiguous(
             f"{arguments.scores} gives no λ, so they are taken as evenly spaced from 0 to 1."
         )
         lambdas = np.linspace(0, 1, losses.shape[1])
-    rule: Any = partial(mean.calibrate, monotonize=arguments.monotonize)
-    if arguments.quantile is not None:
-        rule = partial(calibrate_quantile, beta=arguments.quantile)
-    elif arguments.delta is not None:
-        method = arguments.method or "hoeffding-bentkus"
-        rule = calibrate_ltt if method in LTT_METHODS else calibrate_rcps
-        rule = partial(rule, delta=arguments.delta, method=method)
-    bound = 1.0 if arguments.bound is None else arguments.bound
-    rule, rows = partial(rule, alpha=arguments.alpha, bound=bound), _rows(arguments, names)
+    rule = _choose_rule(arguments)
+    info = _read_sample_info(arguments, names)
     with naming(arguments.scores):
-        # The whole table goes first in any case, so that an error names the file's own row.
-        result = rule(losses, lambdas, clusters=rows.clusters)
-        if rows.groups is not None:
-            places = members(rows.groups).values()
-            result = combine_groups(
-                {
-                    rows.groups[at[0]]: rule(losses[at], lambdas, clusters=rows.take(at).clusters)
-                    for at in places
-                }
-            )
-    return replace(result, settings={"lambdas": strict_json(lambdas.tolist())})
-
-
-def deployed(calibration: Calibration, arguments: Namespace) -> tuple[torch.Tensor, SampleInfo]:
-    """(n, 1): each row's loss at its λ̂."""
-    losses, lambdas, names = read_losses(arguments.scores, None)
-    if lambdas is None:
-        lambdas = np.array(calibration.settings.get("lambdas", []), dtype=np.float64)
-    rows, parts = _rows(arguments, names), [calibration] * len(losses)
-    with naming(arguments.scores):
-        if calibration.groups:
-            known = {str(name): part for name, part in calibration.groups.items()}
-            for name in sorted(members(rows.groups or ()).keys() - known.keys()):
-                raise ValueError(f"the group {name!r} was never seen in calibration.")
-            parts = [known[str(name)] for name in rows.groups or ()]
-        columns = {value: j for j, value in enumerate(lambdas.tolist())}
-        for part in (part for part in parts if part.lambda_hat not in columns):
-            raise ValueError(f"no column is known to be for λ̂ = {part.lambda_hat}.")
-        table, _ = check_table(losses, lambdas, calibration.bound, monotone=False)
-    return table.gather(1, torch.tensor([[columns[part.lambda_hat]] for part in parts])), rows
+        # The whole table goes first even with groups, so that an error names the file's own row.
+        calibration = rule(losses, lambdas, clusters=info.clusters)
+        if info.groups is not None:
+            by_group = {}
+            for rows in members(info.groups).values():
+                # members gives each id as text, and a group keeps the id that the user gave it.
+                group = info.groups[rows[0]]
+                by_group[group] = rule(losses[rows], lambdas, clusters=info.take(rows).clusters)
+            calibration = combine_groups(by_group)
+    return replace(calibration, settings={"lambdas": strict_json(lambdas.tolist())})
 
 
 def evaluate(calibration: Calibration, arguments: Namespace) -> Evaluation:
-    found, rows = deployed(calibration, arguments)
-    measured = Measurements(found, torch.full_like(found, math.nan), rows)
-    return summarize(measured, calibration, calibration.cluster or "cluster", per_class=False)
+    """Measure the risk of ``calibration`` on the table at ``--scores``."""
+    losses, info = losses_at_lambda_hat(calibration, arguments)
+    unknown_sizes = torch.full_like(losses, math.nan)
+    measurements = Measurements(losses, unknown_sizes, info)
+    return summarize(measurements, calibration, calibration.cluster or "cluster", per_class=False)
 
 
-def _rows(arguments: Namespace, names: list[str]) -> SampleInfo:
-    clusters, groups = (
-        None if spec is None else read_ids(spec, kind, names).values
-        for kind, spec in (("cluster", arguments.clusters), ("group", arguments.groups))
-    )
+def losses_at_lambda_hat(
+    calibration: Calibration, arguments: Namespace
+) -> tuple[Tensor, SampleInfo]:
+    """Read the table at ``--scores``, and return each row's loss at its λ̂, (n, 1), and its ids."""
+    losses, lambdas, names = read_losses(arguments.scores, None)
+    if lambdas is None:
+        lambdas = np.array(calibration.settings.get("lambdas", []), dtype=np.float64)
+    info = _read_sample_info(arguments, names)
+    with naming(arguments.scores):
+        if calibration.groups:
+            lambda_hats = _lambda_hats_of_groups(calibration, info.groups or [])
+        else:
+            lambda_hats = [calibration.lambda_hat] * len(losses)
+        columns = _find_columns(lambda_hats, lambdas)
+        table, _ = check_table(losses, lambdas, calibration.bound, monotone=False)
+    return table.gather(1, torch.tensor(columns)[:, None]), info
+
+
+def _choose_rule(arguments: Namespace) -> Callable[..., Calibration]:
+    """Return the rule that the flags ask for, as a function of losses, lambdas and clusters."""
+    bound = 1.0 if arguments.bound is None else arguments.bound
+    options = {"alpha": arguments.alpha, "bound": bound}
+    if arguments.quantile is not None:
+        return partial(calibrate_quantile, beta=arguments.quantile, **options)
+    if arguments.delta is None:
+        return partial(mean.calibrate, monotonize=arguments.monotonize, **options)
+    options["delta"] = arguments.delta
+    options["method"] = arguments.method or "hoeffding-bentkus"
+    if arguments.method in LTT_METHODS:
+        return partial(calibrate_ltt, **options)
+    return partial(calibrate_rcps, **options)
+
+
+def _lambda_hats_of_groups(calibration: Calibration, groups: list[Any]) -> list[float | None]:
+    """Return the λ̂ of each row's group. Ids are compared as text."""
+    lambda_hat_of = {str(name): part.lambda_hat for name, part in calibration.groups.items()}
+    unseen = members(groups).keys() - lambda_hat_of.keys()
+    if unseen:
+        raise ValueError(f"the group {min(unseen)!r} was never seen in calibration.")
+    return [lambda_hat_of[str(name)] for name in groups]
+
+
+def _find_columns(lambda_hats: list[float | None], lambdas: np.ndarray) -> list[int]:
+    column_of = {value: j for j, value in enumerate(lambdas.tolist())}
+    for lambda_hat in lambda_hats:
+        if lambda_hat not in column_of:
+            raise ValueError(f"no column is known to be for λ̂ = {lambda_hat}.")
+    return [column_of[lambda_hat] for lambda_hat in lambda_hats]
+
+
+def _read_sample_info(arguments: Namespace, names: list[str]) -> SampleInfo:
+    clusters = None
+    if arguments.clusters is not None:
+        clusters = read_ids(arguments.clusters, "cluster", names).values
+    groups = None
+    if arguments.groups is not None:
+        groups = read_ids(arguments.groups, "group", names).values
     return SampleInfo.of(clusters, groups, names)

@@ -1,9 +1,14 @@
-"""``crc-torch monitor``: a nightly job that alarms once the risk is credibly above α."""
+"""``crc-torch monitor``: a nightly job that alarms once the risk is credibly above α.
+
+Each run reads labelled data, leaves out what earlier runs have counted, and adds the remaining
+losses to the monitor in the state file.
+"""
 
 import math
 from argparse import Namespace
+from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import NamedTuple
 
 import torch
 
@@ -18,136 +23,178 @@ from ..files.ids import read_ids
 from ..files.output import check_not_input
 from ..files.registry import reopen
 from ..files.tables.losses import read_losses
-from . import given, loss_table
-from .stream import Stream, digest_of, keys_of
+from . import exit_status, loss_table
+from .inputs import id_and_length_files, load_calibration, read_options
+from .monitor_state import MonitorState, cluster_key, example_keys
 
-ALARM = 4
+_DEFAULT_DELTA = 0.05
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+class _Examples(NamedTuple):
+    """The examples of one run, with one entry for each in every list.
+
+    Attributes:
+        keys: What a later run recognises each example by.
+        losses: NaN where an example has nothing to find.
+    """
+
+    names: list[str]
+    keys: list[str]
+    losses: list[float]
 
 
 def monitor(arguments: Namespace) -> int:
-    plot = arguments.plot or arguments.state.with_suffix(".png")
-    inputs = [
-        arguments.calibration,
-        arguments.scores,
-        arguments.labels,
-        *given.side_files(arguments),
-    ]
-    check_not_input([arguments.state, plot], inputs)
-    if plot == arguments.state or plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ValueError(
-            f"--plot must be a .png, .svg or .pdf file other than the state; got {plot}."
-        )
-    calibration = given.calibration(arguments)
-    if (calibration.parts and not calibration.groups) or any(
-        g.parts for g in calibration.groups.values()
-    ):
-        raise ValueError("The calibration has a promise for each class, and a monitor follows one.")
-    # A quantile promises how often the loss is above α, so that is what is watched.
+    """Add the new examples' losses to the state file, and print whether the alarm is on."""
+    plot_path = arguments.plot or arguments.state.with_suffix(".png")
+    _check_output_paths(arguments, plot_path)
+    calibration = load_calibration(arguments)
+    _check_not_per_class(calibration)
+    # A quantile guarantee bounds how often a loss is above α, so that is what is watched.
     beta = calibration.details.get("beta")
-    terms = {"alpha": calibration.alpha if beta is None else 1 - beta, "delta": 0.05}
-    terms["bound"] = calibration.bound if beta is None else 1.0
-    stream = Stream(
-        arguments.state,
-        calibration,
-        {key: getattr(arguments, key) for key in ("alpha", "delta")},
-        terms,
-    )
+    state = _open_state(arguments, calibration, beta)
+    is_first_run = state.monitor.n == 0
 
-    names, keys, losses = _read(calibration, arguments)
-    counted = [i for i, loss in enumerate(losses) if not math.isnan(loss)]
-    new = [i for i in counted if keys[i] not in stream.seen]
-    rows, more = _units(calibration, arguments, names, new, stream)
-    values = [fmean(losses[i] for i in row) for row in rows]
+    examples = _read_examples(calibration, arguments)
+    rows_with_loss = [i for i, loss in enumerate(examples.losses) if not math.isnan(loss)]
+    new_rows = [i for i in rows_with_loss if examples.keys[i] not in state.seen]
+    new_keys = [examples.keys[i] for i in new_rows]
+    if arguments.clusters is None:
+        _warn_if_clusters_are_missing(calibration)
+        losses = [examples.losses[i] for i in new_rows]
+    else:
+        loss_of_cluster = _mean_loss_of_clusters(examples, new_rows, arguments.clusters)
+        losses = _leave_out_seen_clusters(loss_of_cluster, state)
+        new_keys += loss_of_cluster.keys()
     if beta is not None:
-        values = (
-            exceeds(torch.tensor(values, dtype=torch.float64), calibration.alpha).double().tolist()
-        )
-    is_first = not stream.monitor.n
-    stream.add(values, [keys[i] for i in new] + more)
-    stream.save()
+        losses = _indicate_above(losses, calibration.alpha)
+    state.add(losses, new_keys)
+    state.save()
 
+    counted = "clusters" if arguments.clusters else "examples"
+    n_seen_before = len(rows_with_loss) - len(new_rows)
+    n_without_loss = len(examples.losses) - len(rows_with_loss)
     print(
-        f"Added {len(values)} {'clusters' if arguments.clusters else 'examples'}. "
-        f"{len(counted) - len(new)} examples had been counted before, and "
-        f"{len(losses) - len(counted)} had nothing to find."
+        f"Added {len(losses)} {counted}. {n_seen_before} examples had been counted before, and "
+        f"{n_without_loss} had nothing to find."
     )
     if beta is not None:
         print(
             f"A loss here is 1 where the example's own is above {calibration.alpha:g}, and else 0."
         )
-    print(stream.monitor)
-    if stream.monitor.alarm:
-        print(
-            "It went off in the run of",
-            next(t for t, n in stream.runs if n >= stream.monitor.alarm_at),
-        )
-    if is_first and arguments.alpha is None and "delta" not in calibration.details:
+    print(state.monitor)
+    if state.monitor.alarm:
+        print(f"It went off in the run of {state.time_of_alarm()}")
+    if is_first_run and arguments.alpha is None and "delta" not in calibration.details:
         print(
             "Up to half of all honest calibrations have a risk a little above their α, which would "
             "alarm in the end. To allow for that, start a state file with a higher --alpha."
         )
-    _draw(stream, plot)
-    return ALARM if stream.monitor.alarm else 0
+    _plot_risk(state, plot_path)
+    return exit_status.ALARM if state.monitor.alarm else exit_status.SUCCESS
 
 
-def _read(
-    calibration: Calibration, arguments: Namespace
-) -> tuple[list[str], list[str], list[float]]:
-    """Each example's name, key and loss."""
+def _check_output_paths(arguments: Namespace, plot_path: Path) -> None:
+    input_files = [arguments.calibration, arguments.scores, arguments.labels]
+    input_files += id_and_length_files(arguments)
+    check_not_input([arguments.state, plot_path], input_files)
+    if plot_path == arguments.state or plot_path.suffix.lower() not in _PLOT_SUFFIXES:
+        raise ValueError(
+            f"--plot must be a .png, .svg or .pdf file other than the state; got {plot_path}."
+        )
+
+
+def _check_not_per_class(calibration: Calibration) -> None:
+    if calibration.groups:
+        is_per_class = any(group.parts for group in calibration.groups.values())
+    else:
+        is_per_class = bool(calibration.parts)
+    if is_per_class:
+        raise ValueError(
+            "The calibration has a guarantee for each class, and a monitor follows one."
+        )
+
+
+def _open_state(arguments: Namespace, calibration: Calibration, beta: float | None) -> MonitorState:
+    if beta is None:
+        defaults = {"alpha": calibration.alpha, "delta": _DEFAULT_DELTA, "bound": calibration.bound}
+    else:
+        defaults = {"alpha": 1 - beta, "delta": _DEFAULT_DELTA, "bound": 1.0}
+    flags = {"alpha": arguments.alpha, "delta": arguments.delta}
+    stated = {name: value for name, value in flags.items() if value is not None}
+    return MonitorState(arguments.state, calibration, stated=stated, defaults=defaults)
+
+
+def _read_examples(calibration: Calibration, arguments: Namespace) -> _Examples:
     if calibration.task == "losses":
-        table, _, names = read_losses(arguments.scores, None)
-        losses = loss_table.deployed(calibration, arguments)[0].flatten().tolist()
-        return names, keys_of(names, ((row, None) for row in table)), losses
+        return _read_loss_table(calibration, arguments)
     predictor, data = reopen(
-        calibration, arguments.scores, arguments.labels, given.reading(arguments), need_labels=True
+        calibration, arguments.scores, arguments.labels, read_options(arguments), need_labels=True
     )
-    losses = []
+    losses: list[float] = []
     with data.blamed():
         for batch in data.with_ids(predictor, None, arguments.groups):
-            losses += predictor.losses(
-                batch["scores"], batch["labels"], groups=batch.get("group")
-            ).tolist()
-    return (
-        data.names,
-        keys_of(data.names, (data.read(slice(i, i + 1)) for i in range(len(losses)))),
-        losses,
-    )
+            groups = batch.get("group")
+            losses += predictor.losses(batch["scores"], batch["labels"], groups=groups).tolist()
+    contents = (data.read(slice(i, i + 1)) for i in range(len(losses)))
+    return _Examples(data.names, example_keys(data.names, contents), losses)
 
 
-def _units(
-    calibration: Calibration, arguments: Namespace, names: list[str], new: list[int], stream: Stream
-) -> tuple[list[list[int]], list[str]]:
-    """The examples of each new loss, and the keys of their clusters."""
-    if arguments.clusters is None:
-        if calibration.cluster is not None:
-            warn_ambiguous(
-                f"The promise is about a new {calibration.cluster}, but each example is counted "
-                "alone, which makes false alarms likelier. Pass --clusters."
-            )
-        return [[i] for i in new], []
-    ids = read_ids(arguments.clusters, "cluster", names).values
-    found: dict[str, Any] = {
-        digest_of(["cluster", key]): [new[j] for j in at]
-        for key, at in members([ids[i] for i in new]).items()
-    }
-    if again := sum(key in stream.seen for key in found):
+def _read_loss_table(calibration: Calibration, arguments: Namespace) -> _Examples:
+    table, _, names = read_losses(arguments.scores, None)
+    losses, _ = loss_table.losses_at_lambda_hat(calibration, arguments)
+    # A whole row of losses stands in for an example's scores, and there are no labels.
+    contents = ((row, None) for row in table)
+    return _Examples(names, example_keys(names, contents), losses.flatten().tolist())
+
+
+def _warn_if_clusters_are_missing(calibration: Calibration) -> None:
+    if calibration.cluster is not None:
         warn_ambiguous(
-            f"{again} clusters were counted in an earlier run, so their new examples were left "
-            "out. Give each cluster whole, under an id that no other has had."
+            f"The guarantee is about a new {calibration.cluster}, but each example is counted "
+            "alone, which makes false alarms likelier. Pass --clusters."
         )
-    return [at for key, at in found.items() if key not in stream.seen], list(found)
 
 
-def _draw(stream: Stream, path: Any) -> None:
-    """A picture that fails must not hide an alarm."""
+def _mean_loss_of_clusters(
+    examples: _Examples, rows: list[int], id_source: str
+) -> dict[str, float]:
+    """Average the losses of ``rows`` within each cluster, and return them by the cluster's key."""
+    cluster_ids = read_ids(id_source, "cluster", examples.names).values
+    losses = [examples.losses[i] for i in rows]
+    loss_of_cluster = {}
+    for cluster_id, positions in members([cluster_ids[i] for i in rows]).items():
+        loss_of_cluster[cluster_key(cluster_id)] = fmean(losses[j] for j in positions)
+    return loss_of_cluster
+
+
+def _leave_out_seen_clusters(loss_of_cluster: dict[str, float], state: MonitorState) -> list[float]:
+    """Return the losses of the clusters that no earlier run has counted, and warn of the others."""
+    losses = [loss for key, loss in loss_of_cluster.items() if key not in state.seen]
+    n_seen_before = len(loss_of_cluster) - len(losses)
+    if n_seen_before:
+        warn_ambiguous(
+            f"{n_seen_before} clusters were counted in an earlier run, so their new examples were "
+            "left out. Give each cluster whole, under an id that no other has had."
+        )
+    return losses
+
+
+def _indicate_above(losses: list[float], alpha: float) -> list[float]:
+    """Return 1 for each loss that is above ``alpha``, and 0 for the others."""
+    is_above = exceeds(torch.tensor(losses, dtype=torch.float64), alpha)
+    return is_above.double().tolist()
+
+
+def _plot_risk(state: MonitorState, path: Path) -> None:
+    """Draw the risk over time. A failure only warns, since it must not hide an alarm."""
     try:
-        figure = require("matplotlib.figure", "Drawing the risk").Figure(
-            figsize=(7, 3.2), dpi=160, layout="constrained"
-        )
-        watch = stream.monitor
-        plot_stream(stream.losses, figure.subplots(), alpha=watch.alpha, alarm_at=watch.alarm_at)
+        figure_module = require("matplotlib.figure", "Drawing the risk")
+        figure = figure_module.Figure(figsize=(7, 3.2), dpi=160, layout="constrained")
+        axes = figure.subplots()
+        plot_stream(state.losses, axes, alpha=state.monitor.alpha, alarm_at=state.monitor.alarm_at)
         with replacing(path) as draft:
             figure.savefig(draft)
-        print(f"Wrote {stream.path} and {path}")
+        print(f"Wrote {state.path} and {path}")
     except (MissingExtraError, OSError, ValueError) as error:
-        warn_ambiguous(f"The state is in {stream.path}, but the risk was not drawn. {error}")
+        warn_ambiguous(f"The state is in {state.path}, but the risk was not drawn. {error}")

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import crc_torch as crc
+from crc_torch.calibration.checks import option
+from crc_torch.cli.commands import COMMANDS
 from crc_torch.transforms import Smooth
 from tests.task_cases import TASKS
 
@@ -14,6 +16,7 @@ LOSSES = (np.random.default_rng(0).random((80, 1)) * 2 > LAMBDAS) * 0.8
 
 
 def saved(folder, task):
+    """Save the task's data, and return the flags that name it."""
     np.savez(folder / "d.npz", s=task.outputs, y=task.targets)
     return "--scores", f"{folder}/d.npz:s", "--labels", f"{folder}/d.npz:y"
 
@@ -30,23 +33,20 @@ def saved(folder, task):
 )
 def test_flags_mean_what_the_python_options_mean(cli, calibrate, flags, options, tmp_path):
     task = TASKS["segmentation"](50)
-    predictor, arguments = task.make(alpha=0.2, **options), saved(tmp_path, task)
-    expected, result = (
-        predictor.calibrate(task.batches()),
-        calibrate("segmentation", *arguments, *flags),
-    )
+    predictor = task.make(alpha=0.2, **options)
+    expected = predictor.calibrate(task.batches())
+    arguments = saved(tmp_path, task)
+    result = calibrate("segmentation", *arguments, *flags)
     assert (result.threshold, result.guarantee) == (expected.threshold, expected.guarantee)
     assert "read as logits" in calibrate.printed
-    figures, evaluation = (
-        json.loads(cli("evaluate", tmp_path / "c.json", *arguments, "--json")),
-        predictor.evaluate(task.batches()),
-    )
+    figures = json.loads(cli("evaluate", tmp_path / "c.json", *arguments, "--json"))
+    evaluation = predictor.evaluate(task.batches())
     assert [figures[key] for key in ("risk", "set_size", "n")] == pytest.approx(
         [evaluation.risk, evaluation.set_size, 50]
     )
 
 
-def test_the_unit_can_be_overruled_and_is_checked_later(cli, calibrate, tmp_path):
+def test_logits_or_probabilities_can_be_stated_and_are_checked_later(cli, calibrate, tmp_path):
     task = TASKS["multilabel"](30)
     assert "[0, 1]" in calibrate("multilabel", *saved(tmp_path, task), "--probabilities", status=2)
     arguments = saved(tmp_path, task._replace(outputs=task.outputs.sigmoid()))
@@ -85,7 +85,7 @@ def test_options_that_do_not_apply_are_refused(calibrate, flags, message, tmp_pa
         (["--delta", 0.1, "--method", "holm"], crc.calibrate_ltt, {"delta": 0.1, "method": "holm"}),
     ],
 )
-def test_loss_tables(cli, calibrate, flags, rule, options, tmp_path):
+def test_flags_choose_the_rule_for_a_loss_table(cli, calibrate, flags, rule, options, tmp_path):
     expected = rule(LOSSES, LAMBDAS, alpha=0.2, **options)
     np.savez(tmp_path / "t.npz", losses=LOSSES, lambdas=LAMBDAS)
     np.savetxt(tmp_path / "t.csv", [LAMBDAS, *LOSSES], delimiter=",")
@@ -100,11 +100,50 @@ def test_loss_tables(cli, calibrate, flags, rule, options, tmp_path):
         )
 
 
-@pytest.mark.parametrize("flags", [["--temperature", 2], ["--per-class"], ["--grid", 5]])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--temperature", 2],
+        ["--per-class"],
+        ["--grid", 5],
+        ["--probabilities"],
+        ["--no-alignment-check"],
+    ],
+)
 def test_a_loss_table_refuses_the_options_of_other_tasks(calibrate, flags, tmp_path):
     np.save(tmp_path / "t.npy", LOSSES)
     message = calibrate("losses", "--scores", tmp_path / "t.npy", *flags, status=2)
-    assert "no use for the option" in message and flags[0][2:] in message
+    assert f"no use for the option {flags[0]}." in message
+
+
+@pytest.mark.parametrize(
+    ("safest_sets", "outcome"), [("largest", "hold everything"), ("smallest", "are empty")]
+)
+def test_predict_says_what_the_sets_of_an_infeasible_calibration_are(
+    cli, calibrate, safest_sets, outcome, tmp_path, monkeypatch
+):
+    arguments = saved(tmp_path, TASKS["multilabel"](3))
+    calibrate("multilabel", *arguments, status=3)
+    monkeypatch.setattr(crc.MultilabelPredictor, "safest_sets", safest_sets)
+    printed = cli("predict", tmp_path / "c.json", *arguments[:2], "--out", tmp_path / "p.npy")
+    assert f"infeasible, so some sets {outcome}:" in printed
+
+
+@pytest.mark.parametrize(
+    ("arguments", "spelling"),
+    [
+        (["demo"], "--per-class"),
+        (["evaluate", "c.json", "--scores", "x"], "--per-class"),
+        (["run", "c.toml", "--out", "x"], "per_class=True"),
+    ],
+)
+def test_messages_name_flags_in_every_command_but_run(cli, arguments, spelling, monkeypatch):
+    def refuse(_):
+        raise ValueError(f"Pass {option('per_class', True)}.")
+
+    monkeypatch.setitem(COMMANDS, arguments[0], refuse)
+    assert cli(*arguments, status=2) == f"crc-torch: error: Pass {spelling}.\n"
+    assert option("per_class", True) == "per_class=True"
 
 
 def python(*arguments):

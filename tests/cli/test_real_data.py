@@ -27,7 +27,7 @@ def calibrate(calibrate):
     return run
 
 
-def test_polyps(cli, calibrate, data, tmp_path):
+def test_polyp_folders_give_the_reference_threshold_and_masks(cli, calibrate, data, tmp_path):
     scores = data / "polyps/predictions"
     result = calibrate(
         "segmentation", "--scores", scores, "--labels", data / "polyps/masks", alpha=0.1
@@ -49,7 +49,7 @@ def test_polyps(cli, calibrate, data, tmp_path):
     )
 
 
-def test_polyps_at_five_percent_take_the_whole_frame(calibrate, data):
+def test_polyps_at_five_percent_take_the_whole_image(calibrate, data):
     result = calibrate(
         "segmentation",
         "--scores",
@@ -63,11 +63,9 @@ def test_polyps_at_five_percent_take_the_whole_frame(calibrate, data):
 
 
 @pytest.mark.parametrize("form", [*ARRAY_FORMS, "european", "windows", "shuffled"])
-def test_coco(cli, calibrate, data, form, tmp_path):
-    coco, names = (
-        np.load(data / "coco/coco-tresnetxl.npz"),
-        (data / "coco/class_names.txt").read_text().splitlines(),
-    )
+def test_coco_gives_the_reference_figures_in_every_file_form(cli, calibrate, data, form, tmp_path):
+    coco = np.load(data / "coco/coco-tresnetxl.npz")
+    names = (data / "coco/class_names.txt").read_text().splitlines()
 
     def arguments(rows):
         for flag, values in (
@@ -88,7 +86,7 @@ def test_coco(cli, calibrate, data, form, tmp_path):
     assert "risk: 0.112059" in printed and "2.819 labels" in printed and "n: 952" in printed
 
 
-def test_imagenet(calibrate, data):
+def test_the_imagenet_hierarchy_gives_the_reference_lambda(calibrate, data):
     folder = data / "imagenet"
     arguments = (
         *(
@@ -107,7 +105,7 @@ def test_imagenet(calibrate, data):
 
 
 @pytest.mark.parametrize("form", [None, *QA_FORMS])
-def test_xquad(calibrate, data, form, tmp_path):
+def test_xquad_gives_the_reference_threshold_in_every_file_form(calibrate, data, form, tmp_path):
     arguments = ["--scores", data / "qa/xquad_reader.json"]
     if form:
         questions = [
@@ -136,10 +134,8 @@ def test_xquad_out_of_reach_and_the_stock_dpr_layout(calibrate, data):
 
 def shuffled(columns, size=97):
     """Batches in a random order."""
-    return [
-        [c[rows] for c in columns]
-        for rows in map(np.array, torch.randperm(len(columns[0])).split(size))
-    ]
+    order = torch.randperm(len(columns[0]))
+    return [[column[rows.numpy()] for column in columns] for rows in order.split(size)]
 
 
 @pytest.mark.parametrize(
@@ -150,7 +146,9 @@ def shuffled(columns, size=97):
         (["--object-coverage", "0.5"], {"object_coverage": 0.5}, 0.2, 6, 0.195784, 1016),
     ],
 )
-def test_lgg(calibrate, data, flags, options, alpha, level, risk, n):
+def test_lgg_agrees_with_python_by_patient_slice_and_object(
+    calibrate, data, flags, options, alpha, level, risk, n
+):
     path = data / "lgg/slices.npz"
     files = ("--scores", f"{path}:probs", "--labels", f"{path}:masks")
     arrays = np.load(path)
@@ -166,7 +164,7 @@ def test_lgg(calibrate, data, flags, options, alpha, level, risk, n):
         assert result.empirical_risk == pytest.approx(risk, abs=1e-6)
 
 
-def test_polyps_by_folder(calibrate, data):
+def test_polyps_get_the_reference_threshold_for_each_folder(calibrate, data):
     maps, masks = data / "polyps/predictions", data / "polyps/masks"
     files = sorted(path.relative_to(maps) for path in maps.rglob("*.png"))
     predictor = crc.SegmentationPredictor(alpha=0.2, from_logits=False)
@@ -177,13 +175,15 @@ def test_polyps_by_folder(calibrate, data):
         predictor.update(scores / np.float32(255), truth, groups=[files[i].parent.name])
     arguments = ("--scores", maps, "--labels", masks, "--groups", "folder")
     for result in (predictor.compute(), calibrate("segmentation", *arguments)):
-        found = [
+        figures = [
             (round(g.threshold * 255), round(g.empirical_risk, 6)) for g in result.groups.values()
         ]
-        assert found == [(254, 0.179516), (24, 0.195087), (0, 0), (255, 0.182136)]
+        assert figures == [(254, 0.179516), (24, 0.195087), (0, 0), (255, 0.182136)]
 
 
-def test_hippocampus(cli, calibrate, data, tmp_path):
+def test_hippocampus_volumes_need_a_background_and_agree_with_python(
+    cli, calibrate, data, tmp_path
+):
     folder = data / "hippocampus"
     files = ("--scores", folder / "probs.npz", "--labels", folder / "labels")
     counted = calibrate("segmentation", *files, "--multiclass", alpha=0.1)
@@ -203,61 +203,71 @@ def test_hippocampus(cli, calibrate, data, tmp_path):
     assert np.array_equal(np.load(tmp_path / f"out/{names[0]}.npy"), predictor(volumes[:1])[0])
 
 
-def test_imagenet_classes(calibrate, data):
+def test_imagenet_classes_agree_with_python(calibrate, data):
     path = data / "imagenet/resnet50_val.npz"
-    stored, files = np.load(path), ("--scores", f"{path}:logits", "--labels", f"{path}:labels")
-    ours = crc.ClassificationPredictor(alpha=0.05).calibrate([(stored["logits"], stored["labels"])])
-    for result in (ours, calibrate("classification", *files, alpha=0.05)):
+    stored = np.load(path)
+    files = ("--scores", f"{path}:logits", "--labels", f"{path}:labels")
+    in_python = crc.ClassificationPredictor(alpha=0.05).calibrate(
+        [(stored["logits"], stored["labels"])]
+    )
+    for result in (in_python, calibrate("classification", *files, alpha=0.05)):
         assert result.threshold == pytest.approx(0.0089956, abs=1e-7)
         assert result.empirical_risk == pytest.approx(0.049231, abs=1e-6)
     assert "2.26 classes" in calibrate.printed
 
 
-def test_wikigold(calibrate, data):
+def test_wikigold_tokens_agree_with_python(calibrate, data):
     path = data / "wikigold/logits.npz"
-    stored, files = np.load(path), ("--scores", f"{path}:logits", "--labels", f"{path}:labels")
+    stored = np.load(path)
+    files = ("--scores", f"{path}:logits", "--labels", f"{path}:labels")
     texts = (np.split(stored[key], stored["lengths"].cumsum()[:-1]) for key in ("logits", "labels"))
-    ours = crc.TokenPredictor(alpha=0.02).calibrate(
+    in_python = crc.TokenPredictor(alpha=0.02).calibrate(
         (x[None], y[None]) for x, y in zip(*texts, strict=True)
     )
-    for result in (ours, calibrate("tokens", *files, alpha=0.02)):
+    for result in (in_python, calibrate("tokens", *files, alpha=0.02)):
         assert (result.threshold, result.n) == (pytest.approx(0.0049807, abs=1e-7), 1341)
         assert result.empirical_risk == pytest.approx(0.019205, abs=1e-6)
     assert "a risk of 5.0%" in calibrate.printed
 
 
-def test_scifact(calibrate, data):
-    run, qrels, found, relevant = data / "scifact/bm25.run", data / "scifact/qrels.txt", {}, {}
+def test_a_scifact_run_agrees_with_python(calibrate, data):
+    run = data / "scifact/bm25.run"
+    qrels = data / "scifact/qrels.txt"
+    retrieved = {}
+    relevant = {}
     for query, _, document, _, score, _ in map(str.split, run.read_text().splitlines()):
-        found.setdefault(query, []).append((document, float(score)))
+        retrieved.setdefault(query, []).append((document, float(score)))
     for query, _, document, _ in map(str.split, qrels.read_text().splitlines()):
         relevant.setdefault(query, []).append(int(document))
-    ours = crc.RetrievalPredictor(alpha=0.2).calibrate(
-        [([found.get(q, []) for q in relevant], list(relevant.values()))]
+    in_python = crc.RetrievalPredictor(alpha=0.2).calibrate(
+        [([retrieved.get(q, []) for q in relevant], list(relevant.values()))]
     )
     files = ("retrieval", "--scores", run, "--labels", qrels)
-    for result in (ours, calibrate(*files)):
+    for result in (in_python, calibrate(*files)):
         figures = result.threshold, result.empirical_risk, result.floor
         assert figures == pytest.approx((0.184092, 0.197056, 0.099111), abs=1e-6)
     assert "never retrieved" in calibrate(*files, alpha=0.05, status=3).reason
 
 
-def test_voc(cli, calibrate, data):
+def boxes_by_image(images, records):
+    """Turn COCO's records into one dict of corners, labels and scores for each image."""
+    by_id = {image["id"]: {"boxes": [], "labels": [], "scores": []} for image in images}
+    for record in records:
+        x, y, width, height = record["bbox"]
+        image = by_id[record["image_id"]]
+        image["boxes"].append([x, y, x + width, y + height])
+        image["labels"].append(record["category_id"])
+        image["scores"].append(record.get("score"))
+    return list(by_id.values())
+
+
+def test_voc_boxes_agree_with_python(cli, calibrate, data):
     paths = data / "voc/yolov3.json", data / "voc/annotations.json"
     results, coco = (json.loads(path.read_text()) for path in paths)
-    sides = [
-        {image["id"]: {"boxes": [], "labels": [], "scores": []} for image in coco["images"]}
-        for _ in paths
-    ]
-    for side, boxes in zip(sides, (results, coco["annotations"]), strict=True):
-        for box in boxes:
-            (x, y, w, h), image = box["bbox"], side[box["image_id"]]
-            for key, value in zip(
-                image, ([x, y, x + w, y + h], box["category_id"], box.get("score")), strict=True
-            ):
-                image[key].append(value)
-    ours = crc.DetectionPredictor(alpha=0.2).calibrate([[list(side.values()) for side in sides]])
-    for result in (ours, calibrate("detection", "--scores", paths[0], "--labels", paths[1])):
+    detections = boxes_by_image(coco["images"], results)
+    truth = boxes_by_image(coco["images"], coco["annotations"])
+    in_python = crc.DetectionPredictor(alpha=0.2).calibrate([[detections, truth]])
+    for result in (in_python, calibrate("detection", "--scores", paths[0], "--labels", paths[1])):
         figures = result.threshold, result.empirical_risk, result.floor
         assert figures == pytest.approx((0.031873, 0.199641, 0.147744), abs=1e-6)
     assert not cli.err

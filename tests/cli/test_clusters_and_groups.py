@@ -17,11 +17,13 @@ NAMES = [
     f"{site}/{patient}_{i}.png"
     for i, (site, patient) in enumerate(zip(SITES, PATIENTS, strict=True))
 ]
+# Files are read in the order of their names.
 ORDER = sorted(range(N), key=NAMES.__getitem__)
 
 
 @pytest.fixture
 def maps(tmp_path, monkeypatch):
+    """Write folders of maps, masks and photos, and return the scores and masks as arrays."""
     monkeypatch.chdir(tmp_path)
     truth = (torch.rand(N, 8, 8) < 0.3).numpy()
     scores = (np.random.default_rng(0).random(truth.shape) * (120 + 130 * truth)).astype(np.uint8)
@@ -32,7 +34,7 @@ def maps(tmp_path, monkeypatch):
     return scores / np.float32(255), truth
 
 
-def expected(maps, **ids):
+def calibrated_in_python(maps, **ids):
     predictor = crc.SegmentationPredictor(alpha=0.2, from_logits=False)
     predictor.update(*maps, **ids)
     predictor.compute()
@@ -60,19 +62,16 @@ def test_every_source_of_ids_gives_the_same_clusters(source, maps, calibrate, cl
     np.savez("ids.npz", patient=np.array(IN_ORDER, "S"), other=[1])
     if SOURCES[source]:
         (tmp_path / source.split(":")[0]).write_text(SOURCES[source], "utf-8")
-    result, python = (
-        calibrate(*FILES, "--clusters", source),
-        expected(maps, clusters=PATIENTS).calibration,
-    )
+    result = calibrate(*FILES, "--clusters", source)
+    python = calibrated_in_python(maps, clusters=PATIENTS).calibration
     assert (result.threshold, result.n) == (python.threshold, 24)
-    assert (
-        result.empirical_risk == pytest.approx(python.empirical_risk)
-        and "warning" not in calibrate.printed
-    )
+    assert result.empirical_risk == pytest.approx(python.empirical_risk)
+    assert "warning" not in calibrate.printed
+    # A pattern is stored with the calibration, and a file of ids must be given again.
     again = [] if source.startswith("pattern") else ["--clusters", source]
-    found = json.loads(cli("evaluate", "c.json", *FILES[1:], *again, "--json"))
-    assert (found["n"], found["risk"]) == (24, pytest.approx(result.empirical_risk))
-    assert found["names"] == sorted(NAMES) and found["interval"][0] < found["risk"]
+    figures = json.loads(cli("evaluate", "c.json", *FILES[1:], *again, "--json"))
+    assert (figures["n"], figures["risk"]) == (24, pytest.approx(result.empirical_risk))
+    assert figures["names"] == sorted(NAMES) and figures["interval"][0] < figures["risk"]
     assert ("--clusters" in cli("evaluate", "c.json", *FILES[1:])) == bool(again)
 
 
@@ -107,13 +106,14 @@ def test_bad_ids_are_explained(source, text, message, maps, calibrate, tmp_path)
     assert message in calibrate(*FILES, "--clusters", source, status=2)
 
 
+def group_figures(calibration):
+    return [(name, group.threshold, group.n) for name, group in calibration.groups.items()]
+
+
 def test_groups_are_calibrated_predicted_and_evaluated_apart(maps, calibrate, cli, tmp_path):
-    python = expected(maps, clusters=PATIENTS, groups=SITES)
+    python = calibrated_in_python(maps, clusters=PATIENTS, groups=SITES)
     result = calibrate(*FILES, "--groups", "folder", "--clusters", "pattern:/(p[0-9]+)_")
-    figures = [
-        [(k, g.threshold, g.n) for k, g in r.groups.items()] for r in (result, python.calibration)
-    ]
-    assert figures[0] == figures[1]
+    assert group_figures(result) == group_figures(python.calibration)
     cli("predict", "c.json", "--scores", "maps", "--out", "all")
     cli("predict", "c.json", "--scores", "maps/Köln", "--groups", "all:Köln", "--out", "one")
     sets = python(maps[0], groups=SITES)
@@ -135,26 +135,40 @@ def test_groups_are_calibrated_predicted_and_evaluated_apart(maps, calibrate, cl
 
 
 def test_tables_of_scores_and_of_losses_take_ids(calibrate, cli, tmp_path):
-    scores, truth, lambdas = torch.rand(N, 5), torch.ones(N, 5), np.linspace(0, 1, 101)
+    scores = torch.rand(N, 5)
+    truth = torch.ones(N, 5)
+    lambdas = np.linspace(0, 1, 101)
     table = crc.losses.false_negative_table(scores, truth, lambdas)
     np.savez(
         tmp_path / "d.npz", s=scores, y=truth, t=table, p=np.arange(N) % 24, g=np.arange(N) % 2
     )
-    d = f"{tmp_path}/d.npz"
-    ids = ("--clusters", f"{d}:p", "--groups", f"{d}:g")
+    archive = f"{tmp_path}/d.npz"
+    ids = ("--clusters", f"{archive}:p", "--groups", f"{archive}:g")
     labels = calibrate(
-        "multilabel", "--scores", f"{d}:s", "--labels", f"{d}:y", "--grid", 101, *ids
+        "multilabel", "--scores", f"{archive}:s", "--labels", f"{archive}:y", "--grid", 101, *ids
     )
-    cli("predict", tmp_path / "c.json", "--scores", f"{d}:s", *ids[2:], "--out", tmp_path / "p.npy")
-    cuts = torch.tensor([labels.groups[i % 2].threshold for i in range(N)])
-    assert np.array_equal(np.load(tmp_path / "p.npy"), scores >= cuts[:, None])
-    losses = calibrate("losses", "--scores", f"{d}:t", *ids)
+    cli(
+        "predict",
+        tmp_path / "c.json",
+        "--scores",
+        f"{archive}:s",
+        *ids[2:],
+        "--out",
+        tmp_path / "p.npy",
+    )
+    thresholds = torch.tensor([labels.groups[i % 2].threshold for i in range(N)])
+    assert np.array_equal(np.load(tmp_path / "p.npy"), scores >= thresholds[:, None])
+    losses = calibrate("losses", "--scores", f"{archive}:t", *ids)
     for g in (0, 1):
         alone = crc.calibrate(table[g::2], lambdas, alpha=0.2, clusters=np.arange(24) % 12)
         assert losses.groups[g].lambda_hat == labels.groups[g].lambda_hat == alone.lambda_hat
-    found = json.loads(cli("evaluate", tmp_path / "c.json", "--scores", f"{d}:t", *ids, "--json"))
-    assert "--clusters" in cli("evaluate", tmp_path / "c.json", "--scores", f"{d}:t", *ids[2:])
-    assert (found["risk"], found["set_size"]) == (pytest.approx(losses.empirical_risk), None)
+    figures = json.loads(
+        cli("evaluate", tmp_path / "c.json", "--scores", f"{archive}:t", *ids, "--json")
+    )
+    assert "--clusters" in cli(
+        "evaluate", tmp_path / "c.json", "--scores", f"{archive}:t", *ids[2:]
+    )
+    assert (figures["risk"], figures["set_size"]) == (pytest.approx(losses.empirical_risk), None)
 
 
 def test_one_command_leads_from_two_folders_to_a_page(maps, calibrate, tmp_path):
@@ -168,32 +182,35 @@ def test_one_command_leads_from_two_folders_to_a_page(maps, calibrate, tmp_path)
     assert "--per-class" in calibrate(*FILES, *flags, "--per-class", status=2)
 
 
-def test_configs_take_the_same(maps, cli, tmp_path):
-    def run(top):
+def test_configs_take_clusters_groups_and_objects(maps, cli, tmp_path):
+    def run(settings):
         (tmp_path / "c.toml").write_text(
-            f'task = "segmentation"\nalpha = 0.3\nn_calibration = 18\ntrials = 20\n{top}\n[data]\n'
+            f'task = "segmentation"\nalpha = 0.3\nn_calibration = 18\ntrials = 20\n'
+            f"{settings}\n[data]\n"
             'scores = "maps"\nlabels = "masks"\ngroups = "folder"\nclusters = "pattern:/(p[0-9]+)_"'
         )
         cli("run", "c.toml", "--data", tmp_path, "--out", "out")
         return json.loads((tmp_path / "out/results.json").read_text("utf-8"))
 
-    pooled, each = run("object_coverage = 0.5"), run("per_group = true\ndelta = 0.3")
-    assert (pooled["n_test"], pooled["per_group"], each["per_group"]) == (6, False, True)
-    assert pooled["left_out"].keys() == each["groups"].keys() == set(SITES)
+    pooled = run("object_coverage = 0.5")
+    by_group = run("per_group = true\ndelta = 0.3")
+    assert (pooled["n_test"], pooled["per_group"], by_group["per_group"]) == (6, False, True)
+    assert pooled["left_out"].keys() == by_group["groups"].keys() == set(SITES)
     predictor = crc.SegmentationPredictor(alpha=0.3, from_logits=False, object_coverage=0.5)
     python = run_trials(predictor, [maps], n_calibration=18, trials=20, clusters=PATIENTS)
     assert pooled["risk_mean"] == pytest.approx(python.risk_mean)
 
 
-def test_one_hot_files_with_a_background(calibrate, tmp_path):
+def test_one_hot_masks_with_a_background_give_the_threshold_of_class_indices(calibrate, tmp_path):
     labels = torch.randint(3, (30, 6, 8))
-    scores, one_hot = torch.rand(30, 3, 6, 8), torch.nn.functional.one_hot(labels).movedim(-1, 1)
+    scores = torch.rand(30, 3, 6, 8)
+    one_hot = torch.nn.functional.one_hot(labels).movedim(-1, 1)
     np.savez(tmp_path / "d.npz", s=scores, y=labels, h=one_hot)
-    d = f"{tmp_path}/d.npz"
-    flags = ("segmentation", "--scores", f"{d}:s", "--background", 0, "--labels")
+    archive = f"{tmp_path}/d.npz"
+    flags = ("segmentation", "--scores", f"{archive}:s", "--background", 0, "--labels")
     assert (
-        calibrate(*flags, f"{d}:h").threshold
-        == calibrate(*flags, f"{d}:y", "--multiclass").threshold
+        calibrate(*flags, f"{archive}:h").threshold
+        == calibrate(*flags, f"{archive}:y", "--multiclass").threshold
     )
 
 

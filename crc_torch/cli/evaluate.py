@@ -1,0 +1,83 @@
+"""``crc-torch evaluate``: the risk and set size of a stored calibration on labelled data."""
+
+import json
+import math
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from ..calibration.result import Calibration, map_json
+from ..files.registry import reopen
+from ..guarantees.quantile import Quantile
+from ..predictors.evaluation import Evaluation
+from . import exit_status, loss_table
+from .inputs import load_calibration, read_options, unused_option_error
+
+
+class _Result(NamedTuple):
+    """An evaluation, with what only its task can put into words."""
+
+    evaluation: Evaluation
+    set_size_text: str
+    class_names: list[str] | None = None
+
+
+def evaluate(arguments: Namespace) -> int:
+    """Print how a stored calibration does on labelled data, as text or as JSON."""
+    calibration = load_calibration(arguments)
+    if calibration.task == "losses":
+        result = _evaluate_loss_table(calibration, arguments)
+    else:
+        result = _evaluate_task(calibration, arguments)
+
+    if arguments.json:
+        figures = map_json(asdict(result.evaluation), _nan_to_none)
+        print(json.dumps({**figures, "alpha": calibration.alpha, "inferred": arguments.inferred}))
+    else:
+        _print_as_text(result, calibration)
+    return exit_status.SUCCESS
+
+
+def _evaluate_loss_table(calibration: Calibration, arguments: Namespace) -> _Result:
+    stated = read_options(arguments).stated()
+    if stated:
+        name, value = next(iter(stated.items()))
+        raise unused_option_error("losses", name, value)
+    return _Result(loss_table.evaluate(calibration, arguments), "none for a loss table")
+
+
+def _evaluate_task(calibration: Calibration, arguments: Namespace) -> _Result:
+    predictor, data = reopen(
+        calibration, arguments.scores, arguments.labels, read_options(arguments), need_labels=True
+    )
+    with data.blamed():
+        batches = data.with_ids(predictor, arguments.clusters, arguments.groups)
+        evaluation = predictor.evaluate(batches)
+    size = evaluation.set_size
+    return _Result(evaluation, f"{size:.6f} ({predictor.size_in_words(size)})", data.class_names)
+
+
+def _print_as_text(result: _Result, calibration: Calibration) -> None:
+    evaluation = result.evaluation
+    # With a threshold for each class, the risk and the share within α are those of the worst.
+    of_worst_class = " (the worst class)" if evaluation.parts else ""
+    print(f"risk: {evaluation.risk:.6f}{of_worst_class}")
+    print(f"set_size: {result.set_size_text}")
+    if evaluation.cluster:
+        print(f"n: {evaluation.n} clusters")
+    else:
+        print(f"n: {evaluation.n}")
+    if calibration.rule == Quantile.rule:
+        print(f"within_alpha: {evaluation.within_alpha:.6f}{of_worst_class}")
+    if evaluation.n_skipped:
+        print(f"{evaluation.n_skipped} examples had nothing to find and were left out.")
+    print("\n".join(evaluation.findings(result.class_names)))
+    if calibration.feasible:
+        print(f"The guarantee: {calibration.guarantee}")
+    else:
+        print(calibration.reason)
+
+
+def _nan_to_none(value: Any) -> Any:
+    """Replace NaN, which JSON does not have."""
+    return None if isinstance(value, float) and math.isnan(value) else value
