@@ -1,7 +1,7 @@
-"""Outputs and targets to loss tables, ready for ``crc_torch.calibrate`` and its relatives.
+"""Loss tables from outputs and targets, ready for ``crc_torch.calibrate`` and its relatives.
 
-Each table is float64 (n, m), on the inputs' device. An example that has no loss, such as an empty
-mask, gives a row of NaN.
+A table is float64 (n, m) and lies on the inputs' device. It has a row for each example and a column
+for each λ. An example that has no loss, such as an empty mask, gives a row of NaN.
 """
 
 from ..tasks.answers import answer_table, squad_tokens, token_f1

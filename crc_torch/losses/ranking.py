@@ -1,4 +1,4 @@
-"""A loss on pairs of examples, for U-risk control."""
+"""A loss on pairs of examples, for U-risk control (Section 4.5)."""
 
 import torch
 from torch import Tensor
@@ -8,12 +8,15 @@ from ..tensors import Array, as_tensor, to_float64
 
 
 def pairwise_ranking_table(scores: Array, targets: Array, lambdas: Array) -> Tensor:
-    """1 where a pair is put in the wrong order, one row for each of the C(n, 2) pairs.
+    """Return a loss table with a row for each pair of examples, which is 1 where it is misordered.
 
     Args:
         scores: (n,). A pair is ordered when these differ by more than λ, and else left undecided.
-        targets: (n,). A pair of equal ones cannot be wrong.
-        lambdas: Ascending. End them at ``inf``, where no pair is ordered.
+        targets: (n,), the values that give the right order. A pair of equal ones cannot be wrong.
+        lambdas: (m,), ascending. End them at ``inf``, where no pair is ordered.
+
+    Returns:
+        float64 (C(n, 2), m).
 
     >>> pairwise_ranking_table([0.0, 1.0, 0.5], [0, 1, 2], [0.0, 0.5]).tolist()
     [[0.0, 0.0], [0.0, 0.0], [1.0, 0.0]]
@@ -27,8 +30,11 @@ def pairwise_ranking_table(scores: Array, targets: Array, lambdas: Array) -> Ten
         )
     if not (scores.isfinite() & targets.isfinite()).all():
         raise ValueError("scores and targets must hold no NaN or infinity.")
-    i, j = torch.triu_indices(len(scores), len(scores), 1, device=scores.device)
-    gap = scores[i] - scores[j]
-    wrong = gap.sign() * (targets[i] - targets[j]).sign() < 0
     grid = torch.from_numpy(check_lambdas(lambdas)).to(scores.device)
-    return (wrong[:, None] & (gap.abs()[:, None] > grid)).double()
+
+    i, j = torch.triu_indices(len(scores), len(scores), offset=1, device=scores.device)
+    score_gaps = scores[i] - scores[j]
+    target_gaps = targets[i] - targets[j]
+    is_reversed = score_gaps.sign() * target_gaps.sign() < 0
+    is_ordered = score_gaps.abs()[:, None] > grid
+    return (is_reversed[:, None] & is_ordered).double()

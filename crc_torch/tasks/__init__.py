@@ -1,1 +1,4 @@
-"""One file for each task: its scores, steps and sets, its words, its baseline and its picture."""
+"""The built-in tasks. Each is a ``Predictor`` that overrides the hooks of ``predictors/task.py``.
+
+Start with ``multilabel.py``, which is the simplest, and its loss in ``false_negative.py``.
+"""

@@ -1,11 +1,10 @@
-"""Sets of answers (Section 3.4). The loss is one minus the best token F1 in the set."""
+"""Question answering (Section 3.4). The loss is one minus the best token F1 in a set of answers."""
 
 import math
 import re
 import string
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from html import escape
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -13,21 +12,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..calibration.checks import by_interface
 from ..calibration.grid import SCORE, Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
-from ..markup import chips
 from ..predictors.data import Fields
 from ..predictors.model import Model
 from ..predictors.task import Baseline, Select
 from ..tensors import Array
 from ..transforms import TOP_ONLY, Custom, Distinct
-from .candidates import ListPredictor, padded
+from .candidates import ListPredictor, pad_rows, threshold_of_each
+from .pictures.text import answers_html
 
 Tokenize = Callable[[str], Sequence[str]]
+# A gold answer, as how often each token occurs in it and the number of its tokens.
+_Bag = tuple[Counter[str], int]
 
 _PUNCTUATION = str.maketrans("", "", string.punctuation)
 _ARTICLES = re.compile(r"\b(?:a|an|the)\b")
+# Above this mean size, sets of answers are too large to be of use.
+_LARGE_SET = 10
 
 
 class Answer(NamedTuple):
@@ -45,7 +49,7 @@ class Ranked(NamedTuple):
 
 
 def squad_tokens(text: str) -> list[str]:
-    """SQuAD's normalisation: lower case, with no ASCII punctuation and no articles.
+    """Split a text into words as SQuAD does: in lower case, with no ASCII punctuation or articles.
 
     Args:
         text: An answer.
@@ -57,24 +61,24 @@ def squad_tokens(text: str) -> list[str]:
 
 
 class AnswerSetPredictor(ListPredictor):
-    """The candidates of score ≥ −λ̂, whose best token F1 is at least 1 − α on average.
+    """Predicts sets of answers whose best token F1 is at least 1 − α on average.
 
-    The model, such as an :class:`ExtractiveReader`, gives each question a list of (text, score)
-    pairs. Targets hold each question's gold answers; a question with none is left out of n.
-    ``forward`` returns each question's ``Answer`` list, best first, with answers that ``tokenize``
-    makes equal kept once.
+    A set holds the candidates of score ≥ −λ̂. The model, such as an :class:`ExtractiveReader`, gives
+    each question a list of (text, score) pairs. Targets hold each question's gold answers; a
+    question with none is left out of n. ``forward`` returns each question's ``Answer`` list, best
+    first. Answers that ``tokenize`` makes equal are kept once.
 
     Args:
         transform: ``Distinct``, or a ``Custom`` one that gets one question's scores as (1,
             candidates).
-        tokenize: From a text to the tokens that F1 compares.
+        tokenize: Turns a text into the tokens that F1 compares.
 
     For the other arguments, see :class:`Predictor`.
 
-    >>> found = [[("Lyon", 2.0), ("Paris", 1.0), ("Nice", 0.0)]] * 20
+    >>> candidates = [[("Lyon", 2.0), ("Paris", 1.0), ("Nice", 0.0)]] * 20
     >>> predictor = crc.AnswerSetPredictor(alpha=0.1)
-    >>> _ = predictor.calibrate([(found, [["Paris"]] * 20)])
-    >>> [answer.text for answer in predictor(found)[0]]
+    >>> _ = predictor.calibrate([(candidates, [["Paris"]] * 20)])
+    >>> [answer.text for answer in predictor(candidates)[0]]
     ['Lyon', 'Paris']
     """
 
@@ -115,21 +119,30 @@ class AnswerSetPredictor(ListPredictor):
         self.tokenize = tokenize
 
     def scores(self, outputs: Sequence[Any]) -> list[Ranked]:
+        """Rank each question's candidates by their transformed scores."""
         if isinstance(self.transform, Distinct):
-            return [_by_novelty(rank(q), self.transform, self.tokenize) for q in outputs]
-        return [rank(q, self.transform if callable(self.transform) else None) for q in outputs]
+            questions = map(_rank, outputs)
+            return [_rank_by_novelty(ranked, self.transform, self.tokenize) for ranked in questions]
+        transform = self.transform if callable(self.transform) else None
+        return [_rank(candidates, transform) for candidates in outputs]
 
     def steps(self, scores: list[Ranked], targets: Sequence[Any]) -> Steps:
-        return answer_steps(scores, targets, self.tokenize)
+        """Return one step at each candidate whose F1 beats that of all the candidates above it."""
+        return _answer_steps(scores, targets, self.tokenize)
 
     def sets(self, scores: list[Ranked], threshold: Tensor) -> list[list[Answer]]:
-        cuts = threshold.flatten().expand(len(scores)).tolist()
-        return [distinct(q, self.tokenize, cut) for q, cut in zip(scores, cuts, strict=True)]
+        thresholds = threshold_of_each(threshold, len(scores))
+        return [
+            _distinct_answers(ranked, self.tokenize, lowest_score)
+            for ranked, lowest_score in zip(scores, thresholds, strict=True)
+        ]
 
     def size_steps(self, scores: list[Ranked]) -> Steps:
-        """The number of distinct answers."""
-        rows = [[answer.score for answer in distinct(q, self.tokenize)] for q in scores]
-        return Steps(*padded(rows), total=1)
+        """Count the distinct answers in each set."""
+        rows = []
+        for ranked in scores:
+            rows.append([answer.score for answer in _distinct_answers(ranked, self.tokenize)])
+        return Steps(*pad_rows(rows), total=1)
 
     def remarks(self) -> dict[str, Any]:
         return {"tokenizer": "squad" if self.tokenize is squad_tokens else "custom"}
@@ -141,34 +154,35 @@ class AnswerSetPredictor(ListPredictor):
         return Baseline("the top answer alone", 0.5, TOP_ONLY)
 
     def advice(self, size: float) -> str | None:
-        if self.transform is not None or size <= 10:
+        if self.transform is not None or size <= _LARGE_SET:
             return None
+        usage = by_interface(
+            python="transform=crc.transforms.Distinct()", command_line="--transform distinct"
+        )
         return (
-            "The sets hold many answers. The transform distinct "
-            "(transform=crc.transforms.Distinct()) often makes them far smaller."
+            f"The sets hold many answers. The transform distinct ({usage}) often makes them far "
+            "smaller."
         )
 
     def picture(self, sets: list[list[Answer]], target: Any, class_names: object) -> str:
-        gold, found = gold_texts(target), []
-        for answer in sets[0]:
-            f1 = token_f1(answer.text, gold, tokenize=self.tokenize)
-            style = "right" if f1 == 1 else "extra" if f1 else "wrong"
-            found.append((style, f"{answer.text} (F1 {f1:.2f})"))
-        return f"<p>Gold: <b>{escape(' | '.join(gold))}</b></p>{chips(found)}"
+        gold = _gold_texts(target)
+        texts = [answer.text for answer in sets[0]]
+        f1_scores = [token_f1(text, gold, tokenize=self.tokenize) for text in texts]
+        return answers_html(texts, f1_scores, gold)
 
 
 def token_f1(answer: str, gold: str | Iterable[str], *, tokenize: Tokenize = squad_tokens) -> float:
-    """The best harmonic mean of token precision and recall over the ``gold`` answers.
+    """Return the harmonic mean of token precision and recall, for the best ``gold`` answer.
 
     Args:
         answer: A candidate.
         gold: One right answer, or several.
-        tokenize: From a text to the tokens that F1 compares.
+        tokenize: Turns a text into the tokens that F1 compares.
 
     >>> token_f1("the Denver Broncos!", ["Broncos", "Panthers"])
     0.6666666666666666
     """
-    return _best_f1(tokenize(answer), _bags(gold, tokenize))
+    return _best_f1(tokenize(answer), _gold_bags(gold, tokenize))
 
 
 def answer_table(
@@ -178,109 +192,151 @@ def answer_table(
     *,
     tokenize: Tokenize = squad_tokens,
 ) -> Tensor:
-    """Lᵢ(λ) = 1 − the best F1 among the candidates of score ≥ −λ; 1 for an empty set.
+    """Return Lᵢ(λ) = 1 − the best F1 among the candidates of score ≥ −λ, as float64 (n, m).
+
+    An empty set has a loss of 1.
 
     Args:
         candidates: Each question's (text, score) pairs.
         gold: Each question's right answers.
         lambdas: (m,), ascending and fixed before the data is seen.
-        tokenize: From a text to the tokens that F1 compares.
+        tokenize: Turns a text into the tokens that F1 compares.
 
     >>> answer_table([[("Lyon", 2.0), ("Paris", 1.0)]], [["Paris"]], [-2.0, -1.0]).tolist()
     [[1.0, 0.0]]
     """
-    steps = answer_steps([rank(question) for question in candidates], gold, tokenize)
+    steps = _answer_steps([_rank(question) for question in candidates], gold, tokenize)
     return steps.table(Grid.of(lambdas, SCORE))[:, 0]
 
 
-def rank(candidates: Any, transform: Callable[[Tensor], Tensor] | None = None) -> Ranked:
-    """Sort (text, score) pairs, ``{"text", "score"}`` records or a text → score mapping."""
-    try:
-        items = list(candidates.items() if isinstance(candidates, Mapping) else candidates)
-        text, score = ("text", "score") if items and isinstance(items[0], Mapping) else (0, 1)
-        texts = list(map(itemgetter(text), items))
-        scores = np.fromiter(map(itemgetter(score), items), np.float64, len(items))
-        sound = set(map(type, texts)) <= {str} or all(isinstance(t, str) for t in texts)
-    except (TypeError, ValueError, LookupError):
-        sound = False
-    if not sound or (items and isinstance(items[0], str)):
-        raise ValueError(
-            f"A question's candidates must be (text, score) pairs; got {candidates!r:.100}."
-        )
-    if transform is not None and items:
+# Ranking the candidates.
+
+
+def _rank(candidates: Any, transform: Callable[[Tensor], Tensor] | None = None) -> Ranked:
+    """Sort one question's candidates by their scores, after ``transform`` if there is one."""
+    texts, scores = _read_candidates(candidates)
+    if transform is not None and texts:
         scores = transform(torch.from_numpy(scores)[None])[0].double().numpy()
     # A NaN score is in every set, so it ranks first.
     order = np.argsort(-np.where(np.isnan(scores), np.inf, scores), kind="stable")
     return Ranked([texts[i] for i in order.tolist()], scores[order])
 
 
-def distinct(question: Ranked, tokenize: Tokenize, threshold: float = -math.inf) -> list[Answer]:
-    """The candidates that reach ``threshold``, each normalised text once, at its best score."""
-    best: dict[tuple[str, ...], Answer] = {}
-    for text, score in zip(question.texts, question.scores.tolist(), strict=True):
+def _read_candidates(candidates: Any) -> tuple[list[str], np.ndarray]:
+    """Read (text, score) pairs, ``{"text", "score"}`` records or a mapping from text to score."""
+    try:
+        items = list(candidates.items() if isinstance(candidates, Mapping) else candidates)
+        first = items[0] if items else None
+        text_key, score_key = ("text", "score") if isinstance(first, Mapping) else (0, 1)
+        texts = list(map(itemgetter(text_key), items))
+        scores = np.fromiter(map(itemgetter(score_key), items), np.float64, len(items))
+        # The first test is much faster, and the second admits subclasses such as NumPy's.
+        are_texts = set(map(type, texts)) <= {str} or all(isinstance(text, str) for text in texts)
+        # A bare string such as "42" would pass for the text "4" with the score 2.
+        if are_texts and not isinstance(first, str):
+            return texts, scores
+    except (TypeError, ValueError, LookupError):
+        pass
+    raise ValueError(
+        f"A question's candidates must be (text, score) pairs; got {candidates!r:.100}."
+    )
+
+
+def _distinct_answers(
+    ranked: Ranked, tokenize: Tokenize, threshold: float = -math.inf
+) -> list[Answer]:
+    """Return the candidates that reach ``threshold``. Of those with equal tokens, keep the best."""
+    by_tokens: dict[tuple[str, ...], Answer] = {}
+    for text, score in zip(ranked.texts, ranked.scores.tolist(), strict=True):
         if score < threshold:
             break
-        best.setdefault(tuple(tokenize(text)), Answer(text, score))
-    return list(best.values())
+        by_tokens.setdefault(tuple(tokenize(text)), Answer(text, score))
+    return list(by_tokens.values())
 
 
-def _by_novelty(question: Ranked, transform: Distinct, tokenize: Tokenize) -> Ranked:
-    if not len(question.scores) or np.isnan(question.scores[0]):
-        return question
-    texts, own = zip(*distinct(question, tokenize), strict=True)
-    scores = transform.rescore(np.array(own), list(map(tokenize, texts)))
-    return rank(zip(texts, scores.tolist(), strict=True))
+def _rank_by_novelty(ranked: Ranked, transform: Distinct, tokenize: Tokenize) -> Ranked:
+    """Rank the distinct answers again, by the scores that the ``Distinct`` transform gives them."""
+    if not len(ranked.scores) or np.isnan(ranked.scores[0]):
+        return ranked
+    texts, scores = zip(*_distinct_answers(ranked, tokenize), strict=True)
+    new_scores = transform.rescore(np.array(scores), list(map(tokenize, texts)))
+    return _rank(zip(texts, new_scores.tolist(), strict=True))
 
 
-def answer_steps(questions: Sequence[Ranked], gold: Sequence[Any], tokenize: Tokenize) -> Steps:
-    """One step at each candidate that beats the F1 of all above it.
+# The loss.
 
-    A question with no gold answer has no F1, and is left out.
-    """
+
+class _Improvements(NamedTuple):
+    """The candidates of one question that raise the best F1, in the order of their rank."""
+
+    scores: list[float]
+    gains: list[float]  # by how much each raises it
+    best_f1: float
+
+
+def _answer_steps(questions: Sequence[Ranked], gold: Sequence[Any], tokenize: Tokenize) -> Steps:
+    """Return one step at each candidate whose F1 beats that of all the candidates above it."""
     if len(questions) != len(gold):
         raise ValueError(f"There are {len(questions)} questions but {len(gold)} gold lists.")
-    scores, gains, floors, totals = [], [], [], []
-    for question, answers in zip(questions, gold, strict=True):
-        if np.isnan(question.scores).any():
+    score_rows, gain_rows, floors, totals = [], [], [], []
+    for ranked, gold_answers in zip(questions, gold, strict=True):
+        if np.isnan(ranked.scores).any():
             raise ValueError("A candidate's score is NaN, so the model or the file is broken.")
-        bags, best = _bags(answers, tokenize), 0.0
-        at, gain = [], []
-        for i, text in enumerate(question.texts if bags else ()):
-            if (f1 := _best_f1(tokenize(text), bags)) > best:
-                at.append(question.scores[i])
-                gain.append(f1 - best)
-                best = f1
-                if best == 1:
-                    break
-        scores.append(at)
-        gains.append(gain)
-        floors.append(1 - best)
-        totals.append(float(bool(bags)))
-    drops, mask = padded(gains)
+        bags = _gold_bags(gold_answers, tokenize)
+        improvements = _find_improvements(ranked, bags, tokenize)
+        score_rows.append(improvements.scores)
+        gain_rows.append(improvements.gains)
+        floors.append(1 - improvements.best_f1)
+        # A question with no gold answer has no F1, and a total of 0 leaves it out.
+        totals.append(1.0 if bags else 0.0)
+    scores, mask = pad_rows(score_rows)
+    drops, _ = pad_rows(gain_rows)
     floor, total = torch.tensor([floors, totals], dtype=torch.float64)
-    return Steps(padded(scores)[0], mask, drops=drops, floor=floor, total=total)
+    return Steps(scores, mask, drops=drops, floor=floor, total=total)
 
 
-def gold_texts(gold: Any) -> list[str]:
-    """One question's gold answers, however they were given."""
+def _find_improvements(ranked: Ranked, bags: list[_Bag], tokenize: Tokenize) -> _Improvements:
+    if not bags:
+        return _Improvements([], [], 0.0)
+    scores, gains = [], []
+    best_f1 = 0.0
+    for i, text in enumerate(ranked.texts):
+        f1 = _best_f1(tokenize(text), bags)
+        if f1 > best_f1:
+            scores.append(ranked.scores[i])
+            gains.append(f1 - best_f1)
+            best_f1 = f1
+            if best_f1 == 1:
+                break
+    return _Improvements(scores, gains, best_f1)
+
+
+def _gold_texts(gold: Any) -> list[str]:
+    """Read one question's gold answers from a string, several strings or a row of SQuAD."""
     # Hugging Face's SQuAD rows keep the answers under "text".
-    gold = gold["text"] if isinstance(gold, Mapping) and "text" in gold else gold
-    answers = list(gold) if isinstance(gold, Iterable) and not isinstance(gold, str) else [gold]
-    if not all(isinstance(answer, str) for answer in answers):
+    if isinstance(gold, Mapping) and "text" in gold:
+        gold = gold["text"]
+    is_several = isinstance(gold, Iterable) and not isinstance(gold, str)
+    texts = list(gold) if is_several else [gold]
+    if not all(isinstance(text, str) for text in texts):
         raise ValueError(f"Gold answers must be strings; got {gold!r:.100}.")
-    return answers
+    return texts
 
 
-def _bags(gold: Any, tokenize: Tokenize) -> list[tuple[Counter[str], int]]:
-    return [(Counter(tokens), len(tokens)) for tokens in map(tokenize, gold_texts(gold))]
+def _gold_bags(gold: Any, tokenize: Tokenize) -> list[_Bag]:
+    return [(Counter(tokens), len(tokens)) for tokens in map(tokenize, _gold_texts(gold))]
 
 
-def _best_f1(tokens: Sequence[str], bags: list[tuple[Counter[str], int]]) -> float:
+def _best_f1(tokens: Sequence[str], bags: list[_Bag]) -> float:
     best = 0.0
-    for bag, size in bags:
-        if not tokens or not size:
-            best = max(best, float(len(tokens) == size))
-        elif common := bag.keys() & tokens:
-            shared = sum(min(bag[token], tokens.count(token)) for token in common)
-            best = max(best, 2 * shared / (len(tokens) + size))
+    for gold_counts, gold_length in bags:
+        if not tokens or not gold_length:
+            # As in SQuAD's evaluation, an empty answer matches only another empty one.
+            if len(tokens) == gold_length:
+                return 1.0
+            continue
+        common = gold_counts.keys() & tokens
+        if common:
+            overlap = sum(min(gold_counts[token], tokens.count(token)) for token in common)
+            best = max(best, 2 * overlap / (len(tokens) + gold_length))
     return best

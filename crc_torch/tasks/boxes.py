@@ -1,4 +1,4 @@
-"""The boxes of many images as flat tensors, and COCO's matching between two such sets."""
+"""The boxes of many images as flat tensors, and COCO's matching of detections to true boxes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,127 +8,215 @@ from torch import Tensor
 
 from ..tensors import as_tensor, move
 
+# pycocotools lowers an IoU threshold of 1 to this, so that rounding does not part equal boxes.
+_HIGHEST_IOU = 1 - 1e-10
+
 
 class Boxes(NamedTuple):
-    """Image by image. For true boxes, ``scores`` says whether each is to be found."""
+    """The m boxes of a batch, one image after another.
 
-    corners: Tensor  # (m, 4): x₁, y₁, x₂, y₂
-    labels: Tensor  # (m,)
-    scores: Tensor  # (m,)
-    images: Tensor  # (m,)
+    Attributes:
+        corners: float64 (m, 4), as x₁, y₁, x₂, y₂.
+        labels: int64 (m,).
+        scores: (m,). For detections these are float64. For true boxes they are bools, which are
+            false for a box that need not be found, such as a crowd.
+        images: int64 (m,), the image that each box is in.
+        counts: The number of boxes in each image.
+    """
+
+    corners: Tensor
+    labels: Tensor
+    scores: Tensor
+    images: Tensor
     counts: list[int]
 
     @staticmethod
-    def of(records: Sequence[Any], *, true: bool, device: torch.device | None = None) -> "Boxes":
-        """From torchvision's dicts."""
-        columns = [_columns(record, true) for record in records]
-        # An empty list has no dtype or device of its own.
-        filled = (
-            [found for found in columns if len(found[0])] or columns[:1] or [_columns({}, true)]
-        )
-        corners, labels, scores = (torch.cat(parts) for parts in zip(*filled, strict=True))
-        # Scores and overlaps are float64, whatever an empty list is taken as. MPS has no such type.
-        device = (
-            torch.device("cpu")
-            if (device or corners.device).type == "mps"
-            else device or corners.device
-        )
-        corners, labels, scores = (x.to(device) for x in (corners, labels, scores))
-        counts = [len(found[0]) for found in columns]
-        images = move(
-            torch.repeat_interleave(torch.tensor(counts, dtype=torch.long)), labels.device
-        )
-        return Boxes(
-            corners.double(), labels.long(), scores if true else scores.double(), images, counts
-        )
+    def from_outputs(records: Sequence[Any], device: torch.device | None = None) -> "Boxes":
+        """Read a detector's outputs, which are torchvision's dicts."""
+        boxes = _join([_read_detections(record) for record in records], device)
+        return boxes._replace(scores=boxes.scores.double())
 
-    def rows(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """One value for each box as (images, most boxes), and the mask of the real entries."""
+    @staticmethod
+    def from_targets(records: Sequence[Any], device: torch.device | None = None) -> "Boxes":
+        """Read the true boxes, which are torchvision's dicts."""
+        return _join([_read_truth(record) for record in records], device)
+
+    def by_image(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Pad (m,) ``values`` with 0 to (images, most boxes), and mask the real entries too."""
         counts = torch.tensor(self.counts, dtype=torch.long)
-        places = torch.arange(max(1, *self.counts, 1))
-        mask, at = places < counts[:, None], (counts.cumsum(0) - counts)[:, None] + places
-        ended = torch.cat([values, values.new_zeros(1)])
-        return ended[move(at.where(mask, len(values)), values.device)], move(mask, values.device)
+        columns = torch.arange(max([1, *self.counts]))
+        is_real = columns < counts[:, None]
+        first_boxes = counts.cumsum(0) - counts
+        # The padding points at a 0 that is put after the last value.
+        index = (first_boxes[:, None] + columns).where(is_real, len(values))
+        with_zero = torch.cat([values, values.new_zeros(1)])
+        return with_zero[move(index, values.device)], move(is_real, values.device)
 
 
-def _columns(record: Any, true: bool) -> tuple[Tensor, Tensor, Tensor]:
-    keys = ("boxes", "labels") if true else ("boxes", "labels", "scores")
-    if not isinstance(record, Mapping) or (record and not all(key in record for key in keys)):
-        has = list(record) if isinstance(record, Mapping) else type(record).__name__
-        raise ValueError(
-            f"Each image's {'targets' if true else 'outputs'} must be a dict of {', '.join(keys)}, "
-            f"with boxes as x₁, y₁, x₂, y₂ in pixels; got {has}."
-        )
-    if (form := getattr(getattr(record.get("boxes"), "format", None), "name", "XYXY")) != "XYXY":
-        raise ValueError(f"The boxes have the format {form}. Convert them to XYXY.")
-
-    def column(key: str) -> Tensor:
-        values = as_tensor(record.get(key, []), key)
-        return values if type(values) is Tensor else values.as_subclass(Tensor)
-
-    boxes, *rest = map(column, keys)
-    flags = [column(key) for key in ("iscrowd", "ignore") if true and key in record]
-    n = len(boxes) if boxes.numel() else 0
-    if (n and boxes.shape != (n, 4)) or any(
-        x.shape != (n,) and (n or x.numel()) for x in rest + flags
-    ):
-        shapes = ", ".join(f"{tuple(x.shape)}" for x in (boxes, *rest, *flags))
-        raise ValueError(f"An image needs (m, 4) boxes and (m,) of all else; got {shapes}.")
-    if true:
-        rest.append(torch.ones(n, dtype=torch.bool, device=boxes.device))
-        for flag in flags if n else ():
-            rest[1] = rest[1] & (move(flag, boxes.device) == 0)
-    return boxes.reshape(n, 4), rest[0].reshape(n), rest[1].reshape(n)
+# Reading torchvision's dicts.
 
 
-def match(found: Boxes, true: Boxes, iou: float) -> Tensor:
-    """(true boxes,): the detection that takes each, or −1.
+class _ImageBoxes(NamedTuple):
+    """The first three fields of :class:`Boxes` for one image, in the types in which they came."""
 
-    Detections choose by falling score, each the free box of its class that it overlaps most.
-    """
-    detections, boxes = _same_class(found, true)
-    overlaps = _iou(found.corners[detections], true.corners[boxes])
-    close = (overlaps >= min(iou, 1 - 1e-10)).nonzero()[:, 0]
-    # Of equal overlaps, pycocotools takes the later box.
-    close = close.flip(0)[overlaps[close].flip(0).argsort(descending=True, stable=True)]
-    turns = found.scores.argsort(descending=True, stable=True).argsort()
-    close = close[turns[detections[close]].argsort(stable=True)]
-    detections, boxes = detections[close], boxes[close]
-
-    # A pair that comes first for both of its boxes is one that the greedy order would reach.
-    taker = torch.full_like(true.labels, -1)
-    while len(boxes):
-        places = torch.arange(len(boxes), device=boxes.device)
-        first = torch.ones_like(places, dtype=torch.bool)
-        for side, n in ((detections, len(turns)), (boxes, len(taker))):
-            first &= (
-                places.new_full((n,), len(places)).scatter_reduce_(0, side, places, "amin")[side]
-                == places
-            )
-        won = first.nonzero()[:, 0]
-        taker[boxes[won]] = detections[won]
-        spent = torch.zeros_like(turns, dtype=torch.bool).index_fill_(0, detections[won], True)
-        left = (~spent[detections] & (taker[boxes] < 0)).nonzero()[:, 0]
-        detections, boxes = detections[left], boxes[left]
-    return taker
+    corners: Tensor
+    labels: Tensor
+    scores: Tensor
 
 
-def _same_class(found: Boxes, true: Boxes) -> tuple[Tensor, Tensor]:
-    """Every pair of a detection and a box to find that share their image and class."""
-    classes, kinds = torch.cat([found.labels, true.labels]).unique(return_inverse=True)
-    keys = torch.cat([found.images, true.images]) * len(classes) + kinds
-    mine, theirs = keys[: len(found.labels)], keys[len(found.labels) :].where(true.scores, -1)
-    theirs, order = theirs.sort(stable=True)
-    start = torch.searchsorted(theirs, mine)
-    counts = torch.searchsorted(theirs, mine, right=True) - start
-    detections = torch.repeat_interleave(counts)
-    within = (
-        torch.arange(len(detections), device=keys.device) - (counts.cumsum(0) - counts)[detections]
+def _join(images: list[_ImageBoxes], device: torch.device | None) -> Boxes:
+    counts = [len(image.corners) for image in images]
+    # An empty list has no dtype or device of its own, so it is used only if there is nothing else.
+    parts = [image for image in images if len(image.corners)]
+    if not parts:
+        parts = images[:1] if images else [_read_truth({})]
+    corners = torch.cat([part.corners for part in parts])
+    labels = torch.cat([part.labels for part in parts])
+    scores = torch.cat([part.scores for part in parts])
+
+    if device is None:
+        device = corners.device
+    if device.type == "mps":  # Scores and overlaps are float64, and MPS has no such type.
+        device = torch.device("cpu")
+    image_of_box = torch.repeat_interleave(torch.tensor(counts, dtype=torch.long))
+    labels = labels.to(device).long()
+    return Boxes(
+        corners=corners.to(device).double(),
+        labels=labels,
+        scores=scores.to(device),
+        images=move(image_of_box, labels.device),
+        counts=counts,
     )
-    return detections, order[start[detections] + within]
+
+
+def _read_detections(record: Any) -> _ImageBoxes:
+    keys = ("boxes", "labels", "scores")
+    _check_record(record, keys, "outputs")
+    corners, labels, scores = [_read_entry(record, key) for key in keys]
+    m = _count_boxes(corners, [labels, scores])
+    return _ImageBoxes(corners.reshape(m, 4), labels.reshape(m), scores.reshape(m))
+
+
+def _read_truth(record: Any) -> _ImageBoxes:
+    _check_record(record, ("boxes", "labels"), "targets")
+    corners = _read_entry(record, "boxes")
+    labels = _read_entry(record, "labels")
+    flags = [_read_entry(record, key) for key in ("iscrowd", "ignore") if key in record]
+    m = _count_boxes(corners, [labels, *flags])
+    is_required = torch.ones(m, dtype=torch.bool, device=corners.device)
+    if m:
+        for flag in flags:
+            is_required = is_required & (move(flag, corners.device) == 0)
+    return _ImageBoxes(corners.reshape(m, 4), labels.reshape(m), is_required)
+
+
+def _check_record(record: Any, keys: tuple[str, ...], name: str) -> None:
+    """Require a dict with all the ``keys``, or an empty one for an image without boxes."""
+    if not isinstance(record, Mapping) or (record and not all(key in record for key in keys)):
+        given = list(record) if isinstance(record, Mapping) else type(record).__name__
+        raise ValueError(
+            f"Each image's {name} must be a dict of {', '.join(keys)}, with boxes as x₁, y₁, x₂, "
+            f"y₂ in pixels; got {given}."
+        )
+    # torchvision's BoundingBoxes know their format.
+    box_format = getattr(record.get("boxes"), "format", None)
+    format_name = getattr(box_format, "name", "XYXY")
+    if format_name != "XYXY":
+        raise ValueError(f"The boxes have the format {format_name}. Convert them to XYXY.")
+
+
+def _read_entry(record: Mapping[str, Any], key: str) -> Tensor:
+    values = as_tensor(record.get(key, []), key)
+    return values if type(values) is Tensor else values.as_subclass(Tensor)
+
+
+def _count_boxes(corners: Tensor, others: list[Tensor]) -> int:
+    """Return m, after checking that the corners are (m, 4) and the others (m,), or all empty."""
+    m = len(corners) if corners.numel() else 0
+    if m:
+        shapes_fit = corners.shape == (m, 4) and all(other.shape == (m,) for other in others)
+    else:
+        shapes_fit = not any(other.numel() for other in others)
+    if not shapes_fit:
+        shapes = ", ".join(str(tuple(entry.shape)) for entry in (corners, *others))
+        raise ValueError(f"An image needs (m, 4) boxes and (m,) of all else; got {shapes}.")
+    return m
+
+
+# Matching.
+
+
+def match(detected: Boxes, truth: Boxes, iou: float) -> Tensor:
+    """Return, for each true box, the index of the detection that is matched to it, or −1.
+
+    As in COCO, detections choose in the order of falling score. Each takes the free true box of its
+    class that it overlaps most, if their IoU is at least ``iou``.
+    """
+    detections, boxes = _pairs_in_greedy_order(detected, truth, iou)
+    matches = torch.full_like(truth.labels, -1)
+    # The greedy order reaches any pair that comes first both for its detection and for its box. So
+    # each round settles all such pairs at once, and drops the pairs that they rule out.
+    while len(boxes):
+        positions = torch.arange(len(boxes), device=boxes.device)
+        first_for_detection = _is_first_occurrence(detections, len(detected.labels), positions)
+        first_for_box = _is_first_occurrence(boxes, len(truth.labels), positions)
+        settled = (first_for_detection & first_for_box).nonzero()[:, 0]
+        matches[boxes[settled]] = detections[settled]
+        is_used = torch.zeros_like(detected.labels, dtype=torch.bool)
+        is_used.index_fill_(0, detections[settled], True)
+        remaining = (~is_used[detections] & (matches[boxes] < 0)).nonzero()[:, 0]
+        detections = detections[remaining]
+        boxes = boxes[remaining]
+    return matches
+
+
+def _pairs_in_greedy_order(detected: Boxes, truth: Boxes, iou: float) -> tuple[Tensor, Tensor]:
+    """Return the pairs that overlap enough, by falling score and then by falling overlap."""
+    detections, boxes = _pairs_of_one_class(detected, truth)
+    overlaps = _iou(detected.corners[detections], truth.corners[boxes])
+    pairs = (overlaps >= min(iou, _HIGHEST_IOU)).nonzero()[:, 0]
+    # Of equal overlaps, pycocotools takes the later box.
+    pairs = pairs.flip(0)
+    pairs = pairs[overlaps[pairs].argsort(descending=True, stable=True)]
+    score_ranks = detected.scores.argsort(descending=True, stable=True).argsort()
+    pairs = pairs[score_ranks[detections[pairs]].argsort(stable=True)]
+    return detections[pairs], boxes[pairs]
+
+
+def _pairs_of_one_class(detected: Boxes, truth: Boxes) -> tuple[Tensor, Tensor]:
+    """Return the indices of every detection and required true box that share image and class."""
+    # A key numbers the combination of an image and a class.
+    classes, class_numbers = torch.cat([detected.labels, truth.labels]).unique(return_inverse=True)
+    keys = torch.cat([detected.images, truth.images]) * len(classes) + class_numbers
+    n_detected = len(detected.labels)
+    detection_keys = keys[:n_detected]
+    is_required = truth.scores
+    box_keys, box_order = keys[n_detected:].where(is_required, -1).sort(stable=True)
+
+    # The partners of a detection are one run of the sorted true boxes.
+    run_starts = torch.searchsorted(box_keys, detection_keys)
+    run_lengths = torch.searchsorted(box_keys, detection_keys, right=True) - run_starts
+    detections = torch.repeat_interleave(run_lengths)
+    first_pairs = run_lengths.cumsum(0) - run_lengths
+    within_run = torch.arange(len(detections), device=keys.device) - first_pairs[detections]
+    return detections, box_order[run_starts[detections] + within_run]
+
+
+def _is_first_occurrence(values: Tensor, n_values: int, positions: Tensor) -> Tensor:
+    """Mark where each value from 0 to ``n_values`` − 1 first occurs. ``positions`` is 0, 1, …."""
+    first_positions = positions.new_full((n_values,), len(positions))
+    first_positions.scatter_reduce_(0, values, positions, "amin")
+    return first_positions[values] == positions
 
 
 def _iou(a: Tensor, b: Tensor) -> Tensor:
-    shared = (a[:, 2:].minimum(b[:, 2:]) - a[:, :2].maximum(b[:, :2])).clamp_min(0).prod(1)
-    areas = (a[:, 2:] - a[:, :2]).prod(1) + (b[:, 2:] - b[:, :2]).prod(1)
-    return (shared / (areas - shared)).where(shared > 0, 0)
+    """Return the intersection over union of each row of ``a`` with the same row of ``b``."""
+    top_left = a[:, :2].maximum(b[:, :2])
+    bottom_right = a[:, 2:].minimum(b[:, 2:])
+    intersection = (bottom_right - top_left).clamp_min(0).prod(1)
+    union = _area(a) + _area(b) - intersection
+    return (intersection / union).where(intersection > 0, 0)
+
+
+def _area(corners: Tensor) -> Tensor:
+    return (corners[:, 2:] - corners[:, :2]).prod(1)

@@ -1,4 +1,4 @@
-"""What the tasks share whose model gives each example a list: answers, documents or boxes."""
+"""What the tasks share whose model gives each example a list: of answers, documents or boxes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,24 +13,25 @@ from ..predictors.task import Layout, select_outputs
 
 
 class ListPredictor(Predictor):
-    """A batch of outputs, and of targets, is a list with an entry for each example."""
+    """A predictor whose batches of outputs and of targets are lists, with an entry per example."""
 
     def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
-        # A list is one batch here, so only a tuple means several arguments.
-        several = isinstance(inputs, tuple) and not all(map(self.is_example, inputs))
-        return inputs if several else (inputs,)
+        """Unpack a tuple of several arguments. A list, or a tuple of examples, is one batch."""
+        if isinstance(inputs, tuple) and not all(map(self.is_example, inputs)):
+            return inputs
+        return (inputs,)
 
     def is_example(self, item: Any) -> bool:
-        """Whether ``item`` is the input of one example."""
+        """Say whether ``item`` is the input of one example."""
         return is_question(item)
 
     def read_outputs(self, returned: Any) -> list[Any]:
-        raw = select_outputs(returned, self.select)
-        if isinstance(raw, str | Mapping | Tensor) or not hasattr(raw, "__iter__"):
+        outputs = select_outputs(returned, self.select)
+        if isinstance(outputs, str | Mapping | Tensor) or not hasattr(outputs, "__iter__"):
             raise ValueError(
-                f"Expected a list of {self.size_unit} for each example; got {raw!r:.100}."
+                f"Expected a list of {self.size_unit} for each example; got {outputs!r:.100}."
             )
-        return list(raw)
+        return list(outputs)
 
     def read_pair(self, outputs: list[Any], targets: Any) -> tuple[list[Any], list[Any]]:
         if isinstance(targets, str | Mapping) or len(targets) != len(outputs):
@@ -41,26 +42,34 @@ class ListPredictor(Predictor):
         return outputs, list(targets)
 
     def served_steps(self, sets: Any, scores: Any, layout: Layout) -> Losses:
-        """Served sets are lists like the outputs, and all that they hold is in."""
-        kept, targets = self.read_pair(list(sets), layout.targets)
-        return self.steps(self.scores(kept), targets).cut(torch.tensor(-torch.inf))
+        """Score the served sets, which are lists like the outputs, at a threshold of −∞."""
+        served, targets = self.read_pair(list(sets), layout.targets)
+        return self.steps(self.scores(served), targets).cut(torch.tensor(-torch.inf))
 
     def output_faults(self, outputs: list[Any]) -> dict[str, Tensor]:
+        """Return no flags, since lists are checked where their steps are made."""
         return {}
 
 
 def is_question(item: Any) -> bool:
-    """Whether ``item`` is one question with its list of passages."""
+    """Say whether ``item`` is a (question, passages) pair, or a record with those two keys."""
     if isinstance(item, Mapping):
         return isinstance(item.get("question"), str) and "passages" in item
-    pair = isinstance(item, tuple | list) and len(item) == 2
-    return pair and isinstance(item[0], str) and isinstance(item[1], tuple | list)
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        return False
+    question, passages = item
+    return isinstance(question, str) and isinstance(passages, tuple | list)
 
 
-def padded(rows: Sequence[Sequence[float]]) -> tuple[Tensor, Tensor]:
-    """Ragged rows as a float64 matrix, and the mask of its real entries."""
+def pad_rows(rows: Sequence[Sequence[float]]) -> tuple[Tensor, Tensor]:
+    """Return rows of unequal length as a float64 matrix, and the mask of its real entries."""
     lengths = np.array([len(row) for row in rows], dtype=np.int64)
     mask = np.arange(lengths.max(initial=1)) < lengths[:, None]
     values = np.zeros(mask.shape)
     values[mask] = [value for row in rows for value in row]
     return torch.from_numpy(values), torch.from_numpy(mask)
+
+
+def threshold_of_each(threshold: Tensor, n: int) -> list[float]:
+    """Return a threshold for each of n examples, from a scalar or an (n, 1) tensor."""
+    return threshold.flatten().expand(n).tolist()

@@ -1,7 +1,6 @@
-"""Sets of classes: split conformal prediction (Section 2.3)."""
+"""Sets of classes that cover the true one: split conformal prediction (Section 2.3)."""
 
 from collections.abc import Iterable, Sequence
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from ..calibration.cpu_kernels import finite
 from ..calibration.grid import LOGIT
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
-from ..markup import chips
 from ..predictors.base import Predictor
 from ..predictors.data import Fields
 from ..predictors.model import Model
@@ -27,13 +25,19 @@ from ..predictors.task import (
 )
 from ..tensors import Array, Shape, move
 from ..transforms import TOP_ONLY, Transform
+from .pictures.text import classes_html
+
+# The CPU's softmax is much faster on slices that stay in its cache. Overstating the width of an
+# example by this factor makes a batch be scored in smaller slices.
+_CPU_WIDTH_FACTOR = 8
 
 
 class ClassificationPredictor(Predictor):
-    """The classes of probability ≥ 1 − λ̂, which hold the true one in all but the share α of cases.
+    """Predicts sets of classes that hold the true one with probability at least 1 − α.
 
-    Outputs are (N, K), or (N,) for one binary logit or probability of class 1. Targets are (N,)
-    class indices, and ``forward`` returns bool (N, K), with K = 2 for a binary model.
+    A set holds the classes of probability ≥ 1 − λ̂. Outputs are (N, K), or (N,) for one binary logit
+    or probability of class 1. Targets are (N,) class indices, and ``forward`` returns bool (N, K),
+    with K = 2 for a binary model.
 
     Args:
         per_class: Give each class its own threshold, so that each is covered in its own examples.
@@ -83,18 +87,24 @@ class ClassificationPredictor(Predictor):
         )
 
     def scores(self, outputs: Tensor) -> Tensor:
+        """Return the (n, K) class probabilities, transformed. One binary output gives K = 2."""
         if outputs.shape[1] > 1:
-            return self.transformed(finite(outputs).softmax(1) if self.from_logits else outputs)
-        if self.from_logits:
-            return self.transformed(LOGIT.probabilities(torch.cat([-outputs, outputs], 1)))
-        return self.transformed(torch.cat([1 - outputs, outputs], 1))
+            probabilities = finite(outputs).softmax(1) if self.from_logits else outputs
+        elif self.from_logits:
+            probabilities = LOGIT.probabilities(torch.cat([-outputs, outputs], 1))
+        else:
+            probabilities = torch.cat([1 - outputs, outputs], 1)
+        return self.transformed(probabilities)
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
-        labels, faults = class_indices(targets, scores.shape[1])
+        """Return one step, from 1 to 0, at the score of the true class. Targets are (n, 1)."""
+        n_classes = scores.shape[1]
+        labels, faults = class_indices(targets, n_classes)
         if self.per_class:
-            return Steps(scores[..., None], _one_hot(labels, scores)[..., None], faults=faults)
-        own = scores.gather(1, labels)
-        return Steps(own, torch.ones_like(own, dtype=torch.bool), faults=faults)
+            return Steps(scores[..., None], _one_hot(labels, n_classes)[..., None], faults=faults)
+        true_class_scores = scores.gather(1, labels)
+        is_step = torch.ones_like(true_class_scores, dtype=torch.bool)
+        return Steps(true_class_scores, is_step, faults=faults)
 
     def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
         return torch.ones(len(targets))
@@ -102,13 +112,14 @@ class ClassificationPredictor(Predictor):
     def misses(
         self, scores: Tensor, targets: Tensor, steps: Steps, threshold: Tensor
     ) -> tuple[Tensor, Tensor]:
-        true = _one_hot(targets, scores)
-        threshold = move(threshold.to(scores.dtype), scores.device) if threshold.ndim else threshold
-        return true & ~self.sets(scores, threshold), true
+        is_true = _one_hot(targets, scores.shape[1])
+        if threshold.ndim:
+            threshold = move(threshold.to(scores.dtype), scores.device)
+        return is_true & ~self.sets(scores, threshold), is_true
 
     def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:
-        at = move(torch.from_numpy(rows), outputs.device)
-        return Glimpse(self.scores(outputs[at]), targets[at])
+        index = move(torch.from_numpy(rows), outputs.device)
+        return Glimpse(self.scores(outputs[index]), targets[index])
 
     def read_layout(
         self,
@@ -117,6 +128,7 @@ class ClassificationPredictor(Predictor):
         frame: Shape | None,
         known: dict[str, Any] | None,
     ) -> Layout:
+        """Bring the outputs to (N, K), or (N, 1) for a binary model, and the targets to (N, 1)."""
         if outputs.ndim > 2 or outputs.shape[1:] == (0,):
             raise ValueError(
                 f"Class scores must have shape (N, K) or (N,); got {tuple(outputs.shape)}."
@@ -126,31 +138,26 @@ class ClassificationPredictor(Predictor):
                 f"Labels must be class indices of shape (N,); got {tuple(targets.shape)}. Take the "
                 "argmax of one-hot labels, and for several true classes use MultilabelPredictor."
             )
-        outputs = outputs if outputs.ndim == 2 else outputs[:, None]
+        if outputs.ndim != 2:
+            outputs = outputs[:, None]
         labels = None if targets is None else targets.reshape(-1, 1)
         layout = Layout(outputs, labels, classes=max(2, outputs.shape[1]))
-        if outputs.is_cpu:  # whose softmax is much faster on slices that stay in its cache
-            layout.width = 8 * outputs.shape[1]
+        if outputs.is_cpu:
+            layout.width = _CPU_WIDTH_FACTOR * outputs.shape[1]
         return layout
 
     def output_faults(self, outputs: Tensor) -> dict[str, Tensor]:
-        return (distribution_faults if outputs.shape[1] > 1 else score_faults)(
-            outputs, self.from_logits
-        )
+        if outputs.shape[1] > 1:
+            return distribution_faults(outputs, self.from_logits)
+        return score_faults(outputs, self.from_logits)
 
     def baseline(self) -> Baseline:
         return Baseline("the top class alone", 0.5, TOP_ONLY)
 
     def picture(self, sets: Tensor, target: Tensor, class_names: Sequence[str] | None) -> str:
-        label, kept = int(target), sets[0].nonzero().flatten().tolist()
-
-        def name(k: int) -> str:
-            return f"class {k}" if class_names is None else class_names[k].partition(",")[0]
-
-        others = [("extra", name(k)) for k in kept if k != label]
-        found = chips([("right" if label in kept else "miss", name(label)), *others])
-        return f"<p>True: <b>{escape(name(label))}</b></p>{found}"
+        return classes_html(sets[0], int(target), class_names)
 
 
-def _one_hot(labels: Tensor, scores: Tensor) -> Tensor:
-    return labels == torch.arange(scores.shape[1], device=labels.device)
+def _one_hot(labels: Tensor, n_classes: int) -> Tensor:
+    """Turn (n, 1) class indices into bool (n, ``n_classes``)."""
+    return labels == torch.arange(n_classes, device=labels.device)

@@ -22,10 +22,18 @@ from ..tensors import Array, Shape, as_tensor, placed
 
 
 @dataclass(frozen=True)
-class _Part:
-    """Some rows of a batch. A user's outputs may be of any form, so only results are indexed."""
+class _BatchView:
+    """A batch of a user's outputs or targets, with a selection of its rows.
 
-    whole: Any
+    The batch may be of any form, so it cannot safely be indexed. The user's functions therefore get
+    all of it, and the selection is applied to what they return.
+
+    Attributes:
+        n: The number of examples in the whole batch. It is 0 where there are no targets to count.
+        rows: The selected examples, or None for all.
+    """
+
+    batch: Any
     device: torch.device
     n: int = 0
     rows: list[int] | None = None
@@ -33,28 +41,33 @@ class _Part:
     def __len__(self) -> int:
         return self.n if self.rows is None else len(self.rows)
 
-    def __getitem__(self, at: int | slice | list[int]) -> Any:
+    def __getitem__(self, index: int | slice | list[int]) -> Any:
+        """Return one example for an int, and otherwise a view with a narrower selection."""
         rows = list(range(self.n)) if self.rows is None else self.rows
-        if isinstance(at, int):
-            return _each(lambda values: values[rows[at]], self.n, self.whole)
-        rows = take_rows(rows, at)
-        return self if len(rows) == self.n else replace(self, rows=rows)
+        if isinstance(index, int):
+            return _map_batched(lambda values: values[rows[index]], self.n, self.batch)
+        selected = take_rows(rows, index)
+        return self if len(selected) == self.n else replace(self, rows=selected)
 
-    def of(self, results: Any) -> Any:
+    def select(self, results: Any) -> Any:
+        """Keep the selected rows of ``results``, which were computed for the whole batch."""
         rows = self.rows
-        return results if rows is None else _each(lambda x: take_rows(x, rows), self.n, results)
+        if rows is None:
+            return results
+        return _map_batched(lambda values: take_rows(values, rows), self.n, results)
 
 
 class CustomPredictor(Predictor):
     """Returns ``sets(outputs, λ̂)``, whose expected ``loss`` is at most ``alpha``.
 
     Args:
-        sets: From the model's outputs and a 0-d tensor λ to whatever ``loss`` takes.
-        loss: From those sets and the targets to (n,) values. An example whose loss is NaN at every
-            λ has none, and is left out.
+        sets: Takes the model's outputs and a 0-d tensor λ, and returns whatever ``loss`` takes.
+        loss: Takes those sets and the targets, and returns (n,) values. An example whose loss is
+            NaN at every λ has none, and is left out.
         grid: The ascending λ, fixed before the data is seen; or a number of them from 0 to 1.
         bound: The largest loss that any example can have.
-        size: From the sets to (n,) sizes. By default, the true entries of a bool tensor.
+        size: Takes the sets and returns (n,) sizes. The default counts the true entries of a bool
+            tensor.
         monotonize: ``"losses"`` controls the upper envelope of a loss that may rise with λ.
 
     For the other arguments, see :class:`Predictor`.
@@ -91,7 +104,8 @@ class CustomPredictor(Predictor):
         if grid is None:
             raise ValueError("A custom loss is read on a grid: pass grid= the ascending λ.")
         check_choice("monotonize", monotonize, (None, "losses"))
-        self.bound, self.monotonize = check_number("bound", bound, math.inf), monotonize
+        self.bound = check_number("bound", bound, math.inf)
+        self.monotonize = monotonize
         # In a tuple, so that a loss that is a module does not join the state dict.
         self._functions = (sets, loss, size)
         super().__init__(
@@ -105,76 +119,103 @@ class CustomPredictor(Predictor):
         )
 
     def fixed_grid(self) -> Grid:
+        """Return the user's grid, on which the threshold of a λ is −λ."""
         return Grid.of(self._grid, SCORE)
 
-    def steps(self, scores: _Part, targets: _Part) -> Curve:
-        sets, loss, _ = self._functions
+    def steps(self, scores: _BatchView, targets: _BatchView) -> Curve:
+        """Return the user's loss as a function of λ, which is called at each λ of the grid."""
+        make_sets, loss, _ = self._functions
 
-        def at(lam: Tensor) -> Tensor:
-            return scores.of(
-                _values("loss", loss(sets(scores.whole, lam), targets.whole), scores.n)
-            )
+        def losses_at(lam: Tensor) -> Tensor:
+            losses = loss(make_sets(scores.batch, lam), targets.batch)
+            return scores.select(_one_value_each("loss", losses, scores.n))
 
-        monotone = self.guarantee.monotone and not self.monotonize
-        return Curve(at, scores.device, self.bound, monotone, bool(self.monotonize))
-
-    def served_steps(self, sets: Any, scores: _Part, layout: Layout) -> Curve:
-        losses = _values("loss", self._functions[1](sets, layout.targets.whole), scores.n)
-        return Curve(lambda _: losses, scores.device, self.bound).cut(HALF)
-
-    def size_steps(self, scores: _Part) -> Curve:
-        sets, _, given_size = self._functions
-        size = given_size or _count_true_entries
-
-        def at(lam: Tensor) -> Tensor:
-            sizes = size(sets(scores.whole, lam))
-            unknown = torch.full((scores.n,), math.nan, device=scores.device)
-            return scores.of(unknown if sizes is None else _values("size", sizes, scores.n))
-
-        return Curve(at, scores.device)
-
-    def sets(self, scores: _Part, threshold: Tensor) -> Any:
-        make, lambdas = self._functions[0], lambdas_on(threshold, scores.device)
-        if lambdas.numel() == 1:
-            return scores.of(make(scores.whole, lambdas.reshape(())))
-        # Each example has its own λ, and takes its row of the batch's sets at that λ.
-        distinct, column = lambdas[:, 0].unique(return_inverse=True)
-
-        def mixed(*options: Any) -> Any:
-            rows = [options[k][i] for i, k in enumerate(column.tolist())]
-            return torch.stack(rows) if isinstance(options[0], Tensor) else rows
-
-        return _each(mixed, len(column), *(make(scores.whole, lam) for lam in distinct))
-
-    def read_outputs(self, returned: Any) -> Any:
-        return map_arrays(
-            select_outputs(returned, self.select), lambda x: as_tensor(x, "The outputs")
+        uses_envelope = bool(self.monotonize)
+        must_be_monotone = self.guarantee.monotone and not uses_envelope
+        return Curve(
+            losses_at,
+            scores.device,
+            self.bound,
+            monotone=must_be_monotone,
+            monotonize=uses_envelope,
         )
 
+    def served_steps(self, sets: Any, scores: _BatchView, layout: Layout) -> Curve:
+        """Return the loss of the served ``sets``, as a curve that does not depend on λ."""
+        _, loss, _ = self._functions
+        losses = _one_value_each("loss", loss(sets, layout.targets.batch), scores.n)
+        return Curve(lambda _: losses, scores.device, self.bound).cut(HALF)
+
+    def size_steps(self, scores: _BatchView) -> Curve:
+        """Return the sets' sizes as a function of λ. They are NaN if nothing says how to count."""
+        make_sets, _, size = self._functions
+        measure = _count_true_entries if size is None else size
+
+        def sizes_at(lam: Tensor) -> Tensor:
+            sizes = measure(make_sets(scores.batch, lam))
+            if sizes is None:
+                return scores.select(torch.full((scores.n,), math.nan, device=scores.device))
+            return scores.select(_one_value_each("size", sizes, scores.n))
+
+        return Curve(sizes_at, scores.device)
+
+    def sets(self, scores: _BatchView, threshold: Tensor) -> Any:
+        """Call the user's ``sets``, once for each distinct λ among the examples."""
+        make_sets, _, _ = self._functions
+        lambdas = lambdas_on(threshold, scores.device)
+        if lambdas.numel() == 1:
+            return scores.select(make_sets(scores.batch, lambdas.reshape(())))
+
+        # Each example has its own λ, and takes its row of the batch's sets at that λ.
+        distinct_lambdas, lambda_of_example = lambdas[:, 0].unique(return_inverse=True)
+        sets_by_lambda = [make_sets(scores.batch, lam) for lam in distinct_lambdas]
+
+        def pick_rows(*by_lambda: Any) -> Any:
+            rows = [by_lambda[k][i] for i, k in enumerate(lambda_of_example.tolist())]
+            return torch.stack(rows) if isinstance(by_lambda[0], Tensor) else rows
+
+        return _map_batched(pick_rows, len(lambda_of_example), *sets_by_lambda)
+
+    def read_outputs(self, returned: Any) -> Any:
+        """Keep the form of the outputs, and turn the arrays among them into tensors."""
+        outputs = select_outputs(returned, self.select)
+        return map_arrays(outputs, lambda array: as_tensor(array, "The outputs"))
+
     def read_pair(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
+        """Keep the form of the targets, and move the arrays among them to the outputs' device."""
         device = _device_of(outputs)
-        return outputs, map_arrays(targets, lambda x: placed(as_tensor(x, "The targets"), device))
+        moved = map_arrays(targets, lambda array: placed(as_tensor(array, "The targets"), device))
+        return outputs, moved
 
     def read_layout(
         self, outputs: Any, targets: Any, frame: Shape | None, known: dict[str, Any] | None
     ) -> Layout:
-        device, n = _device_of(outputs), 0
-        if isinstance(targets, (tuple, list)) and all(isinstance(x, Tensor) for x in targets):
-            # These may be one tensor for each example or several for the batch. The loss knows.
-            sets, loss, _ = self._functions
-            lam = lambdas_on(torch.tensor(self.fixed_grid().thresholds[-1]), device)
-            n = as_tensor(loss(sets(outputs, lam), targets), "The loss").numel()
-            n = n if n > 1 and targets[0].shape[:1] == (n,) else len(targets)
-        elif targets is not None:
-            n = count_examples(targets)
-        layout = Layout(_Part(outputs, device, n), _Part(targets, device, n))
+        """Wrap the outputs and the targets in views, and have the batch scored whole."""
+        device = _device_of(outputs)
+        n = 0 if targets is None else self._count_examples(outputs, targets, device)
+        layout = Layout(_BatchView(outputs, device, n), _BatchView(targets, device, n))
         layout.width = None
         return layout
 
-    def output_faults(self, outputs: _Part) -> dict[str, Tensor]:
-        whole = outputs.whole
-        checked = isinstance(whole, Tensor) and whole.is_floating_point()
-        return score_faults(outputs.of(whole), from_logits=True) if checked else {}
+    def _count_examples(self, outputs: Any, targets: Any, device: torch.device) -> int:
+        is_sequence = isinstance(targets, (tuple, list))
+        if not is_sequence or not all(isinstance(target, Tensor) for target in targets):
+            return count_examples(targets)
+        # These may be one tensor for each example, or several for the batch, such as (lows, highs).
+        # The number of values that the loss returns tells which.
+        make_sets, loss, _ = self._functions
+        lam = lambdas_on(torch.tensor(self.fixed_grid().thresholds[-1]), device)
+        n_losses = as_tensor(loss(make_sets(outputs, lam), targets), "The loss").numel()
+        if n_losses > 1 and targets[0].shape[:1] == (n_losses,):
+            return n_losses
+        return len(targets)
+
+    def output_faults(self, outputs: _BatchView) -> dict[str, Tensor]:
+        """Flag NaN if the outputs are one tensor of floats. Other forms are not checked."""
+        batch = outputs.batch
+        if isinstance(batch, Tensor) and batch.is_floating_point():
+            return score_faults(outputs.select(batch), from_logits=True)
+        return {}
 
     def settings(self) -> dict[str, Any]:
         return {"unit": "lambda"}
@@ -183,33 +224,46 @@ class CustomPredictor(Predictor):
         return {"bound": self.bound, "monotonize": self.monotonize or "no"}
 
 
-def _values(name: str, values: Array, n: int) -> Tensor:
-    """What a user's function gave, as (n,) floats."""
-    found = as_tensor(values, f"The {name}")
-    if found.shape not in ((n,), (n, 1)):
+def _one_value_each(name: str, returned: Array, n: int) -> Tensor:
+    """Check what the user's function ``name`` has returned, and convert it to (n,) floats."""
+    values = as_tensor(returned, f"The {name}")
+    if values.shape not in ((n,), (n, 1)):
         raise ValueError(
-            f"{name} must give one value for each example, shape ({n},); got {tuple(found.shape)}."
+            f"{name} must give one value for each example, shape ({n},); got {tuple(values.shape)}."
         )
-    return (found if found.is_floating_point() else found.float()).reshape(n)
+    if not values.is_floating_point():
+        values = values.float()
+    return values.reshape(n)
 
 
 def _count_true_entries(sets: Any) -> Tensor | None:
-    is_mask = isinstance(sets, Tensor) and sets.dtype == torch.bool
-    return sets.reshape(len(sets), -1).sum(1) if is_mask else None
+    if isinstance(sets, Tensor) and sets.dtype == torch.bool:
+        return sets.reshape(len(sets), -1).sum(1)
+    return None
 
 
-def _each(function: Callable[..., Any], n: int, first: Any, *others: Any) -> Any:
-    """``function`` of every part that has a row for each of ``n`` examples, in like batches."""
+def _map_batched(function: Callable[..., Any], n: int, first: Any, *others: Any) -> Any:
+    """Apply ``function`` to each part of a nested batch that has a row for each of n examples.
+
+    Such a part is an array or a list of length n. Dicts, tuples and other lists are searched, and
+    anything else is left as it is. The ``others`` are nested like ``first``, and ``function`` gets
+    the same part of each.
+    """
     if isinstance(first, Mapping):
-        return {k: _each(function, n, first[k], *(x[k] for x in others)) for k in first}
+        return {
+            key: _map_batched(function, n, first[key], *(other[key] for other in others))
+            for key in first
+        }
     if isinstance(first, tuple) or (isinstance(first, list) and len(first) != n):
-        parts = [_each(function, n, *same) for same in zip(first, *others, strict=True)]
-        return type(first)(*parts) if hasattr(first, "_fields") else type(first)(parts)
+        parts = [_map_batched(function, n, *part) for part in zip(first, *others, strict=True)]
+        is_named_tuple = hasattr(first, "_fields")
+        return type(first)(*parts) if is_named_tuple else type(first)(parts)
     has_rows = isinstance(first, list) or getattr(first, "shape", ())[:1] == (n,)
     return function(first, *others) if has_rows else first
 
 
 def _device_of(outputs: Any) -> torch.device:
+    """Return the device of the first tensor among the outputs, or the CPU if there is none."""
     devices: list[torch.device] = []
-    map_arrays(outputs, lambda x: devices.append(x.device))
+    map_arrays(outputs, lambda tensor: devices.append(tensor.device))
     return devices[0] if devices else torch.device("cpu")

@@ -1,4 +1,4 @@
-"""The boxes of a detector that are kept."""
+"""Object detection: which of a detector's boxes to keep, so that few true boxes are missed."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,27 +14,32 @@ from ..predictors.data import Fields
 from ..predictors.model import Model
 from ..predictors.task import Select, select_outputs
 from ..tensors import Array, as_tensor, move, to_float64
-from . import box_faults
-from .box_picture import box_picture
+from .box_diagnosis import count_evidence, diagnose
 from .boxes import Boxes, match
 from .candidates import ListPredictor
+from .pictures.boxes import boxes_svg
 
-# Under these names torchvision's detectors drop boxes before anyone sees them.
-_LIMITS = ("score_thresh", "detections_per_img")
-_CHECKED = 64  # the images of a batch on which other readings of the boxes are tried
+# The attributes by which torchvision's detectors drop boxes before anyone sees them.
+_MODEL_LIMITS = ("score_thresh", "detections_per_img")
+# Misread boxes are looked for in this many images of each batch.
+_CHECKED_IMAGES = 64
+_CPU = torch.device("cpu")
 
 
 class Detections(NamedTuple):
+    """A batch of a detector's outputs, as they came and as flat tensors."""
+
     records: Sequence[Mapping[str, Any]]
     boxes: Boxes
 
 
 class DetectionPredictor(ListPredictor):
-    """The boxes of score ≥ 1 − λ̂, which miss at most the share α of an image's true boxes.
+    """Keeps boxes so that, on average, at most the share α of an image's true boxes is missed.
 
-    Outputs are torchvision's: for each image a dict of ``"boxes"`` (m, 4) as xyxy, ``"labels"`` and
-    ``"scores"``. Targets have ``"boxes"`` and ``"labels"``, and those with ``"iscrowd"`` or
-    ``"ignore"`` set are nothing to find. ``forward`` returns the outputs, cut.
+    A set holds the boxes of score ≥ 1 − λ̂. Outputs are torchvision's: for each image a dict of
+    ``"boxes"`` (m, 4) as xyxy, ``"labels"`` and ``"scores"``. Targets have ``"boxes"`` and
+    ``"labels"``, and those with ``"iscrowd"`` or ``"ignore"`` set are nothing to find. ``forward``
+    returns the outputs without the boxes that fall below the threshold.
 
     Args:
         iou: The overlap at which a box finds a true one of its class. As in COCO, boxes choose by
@@ -42,11 +47,11 @@ class DetectionPredictor(ListPredictor):
 
     For the other arguments, see :class:`Predictor`.
 
-    >>> true = {"boxes": [[0, 0, 9, 9]], "labels": [1]}
-    >>> found = {"boxes": [[0, 0, 9, 8], [5, 5, 7, 7]], "labels": [1, 1], "scores": [0.6, 0.2]}
+    >>> truth = {"boxes": [[0, 0, 9, 9]], "labels": [1]}
+    >>> output = {"boxes": [[0, 0, 9, 8], [5, 5, 7, 7]], "labels": [1, 1], "scores": [0.6, 0.2]}
     >>> predictor = DetectionPredictor(alpha=0.1)
-    >>> _ = predictor.calibrate([([found] * 10, [true] * 10)])
-    >>> predictor([found])[0]["boxes"]
+    >>> _ = predictor.calibrate([([output] * 10, [truth] * 10)])
+    >>> predictor([output])[0]["boxes"]
     tensor([[0, 0, 9, 8]])
     """
 
@@ -82,99 +87,123 @@ class DetectionPredictor(ListPredictor):
             check_alignment=check_alignment,
         )
 
+    # From outputs to losses and sets.
+
     def scores(self, outputs: Sequence[Mapping[str, Any]]) -> Detections:
-        return Detections(outputs, Boxes.of(outputs, true=False))
+        return Detections(outputs, Boxes.from_outputs(outputs))
 
     def steps(self, scores: Detections, targets: Sequence[Any]) -> Steps:
-        found = scores.boxes
-        true = Boxes.of(targets, true=True, device=found.labels.device)
-        takers, total = match(found, true, self.iou), true.rows(true.scores)[0].sum(1)
-        own = torch.cat([found.scores, found.scores.new_zeros(1)])[takers]
-        mask, total = true.rows(takers >= 0)[0], to_float64(total)
-        faults = {
-            "A score or a box is NaN, so the model or the file is broken.": (
-                found.scores.isnan().any()
-                | found.corners.isnan().any()
-                | true.corners.isnan().any()
-            ),
-            "A box's score lies outside [0, 1]. Pass probabilities.": (
-                (found.scores < 0) | (found.scores > 1)
-            ).any(),
-            "A true box ends before it starts. Boxes must be corners (xyxy), and these look like "
-            "x, y, width, height (xywh) or like centres and sizes.": (
-                true.corners[:, 2:] < true.corners[:, :2]
-            ).any(),
-        }
-        floor = (total - to_float64(mask.sum(1))) / total.clamp_min(1)
-        return Steps(true.rows(own)[0], mask, total=total, floor=floor, faults=faults)
+        """Return one step at the score of each true box's match. Unmatched boxes make up a floor.
+
+        Detections choose in the order of falling score, so dropping the low ones changes no other
+        match. One matching therefore serves every threshold.
+        """
+        detected = scores.boxes
+        truth = Boxes.from_targets(targets, detected.labels.device)
+        matches = match(detected, truth, self.iou)
+        # An unmatched box has the index −1, which picks this 0.
+        match_scores = torch.cat([detected.scores, detected.scores.new_zeros(1)])[matches]
+        step_scores, _ = truth.by_image(match_scores)
+        is_matched, _ = truth.by_image(matches >= 0)
+        n_required = to_float64(_count_required(truth))
+        floor = (n_required - to_float64(is_matched.sum(1))) / n_required.clamp_min(1)
+        faults = _box_faults(detected, truth)
+        return Steps(step_scores, is_matched, total=n_required, floor=floor, faults=faults)
 
     def sets(self, scores: Detections, threshold: Tensor) -> list[dict[str, Any]]:
-        found = scores.boxes
-        cuts = move(threshold.to(found.scores.dtype), found.scores.device).flatten()
+        """Return each image's dict with only the boxes that reach the threshold."""
+        detected = scores.boxes
+        thresholds = move(threshold.to(detected.scores.dtype), detected.scores.device).flatten()
+        threshold_of_box = thresholds.expand(len(detected.counts))[detected.images]
         # How many boxes are kept sets the shapes of the result, so this waits for a device once.
-        inside = in_set(found.scores, cuts.expand(len(found.counts))[found.images]).cpu()
-        pairs = zip(scores.records, inside.split(found.counts), strict=True)
-        return [_cut(record, kept) for record, kept in pairs]
+        is_kept = in_set(detected.scores, threshold_of_box).cpu().split(detected.counts)
+        return [
+            _keep_boxes(record, mask) for record, mask in zip(scores.records, is_kept, strict=True)
+        ]
 
     def size_steps(self, scores: Detections) -> Steps:
-        return Steps(*scores.boxes.rows(scores.boxes.scores), total=1)
+        detected = scores.boxes
+        return Steps(*detected.by_image(detected.scores), total=1)
 
-    def true_sizes(self, scores: Detections, targets: Sequence[Any]) -> Tensor:
-        true = Boxes.of(targets, true=True)
-        return true.rows(true.scores)[0].sum(1)
+    # Reading a batch.
+
+    def is_example(self, item: Any) -> bool:
+        """Say whether ``item`` is one image: a (C, H, W) array, a PIL image, a path or a dict."""
+        if isinstance(item, Tensor | np.ndarray):
+            return item.ndim == 3
+        return hasattr(item, "getpixel") or isinstance(item, str | Mapping)
+
+    def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
+        """Pass a tuple of images as the list that torchvision's detectors take."""
+        arguments = super().model_arguments(inputs)
+        if isinstance(inputs, tuple) and arguments[0] is inputs:
+            return (list(inputs),)
+        return arguments
+
+    def read_outputs(self, returned: Any) -> list[Any]:
+        outputs = select_outputs(returned, self.select)
+        if hasattr(outputs, "pred_boxes"):
+            raise ValueError(
+                "These are DETR's raw outputs. Wrap the model in a function that passes them "
+                "through post_process_object_detection(outputs, threshold=0, target_sizes=…)."
+            )
+        if isinstance(outputs, tuple) and len(outputs) == 2 and isinstance(outputs[1], list):
+            outputs = outputs[1]  # A scripted torchvision detector gives (losses, detections).
+        if not isinstance(outputs, Mapping | list | tuple):
+            raise ValueError(
+                f"Expected a dict of boxes, labels and scores for each image; got {outputs!r:.100}."
+            )
+        return _as_records(outputs)
+
+    def read_pair(self, outputs: list[Any], targets: Any) -> tuple[list[Any], list[Any]]:
+        return super().read_pair(outputs, _as_records(targets))
 
     def sums(self, scores: Detections, targets: Sequence[Any]) -> dict[str, Tensor]:
+        """Count the matches that other readings of the boxes would give."""
         if not self.check_alignment:
             return {}
-        found = Boxes.of(scores.records[:_CHECKED], true=False, device=torch.device("cpu"))
-        true = Boxes.of(targets[:_CHECKED], true=True, device=torch.device("cpu"))
-        return {"_boxes": box_faults.tally(found, true, self.iou)}
+        detected = Boxes.from_outputs(scores.records[:_CHECKED_IMAGES], _CPU)
+        truth = Boxes.from_targets(targets[:_CHECKED_IMAGES], _CPU)
+        return {"_boxes": count_evidence(detected, truth, self.iou)}
 
     def doubt(self, facts: dict[str, Any]) -> str | None:
-        return box_faults.doubt(facts["_boxes"]) if "_boxes" in facts else None
+        """Warn if the boxes seem to have another format, scale or numbering of classes."""
+        return diagnose(facts["_boxes"]) if "_boxes" in facts else None
 
     def why_floor(self, floor: float) -> str:
         reason = (
             f"No box finds that share of the true ones at an IoU of {self.iou:g}, at any score."
         )
-        if limits := self._limits():
-            named = " and ".join(f"{name} = {value:g}" for name, value in limits.items())
-            return f"{reason} The model drops boxes by its own {named}: loosen those."
-        return f"{reason} If a score threshold or a cap has dropped boxes, keep more."
+        limits = self._model_limits()
+        if not limits:
+            return f"{reason} If a score threshold or a cap has dropped boxes, keep more."
+        listed = " and ".join(f"{name} = {value:g}" for name, value in limits.items())
+        return f"{reason} The model drops boxes by its own {listed}: loosen those."
 
-    def is_example(self, item: Any) -> bool:
-        is_image = isinstance(item, Tensor | np.ndarray) and item.ndim == 3
-        return is_image or hasattr(item, "getpixel") or isinstance(item, str | Mapping)
-
-    def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
-        arguments = super().model_arguments(inputs)
-        return (
-            (list(inputs),) if arguments[0] is inputs and isinstance(inputs, tuple) else arguments
-        )
-
-    def read_outputs(self, returned: Any) -> list[Any]:
-        raw = select_outputs(returned, self.select)
-        if hasattr(raw, "pred_boxes"):
-            raise ValueError(
-                "These are DETR's raw outputs. Wrap the model in a function that passes them "
-                "through post_process_object_detection(outputs, threshold=0, target_sizes=…)."
-            )
-        if isinstance(raw, tuple) and len(raw) == 2 and isinstance(raw[1], list):
-            raw = raw[1]  # a scripted torchvision detector gives (losses, detections)
-        if not isinstance(raw, Mapping | list | tuple):
-            raise ValueError(
-                f"Expected a dict of boxes, labels and scores for each image; got {raw!r:.100}."
-            )
-        return _by_image(raw)
-
-    def read_pair(self, outputs: list[Any], targets: Any) -> tuple[list[Any], list[Any]]:
-        return super().read_pair(outputs, _by_image(targets))
+    # What a calibration stores.
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"iou": self.iou}
 
     def remarks(self) -> dict[str, Any]:
-        return dict(self._limits())
+        return self._model_limits()
+
+    def _model_limits(self) -> dict[str, float]:
+        """Return the score threshold and the cap on boxes of a torchvision detector."""
+        limits: dict[str, float] = {}
+        for network in self.networks():
+            # Two-stage detectors, such as Faster R-CNN, keep them in their second stage.
+            head = getattr(network, "roi_heads", network)
+            for name in _MODEL_LIMITS:
+                value = getattr(head, name, None)
+                if isinstance(value, int | float):
+                    limits[name] = value
+        return limits
+
+    # What a report shows.
+
+    def true_sizes(self, scores: Detections, targets: Sequence[Any]) -> Tensor:
+        return _count_required(Boxes.from_targets(targets))
 
     def picture(
         self,
@@ -183,44 +212,61 @@ class DetectionPredictor(ListPredictor):
         class_names: Sequence[str] | None,
         image: Tensor | None = None,
     ) -> str:
-        cpu = torch.device("cpu")
-        found, true = (
-            Boxes.of(sets, true=False, device=cpu),
-            Boxes.of([target], true=True, device=cpu),
-        )
-        return box_picture(found, true, match(found, true, self.iou).tolist(), class_names, image)
-
-    def _limits(self) -> dict[str, float]:
-        holders = (getattr(net, "roi_heads", net) for net in self.networks())
-        found = ((name, getattr(holder, name, None)) for holder in holders for name in _LIMITS)
-        return {name: value for name, value in found if isinstance(value, int | float)}
+        detected = Boxes.from_outputs(sets, _CPU)
+        truth = Boxes.from_targets([target], _CPU)
+        return boxes_svg(detected, truth, self.iou, class_names, image)
 
 
-def _by_image(values: Any) -> list[Any]:
-    """A dict of stacked tensors, as a plain DataLoader makes it, becomes a dict for each image."""
-    if not isinstance(values, Mapping):
-        return list(values)
-    if getattr(values.get("boxes"), "ndim", 0) != 3:
+def _count_required(truth: Boxes) -> Tensor:
+    """Count the true boxes that are to be found in each image, as (n,)."""
+    is_required, _ = truth.by_image(truth.scores)
+    return is_required.sum(1)
+
+
+def _box_faults(detected: Boxes, truth: Boxes) -> dict[str, Tensor]:
+    """Return 0-d flags for bad boxes, keyed by the message to raise."""
+    has_nan = (
+        detected.scores.isnan().any() | detected.corners.isnan().any() | truth.corners.isnan().any()
+    )
+    is_out_of_range = (detected.scores < 0) | (detected.scores > 1)
+    is_inverted = truth.corners[:, 2:] < truth.corners[:, :2]
+    return {
+        "A score or a box is NaN, so the model or the file is broken.": has_nan,
+        "A box's score lies outside [0, 1]. Pass probabilities.": is_out_of_range.any(),
+        "A true box ends before it starts. Boxes must be corners (xyxy), and these look like "
+        "x, y, width, height (xywh) or like centres and sizes.": is_inverted.any(),
+    }
+
+
+def _as_records(batch: Any) -> list[Any]:
+    """Return a dict for each image, also from the one dict of stacked tensors of a DataLoader."""
+    if not isinstance(batch, Mapping):
+        return list(batch)
+    if getattr(batch.get("boxes"), "ndim", 0) != 3:
         raise ValueError(
-            f"Expected a list with a dict for each image; got one dict of {list(values)}."
+            f"Expected a list with a dict for each image; got one dict of {list(batch)}."
         )
-    n = len(values["boxes"])
-    return [
-        {k: v[i] for k, v in values.items() if hasattr(v, "__len__") and len(v) == n}
-        for i in range(n)
-    ]
+    n = len(batch["boxes"])
+    keys = [key for key, values in batch.items() if hasattr(values, "__len__") and len(values) == n]
+    return [{key: batch[key][i] for key in keys} for i in range(n)]
 
 
-def _cut(record: Mapping[str, Any], kept: Tensor) -> dict[str, Any]:
-    """Every entry that has a row for each box, such as a mask, keeps the rows of the kept ones."""
-    at, found = kept.nonzero()[:, 0], dict(record)
+def _keep_boxes(record: Mapping[str, Any], is_kept: Tensor) -> dict[str, Any]:
+    """Filter every entry of an image's dict that has a row for each box, such as its masks."""
+    rows = is_kept.nonzero()[:, 0]
+    filtered = dict(record)
     for key, values in record.items():
-        if key in ("boxes", "labels", "scores") or getattr(values, "shape", ())[:1] == kept.shape:
-            if isinstance(values, np.ndarray) and values.dtype.kind not in "biuf":
-                found[key] = values[at.numpy()]
-                continue
-            values = as_tensor(values, key)
-            found[key] = values[move(at, values.device)]
-        elif isinstance(values, list) and len(values) == len(kept):
-            found[key] = [values[i] for i in at.tolist()]
-    return found
+        is_array_of_rows = getattr(values, "shape", ())[:1] == is_kept.shape
+        if is_array_of_rows or key in ("boxes", "labels", "scores"):
+            filtered[key] = _take_rows(values, rows, key)
+        elif isinstance(values, list) and len(values) == len(is_kept):
+            filtered[key] = [values[i] for i in rows.tolist()]
+    return filtered
+
+
+def _take_rows(values: Any, rows: Tensor, name: str) -> Tensor | np.ndarray:
+    """Return the rows as a tensor, unless they are an array of something else, such as names."""
+    if isinstance(values, np.ndarray) and values.dtype.kind not in "biuf":
+        return values[rows.numpy()]
+    tensor = as_tensor(values, name)
+    return tensor[move(rows, tensor.device)]

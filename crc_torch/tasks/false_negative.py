@@ -1,13 +1,22 @@
-"""The share of an example's true pixels or labels that its set misses (Sections 3.1, 3.2)."""
+"""The false-negative rate: the share of true pixels or labels that a set misses (§3.1, §3.2).
+
+Each true entry is one step of its example's loss. The loss falls by 1 / |Yᵢ| when the threshold
+reaches that entry's score.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..calibration.checks import by_interface, option
 from ..calibration.cpu_kernels import any_other, differs
 from ..calibration.grid import LOGIT, PROBABILITY, Grid
 from ..calibration.steps import FixedSetLoss, Steps
 from ..predictors.task import check_batch, class_indices, nan_if_faulty, score_faults
 from ..tensors import Array, as_tensor, nearest, placed, to_score_dtype
+
+# Loss tables, for users who calibrate without a predictor.
 
 
 def false_negative_table(
@@ -18,7 +27,9 @@ def false_negative_table(
     from_logits: bool = False,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """``Lᵢ(λ) = 1 − |Yᵢ ∩ C_λ| / |Yᵢ|``, where C_λ holds the entries of probability ≥ 1 − λ.
+    """Return the false-negative rates ``Lᵢ(λ) = 1 − |Yᵢ ∩ C_λ| / |Yᵢ|``, as float64 (n, m).
+
+    The prediction set C_λ holds the entries of probability ≥ 1 − λ.
 
     Args:
         scores: (n, labels) or (n, …, H, W).
@@ -30,7 +41,7 @@ def false_negative_table(
     >>> false_negative_table([[0.9, 0.4, 0.1]], [[1, 1, 0]], [0.0, 0.5, 1.0]).tolist()
     [[1.0, 0.5, 0.0]]
     """
-    steps, grid, faults = _prepare(scores, targets, lambdas, from_logits, ignore_index)
+    steps, grid, faults = _read_table_inputs(scores, targets, lambdas, from_logits, ignore_index)
     return nan_if_faulty(steps.table(grid)[:, 0], faults)
 
 
@@ -42,7 +53,9 @@ def false_discovery_table(
     from_logits: bool = False,
     ignore_index: int | None = None,
 ) -> Tensor:
-    """``Lᵢ(λ) = |C_λ ∖ Yᵢ| / |C_λ|``, or 0 if C_λ is empty. Not monotone: use ``calibrate_ltt``.
+    """Return the false-discovery rates ``Lᵢ(λ) = |C_λ ∖ Yᵢ| / |C_λ|``, as float64 (n, m).
+
+    An empty set has a loss of 0. This loss is not monotone, so use it with ``calibrate_ltt``.
 
     Args:
         scores: (n, labels) or (n, …, H, W).
@@ -54,91 +67,129 @@ def false_discovery_table(
     >>> false_discovery_table([[0.9, 0.4]], [[1, 0]], [0.0, 0.5, 1.0]).tolist()
     [[0.0, 0.0, 0.5]]
     """
-    steps, grid, faults = _prepare(scores, targets, lambdas, from_logits, ignore_index)
+    steps, grid, faults = _read_table_inputs(scores, targets, lambdas, from_logits, ignore_index)
     return nan_if_faulty(steps.false_discoveries(grid)[:, 0], faults)
 
 
-def _prepare(
+class _TableInputs(NamedTuple):
+    steps: Steps
+    grid: Grid
+    faults: dict[str, Tensor]
+
+
+def _read_table_inputs(
     scores: Array, targets: Array, lambdas: int | Array, from_logits: bool, ignore_index: int | None
-) -> tuple[Steps, Grid, dict[str, Tensor]]:
+) -> _TableInputs:
     scores = to_score_dtype(as_tensor(scores, "scores"))
-    steps = binary_steps(scores, placed(as_tensor(targets, "targets"), scores.device), ignore_index)
+    targets = placed(as_tensor(targets, "targets"), scores.device)
+    steps = binary_steps(scores, targets, ignore_index)
     grid = Grid.of(lambdas, LOGIT if from_logits else PROBABILITY)
-    return steps, grid, score_faults(scores, from_logits) | steps.faults
+    return _TableInputs(steps, grid, score_faults(scores, from_logits) | steps.faults)
+
+
+# The steps of the loss.
 
 
 def binary_steps(
     scores: Tensor, targets: Tensor, ignore_index: int | None, *, per_class: bool = False
 ) -> Steps:
-    """One step at each true entry. With ``per_class``, axis 1 holds the classes."""
+    """Return one step at the score of each true entry.
+
+    The steps are (n, entries). With ``per_class``, axis 1 of the scores holds the classes, and the
+    steps are (n, classes, entries).
+    """
     scores = at_label_size(scores, targets, per_class=per_class)
-    flat = (*scores.shape[:2], -1) if per_class else (len(scores), -1)
-    truth, counted, faults = _binarize(targets.reshape(flat), ignore_index)
-    return Steps(scores.reshape(flat), truth, candidates=counted, faults=faults)
-
-
-def at_label_size(scores: Tensor, targets: Tensor, *, per_class: bool) -> Tensor:
-    """Return the scores with one entry for each entry of the binary ``targets``."""
-    check_batch(scores, targets)
-    shapes = _shapes(scores, targets)
-    if scores.ndim == targets.ndim + 1 >= 4 and scores.shape[1] == 1:
-        targets = targets[:, None]
-    elif targets.ndim == scores.ndim + 1 >= 4 and targets.shape[1] == 1:
-        scores = scores[:, None]
-    # Axis 1 of four may hold classes or slices, so only the last two are surely spatial.
-    fixed = 1 if scores.ndim == 3 and not per_class else 2
-    if (
-        scores.ndim < 2
-        or scores.ndim != targets.ndim
-        or scores.shape[:fixed] != targets.shape[:fixed]
-    ):
-        hint = " If axis 1 holds classes and labels are their indices, pass multiclass=True."
-        raise ValueError(f"{shapes} do not match.{hint * (scores.ndim > 3)}")
-    return match_size(scores, targets.shape[fixed:])
+    shape = (*scores.shape[:2], -1) if per_class else (len(scores), -1)
+    labels = _read_binary_labels(targets.reshape(shape), ignore_index)
+    return Steps(
+        scores.reshape(shape), labels.is_true, candidates=labels.is_counted, faults=labels.faults
+    )
 
 
 def multiclass_steps(
     scores: Tensor, targets: Tensor, ignore_index: int | None, *, per_class: bool = False
 ) -> Steps:
-    """One step at each pixel's true class. ``scores``: (n, classes, …); ``targets``: (n, …)."""
+    """Return one step at the score of each pixel's true class.
+
+    Args:
+        scores: (n, classes, …).
+        targets: (n, …) or (n, 1, …), class indices.
+
+    Returns:
+        Steps of shape (n, pixels), or (n, classes, pixels) with ``per_class``.
+    """
     check_batch(scores, targets)
     if targets.ndim == scores.ndim and targets.shape[1] == 1:
         targets = targets[:, 0]
-    if targets.ndim != scores.ndim - 1:
-        raise ValueError(
-            f"{_shapes(scores, targets)} do not match: multiclass=True needs (N, classes, H, W) "
-            "scores and (N, H, W) class indices."
-        )
-    if scores.shape[1:-1] == targets.shape[1:] != scores.shape[2:]:
-        raise ValueError(
-            f"{_shapes(scores, targets)}: the classes must come first, unless you pass "
-            "class_axis=-1."
-        )
-    scores, classes = match_size(scores, targets.shape[1:]).flatten(2), scores.shape[1]
+    _check_multiclass_shapes(scores, targets)
+    n_classes = scores.shape[1]
+    scores = match_size(scores, targets.shape[1:]).flatten(2)
     targets = targets.flatten(1)
-    counted = not_void(targets, ignore_index).expand_as(targets)
-    labels, faults = class_indices(targets, classes, counted)
-    labels = labels[:, None]
-    counted = counted[:, None]
+    is_counted = not_void(targets, ignore_index).expand_as(targets)
+    labels, faults = class_indices(targets, n_classes, is_counted)
     if per_class:
-        truth = (labels == torch.arange(classes, device=labels.device)[:, None]) & counted
-        return Steps(scores, truth, candidates=counted, faults=faults)
-    own = scores.gather(1, labels)
-    return Steps(own[:, 0], counted[:, 0], faults=faults)
+        classes = torch.arange(n_classes, device=labels.device)
+        candidates = is_counted[:, None]
+        is_true = (labels[:, None] == classes[:, None]) & candidates
+        return Steps(scores, is_true, candidates=candidates, faults=faults)
+    true_class_scores = scores.gather(1, labels[:, None])[:, 0]
+    return Steps(true_class_scores, is_counted, faults=faults)
 
 
-def _binarize(
-    targets: Tensor, ignore_index: int | None
-) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-    """Which entries are true and which are counted, from bool, 0/1 or 0/255 labels."""
-    targets = _narrowed(targets)
-    counted = not_void(targets, ignore_index)
-    if counted.ndim:
-        targets = targets * (counted if targets.dtype == torch.bool else counted.view(torch.uint8))
+def misses_by_class(steps: Steps, threshold: Tensor, n_classes: int) -> tuple[Tensor, Tensor]:
+    """Count the missed entries and the true entries, each as (n, ``n_classes``).
+
+    An example's entries must lie class by class, as they do in flattened (n, classes, …) scores.
+    """
+    shape = (len(steps.mask), n_classes)
+    loss = steps.cut(threshold)
+    if loss.classes != n_classes:
+        loss = FixedSetLoss(
+            loss.scores.reshape(*shape, -1),
+            loss.mask.reshape(*shape, -1),
+            loss.members.reshape(*shape, -1),
+        )
+    n_hits, n_true = loss.counts
+    n_true = n_true.view(shape)
+    return n_true - n_hits.view(shape), n_true
+
+
+# Reading labels.
+
+
+class _BinaryLabels(NamedTuple):
+    is_true: Tensor
+    is_counted: Tensor  # a 0-d True if no label can be void
+    faults: dict[str, Tensor]
+
+
+def not_void(targets: Tensor, ignore_index: int | None) -> Tensor:
+    """Return a mask of the labels other than ``ignore_index``, or a 0-d True if all must be."""
+    # A narrow integer type would wrap −100 around to another value, and so match a real label.
+    if ignore_index is None or _is_out_of_range(ignore_index, targets.dtype):
+        return torch.ones((), dtype=torch.bool, device=targets.device)
+    return differs(targets, ignore_index)
+
+
+def _is_out_of_range(value: int, dtype: torch.dtype) -> bool:
+    if dtype.is_floating_point or dtype == torch.bool:
+        return False
+    limits = torch.iinfo(dtype)
+    return not limits.min <= value <= limits.max
+
+
+def _read_binary_labels(targets: Tensor, ignore_index: int | None) -> _BinaryLabels:
+    """Read labels that are bool, 0/1 or 0/255. The last axis holds an example's entries."""
+    targets = _narrow_integers(targets)
+    is_counted = not_void(targets, ignore_index)
+    if is_counted.ndim:  # Set the void labels to 0, and keep the type.
+        factors = is_counted if targets.dtype == torch.bool else is_counted.view(torch.uint8)
+        targets = targets * factors
     if targets.dtype == torch.bool:
-        return targets, counted, {}
+        return _BinaryLabels(targets, is_counted, {})
+    # Bytes of 0 and 1 are already bools. Only on the CPU can that be seen without a sync.
     if targets.is_cpu and targets.dtype == torch.uint8 and targets.numel() and targets.max() <= 1:
-        return targets.view(torch.bool), counted, {}
+        return _BinaryLabels(targets.view(torch.bool), is_counted, {})
     if targets.dtype == torch.int8:  # in which 255 would wrap around to −1
         targets = targets.short()
     # Within one example, every true entry must carry the same one of the two values.
@@ -146,61 +197,105 @@ def _binarize(
     true_value = largest.masked_fill(largest != 255, 1)
     message = (
         "Labels must be bool, 0/1 or 0/255, but an example holds other values or both 1 and 255. "
-        "Pass a void label as ignore_index, and multiclass=True for class indices."
+        f"Pass a void label as {option('ignore_index')}, and {option('multiclass', True)} for "
+        "class indices."
     )
-    return targets.bool(), counted, {message: any_other(targets, true_value)}
+    return _BinaryLabels(targets.bool(), is_counted, {message: any_other(targets, true_value)})
 
 
-def _narrowed(targets: Tensor) -> Tensor:
-    """Wide integers in a narrower type that holds them, where looking needs no sync."""
+def _narrow_integers(targets: Tensor) -> Tensor:
+    """Convert wide integers to a narrower type that holds them, which is faster to scan.
+
+    This is done only on the CPU, where looking at the values needs no sync.
+    """
     if targets.is_cpu and targets.numel() and targets.dtype in (torch.int32, torch.int64):
         low, high = targets.aminmax()
-        for kind in (torch.uint8, torch.int16):
-            if torch.iinfo(kind).min <= int(low) and int(high) <= torch.iinfo(kind).max:
-                return targets.to(kind)
+        for dtype in (torch.uint8, torch.int16):
+            limits = torch.iinfo(dtype)
+            if limits.min <= int(low) and int(high) <= limits.max:
+                return targets.to(dtype)
     return targets
 
 
-def _shapes(scores: Tensor, targets: Tensor) -> str:
-    return f"Scores of shape {tuple(scores.shape)} and labels of shape {tuple(targets.shape)}"
+# Bringing scores to the size of their labels.
 
 
-def misses_by_class(steps: Steps, threshold: Tensor, classes: int) -> tuple[Tensor, Tensor]:
-    """Counts of missed and of true entries, each (n, ``classes``), for rows laid out by class."""
-    cut, shape = steps.cut(threshold), (len(steps.mask), classes)
-    if cut.classes != classes:
-        cut = FixedSetLoss(*(x.reshape(*shape, -1) for x in (cut.scores, cut.mask, cut.members)))
-    found, true = (counts.view(shape) for counts in cut.counts)
-    return true - found, true
+def at_label_size(scores: Tensor, targets: Tensor, *, per_class: bool) -> Tensor:
+    """Return the scores with one entry for each entry of the binary ``targets``.
+
+    Either side may have a channel axis of size 1 that the other lacks, as (N, 1, H, W) scores have
+    beside (N, H, W) masks.
+    """
+    check_batch(scores, targets)
+    given_shapes = _describe_shapes(scores, targets)
+    if scores.ndim == targets.ndim + 1 >= 4 and scores.shape[1] == 1:
+        targets = targets[:, None]
+    elif targets.ndim == scores.ndim + 1 >= 4 and targets.shape[1] == 1:
+        scores = scores[:, None]
+    # Axis 1 of four may hold classes or slices, so it is resized only in (N, H, W).
+    fixed_axes = 1 if scores.ndim == 3 and not per_class else 2
+    if (
+        scores.ndim < 2
+        or scores.ndim != targets.ndim
+        or scores.shape[:fixed_axes] != targets.shape[:fixed_axes]
+    ):
+        message = f"{given_shapes} do not match."
+        if scores.ndim > 3:
+            message += (
+                " If axis 1 holds classes and labels are their indices, pass "
+                f"{option('multiclass', True)}."
+            )
+        raise ValueError(message)
+    return match_size(scores, targets.shape[fixed_axes:])
 
 
 def match_size(scores: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Resample the last axes to ``size`` by nearest neighbour, which commutes with any cut."""
-    have = scores.shape[scores.ndim - len(size) :]
-    flipped = len(size) == 2 and have[0] != have[1] and have[0] * size[0] == have[1] * size[1]
-    if flipped or (have != size and sorted(have) == sorted(size)):
+    """Resample the last axes of the scores to the labels' ``size``, unless they look transposed."""
+    score_size = scores.shape[scores.ndim - len(size) :]
+    if _looks_transposed(score_size, size):
+        hint = by_interface(python="", command_line=" If they are, pass --axis-order reversed.")
         raise ValueError(
-            f"Scores of size {tuple(have)} look transposed beside labels of size {tuple(size)}."
+            f"Scores of size {tuple(score_size)} look transposed beside labels of size "
+            f"{tuple(size)}.{hint}"
         )
     return resample(scores, size)
 
 
 def resample(scores: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Each new pixel takes the old one that its centre falls in."""
-    for axis, new in enumerate(size, start=scores.ndim - len(size)):
-        if (old := scores.shape[axis]) != new:
-            at = nearest(torch.arange(new, device=scores.device), new, old)
-            scores = scores.index_select(axis, at)
+    """Resize the last axes by nearest neighbour: a new pixel takes the old one under its centre.
+
+    Unlike interpolation, this gives the same mask whether it comes before or after thresholding.
+    """
+    for axis, new_length in enumerate(size, start=scores.ndim - len(size)):
+        old_length = scores.shape[axis]
+        if old_length != new_length:
+            positions = torch.arange(new_length, device=scores.device)
+            scores = scores.index_select(axis, nearest(positions, new_length, old_length))
     return scores
 
 
-def not_void(targets: Tensor, ignore_index: int | None) -> Tensor:
-    # A narrow integer type would wrap −100 around to another value.
-    integral = not targets.is_floating_point() and targets.dtype != torch.bool
-    fits = not integral or (
-        ignore_index is not None
-        and torch.iinfo(targets.dtype).min <= ignore_index <= torch.iinfo(targets.dtype).max
-    )
-    if ignore_index is None or not fits:
-        return torch.ones((), dtype=torch.bool, device=targets.device)
-    return differs(targets, ignore_index)
+def _looks_transposed(score_size: tuple[int, ...], label_size: tuple[int, ...]) -> bool:
+    """Say whether the axes seem swapped, as in scores of (4, 6) for labels of (6, 4) or (12, 8)."""
+    if len(label_size) == 2:
+        height, width = score_size
+        if height != width and height * label_size[0] == width * label_size[1]:
+            return True
+    return score_size != label_size and sorted(score_size) == sorted(label_size)
+
+
+def _check_multiclass_shapes(scores: Tensor, targets: Tensor) -> None:
+    if targets.ndim != scores.ndim - 1:
+        raise ValueError(
+            f"{_describe_shapes(scores, targets)} do not match: {option('multiclass', True)} needs "
+            "(N, classes, H, W) scores and (N, H, W) class indices."
+        )
+    label_size = targets.shape[1:]
+    if scores.shape[1:-1] == label_size and scores.shape[2:] != label_size:
+        raise ValueError(
+            f"{_describe_shapes(scores, targets)}: the classes must come first, unless you pass "
+            f"{option('class_axis', -1)}."
+        )
+
+
+def _describe_shapes(scores: Tensor, targets: Tensor) -> str:
+    return f"Scores of shape {tuple(scores.shape)} and labels of shape {tuple(targets.shape)}"

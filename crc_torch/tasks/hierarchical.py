@@ -1,14 +1,13 @@
-"""A node of a taxonomy (Section 3.3).
+"""Hierarchical classification: the prediction is a node of a taxonomy (Section 3.3).
 
-The loss is the edges from the node up to an ancestor of the true class, over the tree's depth.
-The set climbs past an ancestor of the top class when that ancestor's mass is at most λ, that is,
-when the mass *outside* it is at least 1 − λ. Outside masses are what is summed and compared: they
-keep their resolution where a mass is too near 1 for a float.
+The loss is the number of edges from the node up to an ancestor of the true class, divided by the
+tree's depth D. The prediction starts at the top class, and climbs past a node whose probability
+mass is at most λ, that is, when the mass *outside* the node is at least 1 − λ. The code sums and
+compares these outside masses, which keep their resolution where a mass is too near 1 for a float.
 """
 
 import math
 from collections.abc import Iterable, Sequence
-from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
-from ..calibration.checks import check_number
+from ..calibration.checks import by_interface, check_number
 from ..calibration.cpu_kernels import finite
 from ..calibration.grid import PROBABILITY, SCORE, Grid, Scale
 from ..calibration.guarantee import Guarantee
@@ -37,14 +36,22 @@ from ..predictors.task import (
 from ..tensors import Array, Shape, as_tensor, move, placed, to_score_dtype
 from ..transforms import PerLeaf, Transform
 from .hierarchy import Hierarchy
+from .pictures.text import node_html
+
+# The CPU is much faster on slices of this many values, whose temporaries stay in its cache.
+_CPU_SLICE = 2**19
 
 
 class Ancestry(NamedTuple):
-    """The way from each example's top class up to the root."""
+    """The path from each example's top class up to the root."""
 
     nodes: Tensor  # (n, D + 1), padded with the root
-    spans: Tensor  # (n, D + 1, 2): each node's run of leaves in depth-first order
+    spans: Tensor  # (n, D + 1, 2): each node's run of classes in depth-first order
     outside: Tensor  # (n, D): the probability that lies outside each node, or its transform
+
+    def sizes(self) -> Tensor:
+        """Return the number of classes under each node, as (n, D + 1)."""
+        return self.spans.diff(dim=2)[..., 0]
 
 
 class NodeSet(NamedTuple):
@@ -55,11 +62,12 @@ class NodeSet(NamedTuple):
 
 
 class HierarchicalPredictor(Predictor):
-    """The lowest ancestor of the top class whose mass exceeds λ̂, or else the root.
+    """Predicts a node of a taxonomy, which is coarser where the model is less sure.
 
-    Outputs are (N, K) and targets (N,) class indices. ``forward`` returns ``.node`` (N,), which
-    ``hierarchy.name`` makes readable, and ``.leaves`` bool (N, K). The threshold is 1 − λ̂, the
-    mass outside a node.
+    The node is the lowest ancestor of the top class whose mass exceeds λ̂, or else the root. Outputs
+    are (N, K) and targets (N,) class indices. ``forward`` returns ``.node`` (N,), which
+    ``hierarchy.name`` makes readable, and ``.leaves`` bool (N, K). The threshold is 1 − λ̂, the mass
+    outside a node.
 
     Args:
         hierarchy: The tree over the K classes.
@@ -115,57 +123,108 @@ class HierarchicalPredictor(Predictor):
         self.hierarchy = hierarchy.to(device_of(model))
         self.temperature = check_number("temperature", temperature, math.inf)
 
+    # From outputs to losses and sets.
+
     @property
     def scale(self) -> Scale:
         return SCORE if isinstance(self.transform, PerLeaf) else super().scale
 
     def scores(self, outputs: Tensor) -> Ancestry:
+        """Return the ancestors of each example's top class, with the mass outside each."""
         if torch.compiler.is_compiling() or not outputs.is_cpu:
-            return self._ancestry(outputs)
-        # The CPU is much faster on pieces whose temporaries stay in its cache.
-        pieces = map(self._ancestry, outputs.split(max(1, 2**19 // outputs.shape[1])))
-        return Ancestry(*map(torch.cat, zip(*pieces, strict=True)))
-
-    def _ancestry(self, outputs: Tensor) -> Ancestry:
-        if self.from_logits or self.temperature != 1:
-            logits = finite(outputs if self.from_logits else outputs.log())
-            outputs = (logits if self.temperature == 1 else logits / self.temperature).softmax(1)
-        way = ancestry(self.transformed(outputs), self.hierarchy)
-        if not isinstance(self.transform, PerLeaf):
-            return way
-        return way._replace(
-            outside=self.transform.rescore(way.outside, way.spans.diff(dim=2)[..., 0])
+            return self._score_slice(outputs)
+        rows_per_slice = max(1, _CPU_SLICE // outputs.shape[1])
+        slices = [self._score_slice(rows) for rows in outputs.split(rows_per_slice)]
+        return Ancestry(
+            nodes=torch.cat([part.nodes for part in slices]),
+            spans=torch.cat([part.spans for part in slices]),
+            outside=torch.cat([part.outside for part in slices]),
         )
+
+    def _score_slice(self, outputs: Tensor) -> Ancestry:
+        probabilities = self.transformed(self._probabilities(outputs))
+        ancestry = _ancestry(probabilities, self.hierarchy)
+        if not isinstance(self.transform, PerLeaf):
+            return ancestry
+        return ancestry._replace(outside=self.transform.rescore(ancestry.outside, ancestry.sizes()))
+
+    def _probabilities(self, outputs: Tensor) -> Tensor:
+        if not self.from_logits and self.temperature == 1:
+            return outputs
+        logits = finite(outputs if self.from_logits else outputs.log())
+        if self.temperature != 1:
+            logits = logits / self.temperature
+        return logits.softmax(1)
 
     def steps(self, scores: Ancestry, targets: Tensor) -> Steps:
-        return hierarchical_steps(scores, targets, self.hierarchy)
+        """Return one step of 1 / D at each ancestor that does not hold the true class."""
+        return _distance_steps(scores, targets, self.hierarchy)
 
     def sets(self, scores: Ancestry, threshold: Tensor) -> NodeSet:
-        return node_sets(scores, threshold, self.hierarchy)
+        """Climb past every ancestor whose outside mass is at least ``threshold``."""
+        device = scores.outside.device
+        parent_levels = torch.arange(1, self.hierarchy.depth + 1, device=device)
+        climbs_past = in_set(scores.outside, threshold)
+        # Masking by a product gives level 0, the top class, where no node is passed.
+        level = (climbs_past * parent_levels).amax(1, keepdim=True)
+        node = scores.nodes.gather(1, level)
+        start, end = move(self.hierarchy.spans, device)[node].unbind(2)
+        position = move(self.hierarchy.position, device)
+        return NodeSet(node[:, 0], (position >= start) & (position < end))
 
     def size_steps(self, scores: Ancestry) -> Steps:
-        """The number of classes under the node."""
-        sizes = scores.spans.diff(dim=2)[..., 0]
-        every = torch.ones_like(scores.outside, dtype=torch.bool)
-        return Steps(scores.outside, every, drops=sizes.diff(dim=1), total=1, floor=sizes[:, 0])
+        """Count the classes under the node. Each climb adds those that the parent has more."""
+        sizes = scores.sizes()
+        is_step = torch.ones_like(scores.outside, dtype=torch.bool)
+        return Steps(scores.outside, is_step, drops=sizes.diff(dim=1), total=1, floor=sizes[:, 0])
 
     def served_steps(self, sets: Any, scores: Ancestry, layout: Layout) -> Steps:
-        nodes = placed(
-            as_tensor(sets[0] if isinstance(sets, tuple) else sets, "sets"), scores.nodes.device
-        )
-        if (
-            nodes.shape != scores.nodes.shape[:1]
-            or not (scores.nodes == nodes[:, None]).any(1).all()
-        ):
+        """Return the loss of served ``sets``, which are a ``NodeSet`` or its (n,) nodes."""
+        nodes = as_tensor(sets[0] if isinstance(sets, tuple) else sets, "sets")
+        nodes = placed(nodes, scores.nodes.device)
+        has_one_each = nodes.shape == scores.nodes.shape[:1]
+        if not has_one_each or not (scores.nodes == nodes[:, None]).any(1).all():
             raise ValueError(
                 "sets must be what forward returned for these outputs: nodes above the top class."
             )
-        climbed = (scores.nodes[:, :-1] == nodes[:, None]).cumsum(1) == 0
-        return self.steps(scores._replace(outside=climbed.float()), layout.targets).cut(HALF)
+        # The ancestors below the served node score 1, so that a threshold of ½ climbs just those.
+        is_below_node = (scores.nodes[:, :-1] == nodes[:, None]).cumsum(1) == 0
+        served = scores._replace(outside=is_below_node.float())
+        return self.steps(served, layout.targets).cut(HALF)
+
+    # Reading a batch.
+
+    def read_layout(
+        self,
+        outputs: Tensor,
+        targets: Tensor | None,
+        frame: Shape | None,
+        known: dict[str, Any] | None,
+    ) -> Layout:
+        _check_score_shape(outputs, self.hierarchy)
+        return Layout(outputs, targets)
+
+    def output_faults(self, outputs: Tensor) -> dict[str, Tensor]:
+        return distribution_faults(outputs, self.from_logits)
 
     def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:
-        at = move(torch.from_numpy(rows), outputs.device)
-        return Glimpse(outputs[at], targets[at].view(-1, 1))
+        index = move(torch.from_numpy(rows), outputs.device)
+        return Glimpse(outputs[index], targets[index].view(-1, 1))
+
+    def advice(self, size: float) -> str | None:
+        # A node is too coarse with over half of all classes. Three never are, and over 20 always.
+        limit = min(20, max(3, self.hierarchy.n_classes / 2))
+        if self.transform is not None or size <= limit:
+            return None
+        usage = by_interface(
+            python="transform=crc.transforms.PerLeaf()", command_line="--transform per-leaf"
+        )
+        return (
+            f"The nodes hold many classes. The transform per-leaf ({usage}) often makes them far "
+            "smaller."
+        )
+
+    # What a calibration stores.
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {
@@ -178,18 +237,7 @@ class HierarchicalPredictor(Predictor):
         description = self.hierarchy.description()
         return {"ids": description["ids"], "names": description["names"]}
 
-    def output_faults(self, outputs: Tensor) -> dict[str, Tensor]:
-        return distribution_faults(outputs, self.from_logits)
-
-    def read_layout(
-        self,
-        outputs: Tensor,
-        targets: Tensor | None,
-        frame: Shape | None,
-        known: dict[str, Any] | None,
-    ) -> Layout:
-        check_width(outputs, self.hierarchy)
-        return Layout(outputs, targets)
+    # What a report shows.
 
     def true_sizes(self, scores: Ancestry, targets: Tensor) -> Tensor:
         return torch.ones(len(targets))
@@ -197,29 +245,9 @@ class HierarchicalPredictor(Predictor):
     def baseline(self) -> Baseline:
         return Baseline("the top class alone", PROBABILITY.top)
 
-    def advice(self, size: float) -> str | None:
-        if self.transform is not None or size <= min(20, max(3, self.hierarchy.n_classes / 2)):
-            return None
-        return (
-            "The nodes hold many classes. The transform per-leaf "
-            "(transform=crc.transforms.PerLeaf()) often makes them far smaller."
-        )
-
     def picture(self, sets: NodeSet, target: Tensor, class_names: Sequence[str] | None) -> str:
-        tree, node, label = self.hierarchy, int(sets.node[0]), int(target)
-        right = set(tree.path(label))
-
-        def short(node: int) -> str:
-            return escape(tree.name(node).partition(",")[0])
-
-        path = " › ".join(
-            f'<span class="{"hit" if step in right else "miss"}">{short(step)}</span>'
-            for step in tree.path(node)
-        )
-        return (
-            f"<p>Predicted: <b>{short(node)}</b> ({self.size_in_words(int(sets.leaves.sum()))})<br>"
-            f'True: <b>{short(label)}</b></p><p class="path">{path}</p>'
-        )
+        size = self.size_in_words(int(sets.leaves.sum()))
+        return node_html(self.hierarchy, int(sets.node[0]), int(target), size)
 
 
 def hierarchical_table(
@@ -230,7 +258,10 @@ def hierarchical_table(
     *,
     from_logits: bool = False,
 ) -> Tensor:
-    """Lᵢ(λ) for the lowest ancestor of the top class whose mass exceeds λ, or else the root.
+    """Return the losses of :class:`HierarchicalPredictor` at each λ, as float64 (n, m).
+
+    The prediction at λ is the lowest ancestor of the top class whose mass exceeds λ, or else the
+    root. Its loss is the distance up to an ancestor of the true class, over the tree's depth.
 
     Args:
         scores: (n, K).
@@ -244,18 +275,15 @@ def hierarchical_table(
     [[0.5, 0.0]]
     """
     scores = to_score_dtype(as_tensor(scores, "scores"))
-    check_width(scores, hierarchy)
+    _check_score_shape(scores, hierarchy)
+    labels = placed(as_tensor(labels, "labels"), scores.device)
     probabilities = finite(scores).softmax(1) if from_logits else scores
-    steps = hierarchical_steps(
-        ancestry(probabilities, hierarchy),
-        placed(as_tensor(labels, "labels"), scores.device),
-        hierarchy,
-    )
+    steps = _distance_steps(_ancestry(probabilities, hierarchy), labels, hierarchy)
     faults = distribution_faults(scores, from_logits) | steps.faults
     return nan_if_faulty(steps.table(Grid.of(lambdas, PROBABILITY))[:, 0], faults)
 
 
-def check_width(scores: Tensor, hierarchy: Hierarchy) -> None:
+def _check_score_shape(scores: Tensor, hierarchy: Hierarchy) -> None:
     if scores.ndim != 2 or scores.shape[1] != hierarchy.n_classes:
         raise ValueError(
             f"The hierarchy has {hierarchy.n_classes} classes, so scores must have shape "
@@ -263,36 +291,36 @@ def check_width(scores: Tensor, hierarchy: Hierarchy) -> None:
         )
 
 
-def ancestry(probabilities: Tensor, hierarchy: Hierarchy) -> Ancestry:
-    """Outside masses as a sum before each node's run plus a sum after it, with no subtraction."""
-    device, k = probabilities.device, hierarchy.n_classes
+def _ancestry(probabilities: Tensor, hierarchy: Hierarchy) -> Ancestry:
+    """Find the ancestors of the top class of (n, K) probabilities, and the mass outside each.
+
+    In depth-first order, a node's classes are one run. The outside mass is the sum before that run
+    plus the sum after it, so no subtraction loses precision.
+    """
+    device = probabilities.device
+    n_classes = hierarchy.n_classes
     nodes = move(hierarchy.paths, device)[probabilities.argmax(1)]
     spans = move(hierarchy.spans, device)[nodes]
     start, end = spans[:, :-1].unbind(2)
     ordered = probabilities.gather(1, move(hierarchy.order, device).expand_as(probabilities))
-    after = ordered.flip(1).cumsum_(1).gather(1, (k - 1 - end).clamp_min(0)).where(end < k, 0)
-    running = ordered.cumsum_(1)
-    before = running.gather(1, (start - 1).clamp_min(0)).where(start > 0, 0)
-    return Ancestry(nodes, spans, (before + after) / running[:, -1:])
+
+    # The sums from the right are used and freed first, since those from the left overwrite ordered.
+    from_right = ordered.flip(1).cumsum_(1)
+    after = from_right.gather(1, (n_classes - 1 - end).clamp_min(0)).where(end < n_classes, 0)
+    del from_right
+    from_left = ordered.cumsum_(1)
+    before = from_left.gather(1, (start - 1).clamp_min(0)).where(start > 0, 0)
+    total = from_left[:, -1:]
+    return Ancestry(nodes, spans, (before + after) / total)
 
 
-def hierarchical_steps(way: Ancestry, labels: Tensor, hierarchy: Hierarchy) -> Steps:
-    """One step of 1 / D at each ancestor that misses the true class."""
-    check_batch(way.outside, labels)
+def _distance_steps(ancestry: Ancestry, labels: Tensor, hierarchy: Hierarchy) -> Steps:
+    """Return one step of 1 / D at each ancestor that does not hold the true class."""
+    check_batch(ancestry.outside, labels)
     if labels.shape[1:] not in ((), (1,)):
         raise ValueError(f"Labels must be class indices of shape (N,); got {tuple(labels.shape)}.")
     labels, faults = class_indices(labels.reshape(-1, 1), hierarchy.n_classes)
-    place = move(hierarchy.position, labels.device)[labels]
-    start, end = way.spans[:, :-1].unbind(2)
-    missed = (place < start) | (place >= end)
-    return Steps(way.outside, missed, total=hierarchy.depth, faults=faults)
-
-
-def node_sets(way: Ancestry, threshold: Tensor, hierarchy: Hierarchy) -> NodeSet:
-    """Climb past every ancestor with an outside mass of at least ``threshold``."""
-    device = way.outside.device
-    levels = torch.arange(1, hierarchy.depth + 1, device=device)
-    node = way.nodes.gather(1, (in_set(way.outside, threshold) * levels).amax(1, keepdim=True))
-    start, end = move(hierarchy.spans, device)[node].unbind(2)
-    position = move(hierarchy.position, device)
-    return NodeSet(node[:, 0], (position >= start) & (position < end))
+    position = move(hierarchy.position, labels.device)[labels]
+    start, end = ancestry.spans[:, :-1].unbind(2)
+    misses_true_class = (position < start) | (position >= end)
+    return Steps(ancestry.outside, misses_true_class, total=hierarchy.depth, faults=faults)

@@ -1,14 +1,12 @@
 """A tree over a classifier's classes."""
 
-import graphlib
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..errors import warn
+from .hierarchy_parsing import read_nested, tree_from_edges
 
 MAX_DEPTH = 200
 
@@ -20,14 +18,14 @@ class Hierarchy(nn.Module):
     tables move with a predictor.
 
     Args:
-        ids: One for each node.
-        parents: The number of each node's parent, and the root's own for the root.
-        names: A readable one for each node.
+        ids: The id of each node.
+        parents: The number of each node's parent. The root is its own parent.
+        names: A readable name for each node.
         n_classes: How many of the first nodes are classes.
 
     Attributes:
         ids: The id of each node, as a string.
-        depth: D, the edges between the root and the deepest class.
+        depth: D, the number of edges between the root and the deepest class.
         n_classes: K.
 
     >>> tree = crc.Hierarchy.from_nested([{"pet": ["cat", "dog"]}, "fox"], ["cat", "dog", "fox"])
@@ -44,29 +42,20 @@ class Hierarchy(nn.Module):
         self, ids: Sequence[str], parents: Sequence[int], names: Sequence[str], n_classes: int
     ) -> None:
         super().__init__()
-        self.ids, self.n_classes = tuple(ids), n_classes
-        self._parents, self._names = list(parents), list(names)
-        parent = torch.tensor(self._parents)
-        levels = [torch.arange(n_classes)]
-        while not torch.equal(parent[levels[-1]], levels[-1]):
-            levels.append(parent[levels[-1]])
-            if len(levels) > MAX_DEPTH + 1:
-                raise ValueError(f"The hierarchy's depth is above the limit of {MAX_DEPTH}.")
-        self.depth = len(levels) - 1
-        paths = torch.stack(levels, dim=1)
-        order = torch.tensor(sorted(range(n_classes), key=lambda k: self.path(k)))
+        self.ids = tuple(ids)
+        self.n_classes = n_classes
+        self._parents = list(parents)
+        self._names = list(names)
+
+        paths = _paths_to_root(self._parents, n_classes)
+        self.depth = paths.shape[1] - 1
+        order = torch.tensor(sorted(range(n_classes), key=self.path))
         position = order.argsort()
-        nodes, places = paths.flatten(), position.repeat_interleave(self.depth + 1)
-        start = torch.full_like(parent, n_classes).scatter_reduce(0, nodes, places, "amin")
-        end = torch.zeros_like(parent).scatter_reduce(0, nodes, places + 1, "amax")
-        spans = torch.stack([start, end], dim=1)
-        for name, table in {
-            "paths": paths,
-            "order": order,
-            "position": position,
-            "spans": spans,
-        }.items():
-            self.register_buffer(name, table, persistent=False)
+        spans = _subtree_spans(paths, position, len(self._parents))
+        self.register_buffer("paths", paths, persistent=False)
+        self.register_buffer("order", order, persistent=False)
+        self.register_buffer("position", position, persistent=False)
+        self.register_buffer("spans", spans, persistent=False)
 
     @staticmethod
     def from_edges(
@@ -75,7 +64,7 @@ class Hierarchy(nn.Module):
         *,
         names: Mapping[Any, str] | None = None,
     ) -> "Hierarchy":
-        """From (parent, child) ids; ``classes[k]`` is the id of the model's class k.
+        """Build a tree from (parent, child) ids. ``classes[k]`` is the id of the model's class k.
 
         Nodes above no class are dropped, and several roots get a common one. A node with several
         parents keeps the deepest, or of equally deep ones the id that sorts first; a warning
@@ -85,65 +74,37 @@ class Hierarchy(nn.Module):
         >>> [tree.name(node) for node in tree.path(1)]
         ['pet', 'dog']
         """
-        leaves = [str(leaf) for leaf in classes]
-        known = {str(key): str(name) for key, name in (names or {}).items()}
-        parent = _choose_parents(edges, leaves)
-        for leaf in set(leaves) & set(parent.values()):
-            inner = _unused(f"{leaf} and below", parent)
-            parent = {node: inner if above == leaf else above for node, above in parent.items()}
-            parent[inner], parent[leaf], known[inner] = parent[leaf], inner, known.get(leaf, leaf)
-        roots = [node for node, above in parent.items() if above is None]
-        if len(roots) > 1:
-            root = _unused("root", parent)
-            parent |= dict.fromkeys(roots, root) | {root: None}
-
-        ids = leaves + sorted(parent.keys() - set(leaves))
-        number = {node: i for i, node in enumerate(ids)}
-        parents = [number[node if (above := parent[node]) is None else above] for node in ids]
-        return Hierarchy(ids, parents, [known.get(node, node) for node in ids], len(leaves))
+        tree = tree_from_edges(edges, classes, names or {})
+        return Hierarchy(tree.ids, tree.parents, tree.names, tree.n_classes)
 
     @staticmethod
     def from_nested(
         tree: Any, classes: Sequence[Any] | None = None, *, names: Mapping[Any, str] | None = None
     ) -> "Hierarchy":
-        """From nested JSON: ``{"id", "name", "children"}`` nodes, or ``{"pet": ["cat", "dog"]}``.
+        """Build a tree from nested JSON.
 
-        A name with no id that has other children in two places is two nodes.
+        Nodes are ``{"id", "name", "children"}`` records, or are written as in ``{"pet": ["cat",
+        "dog"]}``. A name without an id that has different children in two places is two nodes.
         ``classes`` may be left out where the leaves carry their class's ``"index"``.
         """
-        nodes = _walk(tree)
-        keys = _told_apart(nodes)
-        edges = [
-            (None if n.above is None else keys[n.above], key)
-            for n, key in zip(nodes, keys, strict=True)
-        ]
-        found: dict[Any, str] = {}
-        indexed: dict[Any, str] = {}
-        for node, key in zip(nodes, keys, strict=True):
-            if node.name is not None or key != node.key:
-                name = node.name or node.key
-                found[key] = min(found.get(key, name), name)
-            if node.place is not None and indexed.setdefault(node.place, key) != key:
-                raise ValueError(f"Two nodes claim to be class {node.place}.")
+        nested = read_nested(tree)
         if classes is None:
-            if not indexed or set(indexed) != set(range(len(indexed))):
-                raise ValueError('Give the classes, since the leaves\' "index" does not list them.')
-            classes = [indexed[k] for k in range(len(indexed))]
-        return Hierarchy.from_edges(edges, classes, names=found | dict(names or {}))
+            classes = nested.classes()
+        return Hierarchy.from_edges(nested.edges, classes, names=nested.names | dict(names or {}))
 
     def name(self, node: int | Tensor) -> str:
-        """A node's readable name, or its id if it has none."""
+        """Return a node's readable name, or its id if it has none."""
         return self._names[int(node)]
 
     def path(self, node: int | Tensor) -> list[int]:
-        """The nodes from the root down to ``node``."""
+        """Return the nodes from the root down to ``node``."""
         nodes = [int(node)]
         while self._parents[nodes[-1]] != nodes[-1]:
             nodes.append(self._parents[nodes[-1]])
         return nodes[::-1]
 
     def description(self) -> dict[str, Any]:
-        """The constructor's arguments, as JSON values."""
+        """Return the constructor's arguments, as JSON values."""
         return {
             "ids": list(self.ids),
             "parents": list(self._parents),
@@ -155,96 +116,22 @@ class Hierarchy(nn.Module):
         return f"classes={self.n_classes}, nodes={len(self.ids)}, depth={self.depth}"
 
 
-class _Mention(NamedTuple):
-    """One place at which nested JSON names a node."""
-
-    above: int | None  # the mention that holds it
-    key: str
-    name: str | None = None
-    place: Any = None  # its "index" among the classes
-    has_id: bool = False
-
-
-def _walk(tree: Any) -> list[_Mention]:
-    found: list[_Mention] = []
-    pending: list[tuple[int | None, Any]] = [(None, tree)]
-    while pending:
-        above, node = pending.pop()
-        if isinstance(node, list):
-            pending += [(above, child) for child in node]
-        elif not isinstance(node, Mapping):
-            found += [] if node is None else [_Mention(above, str(node))]
-        elif isinstance(key := node.get("id", node.get("name")), str | int):
-            pending.append((len(found), node.get("children")))
-            name = str(node.get("name", key))
-            found.append(_Mention(above, str(key), name, node.get("index"), "id" in node))
-        else:
-            for key, children in node.items():
-                pending.append((len(found), children))
-                found.append(_Mention(above, str(key)))
-    return found
+def _paths_to_root(parents: list[int], n_classes: int) -> Tensor:
+    """Return each class followed by its ancestors, padded with the root, as (K, D + 1)."""
+    parent_of = torch.tensor(parents)
+    levels = [torch.arange(n_classes)]
+    while not torch.equal(parent_of[levels[-1]], levels[-1]):
+        levels.append(parent_of[levels[-1]])
+        if len(levels) > MAX_DEPTH + 1:
+            raise ValueError(f"The hierarchy's depth is above the limit of {MAX_DEPTH}.")
+    return torch.stack(levels, dim=1)
 
 
-def _told_apart(nodes: list[_Mention]) -> list[str]:
-    """Each mention's id: its key, or its whole path where one key heads different subtrees."""
-    below: list[set[int]] = [set() for _ in nodes]
-    subtrees: dict[tuple[str, frozenset[int]], int] = {}
-    kinds: dict[str, set[int]] = defaultdict(set)
-    own = [0] * len(nodes)
-    for i, node in reversed(list(enumerate(nodes))):  # children come after their parent
-        own[i] = subtrees.setdefault((node.key, frozenset(below[i])), len(subtrees))
-        if node.above is not None:
-            below[node.above].add(own[i])
-        # A bare name refers to a node that is given elsewhere, unless it is its parent's own.
-        if below[i] or (node.above is not None and node.key == nodes[node.above].key):
-            kinds[node.key].add(own[i])
-    keys, paths = list[str](), list[str]()
-    for i, node in enumerate(nodes):
-        paths.append(("" if node.above is None else paths[node.above]) + node.key + "/")
-        several = len(kinds[node.key]) > 1
-        keys.append(paths[i] if several and below[i] and not node.has_id else node.key)
-    return keys
-
-
-def _choose_parents(edges: Iterable[Sequence[Any]], leaves: list[str]) -> dict[str, str | None]:
-    """One parent, or None, for each class and each of its ancestors."""
-    options: dict[str, set[str]] = defaultdict(set)
-    for edge in edges:
-        if isinstance(edge, str) or len(edge) != 2:
-            raise ValueError(f"An edge must be a (parent, child) pair; got {edge!r}.")
-        options[str(edge[1])].update([] if edge[0] is None else [str(edge[0])])
-    depth: dict[str, int] = {}
-    try:
-        for node in graphlib.TopologicalSorter(options).static_order():
-            depth[node] = 1 + max((depth[above] for above in options.get(node, ())), default=-1)
-    except graphlib.CycleError as error:
-        raise ValueError(f"The hierarchy has a cycle: {' → '.join(error.args[1][:20])}.") from None
-
-    if len(leaves) < 2:
-        raise ValueError(f"A hierarchy needs at least two classes; got {len(leaves)}.")
-    first: dict[str, int] = {}
-    for k, leaf in enumerate(leaves):
-        if leaf not in depth:
-            raise ValueError(f"Class {k}, {leaf!r}, is not in the hierarchy.")
-        if first.setdefault(leaf, k) != k:
-            raise ValueError(f"Classes {first[leaf]} and {k} have the same id, {leaf!r}.")
-
-    parent: dict[str, str | None] = {}
-    pending = list(leaves)
-    while pending:
-        if (node := pending.pop()) not in parent:
-            above = min(options[node], key=lambda p: (-depth[p], p), default=None)
-            parent[node] = above
-            pending += [] if above is None else [above]
-    if touched := sum(len(options[node]) > 1 for node in parent):
-        warn(
-            f"The hierarchy is not a tree: {touched} nodes have several parents. Each keeps its "
-            "deepest parent, or of equally deep ones the id that sorts first."
-        )
-    return parent
-
-
-def _unused(name: str, taken: Mapping[str, Any]) -> str:
-    while name in taken:
-        name += "*"
-    return name
+def _subtree_spans(paths: Tensor, position: Tensor, n_nodes: int) -> Tensor:
+    """Return the first position of a class under each node, and one past the last: (nodes, 2)."""
+    n_classes, path_length = paths.shape
+    ancestors = paths.flatten()
+    positions = position.repeat_interleave(path_length)
+    start = paths.new_full((n_nodes,), n_classes).scatter_reduce(0, ancestors, positions, "amin")
+    end = paths.new_zeros(n_nodes).scatter_reduce(0, ancestors, positions + 1, "amax")
+    return torch.stack([start, end], dim=1)

@@ -1,4 +1,4 @@
-"""Sets of labels (Section 3.2)."""
+"""Multilabel classification, with control of the false-negative rate (Section 3.2)."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,7 +11,6 @@ from ..calibration.alignment import Glimpse
 from ..calibration.curve import Losses
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
-from ..markup import chips
 from ..predictors.base import Predictor
 from ..predictors.data import Fields
 from ..predictors.model import Model
@@ -19,21 +18,14 @@ from ..predictors.task import Layout, Select
 from ..tensors import Array, Shape, move
 from ..transforms import Transform
 from .false_negative import binary_steps, misses_by_class, not_void
-
-
-class _OneLabel(Layout):
-    def restore(self, sets: Tensor) -> Tensor:
-        return sets[:, 0]
-
-    def arrange(self, sets: Tensor) -> Tensor:
-        return sets[:, None]
+from .pictures.text import labels_html
 
 
 class MultilabelPredictor(Predictor):
-    """The labels of probability ≥ 1 − λ̂, which miss at most the share α of the true ones.
+    """Predicts sets of labels that miss, on average, at most the share α of the true ones.
 
-    Outputs and binary targets are (N, K), or (N,) for one label, and ``forward`` returns bools of
-    that shape.
+    A set holds the labels of probability ≥ 1 − λ̂. Outputs and binary targets are (N, K), or (N,)
+    for one label, and ``forward`` returns bools of that shape.
 
     Args:
         per_class: Give each label its own threshold and guarantee.
@@ -86,14 +78,16 @@ class MultilabelPredictor(Predictor):
         )
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
+        """Return one step at the score of each true label. Both arguments are (n, K)."""
         return binary_steps(scores, targets, self.ignore_index, per_class=self.per_class)
 
     def labelled_size_steps(self, scores: Tensor, targets: Tensor) -> Losses:
+        """Count the labels in each set, apart from those whose target is unknown."""
         if self.ignore_index is None:
             return self.size_steps(scores)
         shape = (*scores.shape, 1) if self.per_class else scores.shape
-        known = not_void(targets, self.ignore_index).expand_as(scores)
-        return Steps(scores.reshape(shape), known.reshape(shape), total=1)
+        is_known = not_void(targets, self.ignore_index).expand_as(scores)
+        return Steps(scores.reshape(shape), is_known.reshape(shape), total=1)
 
     def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
         return binary_steps(scores, targets, self.ignore_index).mask.sum(1)
@@ -104,8 +98,8 @@ class MultilabelPredictor(Predictor):
         return misses_by_class(steps, threshold, scores.shape[1])
 
     def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:
-        at = move(torch.from_numpy(rows), outputs.device)
-        return Glimpse(outputs[at], targets[at], self.ignore_index)
+        index = move(torch.from_numpy(rows), outputs.device)
+        return Glimpse(outputs[index], targets[index], self.ignore_index)
 
     def read_layout(
         self,
@@ -114,6 +108,7 @@ class MultilabelPredictor(Predictor):
         frame: Shape | None,
         known: dict[str, Any] | None,
     ) -> Layout:
+        """Bring outputs and targets to (N, K), where a single label has K = 1."""
         if outputs.ndim > 2:
             raise ValueError(
                 f"Multilabel scores must have shape (N, K) or (N,); got {tuple(outputs.shape)}."
@@ -121,21 +116,21 @@ class MultilabelPredictor(Predictor):
         if targets is not None and targets.ndim == 1 and outputs.shape[1:] in ((), (1,)):
             targets = targets[:, None]
         if outputs.ndim == 1:
-            return _OneLabel(outputs[:, None], targets, classes=1)
+            return _OneLabelLayout(outputs[:, None], targets, classes=1)
         return Layout(outputs, targets, classes=outputs.shape[1])
 
     def remarks(self) -> dict[str, Any]:
         return {"ignore_index": self.ignore_index}
 
     def picture(self, sets: Tensor, target: Tensor, class_names: Sequence[str] | None) -> str:
-        kinds = {(True, False): "miss", (True, True): "hit", (False, True): "extra"}
-        pairs = zip(target.tolist(), sets[0].tolist(), strict=True)
-        found = [None if t == self.ignore_index else kinds.get((t != 0, p)) for t, p in pairs]
-        return chips(
-            [
-                (style, f"class {k}" if class_names is None else class_names[k])
-                for style in kinds.values()
-                for k, kind in enumerate(found)
-                if kind == style
-            ]
-        )
+        return labels_html(sets[0], target, class_names, self.ignore_index)
+
+
+class _OneLabelLayout(Layout):
+    """Outputs of shape (N,), which are scored as (N, 1) and get sets of shape (N,) back."""
+
+    def restore(self, sets: Tensor) -> Tensor:
+        return sets[:, 0]
+
+    def arrange(self, sets: Tensor) -> Tensor:
+        return sets[:, None]

@@ -12,62 +12,109 @@ from ..predictors.model import device_of, evaluating
 from .answers import Answer
 from .candidates import is_question
 
+_DEFAULT_MAX_LENGTH = 512  # tokens
+# Neighbouring windows share this many tokens, or half a window if that is less.
+_WINDOW_OVERLAP = 128
 
-class _Window(NamedTuple):
-    """A question with as much of one passage as the model can take."""
+# Where a piece of a passage's text starts and ends.
+_Characters = tuple[int, int]
 
-    passage: int
-    ids: list[int]
-    types: list[int]
-    first: int  # where the passage's tokens start
-    offsets: list[tuple[int, int]]  # their characters
-    starts: list[bool]  # whether each may start an answer
-    ends: list[bool]
+
+class Spans(NamedTuple):
+    """The best spans of some windows, best first. Each field is (windows, k)."""
+
+    scores: Tensor  # −inf where a window has fewer than k spans
+    first: Tensor  # the position of the first token
+    last: Tensor
 
 
 class _Passage(NamedTuple):
-    question: int
+    question_index: int
     title: str
     text: str
     relevance: float
 
 
+class _Encoding(NamedTuple):
+    """A question and a whole passage as tokens, however many those are."""
+
+    ids: list[int]
+    type_ids: list[int]
+    text_positions: range  # where the tokens of the passage's text are
+    offsets: list[_Characters]  # for each of those tokens
+    word_ids: list[int | None]
+
+
+class _Window(NamedTuple):
+    """A question with as much of one passage as the model can take."""
+
+    passage_index: int
+    ids: list[int]
+    type_ids: list[int]
+    text_start: int  # where the tokens of the passage's text start
+    offsets: list[_Characters]  # for each of those tokens
+    starts_word: list[bool]
+    ends_word: list[bool]
+
+    def characters(self, first: int, last: int) -> _Characters:
+        """Locate the span from the window's token ``first`` to ``last`` in the passage's text."""
+        # With NaN logits a span can fall anywhere. It is kept, so that calibration sees the NaN.
+        final = len(self.offsets) - 1
+        start, _ = self.offsets[min(max(first - self.text_start, 0), final)]
+        _, end = self.offsets[min(max(last - self.text_start, 0), final)]
+        return start, end
+
+
 def best_spans(
     start: Tensor, end: Tensor, may_start: Tensor, may_end: Tensor, max_length: int, k: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The k highest start[i] + end[j] with i ≤ j < i + ``max_length``, for (windows, T) logits.
+) -> Spans:
+    """Find the k highest start[i] + end[j] with i ≤ j < i + ``max_length``.
 
-    Returns the scores, first tokens and last tokens, each (windows, k). A void span has −inf.
+    Args:
+        start: (windows, T), the logits of a span's first token.
+        end: (windows, T), the logits of its last token.
+        may_start: bool (windows, T), the tokens that may come first.
+        may_end: bool (windows, T), the tokens that may come last.
     """
     start = start.masked_fill(~may_start, -torch.inf)
-    end = F.pad(end.masked_fill(~may_end, -torch.inf), (0, max_length - 1), value=-torch.inf)
+    end = end.masked_fill(~may_end, -torch.inf)
+    end = F.pad(end, (0, max_length - 1), value=-torch.inf)
     # Only a start whose best span is among the k best can have any span among them.
     best_end = F.max_pool1d(end[:, None], max_length, stride=1)[:, 0]
-    first = (start + best_end).topk(min(k, start.shape[1]), sorted=False).indices
-    last = (first[..., None] + torch.arange(max_length, device=first.device)).flatten(1)
-    spans = start.gather(1, first).repeat_interleave(max_length, 1) + end.gather(1, last)
-    scores, index = spans.topk(min(k, spans.shape[1]))
-    return scores, first.gather(1, index // max_length), last.gather(1, index)
+    firsts = (start + best_end).topk(min(k, start.shape[1]), sorted=False).indices
+    # Each of those starts is paired with all of its max_length ends.
+    lasts = (firsts[..., None] + torch.arange(max_length, device=firsts.device)).flatten(1)
+    pair_scores = start.gather(1, firsts).repeat_interleave(max_length, 1) + end.gather(1, lasts)
+    scores, pairs = pair_scores.topk(min(k, pair_scores.shape[1]))
+    return Spans(scores, firsts.gather(1, pairs // max_length), lasts.gather(1, pairs))
 
 
 class ExtractiveReader(nn.Module):
     """Turns questions and their retrieved passages into scored answers.
 
-    A span scores its start logit plus its end logit, plus DPR's relevance logit,
-    plus the passage's own ``relevance_score`` if it has one. Answers are whole words, cut from the
-    passage's text. A long passage is read in overlapping windows.
+    A span scores its start logit plus its end logit, plus DPR's relevance logit, plus the passage's
+    own ``relevance_score`` if it has one. Answers are whole words, taken from the passage's text. A
+    long passage is read in overlapping windows.
 
     Args:
         model: transformers' ``DPRReader``, or any ``AutoModelForQuestionAnswering``.
         tokenizer: Its fast tokeniser.
-        top_k: Spans kept from each passage.
-        max_answer_length: In tokens.
-        max_length: Tokens in a window; by default what the model allows, up to 512.
-        batch_size: Windows in each run of the model.
+        top_k: How many spans are kept from each passage.
+        max_answer_length: The most tokens in an answer.
+        max_length: The most tokens in a window; by default what the model allows, up to 512.
+        batch_size: How many windows the model reads at once.
 
-    >>> reader = crc.ExtractiveReader(model, tokenizer)  # doctest: +SKIP
-    >>> reader([("Where is it?", ["It is in Oslo."])])[0][0].text  # doctest: +SKIP
-    'Oslo'
+    An untrained model shows the form of the result. In use, load both with ``from_pretrained``.
+
+    >>> import tokenizers, transformers
+    >>> words = tokenizers.Tokenizer(tokenizers.models.WordLevel({"[UNK]": 0}, unk_token="[UNK]"))
+    >>> words.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    >>> tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words)
+    >>> config = transformers.BertConfig(vocab_size=1, hidden_size=12, num_hidden_layers=1)
+    >>> reader = crc.ExtractiveReader(transformers.BertForQuestionAnswering(config), tokenizer)
+    >>> (answers,) = reader([("Where is it?", ["In Oslo"])])
+    >>> sorted(answer.text for answer in answers)
+    ['In', 'In Oslo', 'Oslo']
     """
 
     def __init__(
@@ -86,44 +133,90 @@ class ExtractiveReader(nn.Module):
         if min(top_k, max_answer_length, batch_size) < 1:
             raise ValueError("top_k, max_answer_length and batch_size must be at least 1.")
         config: Any = model.config
-        self.model, self.tokenizer = model, tokenizer
-        self.top_k, self.max_answer_length, self.batch_size = top_k, max_answer_length, batch_size
-        self.max_length = max_length or min(
-            tokenizer.model_max_length, getattr(config, "max_position_embeddings", 512), 512
-        )
+        if not max_length:
+            positions = getattr(config, "max_position_embeddings", _DEFAULT_MAX_LENGTH)
+            max_length = min(tokenizer.model_max_length, positions, _DEFAULT_MAX_LENGTH)
+        self.model = model
+        self.tokenizer = tokenizer
+        self.top_k = top_k
+        self.max_answer_length = max_answer_length
+        self.max_length = max_length
+        self.batch_size = batch_size
         self._is_dpr = config.model_type == "dpr"
 
     def forward(
         self, questions: Sequence[Any], passages: Sequence[Any] | None = None
     ) -> list[list[Answer]]:
-        """Each question's candidates, best first.
+        """Return each question's candidates, best first.
 
         Pass the questions and a list of passages for each, or one list of (question, passages)
         pairs or ``{"question", "passages"}`` records. A passage is a string, or a record with
         ``text`` and optionally ``title`` and ``relevance_score``.
         """
-        asked, found = _read_batch(questions, passages)
-        windows = [w for i, p in enumerate(found) for w in self._windows(i, asked[p.question], p)]
-        spans: list[dict[tuple[int, int], float]] = [{} for _ in found]
-        for i in range(0, len(windows), self.batch_size):
-            batch = windows[i : i + self.batch_size]
-            for window, *best in zip(
-                batch, *(part.tolist() for part in self._read(batch)), strict=True
-            ):
-                for score, first, last in zip(*best, strict=True):
-                    if score != -torch.inf:
-                        span = _characters(window, first, last)
-                        # The larger of two windows' scores; written so that NaN is not lost.
-                        if not spans[window.passage].get(span, -torch.inf) > score:
-                            spans[window.passage][span] = score
+        question_texts, all_passages = _read_batch(questions, passages)
+        windows: list[_Window] = []
+        for i, passage in enumerate(all_passages):
+            windows += self._split_into_windows(question_texts[passage.question_index], passage, i)
+        span_scores = self._score_spans(windows, len(all_passages))
 
-        answers: list[list[Answer]] = [[] for _ in asked]
-        for passage, scored in zip(found, spans, strict=True):
-            for (a, b), score in sorted(scored.items(), key=lambda item: -item[1])[: self.top_k]:
-                answers[passage.question].append(
-                    Answer(passage.text[a:b], score + passage.relevance)
-                )
+        answers: list[list[Answer]] = [[] for _ in question_texts]
+        for passage, scores in zip(all_passages, span_scores, strict=True):
+            best_first = sorted(scores.items(), key=lambda item: -item[1])
+            for (start, end), score in best_first[: self.top_k]:
+                answer = Answer(passage.text[start:end], score + passage.relevance)
+                answers[passage.question_index].append(answer)
         return [sorted(candidates, key=lambda answer: -answer.score) for candidates in answers]
+
+    def _split_into_windows(
+        self, question: str, passage: _Passage, passage_index: int
+    ) -> Iterator[_Window]:
+        encoding = self._encode_passage(question, passage)
+        text = encoding.text_positions
+        if not text:
+            return
+        room = self.max_length - (len(encoding.ids) - len(text))
+        if room < min(len(text), self.max_answer_length):
+            raise ValueError(
+                f"The question {question!r:.80} leaves {room} of {self.max_length} tokens for its "
+                "passage, too few for an answer. Shorten it, or lower max_answer_length."
+            )
+        # Entry i says whether a word ends before token i of the text, so there is one more entry.
+        is_word_boundary = [True, *(a != b for a, b in pairwise(encoding.word_ids)), True]
+        # Windows overlap by at least a whole answer, so every span lies inside one of them.
+        overlap = max(self.max_answer_length, min(_WINDOW_OVERLAP, room // 2))
+        stride = max(1, room - overlap)
+        excess = max(len(text) - room, 0)
+        for start in range(0, excess + stride, stride):
+            stop = min(start + room, len(text))
+            positions = [
+                *range(text.start),
+                *text[start:stop],
+                *range(text.stop, len(encoding.ids)),
+            ]
+            yield _Window(
+                passage_index=passage_index,
+                ids=[encoding.ids[i] for i in positions],
+                type_ids=[encoding.type_ids[i] for i in positions],
+                text_start=text.start,
+                offsets=encoding.offsets[start:stop],
+                starts_word=is_word_boundary[start:stop],
+                ends_word=is_word_boundary[start + 1 : stop + 1],
+            )
+
+    def _encode_passage(self, question: str, passage: _Passage) -> _Encoding:
+        if self._is_dpr:  # [CLS] question [SEP] title [SEP] text
+            head = self._encode(question, passage.title)
+            text = self._encode(passage.text, add_special_tokens=False)
+            ids = head.ids + text.ids
+            positions = range(len(head), len(ids))
+            return _Encoding(ids, [0] * len(ids), positions, text.offsets, text.word_ids)
+        pair = self._encode(question, passage.text)
+        in_text = [i for i, sequence in enumerate(pair.sequence_ids) if sequence == 1]
+        positions = range(in_text[0], in_text[-1] + 1) if in_text else range(0)
+        part = slice(positions.start, positions.stop)
+        return _Encoding(
+            pair.ids, pair.type_ids, positions, pair.offsets[part], pair.word_ids[part]
+        )
 
     def _encode(self, text: str, pair: str | None = None, **options: Any) -> Any:
         # DPR's tokenizer has a __call__ of its own, which gives no offsets.
@@ -132,95 +225,90 @@ class ExtractiveReader(nn.Module):
         backend.no_padding()
         return backend.encode(text, pair, **options)
 
-    def _windows(self, number: int, question: str, passage: _Passage) -> Iterator[_Window]:
-        if self._is_dpr:  # [CLS] question [SEP] title [SEP] text
-            head, text = (
-                self._encode(question, passage.title),
-                self._encode(passage.text, add_special_tokens=False),
+    def _score_spans(
+        self, windows: list[_Window], n_passages: int
+    ) -> list[dict[_Characters, float]]:
+        """Return, for each passage, the scores of the best spans of all its windows."""
+        span_scores: list[dict[_Characters, float]] = [{} for _ in range(n_passages)]
+        for i in range(0, len(windows), self.batch_size):
+            batch = windows[i : i + self.batch_size]
+            spans = self._run_model(batch)
+            rows = zip(
+                spans.scores.tolist(), spans.first.tolist(), spans.last.tolist(), strict=True
             )
-            ids, types = head.ids + text.ids, [0] * (len(head) + len(text))
-            inside, offsets, words = range(len(head), len(ids)), text.offsets, text.word_ids
-        else:
-            pair = self._encode(question, passage.text)
-            ids, types = pair.ids, pair.type_ids
-            at = [i for i, owner in enumerate(pair.sequence_ids) if owner == 1]
-            inside = range(at[0], at[-1] + 1) if at else range(0)
-            offsets, words = (x[inside.start : inside.stop] for x in (pair.offsets, pair.word_ids))
-        if not inside:
-            return
-        room = self.max_length - (len(ids) - len(inside))
-        if room < min(len(inside), self.max_answer_length):
-            raise ValueError(
-                f"The question {question!r:.80} leaves {room} of {self.max_length} tokens for its "
-                "passage, too few for an answer. Shorten it, or lower max_answer_length."
-            )
-        edges = [True, *(a != b for a, b in pairwise(words)), True]
-        # Windows overlap by at least a whole answer, so every span lies inside one of them.
-        stride = max(1, room - max(self.max_answer_length, min(128, room // 2)))
-        for a in range(0, max(len(inside) - room, 0) + stride, stride):
-            b = min(a + room, len(inside))
-            keep = [*range(inside.start), *inside[a:b], *range(inside.stop, len(ids))]
-            yield _Window(
-                number,
-                [ids[i] for i in keep],
-                [types[i] for i in keep],
-                inside.start,
-                offsets[a:b],
-                edges[a:b],
-                edges[a + 1 : b + 1],
-            )
+            for window, row in zip(batch, rows, strict=True):
+                scores = span_scores[window.passage_index]
+                for score, first, last in zip(*row, strict=True):
+                    if score == -torch.inf:
+                        continue
+                    span = window.characters(first, last)
+                    # Keep the larger of two windows' scores. "Not above" also keeps a new NaN.
+                    if not scores.get(span, -torch.inf) > score:
+                        scores[span] = score
+        return span_scores
 
     @torch.no_grad()
-    def _read(self, windows: list[_Window]) -> tuple[Tensor, Tensor, Tensor]:
-        width, device = max(len(window.ids) for window in windows), device_of(self.model)
+    def _run_model(self, windows: list[_Window]) -> Spans:
+        width = max(len(window.ids) for window in windows)
+        device = device_of(self.model)
 
-        def stack(rows: list[list[Any]], fill: Any) -> Tensor:
+        def pad(rows: list[list[Any]], fill: Any) -> Tensor:
             return torch.tensor([row + [fill] * (width - len(row)) for row in rows], device=device)
 
         inputs = {
-            "input_ids": stack([w.ids for w in windows], self.tokenizer.pad_token_id or 0),
-            "attention_mask": stack([[1] * len(w.ids) for w in windows], 0),
+            "input_ids": pad([w.ids for w in windows], self.tokenizer.pad_token_id or 0),
+            "attention_mask": pad([[1] * len(w.ids) for w in windows], 0),
         }
         if not self._is_dpr and getattr(self.model.config, "type_vocab_size", 1) > 1:
-            inputs["token_type_ids"] = stack([w.types for w in windows], 0)
+            inputs["token_type_ids"] = pad([w.type_ids for w in windows], 0)
         with evaluating([self.model]):
             output = self.model(**inputs)
-        scores, first, last = best_spans(
+        spans = best_spans(
             output.start_logits.float(),
             output.end_logits.float(),
-            stack([[False] * w.first + w.starts for w in windows], False),
-            stack([[False] * w.first + w.ends for w in windows], False),
-            self.max_answer_length,
-            self.top_k,
+            may_start=pad([[False] * w.text_start + w.starts_word for w in windows], False),
+            may_end=pad([[False] * w.text_start + w.ends_word for w in windows], False),
+            max_length=self.max_answer_length,
+            k=self.top_k,
         )
         if self._is_dpr:
-            scores = scores + output.relevance_logits.float()[:, None]
-        return scores, first, last
-
-
-def _characters(window: _Window, first: int, last: int) -> tuple[int, int]:
-    # With NaN logits a span can fall anywhere. It is kept, so that calibration sees the NaN.
-    first, last = (min(max(i - window.first, 0), len(window.offsets) - 1) for i in (first, last))
-    return window.offsets[first][0], window.offsets[last][1]
+            return spans._replace(scores=spans.scores + output.relevance_logits.float()[:, None])
+        return spans
 
 
 def _read_batch(questions: Sequence[Any], passages: Any) -> tuple[list[str], list[_Passage]]:
+    """Return the questions' texts, and the passages of all of them in one list."""
     if passages is None:
-        if not all(map(is_question, questions)):
+        questions, passages = _unzip_examples(questions)
+    if isinstance(questions, str) or len(questions) != len(passages):
+        raise ValueError("Pass a list of questions, and as many lists of passages.")
+    all_passages = []
+    for i, retrieved in enumerate(passages):
+        if isinstance(retrieved, str | Mapping):
+            all_passages.append(_read_passage(retrieved, i))
+        else:
+            all_passages += [_read_passage(passage, i) for passage in retrieved]
+    return list(questions), all_passages
+
+
+def _unzip_examples(examples: Sequence[Any]) -> tuple[list[str], list[Any]]:
+    """Split (question, passages) pairs, or records with those keys, into two lists."""
+    questions, passages = [], []
+    for example in examples:
+        if not is_question(example):
             raise ValueError(
                 "Give each question as (question, list of passages). A DataLoader's default "
                 "collation scrambles these: pass collate_fn=lambda rows: tuple(zip(*rows))."
             )
-        pairs = [(q["question"], q["passages"]) if isinstance(q, Mapping) else q for q in questions]
-        questions, passages = [q for q, _ in pairs], [p for _, p in pairs]
-    if isinstance(questions, str) or len(questions) != len(passages):
-        raise ValueError("Pass a list of questions, and as many lists of passages.")
-    found = []
-    for i, group in enumerate(passages):
-        for passage in [group] if isinstance(group, str | Mapping) else group:
-            record = passage if isinstance(passage, Mapping) else {"text": passage}
-            if not isinstance(record.get("text"), str):
-                raise ValueError(f'A passage must be a string or have "text"; got {passage!r:.80}.')
-            relevance = float(record.get("relevance_score", 0))
-            found.append(_Passage(i, record.get("title") or "", record["text"], relevance))
-    return list(questions), found
+        is_record = isinstance(example, Mapping)
+        questions.append(example["question"] if is_record else example[0])
+        passages.append(example["passages"] if is_record else example[1])
+    return questions, passages
+
+
+def _read_passage(passage: Any, question_index: int) -> _Passage:
+    record = passage if isinstance(passage, Mapping) else {"text": passage}
+    if not isinstance(record.get("text"), str):
+        raise ValueError(f'A passage must be a string or have "text"; got {passage!r:.80}.')
+    relevance = float(record.get("relevance_score", 0))
+    return _Passage(question_index, record.get("title") or "", record["text"], relevance)

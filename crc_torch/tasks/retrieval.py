@@ -1,8 +1,7 @@
-"""The retrieved items that are kept, such as the passages for a language model."""
+"""Retrieval: which of the retrieved items to keep, such as the passages for a language model."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -10,15 +9,18 @@ from torch import Tensor, nn
 
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
-from ..markup import chips
 from ..predictors.data import Fields
 from ..predictors.model import Model
 from ..predictors.task import Baseline, Select
 from ..tensors import Array
 from ..transforms import TOP_ONLY, Custom
-from .candidates import ListPredictor, padded
+from .candidates import ListPredictor, pad_rows, threshold_of_each
+from .pictures.text import items_html
 
+# The keys under which a record may hold its id, in the order in which they are tried.
 _ID_KEYS = ("id", "corpus_id", "doc_id", "docid", "_id")
+# If even the largest sets miss more than this share, the ids are likelier at fault than the scorer.
+_SUSPICIOUS_FLOOR = 0.95
 
 
 class Item(NamedTuple):
@@ -28,28 +30,28 @@ class Item(NamedTuple):
     score: float
 
 
-# One query's items, best first, by their ids as text.
+# One query's items, best first, keyed by their ids as text.
 Ranking = dict[str, Item]
 
 
 class RetrievalPredictor(ListPredictor):
-    """The items of score ≥ −λ̂, which miss at most the share α of a query's relevant ones.
+    """Keeps retrieved items so that, on average, at most the share α of relevant ones is missed.
 
-    The scorer gives each query a list of ``(id, score)`` pairs, of ``{"id", "score"}`` records, or
-    a mapping from id to score. Targets hold each query's relevant ids, or map ids to a relevance
-    that counts if it is above 0. Ids are compared as text. ``forward`` returns each query's
-    ``Item`` list, best first, with each id once. A relevant item that was never retrieved is missed
-    at every λ.
+    A set holds the items of score ≥ −λ̂. The scorer gives each query a list of ``(id, score)``
+    pairs, of ``{"id", "score"}`` records, or a mapping from id to score. Targets hold each query's
+    relevant ids, or map ids to a relevance that counts if it is above 0. Ids are compared as text.
+    ``forward`` returns each query's ``Item`` list, best first, with each id once. A relevant item
+    that was never retrieved is missed at every λ.
 
     Args:
         transform: A ``Custom`` one, which gets one query's scores as (1, items), best first.
 
     For the other arguments, see :class:`Predictor`.
 
-    >>> found = [[("a", 3.0), ("b", 2.0), ("c", 1.0)]] * 10
+    >>> retrieved = [[("a", 3.0), ("b", 2.0), ("c", 1.0)]] * 10
     >>> predictor = RetrievalPredictor(alpha=0.1)
-    >>> _ = predictor.calibrate([(found, [["b"]] * 10)])
-    >>> [item.id for item in predictor(found)[0]]
+    >>> _ = predictor.calibrate([(retrieved, [["b"]] * 10)])
+    >>> [item.id for item in predictor(retrieved)[0]]
     ['a', 'b']
     """
 
@@ -85,46 +87,54 @@ class RetrievalPredictor(ListPredictor):
         )
 
     def scores(self, outputs: Sequence[Any]) -> list[Ranking]:
-        rankings = [_ranked(_items(found)) for found in outputs]
-        for i, ranking in enumerate(rankings if self.transform is not None else ()):
-            own = torch.tensor([[item.score for item in ranking.values()]], dtype=torch.float64)
-            scores = self.transformed(own)[0].tolist() if ranking else []
-            rankings[i] = _ranked(map(Item, (item.id for item in ranking.values()), scores))
-        return rankings
+        """Rank each query's items by their transformed scores."""
+        rankings = [_rank(_read_items(retrieved)) for retrieved in outputs]
+        if self.transform is None:
+            return rankings
+        return [self._rank_transformed(ranking) for ranking in rankings]
+
+    def _rank_transformed(self, ranking: Ranking) -> Ranking:
+        if not ranking:
+            return ranking
+        ids = [item.id for item in ranking.values()]
+        scores = torch.tensor([[item.score for item in ranking.values()]], dtype=torch.float64)
+        return _rank(map(Item, ids, self.transformed(scores)[0].tolist()))
 
     def steps(self, scores: list[Ranking], targets: Sequence[Any]) -> Steps:
-        if any(
-            math.isnan(item.score) for ranking in scores for item in islice(ranking.values(), 1)
-        ):
+        """Return one step at each relevant item. Those that were not retrieved make up a floor."""
+        if any(map(_has_nan, scores)):
             raise ValueError("An item's score is NaN, so the model or the file is broken.")
-        relevant = list(map(_relevant, targets))
-        found, mask = padded(
-            [
-                [ranking[key].score for key in keys if key in ranking]
-                for ranking, keys in zip(scores, relevant, strict=True)
-            ]
-        )
-        total = found.new_tensor(list(map(len, relevant)))
-        return Steps(found, mask, total=total, floor=(total - mask.sum(1)) / total.clamp_min(1))
+        rows, n_relevant = [], []
+        for ranking, target in zip(scores, targets, strict=True):
+            relevant = _relevant_ids(target)
+            rows.append([ranking[key].score for key in relevant if key in ranking])
+            n_relevant.append(len(relevant))
+        relevant_scores, mask = pad_rows(rows)
+        total = relevant_scores.new_tensor(n_relevant)
+        never_retrieved = total - mask.sum(1)
+        return Steps(relevant_scores, mask, total=total, floor=never_retrieved / total.clamp_min(1))
 
     def sets(self, scores: list[Ranking], threshold: Tensor) -> list[list[Item]]:
-        cuts = threshold.flatten().expand(len(scores)).tolist()
-        return [
-            [item for item in ranking.values() if not item.score < cut]
-            for ranking, cut in zip(scores, cuts, strict=True)
-        ]
+        thresholds = threshold_of_each(threshold, len(scores))
+        sets = []
+        for ranking, lowest_score in zip(scores, thresholds, strict=True):
+            # "Not below" also keeps an item whose score is NaN.
+            sets.append([item for item in ranking.values() if not item.score < lowest_score])
+        return sets
 
     def size_steps(self, scores: list[Ranking]) -> Steps:
-        return Steps(*padded([[item.score for item in r.values()] for r in scores]), total=1)
+        rows = [[item.score for item in ranking.values()] for ranking in scores]
+        return Steps(*pad_rows(rows), total=1)
 
     def true_sizes(self, scores: list[Ranking], targets: Sequence[Any]) -> Tensor:
-        return torch.tensor([len(_relevant(ids)) for ids in targets])
+        return torch.tensor([len(_relevant_ids(target)) for target in targets])
 
     def is_example(self, item: Any) -> bool:
+        """Say whether ``item`` is one query, alone or with its passages."""
         return isinstance(item, str) or super().is_example(item)
 
     def why_floor(self, floor: float) -> str:
-        if floor > 0.95:
+        if floor > _SUSPICIOUS_FLOOR:
             return "Hardly any relevant item was retrieved: are the ids, and the queries, the same?"
         return "That share of the relevant items was never retrieved. Retrieve more for each query."
 
@@ -132,50 +142,67 @@ class RetrievalPredictor(ListPredictor):
         return Baseline("the top item alone", 0.5, TOP_ONLY)
 
     def picture(self, sets: list[list[Item]], target: Any, class_names: object) -> str:
-        relevant, kept = _relevant(target), [_key(item.id) for item in sets[0]]
-        hits = [("right", f"{key} (rank {i})") for i, key in enumerate(kept, 1) if key in relevant]
-        missed = [("miss", key) for key in relevant if key not in kept]
-        others = [("wrong", key) for key in kept if key not in relevant]
-        return f"<p>Kept {self.size_in_words(len(kept))}.</p>{chips(missed + hits + others)}"
+        kept = [_id_as_text(item.id) for item in sets[0]]
+        return items_html(kept, _relevant_ids(target), self.size_in_words(len(kept)))
 
 
-def _items(found: Any) -> list[Item]:
+def _read_items(retrieved: Any) -> list[Item]:
+    """Read (id, score) pairs, records with an id and a score, or a mapping from id to score."""
     try:
-        pairs: list[Any] = list(found.items() if isinstance(found, Mapping) else found)
+        pairs: list[Any] = list(retrieved.items() if isinstance(retrieved, Mapping) else retrieved)
         if pairs and isinstance(pairs[0], Mapping):
-            key = next(key for key in _ID_KEYS if key in pairs[0])
-            pairs = [(record[key], record["score"]) for record in pairs]
-        if isinstance(found, str) or any(isinstance(pair, str) for pair in pairs[:1]):
+            id_key = next(key for key in _ID_KEYS if key in pairs[0])
+            pairs = [(record[id_key], record["score"]) for record in pairs]
+        # A bare id such as "d1" would pass for the id "d" with the score 1.
+        if isinstance(retrieved, str) or (pairs and isinstance(pairs[0], str)):
             raise TypeError
-        ids, scores = [key for key, _ in pairs], [score for _, score in pairs]
-        if scores and isinstance(scores[0], Tensor):  # with one wait for a device
+        ids = [item_id for item_id, _ in pairs]
+        scores = [score for _, score in pairs]
+        if scores and isinstance(scores[0], Tensor):  # Wait for a device once, and not for each.
             scores = torch.stack(scores).flatten().tolist()
         return list(map(Item, ids, map(float, scores)))
     except (TypeError, ValueError, LookupError, StopIteration):
         raise ValueError(
-            f"A query's items must be (id, score) pairs; got {found!r:.100}."
+            f"A query's items must be (id, score) pairs; got {retrieved!r:.100}."
         ) from None
 
 
-def _ranked(items: Iterable[Item]) -> Ranking:
-    """A NaN score is in every set, so it ranks first."""
+def _rank(items: Iterable[Item]) -> Ranking:
+    """Sort the items by falling score, and keep each id once, at its best score."""
     ranking: Ranking = {}
-    for item in sorted(items, key=lambda x: (x.score == x.score, -x.score)):
-        ranking.setdefault(_key(item.id), item)
+    # A NaN score is in every set, so it ranks first. It is the one score unequal to itself.
+    for item in sorted(items, key=lambda item: (item.score == item.score, -item.score)):
+        ranking.setdefault(_id_as_text(item.id), item)
     return ranking
 
 
-def _relevant(target: Any) -> dict[str, None]:
-    target = target.tolist() if hasattr(target, "tolist") else target
-    if isinstance(target, Mapping):
-        target = [key for key, relevance in target.items() if relevance > 0]
+def _has_nan(ranking: Ranking) -> bool:
+    """Look only at the best item, since NaN ranks first."""
+    best = next(iter(ranking.values()), None)
+    return best is not None and math.isnan(best.score)
+
+
+def _relevant_ids(target: Any) -> dict[str, None]:
+    """Read one id, several, or a mapping from id to relevance. The result is an ordered set."""
+    if hasattr(target, "tolist"):
+        target = target.tolist()
     if target is None:
         raise ValueError("A query's relevant ids are None. Pass [] for a query that has none.")
-    return dict.fromkeys(map(_key, [target] if isinstance(target, str | int) else target))
+    if isinstance(target, Mapping):
+        ids = [item_id for item_id, relevance in target.items() if relevance > 0]
+    elif isinstance(target, str | int):
+        ids = [target]
+    else:
+        ids = target
+    return dict.fromkeys(map(_id_as_text, ids))
 
 
-def _key(value: Any) -> str:
-    if type(value) is str:
-        return value
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+def _id_as_text(item_id: Any) -> str:
+    """Spell an id so that 7, 7.0, "7" and ``tensor(7)`` are the same."""
+    if type(item_id) is str:
+        return item_id
+    if hasattr(item_id, "tolist"):
+        item_id = item_id.tolist()
+    if isinstance(item_id, float) and item_id.is_integer():
+        return str(int(item_id))
+    return str(item_id)

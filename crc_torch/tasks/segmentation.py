@@ -1,6 +1,9 @@
-"""Masks (Section 3.1)."""
+"""Segmentation, with control of the false-negative rate (Section 3.1).
 
-import io
+The loss is in ``segmentation_loss.py`` and ``segmentation_objects.py``. What the axes of a map mean
+and how it is resized is in ``segmentation_layout.py``.
+"""
+
 from collections.abc import Iterable, Iterator, Mapping
 from numbers import Integral
 from typing import Any, Literal
@@ -9,7 +12,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse, thinned
-from ..calibration.checks import check_choice, check_share
+from ..calibration.checks import by_interface, check_choice, check_share, option
 from ..calibration.cpu_kernels import finite
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
@@ -18,7 +21,6 @@ from ..calibration.steps import Steps
 from ..calibration.strata import SampleInfo, is_one_id
 from ..errors import require, warn
 from ..guarantees.learn_then_test import Precision
-from ..markup import embedded
 from ..predictors.base import Predictor
 from ..predictors.data import Batch, Fields, kept_rows
 from ..predictors.model import Model
@@ -26,27 +28,38 @@ from ..predictors.options import describe_difference
 from ..predictors.task import Baseline, Layout, Select
 from ..tensors import Array, Shape
 from ..transforms import TOP_ONLY, Learned, Transform
-from .geometry import Axes, Geometry
-from .mask_picture import mask_picture, pixel_kinds, preview
-from .objects import object_steps
-from .pixels import Pixels
+from .pictures.masks import mask_html, thumbnails
+from .segmentation_layout import MapLayout, MapOptions, default_spatial_dims
+from .segmentation_loss import PixelLoss
+from .segmentation_objects import object_steps
 
-_STATED = {"resize": ("input", "none"), "spatial_dims": (2, 3), "class_axis": (1, -1)}
-# The stored values of resize for outputs that were interpolated: inferred, and stated.
-_RESIZED = ("linear", "input")
+# The options that may be left at None, with the values that can be stated.
+_LAYOUT_CHOICES = {"resize": ("input", "none"), "spatial_dims": (2, 3), "class_axis": (1, -1)}
+# The stored values of resize that say that the outputs were interpolated: by default, and as asked.
+_INTERPOLATED = ("linear", "input")
+# The option that a stored value of resize amounts to, where the two differ.
+_RESIZE_AS_OPTION = {"linear": "input", "nearest": None}
+
+# A class with more than this share of the pixels is probably a background. The limit is lower for
+# two classes, which are nearly always a finding and its background.
+_DOMINANT_SHARE = 0.9
+_DOMINANT_SHARE_OF_TWO = 0.5
+# Above these mean sizes, masks are too large to be of use.
+_LARGE_SHARE_OF_IMAGE = 0.5
+_LARGE_CLASSES_PER_PIXEL = 1.5
 
 
 class SegmentationPredictor(Predictor):
-    """The pixels of probability ≥ 1 − λ̂, which miss at most the share α of the true ones.
+    """Predicts masks that miss, on average, at most the share α of the true pixels.
 
-    Outputs are (N, H, W) or (N, C, H, W), or the same with a depth axis. ``forward`` returns a bool
-    mask of that shape, at the size of the model's input. A list of images of unequal size, with a
-    list of masks, also makes a batch.
+    A mask holds the pixels of probability ≥ 1 − λ̂. Outputs are (N, H, W) or (N, C, H, W), or the
+    same with a depth axis. ``forward`` returns a bool mask of that shape, at the size of the
+    model's input. A list of images of unequal size, with a list of masks, also makes a batch.
 
     Args:
         multiclass: Axis 1 holds competing classes and targets are their indices. Each pixel gets
             a set of classes, and the loss is the share of pixels whose true class is missed.
-        per_class: One threshold and one guarantee for each entry of axis 1.
+        per_class: Give each entry of axis 1 its own threshold and guarantee.
         ignore_index: The label of void pixels.
         background: The class that is nothing to find and adds nothing to a set's size, with
             ``multiclass`` or one-hot targets. ``"none"`` confirms that every class counts.
@@ -70,7 +83,7 @@ class SegmentationPredictor(Predictor):
 
     task = "segmentation"
     loss_name = "the share of true pixels missed"
-    size_unit = "share of the frame"
+    size_unit = "share of the image"
     pointwise = True
     target_axes = 3
     transforms = (Learned,)
@@ -98,43 +111,17 @@ class SegmentationPredictor(Predictor):
         spatial_dims: Literal[2, 3] | None = None,
         class_axis: Literal[1, -1] | None = None,
     ) -> None:
-        self.resize, self.spatial_dims, self.class_axis = resize, spatial_dims, class_axis
-        for name, choices in _STATED.items():
+        self.resize = resize
+        self.spatial_dims = spatial_dims
+        self.class_axis = class_axis
+        for name, choices in _LAYOUT_CHOICES.items():
             check_choice(name, getattr(self, name), (None, *choices))
-        self.multiclass, self.per_class = bool(multiclass), bool(per_class)
+        self.multiclass = bool(multiclass)
+        self.per_class = bool(per_class)
         self.ignore_index = None if ignore_index is None else int(ignore_index)
-        if not (background in (None, "none") or isinstance(background, Integral)):
-            raise ValueError(
-                f'background must be the index of a class or "none"; got {background!r}.'
-            )
-        self.background = (
-            background if isinstance(background, (str, type(None))) else int(background)
-        )
-        if self.background is not None and self.background == self.ignore_index:
-            raise ValueError(f"background and ignore_index are both {background}. Choose one.")
-        self.object_coverage = (
-            None if object_coverage is None else check_share("object_coverage", object_coverage)
-        )
-        named = self._pixels.background is not None
-        if self.object_coverage is not None:
-            if isinstance(guarantee, Precision):
-                raise ValueError(
-                    "Precision cannot be combined with object_coverage: it counts the wrong pixels "
-                    "of a set, and an object is defined only in the truth."
-                )
-            require("scipy.ndimage", "object_coverage")
-            self.loss_name = (
-                "the share of objects missed (one is found when "
-                f"{self.object_coverage * 100:g}% of it is marked)"
-            )
-        elif named and not per_class:
-            self.loss_name = "the share of pixels outside the background whose true class is missed"
-        elif multiclass and not per_class:
-            self.loss_name = "the share of pixels whose true class is missed"
-        if multiclass and not named:
-            self.legend = "White: the true class alone. Blue: with other classes. Red: missed."
-        if self._has_classes:
-            self.size_unit = "classes per pixel"
+        self.background = _check_background(background, self.ignore_index)
+        self.object_coverage = _check_object_coverage(object_coverage, guarantee)
+        self._name_loss_and_size()
         super().__init__(
             model,
             alpha=alpha,
@@ -148,165 +135,129 @@ class SegmentationPredictor(Predictor):
             check_alignment=check_alignment,
         )
 
+    def _name_loss_and_size(self) -> None:
+        """Override the words of the class, which describe a binary mask, to suit the options."""
+        has_background = self._pixel_loss.background is not None
+        if self.object_coverage is not None:
+            self.loss_name = (
+                "the share of objects missed (one is found when "
+                f"{self.object_coverage * 100:g}% of it is marked)"
+            )
+        elif has_background and not self.per_class:
+            self.loss_name = "the share of pixels outside the background whose true class is missed"
+        elif self.multiclass and not self.per_class:
+            self.loss_name = "the share of pixels whose true class is missed"
+        if self.multiclass and not has_background:
+            self.legend = "White: the true class alone. Blue: with other classes. Red: missed."
+        if self._has_classes:
+            self.size_unit = "classes per pixel"
+
+    @property
+    def _pixel_loss(self) -> PixelLoss:
+        background = None if isinstance(self.background, str) else self.background
+        has_classes = self.multiclass or self.per_class or background is not None
+        return PixelLoss(
+            has_classes, self.multiclass, self.per_class, self.ignore_index, background
+        )
+
+    @property
+    def _has_classes(self) -> bool:
+        return self._pixel_loss.has_classes
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the masks for a batch, or a list of masks for a list of images."""
+        # With no model, a list from which `select` chooses holds several outputs of one batch.
+        selects_from_input = self.model is None and self.select is not None
+        is_list = len(args) == 1 and type(args[0]) is list
+        if not is_list or selects_from_input or not _is_list_of_images(args[0]):
+            return super().forward(*args, **kwargs)
+        images = args[0]
+        masks = []
+        for image, keywords in zip(images, self._split_keywords(kwargs, len(images)), strict=True):
+            masks.append(super().forward(image[None], **keywords)[0])
+        return masks
+
+    def _split_keywords(self, kwargs: dict[str, Any], n: int) -> list[dict[str, Any]]:
+        """Return the keywords of ``forward`` for each of n images, each with its own group."""
+        groups = kwargs.get("groups")
+        has_groups = self.calibration is not None and self.calibration.groups
+        if not has_groups or groups is None or is_one_id(groups):
+            return [kwargs] * n
+        ids = SampleInfo.of(groups=groups).check(n).groups or []
+        return [kwargs | {"groups": [group]} for group in ids]
+
+    # From outputs to losses and sets.
+
     @property
     def scale(self) -> Scale:
         scale = super().scale
         return LOG_PROBABILITY if self.multiclass and scale == LOGIT else scale
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """The masks for a batch, or a list of masks for a list of images."""
-        stored_outputs = self.model is None and self.select is not None
-        if len(args) == 1 and type(args[0]) is list and _ragged(args[0]) and not stored_outputs:
-            each = [kwargs] * len(args[0])
-            given = kwargs.get("groups")
-            if (
-                self.calibration
-                and self.calibration.groups
-                and not (given is None or is_one_id(given))
-            ):
-                groups = SampleInfo.of(groups=given).check(len(each)).groups or []
-                each = [kwargs | {"groups": [group]} for group in groups]
-            pairs = zip(args[0], each, strict=True)
-            return [Predictor.forward(self, image[None], **options)[0] for image, options in pairs]
-        return super().forward(*args, **kwargs)
-
     def scores(self, outputs: Tensor) -> Tensor:
+        """Return scores of the outputs' shape. Multiclass logits become log-probabilities."""
         if self.multiclass and self.from_logits:
             logits = finite(outputs).contiguous()
-            return (
-                logits.log_softmax(1)
-                if self.transform is None
-                else self.transformed(logits.softmax(1))
-            )
-        if outputs.ndim == 3 and not self._has_classes:
+            if self.transform is None:
+                return logits.log_softmax(1)
+            return self.transformed(logits.softmax(1))
+        if outputs.ndim == 3 and not self._has_classes:  # A transform needs a channel axis.
             return super().scores(outputs[:, None])[:, 0]
         return super().scores(outputs)
 
     def steps(self, scores: Tensor, targets: Tensor, *, spatial_dims: int | None = None) -> Steps:
-        steps = self._pixels.steps(scores, targets)
+        """Return one step at each true pixel or, with ``object_coverage``, at each object.
+
+        Args:
+            spatial_dims: How many axes an object spans, where the layout has settled that.
+        """
+        pixel_steps = self._pixel_loss.steps(scores, targets)
         if self.object_coverage is None:
-            return steps
-        dims = spatial_dims or self.spatial_dims or (3 if scores.ndim > 4 else 2)
-        # A flat map among volumes has no third axis, or one that holds its classes.
-        dims = min(dims, targets.ndim - 1, scores.ndim - 1 - self._has_classes)
-        classes = targets if self.multiclass and not self.per_class else None
-        return object_steps(steps, targets.shape[-dims:], self.object_coverage, classes)
+            return pixel_steps
+        dims = spatial_dims or self.spatial_dims or default_spatial_dims(scores)
+        dims = self._limit_spatial_dims(dims, scores, targets)
+        # Unless each class has its own row of steps, only the labels tell touching classes apart.
+        labels = targets if self.multiclass and not self.per_class else None
+        return object_steps(pixel_steps, targets.shape[-dims:], self.object_coverage, labels)
+
+    def _limit_spatial_dims(self, dims: int, scores: Tensor, targets: Tensor) -> int:
+        """Lower ``dims`` for a flat map among volumes, whose only third axis may be its classes."""
+        leading_axes = 2 if self._has_classes else 1
+        return min(dims, targets.ndim - 1, scores.ndim - leading_axes)
 
     def size_steps(self, scores: Tensor) -> Steps:
-        """The share of the frame, summed over classes where there are several."""
-        return self._pixels.sizes(scores)
+        """Return the share of the image that is marked, summed over classes if there are any."""
+        return self._pixel_loss.size_steps(scores)
 
     def labelled_size_steps(self, scores: Tensor, targets: Tensor) -> Steps:
-        void = self.ignore_index is not None
-        return self._pixels.sizes(scores, targets) if void else self.size_steps(scores)
-
-    def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
-        return self._pixels.true_sizes(scores, targets)
+        if self.ignore_index is None:
+            return self.size_steps(scores)
+        return self._pixel_loss.size_steps(scores, targets)
 
     def misses(
         self, scores: Tensor, targets: Tensor, steps: Steps, threshold: Tensor
     ) -> tuple[Tensor, Tensor]:
-        pixels = steps if self.object_coverage is None else self._pixels.steps(scores, targets)
-        return self._pixels.misses(scores, targets, pixels, threshold)
+        """Count missed and true pixels as (n, classes), even where the loss counts objects."""
+        loss = self._pixel_loss
+        pixel_steps = steps if self.object_coverage is None else loss.steps(scores, targets)
+        return loss.misses(scores, targets, pixel_steps, threshold)
 
-    def sums(self, scores: Tensor, targets: Tensor) -> dict[str, Tensor]:
-        # A class with a promise of its own cannot hide behind a large one.
-        if not self.multiclass or self.per_class or self.background is not None:
-            return {}
-        return {"class_pixels": self._pixels.class_pixels(targets, scores.shape[1])}
-
-    def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse | None:
-        # Axis 1 of a binary map may hold slices, whose number may differ between examples.
-        has_channel = self._has_classes or (outputs.ndim > 3 and outputs.shape[1] == 1)
-        dims = min(outputs.ndim - 1 - has_channel, targets.ndim - 1, 3)
-        if 0 in (outputs.numel(), targets.numel()):
-            return None
-        scores, labels = thinned(outputs, rows, dims), thinned(targets, rows, dims)
-        return Glimpse(scores, labels, self.ignore_index, self._pixels.background)
-
-    def doubt(self, facts: dict[str, Any]) -> str | None:
-        counts = facts.get("class_pixels", [0])
-        # Two classes are nearly always a finding and its background.
-        if max(counts) <= (0.5 if len(counts) == 2 else 0.9) * sum(counts):
-            return None
-        most = counts.index(max(counts))
-        return (
-            f"Class {most} holds {counts[most] / sum(counts):.0%} of the labelled pixels, so the "
-            "promise can be kept while the other classes are mostly missed. If it is nothing to "
-            f'find, pass background={most}. If it is, confirm with background="none".'
-        )
-
-    def fitting_maps(
-        self, scores: Tensor, targets: Tensor, most: dict[str, Any]
-    ) -> tuple[Tensor, Tensor]:
-        dims = min(most["spatial_dims"], targets.ndim - 1, scores.ndim - 1 - self._has_classes)
-        return self._pixels.maps_and_truth(scores, targets, dims)
-
-    def advice(self, size: float) -> str | None:
-        if self.transform is not None or size <= (1.5 if self._pixels.counts_every_class else 0.5):
-            return None
-        return (
-            "The masks mark most of the frame. The transform learned "
-            "(transform=crc.transforms.Learned()) often makes them far smaller."
-        )
-
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | {
-            "multiclass": self.multiclass,
-            "background": self._pixels.background,
-            "object_coverage": self.object_coverage,
-        }
-
-    @property
-    def _pixels(self) -> Pixels:
-        background = None if isinstance(self.background, str) else self.background
-        has_classes = self.multiclass or self.per_class or background is not None
-        return Pixels(has_classes, self.multiclass, self.per_class, self.ignore_index, background)
-
-    @property
-    def _has_classes(self) -> bool:
-        return self._pixels.has_classes
-
-    def remarks(self) -> dict[str, Any]:
-        return {"ignore_index": self.ignore_index}
-
-    def check_calibration(self, result: Calibration) -> None:
-        for name, choices in _STATED.items():
-            mine, stored = getattr(self, name), result.settings.get(name)
-            theirs = {"linear": "input", "nearest": None}.get(str(stored), stored)
-            check_choice(f"The calibration's {name}", theirs, (None, *choices))
-            if None not in (mine, theirs) and mine != theirs:
-                raise ValueError(describe_difference(name, theirs, mine))
-        if self.model is None and result.settings.get("resize") in _RESIZED:
-            warn(
-                "The calibration is for scores resized linearly to the model's input size. It "
-                "holds for stored outputs only if they were resized in the same way."
-            )
+    # Reading a batch.
 
     def is_ragged(self, values: Any) -> bool:
-        return _ragged(values)
+        return _is_list_of_images(values)
 
     def split_batch(self, batch: Batch) -> Iterator[Batch]:
-        if not _ragged(batch.targets):
+        """Split a list of images, which may differ in size, into batches of one."""
+        if not _is_list_of_images(batch.targets):
             yield batch
             return
         n = len(batch.targets)
         kept = range(n) if batch.keep is None else kept_rows(batch.keep, n)
         batch.rows.check(n, kept)
-
-        def one(values: Any, i: int) -> Any:
-            if isinstance(values, Mapping):
-                return {
-                    key: one(item, i)
-                    for key, item in values.items()
-                    if _ragged(item) or isinstance(item, Tensor)
-                }
-            if values is not None and len(values) != n:
-                raise ValueError(f"A list of {n} masks needs a list of {n} images or score maps.")
-            return None if values is None else values[i][None]
-
         for i in kept:
-            inputs, targets, outputs = (one(x, i) for x in (*batch[:2], batch.outputs))
+            inputs = _batch_of_one(batch.inputs, i, n)
+            targets = _batch_of_one(batch.targets, i, n)
+            outputs = _batch_of_one(batch.outputs, i, n)
             yield Batch(inputs, targets, batch.rows.take([i]), outputs=outputs)
 
     def read_layout(
@@ -316,62 +267,205 @@ class SegmentationPredictor(Predictor):
         frame: Shape | None,
         known: dict[str, Any] | None,
     ) -> Layout:
-        kind = (self._has_classes, self.multiclass, self.from_logits, self.transform is not None)
-        axes = Axes(
-            *kind, self.object_coverage is not None, self.resize, self.spatial_dims, self.class_axis
+        """Move the classes to axis 1, and choose the size at which the maps are thresholded."""
+        stored = known or {}
+        options = MapOptions(
+            has_classes=self._has_classes,
+            multiclass=self.multiclass,
+            from_logits=self.from_logits,
+            has_transform=self.transform is not None,
+            counts_objects=self.object_coverage is not None,
+            resize=self.resize,
+            spatial_dims=self.spatial_dims,
+            class_axis=self.class_axis,
         )
         # Outputs that come without their inputs are to be resized as those of the calibration were.
-        unseen = frame is None and self.model is not None and targets is not None
-        unseen = unseen and (known or {}).get("resize") in _RESIZED
-        if unseen and targets is not None:
-            frame = _frame_of(targets, outputs, axes.class_axis or (known or {}).get("class_axis"))
-        layout = Geometry(outputs, targets, frame, known or {}, axes)
-        if (background := self._pixels.background) is not None:
-            classes = layout.facts["classes"]
-            if not 0 <= background < classes or classes < 2:
+        lacks_inputs = frame is None and self.model is not None
+        if targets is not None and lacks_inputs and stored.get("resize") in _INTERPOLATED:
+            layout = _layout_at_label_size(outputs, targets, stored, options)
+        else:
+            layout = MapLayout(outputs, targets, frame, stored, options)
+
+        background = self._pixel_loss.background
+        if background is not None:
+            n_classes = layout.facts["classes"]
+            if not 0 <= background < n_classes or n_classes < 2:
                 raise ValueError(
-                    f"background={background} must be one of several classes, but the scores have "
-                    f"{classes}. In a binary mask, 0 is the background without being named."
+                    f"{option('background', background)} must be one of several classes, but the "
+                    f"scores have {n_classes}. In a binary mask, 0 is the background without being "
+                    "named."
                 )
             layout.facts["exempt"] = background
-        if unseen and layout.facts.get("resize") not in _RESIZED:
-            layout.doubts["inputs"] = (
-                "The deployed masks are resized to the model's input, and these outputs are cut as "
-                "they came. Pass inputs= too."
-            )
         return layout
 
+    def sums(self, scores: Tensor, targets: Tensor) -> dict[str, Tensor]:
+        """Count each class's pixels, where one large class could hide the misses of the others."""
+        # A class with a guarantee of its own cannot hide behind a large one.
+        if not self.multiclass or self.per_class or self.background is not None:
+            return {}
+        return {"class_pixels": self._pixel_loss.class_pixels(targets, scores.shape[1])}
+
+    def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse | None:
+        if outputs.numel() == 0 or targets.numel() == 0:
+            return None
+        # Axis 1 of a binary map may hold slices, whose number may differ between examples.
+        has_channel_axis = self._has_classes or (outputs.ndim > 3 and outputs.shape[1] == 1)
+        leading_axes = 2 if has_channel_axis else 1
+        dims = min(outputs.ndim - leading_axes, targets.ndim - 1, 3)
+        scores = thinned(outputs, rows, dims)
+        labels = thinned(targets, rows, dims)
+        return Glimpse(scores, labels, self.ignore_index, self._pixel_loss.background)
+
+    def doubt(self, facts: dict[str, Any]) -> str | None:
+        """Warn if one class has most of the pixels, as a background that was not named would."""
+        counts = facts.get("class_pixels", [0])
+        limit = _DOMINANT_SHARE_OF_TWO if len(counts) == 2 else _DOMINANT_SHARE
+        if max(counts) <= limit * sum(counts):
+            return None
+        largest = counts.index(max(counts))
+        return (
+            f"Class {largest} holds {counts[largest] / sum(counts):.0%} of the labelled pixels, so "
+            "the guarantee can hold while the other classes are mostly missed. If it is nothing to "
+            f"find, pass {option('background', largest)}. If it is, confirm with "
+            f"{option('background', 'none')}."
+        )
+
+    def fitting_maps(
+        self, scores: Tensor, targets: Tensor, most: dict[str, Any]
+    ) -> tuple[Tensor, Tensor]:
+        dims = self._limit_spatial_dims(most["spatial_dims"], scores, targets)
+        return self._pixel_loss.maps_and_truth(scores, targets, dims)
+
+    def advice(self, size: float) -> str | None:
+        counts_every_class = self._pixel_loss.counts_every_class
+        limit = _LARGE_CLASSES_PER_PIXEL if counts_every_class else _LARGE_SHARE_OF_IMAGE
+        if self.transform is not None or size <= limit:
+            return None
+        usage = by_interface(
+            python="transform=crc.transforms.Learned()", command_line="--transform learned"
+        )
+        return (
+            f"The masks mark most of the image. The transform learned ({usage}) often makes them "
+            "far smaller."
+        )
+
+    # What a calibration stores.
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {
+            "multiclass": self.multiclass,
+            "background": self._pixel_loss.background,
+            "object_coverage": self.object_coverage,
+        }
+
+    def remarks(self) -> dict[str, Any]:
+        return {"ignore_index": self.ignore_index}
+
+    def check_calibration(self, result: Calibration) -> None:
+        """Refuse a calibration whose layout contradicts an option that is stated here."""
+        for name, choices in _LAYOUT_CHOICES.items():
+            stored = result.settings.get(name)
+            calibrated = _RESIZE_AS_OPTION.get(str(stored), stored)
+            check_choice(f"The calibration's {name}", calibrated, (None, *choices))
+            stated = getattr(self, name)
+            if stated is not None and calibrated is not None and stated != calibrated:
+                raise ValueError(describe_difference(name, calibrated, stated))
+        if self.model is None and result.settings.get("resize") in _INTERPOLATED:
+            warn(
+                "The calibration is for scores resized linearly to the model's input size. It "
+                "holds for stored outputs only if they were resized in the same way."
+            )
+
+    # What a report shows.
+
     def baseline(self) -> Baseline | None:
-        top = Baseline("each pixel's top class alone", 0.5, TOP_ONLY)
-        return top if self.multiclass else super().baseline()
+        if self.multiclass:
+            return Baseline("each pixel's top class alone", 0.5, TOP_ONLY)
+        return super().baseline()
 
     def size_in_words(self, size: float) -> str:
-        return super().size_in_words(size) if self._has_classes else f"{size:.1%} of a frame"
+        return super().size_in_words(size) if self._has_classes else f"{size:.1%} of an image"
+
+    def true_sizes(self, scores: Tensor, targets: Tensor) -> Tensor:
+        return self._pixel_loss.true_sizes(scores, targets)
 
     def preview(self, inputs: Tensor) -> Tensor | None:
-        return None if self.resize == "none" else preview(inputs)
+        """Return small copies of the inputs, unless the masks may cover only a part of them."""
+        return None if self.resize == "none" else thumbnails(inputs)
 
     def picture(
         self, sets: Tensor, target: Tensor, class_names: object, image: Tensor | None = None
     ) -> str:
-        options = self._pixels._asdict()
-        del options["per_class"]
-        stream = io.BytesIO()
-        mask_picture(pixel_kinds(sets, target, **options), image).save(stream, "PNG")
-        return embedded(stream.getvalue(), "The predicted mask against the true one")
+        return mask_html(sets, target, self._pixel_loss, image)
 
 
-def _frame_of(targets: Tensor, outputs: Tensor, class_axis: int | None) -> Shape:
-    """The shape of an input that has the size of ``targets``."""
-    if targets.ndim == outputs.ndim > 3:
-        return (len(targets), 1, *(targets.shape[1:-1] if class_axis == -1 else targets.shape[2:]))
-    return (len(targets), 1, *targets.shape[1 if targets.ndim < outputs.ndim else -2 :])
+def _check_background(background: Any, ignore_index: int | None) -> int | str | None:
+    if background in (None, "none"):
+        return background
+    if not isinstance(background, Integral):
+        raise ValueError(
+            f'{option("background")} must be the index of a class or "none"; got {background!r}.'
+        )
+    if int(background) == ignore_index:
+        raise ValueError(
+            f"{option('background')} and {option('ignore_index')} are both {background}. "
+            "Choose one."
+        )
+    return int(background)
 
 
-def _ragged(values: Any) -> bool:
-    """Whether ``values`` is a list of separate images."""
+def _check_object_coverage(coverage: float | None, guarantee: Guarantee | None) -> float | None:
+    if coverage is None:
+        return None
+    name = option("object_coverage")
+    coverage = check_share(name, coverage)
+    if isinstance(guarantee, Precision):
+        raise ValueError(
+            f"Precision cannot be combined with {name}: it counts the wrong pixels of a set, and "
+            "an object is defined only in the truth."
+        )
+    require("scipy.ndimage", name)
+    return coverage
+
+
+def _layout_at_label_size(
+    outputs: Tensor, targets: Tensor, stored: dict[str, Any], options: MapOptions
+) -> MapLayout:
+    """Lay out outputs whose inputs were not given, as if those had the size of the labels."""
+    if targets.ndim == outputs.ndim > 3:  # The labels have a channel axis too.
+        class_axis = options.class_axis or stored.get("class_axis")
+        size = targets.shape[1:-1] if class_axis == -1 else targets.shape[2:]
+    elif targets.ndim < outputs.ndim:
+        size = targets.shape[1:]
+    else:
+        size = targets.shape[-2:]
+    layout = MapLayout(outputs, targets, (len(targets), 1, *size), stored, options)
+    if layout.facts.get("resize") not in _INTERPOLATED:
+        layout.doubts["inputs"] = (
+            "The deployed masks are resized to the model's input, and these outputs are "
+            "thresholded as they came. Pass inputs= too."
+        )
+    return layout
+
+
+def _is_list_of_images(values: Any) -> bool:
     return (
         isinstance(values, (list, tuple))
         and len(values) > 0
         and all(isinstance(value, (Tensor, np.ndarray)) and value.ndim > 1 for value in values)
     )
+
+
+def _batch_of_one(values: Any, i: int, n: int) -> Any:
+    """Take example i of n from a list of images, or from each such list or tensor of a dict."""
+    if values is None:
+        return None
+    if isinstance(values, Mapping):
+        return {
+            key: _batch_of_one(entry, i, n)
+            for key, entry in values.items()
+            if _is_list_of_images(entry) or isinstance(entry, Tensor)
+        }
+    if len(values) != n:
+        raise ValueError(f"A list of {n} masks needs a list of {n} images or score maps.")
+    return values[i][None]

@@ -1,7 +1,6 @@
-"""The tokens of a text that are not background, such as the names to redact."""
+"""Token tagging: the tokens of a text that are not background, such as the names to redact."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
+from ..calibration.checks import option
 from ..calibration.cpu_kernels import finite
 from ..calibration.curve import Losses
 from ..calibration.grid import LOGIT
@@ -22,22 +22,27 @@ from ..predictors.task import HALF, Baseline, Layout, Select, class_indices, set
 from ..tensors import Array, Shape, as_tensor, move
 from ..transforms import TOP_ONLY, Custom
 from .false_negative import not_void
+from .pictures.text import tokens_html
 
-_GLIMPSE = 64  # the first tokens of a text, on which alignment is checked
-_SHOWN = 200
+# Alignment is checked on this many tokens at the start of a text.
+_CHECKED_TOKENS = 64
+# A class with more than this share of the tokens is probably the background or padding.
+_DOMINANT_SHARE = 0.6
 
 
 class Tags(NamedTuple):
-    tagged: Tensor  # (n, T): 1 − P(background)
-    classes: int
+    """The scores of a batch of texts."""
+
+    tagged: Tensor  # (n, T): the probability that a token has a tag, 1 − P(background)
+    classes: int  # how many classes the model has, the background included
 
 
 class TokenPredictor(Predictor):
-    """The tokens with 1 − P(background) ≥ 1 − λ̂, which miss at most the share α of a text's tagged.
+    """Marks tokens so that, on average, at most the share α of a text's tagged ones is missed.
 
-    Outputs are (N, T, C), or (N, T) for one binary logit, and T may differ between batches. Targets
-    are (N, T) class indices. ``forward`` returns bool (N, T), which is false wherever the inputs
-    have an ``attention_mask`` of 0.
+    A token is marked if 1 − P(background) ≥ 1 − λ̂. Outputs are (N, T, C), or (N, T) for one binary
+    logit, and T may differ between batches. Targets are (N, T) class indices. ``forward`` returns
+    bool (N, T), which is false wherever the inputs have an ``attention_mask`` of 0.
 
     Args:
         background: The class that is nothing to find, which taggers call O.
@@ -79,7 +84,8 @@ class TokenPredictor(Predictor):
     ) -> None:
         if isinstance(background, str) or background < 0 or background == ignore_index:
             raise ValueError(
-                f"background must be the index of a class that is not ignored; got {background!r}."
+                f"{option('background')} must be the index of a class that is not ignored; got "
+                f"{background!r}."
             )
         if transform is not None and not isinstance(transform, Custom):
             raise ValueError(
@@ -101,31 +107,41 @@ class TokenPredictor(Predictor):
         )
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
-        """bool (N, T): the tokens that are kept."""
+        """Return the marked tokens as bool (N, T). Padding is never marked."""
         sets: Tensor = super().forward(*args, **kwargs)
-        given = args[0] if len(args) == 1 and isinstance(args[0], Mapping) else kwargs
-        if given.get("attention_mask") is None:
+        inputs = args[0] if len(args) == 1 and isinstance(args[0], Mapping) else kwargs
+        if inputs.get("attention_mask") is None:
             return sets
-        real = as_tensor(given["attention_mask"], "attention_mask")
-        return sets & (move(real, sets.device) != 0) if real.shape == sets.shape else sets
+        attention_mask = as_tensor(inputs["attention_mask"], "attention_mask")
+        if attention_mask.shape != sets.shape:
+            return sets
+        return sets & (move(attention_mask, sets.device) != 0)
 
     def scores(self, outputs: Tensor) -> Tags:
-        if outputs.shape[2] == 1:
-            p = LOGIT.probabilities(outputs) if self.from_logits else outputs
-            p = torch.cat([1 - p, p], 2)
-        else:
-            p = finite(outputs).contiguous().softmax(2) if self.from_logits else outputs
-        k, p = self.background, self.transformed(p.mT).mT
+        """Add up the probabilities of the classes other than the background, for each token."""
+        probabilities = self.transformed(self._probabilities(outputs).mT).mT
+        before = probabilities[..., : self.background]
+        after = probabilities[..., self.background + 1 :]
         # A running sum keeps the resolution that 1 − P would lose, and adds in one order.
-        tagged = torch.cat([p[..., :k], p[..., k + 1 :]], 2).cumsum(2)[..., -1]
-        return Tags(tagged.clamp(max=1), p.shape[2])
+        tagged = torch.cat([before, after], 2).cumsum(2)[..., -1]
+        return Tags(tagged.clamp(max=1), probabilities.shape[2])
+
+    def _probabilities(self, outputs: Tensor) -> Tensor:
+        """Return (n, T, C) class probabilities. One binary output gives C = 2."""
+        if outputs.shape[2] == 1:
+            positive = LOGIT.probabilities(outputs) if self.from_logits else outputs
+            return torch.cat([1 - positive, positive], 2)
+        return finite(outputs).contiguous().softmax(2) if self.from_logits else outputs
+
+    def _is_counted(self, targets: Tensor) -> Tensor:
+        return not_void(targets, self.ignore_index).expand_as(targets)
 
     def steps(self, scores: Tags, targets: Tensor) -> Steps:
-        counted = not_void(targets, self.ignore_index).expand_as(targets)
-        _, faults = class_indices(targets, scores.classes, counted)
-        return Steps(
-            scores.tagged, counted & (targets != self.background), candidates=counted, faults=faults
-        )
+        """Return one step at each token whose label is neither the background nor ignored."""
+        is_counted = self._is_counted(targets)
+        _, faults = class_indices(targets, scores.classes, is_counted)
+        is_tagged = is_counted & (targets != self.background)
+        return Steps(scores.tagged, is_tagged, candidates=is_counted, faults=faults)
 
     def sets(self, scores: Tags, threshold: Tensor) -> Tensor:
         return super().sets(scores.tagged, threshold)
@@ -134,14 +150,11 @@ class TokenPredictor(Predictor):
         return super().size_steps(scores.tagged)
 
     def labelled_size_steps(self, scores: Tags, targets: Tensor) -> Steps:
-        return Steps(
-            scores.tagged, not_void(targets, self.ignore_index).expand_as(targets), total=1
-        )
+        return Steps(scores.tagged, self._is_counted(targets), total=1)
 
     def served_steps(self, sets: Any, scores: Tags, layout: Layout) -> Steps:
-        return self.steps(
-            scores._replace(tagged=sets_as_scores(sets, scores.tagged)), layout.targets
-        ).cut(HALF)
+        served = scores._replace(tagged=sets_as_scores(sets, scores.tagged))
+        return self.steps(served, layout.targets).cut(HALF)
 
     def true_sizes(self, scores: Tags, targets: Tensor) -> Tensor:
         return self.steps(scores, targets).mask.sum(1)
@@ -149,37 +162,38 @@ class TokenPredictor(Predictor):
     def misses(
         self, scores: Tags, targets: Tensor, steps: Steps, threshold: Tensor
     ) -> tuple[Tensor, Tensor]:
-        missed = steps.mask & ~steps.inside(threshold)
-        return _by_class(missed, targets, scores.classes), _by_class(
-            steps.mask, targets, scores.classes
-        )
+        is_missed = steps.mask & ~steps.inside(threshold)
+        n_missed = _count_by_class(is_missed, targets, scores.classes)
+        n_true = _count_by_class(steps.mask, targets, scores.classes)
+        return n_missed, n_true
 
     def sums(self, scores: Tags, targets: Tensor) -> dict[str, Tensor]:
-        counted = not_void(targets, self.ignore_index).expand_as(targets)
-        return {"class_tokens": _by_class(counted, targets, scores.classes).sum(0)}
+        counts = _count_by_class(self._is_counted(targets), targets, scores.classes)
+        return {"class_tokens": counts.sum(0)}
 
     def doubt(self, facts: dict[str, Any]) -> str | None:
+        """Warn if a class other than the background has most of the tokens."""
         counts = facts.get("class_tokens", [0])
-        most = counts.index(max(counts))
-        if most == self.background or counts[most] <= 0.6 * sum(counts):
+        largest = counts.index(max(counts))
+        if largest == self.background or counts[largest] <= _DOMINANT_SHARE * sum(counts):
             return None
         return (
-            f"Class {most} holds {counts[most] / sum(counts):.0%} of the labelled tokens, and "
-            "counts as something to find. If it is O, or the label of padding, pass "
-            f"background={most} or give those tokens the label of ignore_index."
+            f"Class {largest} holds {counts[largest] / sum(counts):.0%} of the labelled tokens, "
+            "and counts as something to find. If it is O, or the label of padding, pass "
+            f"{option('background', largest)} or give those tokens the label of "
+            f"{option('ignore_index')}."
         )
 
     def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:
-        at = move(torch.from_numpy(rows), outputs.device)
-        steps = self.steps(self.scores(outputs[at, :_GLIMPSE]), targets[at, :_GLIMPSE])
+        """Return the first tokens as (rows, 1, 64). Ignored and missing tokens score NaN."""
+        index = move(torch.from_numpy(rows), outputs.device)
+        tags = self.scores(outputs[index, :_CHECKED_TOKENS])
+        steps = self.steps(tags, targets[index, :_CHECKED_TOKENS])
         assert steps.candidates is not None
-        scores, more = (
-            steps.scores.where(steps.candidates, torch.nan),
-            (0, _GLIMPSE - steps.mask.shape[1]),
-        )
-        return Glimpse(
-            F.pad(scores, more, value=torch.nan)[:, None], F.pad(steps.mask, more)[:, None]
-        )
+        padding = (0, _CHECKED_TOKENS - steps.mask.shape[1])
+        scores = F.pad(steps.scores.where(steps.candidates, torch.nan), padding, value=torch.nan)
+        is_tagged = F.pad(steps.mask, padding)
+        return Glimpse(scores[:, None], is_tagged[:, None])
 
     def read_layout(
         self,
@@ -188,6 +202,7 @@ class TokenPredictor(Predictor):
         frame: Shape | None,
         known: dict[str, Any] | None,
     ) -> Layout:
+        """Bring the outputs to (N, T, C), or to (N, T, 1) for a binary model."""
         shape = tuple(outputs.shape)
         if len(shape) not in (2, 3) or (targets is not None and targets.shape != shape[:2]):
             labels = "" if targets is None else f" and labels of shape {tuple(targets.shape)}"
@@ -196,10 +211,14 @@ class TokenPredictor(Predictor):
                 f"{shape}{labels}. Each token needs a label: give special tokens and later pieces "
                 "of a word -100."
             )
-        outputs = outputs if len(shape) == 3 else outputs[..., None]
-        if self.background >= (classes := outputs.shape[2]):
-            raise ValueError(f"background={self.background} is not one of the {classes} classes.")
-        return Layout(outputs, targets, classes=max(2, classes))
+        if len(shape) == 2:
+            outputs = outputs[..., None]
+        n_columns = outputs.shape[2]
+        if self.background >= n_columns:
+            raise ValueError(
+                f"{option('background', self.background)} is not one of the {n_columns} classes."
+            )
+        return Layout(outputs, targets, classes=max(2, n_columns))
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"background": self.background}
@@ -213,21 +232,14 @@ class TokenPredictor(Predictor):
     def picture(
         self, sets: Tensor, target: Tensor, class_names: object, image: Sequence[str] | None = None
     ) -> str:
-        """``image`` holds the tokens' words. Without it, each token is a square."""
-        kinds = {(True, True): "right", (True, False): "miss", (False, True): "extra"}
-        found = [
-            (
-                kinds.get((tag != self.background, kept), "wrong"),
-                "■" if image is None else str(image[t]),
-            )
-            for t, (tag, kept) in enumerate(zip(target.tolist(), sets[0].tolist(), strict=True))
-            if tag != self.ignore_index
-        ]
-        words = (f'<span class="{kind}">{escape(word)}</span>' for kind, word in found[:_SHOWN])
-        return f"<p>{' '.join(words)}{' …' * (len(found) > _SHOWN)}</p>"
+        """Draw one text. ``image`` holds its words, and without it each token is a square."""
+        return tokens_html(
+            sets[0], target, image, background=self.background, ignore_index=self.ignore_index
+        )
 
 
-def _by_class(marked: Tensor, targets: Tensor, classes: int) -> Tensor:
-    """(n, classes): how many of the ``marked`` tokens have each label."""
-    counts = torch.zeros(len(targets), classes, dtype=torch.long, device=targets.device)
-    return counts.scatter_add_(1, targets.long().clamp(0, classes - 1), marked.long())
+def _count_by_class(is_marked: Tensor, targets: Tensor, n_classes: int) -> Tensor:
+    """Count each text's marked tokens by their label, as (n, ``n_classes``)."""
+    counts = torch.zeros(len(targets), n_classes, dtype=torch.long, device=targets.device)
+    labels = targets.long().clamp(0, n_classes - 1)
+    return counts.scatter_add_(1, labels, is_marked.long())
