@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor, nn
 
 from ..atomic import replacing
-from ..tasks.mask_picture import mask_picture, pixel_kinds
+from ..tasks.pictures.masks import mask_picture, pixel_kinds
 from ..tasks.segmentation import SegmentationPredictor
 from .report import write_report
 from .summary import summarize

@@ -17,7 +17,7 @@ from .. import __version__
 from ..atomic import replacing
 from ..errors import MissingExtraError, require, warn
 from ..files.output import write_json
-from ..markup import embedded
+from ..tasks.pictures.markup import embedded
 from . import figures, report_details
 from .outcome import Trials, has_sizes
 from .summary import summarize
