@@ -1,3 +1,5 @@
+"""Sets of answers, against a plain token F1."""
+
 import math
 
 import numpy as np
@@ -21,10 +23,10 @@ def test_the_table_matches_f1_pair_by_pair(questions):
     lambdas = [-4, -1, 0, 2, math.inf]
     expected = [
         [
-            1 - float(max((f1(a, g) for a, s in found if s >= -lam for g in gold), default=0))
+            1 - float(max((f1(a, g) for a, s in candidates if s >= -lam for g in gold), default=0))
             for lam in lambdas
         ]
-        for found, gold in questions
+        for candidates, gold in questions
     ]
     assert np.allclose(crc.losses.answer_table(*zip(*questions, strict=True), lambdas), expected)
 
@@ -32,13 +34,13 @@ def test_the_table_matches_f1_pair_by_pair(questions):
 def test_duplicates_are_kept_once_at_their_best_score():
     predictor = crc.AnswerSetPredictor(alpha=0.5)
     predictor.calibrate([([[("x", 1.0)]] * 3, [["x"]] * 3)])
-    found = [
+    candidates = [
         {"text": "the Rhine.", "score": 2},
         {"text": "Elbe", "score": 3},
         {"text": "Rhine", "score": 5},
     ]
     nan = {"low": 0.0, "broken": math.nan}
-    first, second, third = predictor([found, [], nan])
+    first, second, third = predictor([candidates, [], nan])
     assert (first, second) == ([("Rhine", 5), ("Elbe", 3)], [])
     assert [answer.text for answer in third] == ["broken"]
 

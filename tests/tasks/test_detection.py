@@ -33,12 +33,12 @@ def crowded(n, seed):
             "labels": rng.integers(1, 3, m),
         }
 
-    found, truth = [boxes(14) for _ in range(n)], [boxes(8) for _ in range(n)]
-    found = [x | {"scores": rng.integers(1, 9, len(x["labels"])) / 10} for x in found]
-    return found, [y | {"iscrowd": rng.random(len(y["labels"])) < 0.15} for y in truth]
+    detected, truth = [boxes(14) for _ in range(n)], [boxes(8) for _ in range(n)]
+    detected = [x | {"scores": rng.integers(1, 9, len(x["labels"])) / 10} for x in detected]
+    return detected, [y | {"iscrowd": rng.random(len(y["labels"])) < 0.15} for y in truth]
 
 
-def as_coco(found, truth):
+def as_coco(detected, truth):
     def records(images, key, kind):
         return [
             {
@@ -56,7 +56,7 @@ def as_coco(found, truth):
     ]
     images = [{"id": i, "file_name": f"im{i}.jpg"} for i in range(len(truth))]
     categories = [{"id": 1, "name": "<cat>"}, {"id": 2, "name": "dog"}]
-    return records(found, "scores", "score"), {
+    return records(detected, "scores", "score"), {
         "images": images,
         "annotations": boxes,
         "categories": categories,
@@ -76,9 +76,9 @@ def cocos_matches(results, annotations, iou):
         judge.evaluate()
     takers = {
         key: int(taker) - 1
-        for found in filter(None, judge.evalImgs)
+        for entry in filter(None, judge.evalImgs)
         for key, taker, crowd in zip(
-            found["gtIds"], found["gtMatches"][0], found["gtIgnore"], strict=True
+            entry["gtIds"], entry["gtMatches"][0], entry["gtIgnore"], strict=True
         )
         if not crowd
     }
@@ -87,17 +87,17 @@ def cocos_matches(results, annotations, iou):
 
 @pytest.mark.parametrize("iou", [0.3, 0.5, 0.75, 1])
 def test_the_matching_is_pycocotools(iou):
-    found, truth = crowded(300, 0)
-    ours = match(Boxes.of(found, true=False), Boxes.of(truth, true=True), iou).tolist()
-    assert ours == cocos_matches(*as_coco(found, truth), iou)
+    detected, truth = crowded(300, 0)
+    ours = match(Boxes.from_outputs(detected), Boxes.from_targets(truth), iou).tolist()
+    assert ours == cocos_matches(*as_coco(detected, truth), iou)
     assert sum(k >= 0 for k in ours) > 20
 
 
-def test_the_loss_at_the_cut_is_that_of_matching_again_after_it():
-    found, truth = crowded(120, 1)
+def test_the_loss_at_the_threshold_is_that_of_matching_again_after_it():
+    detected, truth = crowded(120, 1)
     predictor = crc.DetectionPredictor(alpha=0.65)
-    result = predictor.calibrate([(found, truth)])
-    kept = [{key: values.numpy() for key, values in x.items()} for x in predictor(found)]
+    result = predictor.calibrate([(detected, truth)])
+    kept = [{key: values.numpy() for key, values in x.items()} for x in predictor(detected)]
     results, annotations = as_coco(kept, truth)
     missed = {}
     for box, taker in zip(
@@ -109,7 +109,7 @@ def test_the_loss_at_the_cut_is_that_of_matching_again_after_it():
     assert result.empirical_risk == pytest.approx(np.mean([np.mean(x) for x in missed.values()]))
     assert 0 < result.floor < result.empirical_risk
     ignoring = [{"ignore" if key == "iscrowd" else key: v for key, v in y.items()} for y in truth]
-    assert predictor.calibrate([(found, ignoring)]) == result
+    assert predictor.calibrate([(detected, ignoring)]) == result
 
 
 def test_images_with_no_boxes_at_all():
@@ -122,13 +122,13 @@ def test_images_with_no_boxes_at_all():
     assert predictor([]) == [] and not len(predictor([none])[0]["boxes"])
 
 
-def test_masks_and_names_are_cut_with_their_boxes():
+def test_masks_and_names_are_dropped_with_their_boxes():
     task = TASKS["detection"](30)
     predictor = task.make(alpha=0.3)
     cut = predictor.calibrate(task.batches()).threshold
     scores, masks = torch.tensor([cut - 0.01, cut, torch.nan]), torch.rand(3, 1, 2, 2)
-    found = {"boxes": torch.rand(3, 4), "labels": torch.arange(3), "scores": scores}
-    (kept,) = predictor([found | {"masks": masks, "names": ["a", "b", "c"], "image": 7}])
+    detected = {"boxes": torch.rand(3, 4), "labels": torch.arange(3), "scores": scores}
+    (kept,) = predictor([detected | {"masks": masks, "names": ["a", "b", "c"], "image": 7}])
     assert (kept["labels"].tolist(), kept["names"], kept["image"]) == ([1, 2], ["b", "c"], 7)
     assert kept["masks"].equal(masks[1:])
 
@@ -162,9 +162,9 @@ def with_boxes(change):
 )
 @pytest.mark.parametrize("size", [1, 60])
 def test_misread_boxes_are_named(spoil, cause, size):
-    found, truth = scene()
+    detected, truth = scene()
     batches = [
-        (list(map(spoil, found[i : i + size])), truth[i : i + size]) for i in range(0, 60, size)
+        (list(map(spoil, detected[i : i + size])), truth[i : i + size]) for i in range(0, 60, size)
     ]
     with pytest.warns(UserWarning, match=cause):
         assert not crc.DetectionPredictor().calibrate(batches).feasible
@@ -190,9 +190,9 @@ def test_misread_boxes_are_named(spoil, cause, size):
     ],
 )
 def test_bad_truth_is_refused(spoil, message):
-    found, truth = scene()
+    detected, truth = scene()
     with pytest.raises(ValueError, match=message):
-        crc.DetectionPredictor().calibrate([(found, list(map(spoil, truth)))])
+        crc.DetectionPredictor().calibrate([(detected, list(map(spoil, truth)))])
 
 
 def test_torchvisions_own_limits_set_a_floor_and_are_named():
@@ -201,11 +201,11 @@ def test_torchvisions_own_limits_set_a_floor_and_are_named():
     )
     images = list(torch.rand(4, 3, 32, 32))
     with torch.no_grad():
-        own = model.eval()(images)
+        outputs = model.eval()(images)
     size = {"format": "XYXY", "canvas_size": (32, 32)}
     truth = [
         {"boxes": tv_tensors.BoundingBoxes(x["boxes"][:2], **size), "labels": x["labels"][:2]}
-        for x in own
+        for x in outputs
     ]
     predictor = crc.DetectionPredictor(model.train(), alpha=0.3, iou=0.9)
     loader = DataLoader(
@@ -236,7 +236,7 @@ def test_detr_live(download):
         ImageDraw.Draw(image).ellipse((20 + 9 * i, 20, 120, 120), "orange")
     with torch.no_grad():
         best = [(x, x["scores"].topk(2).indices) for x in detect(images)]
-    truth = [{"boxes": x["boxes"][at], "labels": x["labels"][at]} for x, at in best]
+    truth = [{"boxes": x["boxes"][rows], "labels": x["labels"][rows]} for x, rows in best]
     predictor = crc.DetectionPredictor(detect, alpha=0.4)
     assert predictor.calibrate([(images, truth)]).floor == 0
     assert 0 < sum(len(x["boxes"]) for x in predictor(images)) < 100
@@ -265,14 +265,16 @@ def files(calibrate, tmp_path):
     ],
 )
 def test_coco_files_with_ids_as_numbers_or_text(cli, files, image, category, tmp_path):
-    found, truth = crowded(120, 1)
-    results, annotations = as_coco(found, truth)
+    detected, truth = crowded(120, 1)
+    results, annotations = as_coco(detected, truth)
     results = [
         r | {"image_id": image(r["image_id"]), "category_id": category(r["category_id"])}
         for r in results
     ]
     result = files(results, annotations)
-    assert result == crc.DetectionPredictor(alpha=0.65).calibrate([(found, truth)]) and not cli.err
+    assert (
+        result == crc.DetectionPredictor(alpha=0.65).calibrate([(detected, truth)]) and not cli.err
+    )
     cli(
         "predict",
         tmp_path / "c.json",
@@ -298,10 +300,10 @@ def test_coco_files_that_do_not_fit(cli, files, calibrate):
     assert "lacks: 999" in files([*results, results[0] | {"image_id": 999}], annotations, status=2)
     assert "swapped" in files(annotations, results, status=2)
     assert "4 numbers" in files([results[0] | {"bbox": [1, 2]}], annotations, status=2)
-    some = [r for r in results if r["image_id"] < 60]
-    files(some, annotations, status=3)
+    first_results = [r for r in results if r["image_id"] < 60]
+    files(first_results, annotations, status=3)
     assert "--pair-by name" in cli.err
-    assert files(some, annotations, "--pair-by", "name").n < 60
+    assert files(first_results, annotations, "--pair-by", "name").n < 60
 
 
 def test_the_report_draws_boxes_over_their_images(files, tmp_path):

@@ -1,3 +1,5 @@
+"""The spans that an extractive reader proposes."""
+
 import json
 import re
 
@@ -69,8 +71,8 @@ def test_pretrained_distilbert_on_xquad(data, download):
     predictor = crc.AnswerSetPredictor(reader, alpha=0.3)
     result, sets = predictor.calibrate([(asked, gold)]), predictor(asked)
     best = [
-        max((f1(a.text, g[0]) for a in found), default=0)
-        for found, g in zip(sets, gold, strict=True)
+        max((f1(a.text, g[0]) for a in answers), default=0)
+        for answers, g in zip(sets, gold, strict=True)
     ]
     assert 1 - float(sum(best)) / 30 == pytest.approx(result.empirical_risk)
     assert sum(map(len, sets)) < 90

@@ -15,39 +15,47 @@ pytestmark = pytest.mark.filterwarnings("ignore::crc_torch.NearFloorWarning")
 RNG = np.random.default_rng(0)
 # Few levels, so that scores tie; some documents come twice, and some relevant ones never.
 RELEVANT = [RNG.choice(11, RNG.integers(4), replace=False).tolist() for _ in range(80)]
-FOUND = [[(d, int(RNG.integers(6)) / 2 + 2 * (d in r)) for d in [*range(10), 3]] for r in RELEVANT]
-FOUND[1] = []
+RETRIEVED = [
+    [(d, int(RNG.integers(6)) / 2 + 2 * (d in r)) for d in [*range(10), 3]] for r in RELEVANT
+]
+RETRIEVED[1] = []
 
 
 def expected(alpha=Fraction(3, 10)):
-    def total(cut):
-        kept = [{d for d, score in found if score >= cut} for found in FOUND]
+    def total(threshold):
+        kept = [{d for d, score in retrieved if score >= threshold} for retrieved in RETRIEVED]
         return [Fraction(len(set(r) - k), len(r)) for k, r in zip(kept, RELEVANT, strict=True) if r]
 
-    cut = max(c for c in np.arange(0, 5, 0.5) if sum(total(c)) + 1 <= alpha * (len(total(c)) + 1))
-    return cut, len(total(cut)), pytest.approx(float(sum(total(cut)) / len(total(cut))))
+    threshold = max(
+        c for c in np.arange(0, 5, 0.5) if sum(total(c)) + 1 <= alpha * (len(total(c)) + 1)
+    )
+    return (
+        threshold,
+        len(total(threshold)),
+        pytest.approx(float(sum(total(threshold)) / len(total(threshold)))),
+    )
 
 
 @pytest.mark.parametrize(
     ("items", "ids"),
     [
         (list, list),
-        (lambda found: [(str(d), s) for d, s in found], np.array),
+        (lambda retrieved: [(str(d), s) for d, s in retrieved], np.array),
         (
-            lambda found: [{"corpus_id": d, "score": torch.tensor(s)} for d, s in found],
+            lambda retrieved: [{"corpus_id": d, "score": torch.tensor(s)} for d, s in retrieved],
             lambda r: set(map(str, r)),
         ),
         (
-            lambda found: dict(sorted(found, key=lambda x: x[1])),
+            lambda retrieved: dict(sorted(retrieved, key=lambda x: x[1])),
             lambda r: {10: 0, 9: -1} | dict.fromkeys(r, 2),
         ),
     ],
 )
 def test_every_form_of_items_and_ids(items, ids):
     predictor = crc.RetrievalPredictor(alpha=0.3)
-    result = predictor.calibrate([(list(map(items, FOUND)), list(map(ids, RELEVANT)))])
+    result = predictor.calibrate([(list(map(items, RETRIEVED)), list(map(ids, RELEVANT)))])
     assert (result.threshold, result.n, result.empirical_risk) == expected()
-    for kept in predictor(list(map(items, FOUND))):
+    for kept in predictor(list(map(items, RETRIEVED))):
         assert len({item.id for item in kept}) == len(kept)
         assert [item.score for item in kept] == sorted((item.score for item in kept), reverse=True)
 
@@ -55,9 +63,9 @@ def test_every_form_of_items_and_ids(items, ids):
 def test_a_floor_is_explained_and_bad_items_are_refused():
     predictor = crc.RetrievalPredictor(alpha=0.05)
     with pytest.warns(crc.InfeasibleWarning, match="lowest α.*never retrieved"):
-        predictor.calibrate([(FOUND, RELEVANT)])
+        predictor.calibrate([(RETRIEVED, RELEVANT)])
     with pytest.warns(crc.InfeasibleWarning, match="are the ids"):
-        predictor.calibrate([(FOUND, [["other"]] * 80)])
+        predictor.calibrate([(RETRIEVED, [["other"]] * 80)])
     for bad, message in (([("a", 1), ("b", np.nan)], "NaN"), (["ab", "cd"], "pairs")):
         with pytest.raises(ValueError, match=message):
             predictor.calibrate([([bad], [["a"]])])
@@ -88,17 +96,17 @@ def test_a_cross_encoder_live(download):
     ]
 
 
-RUN = [(q, d, s) for q, found in enumerate(FOUND) for d, s in found]
+RUN = [(q, d, s) for q, retrieved in enumerate(RETRIEVED) for d, s in retrieved]
 QRELS = [(q, d, 1) for q, r in enumerate(RELEVANT) for d in r] + [
     (q, 77, -(q % 2)) for q in range(80)
 ]
 
 
 def nested(rows):
-    found = {}
+    by_query = {}
     for q, d, value in sorted(rows, key=lambda row: row[2]):
-        found.setdefault(q, {})[d] = value
-    return json.dumps(found)
+        by_query.setdefault(q, {})[d] = value
+    return json.dumps(by_query)
 
 
 def lines(form, head=""):

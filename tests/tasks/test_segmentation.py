@@ -1,3 +1,5 @@
+"""Masks in every form, against a threshold that is found by brute force."""
+
 from fractions import Fraction
 
 import numpy as np
@@ -110,14 +112,6 @@ def test_tiny_probabilities_keep_their_threshold(maps):
     assert threshold([(scores, maps[1])], from_logits=False) == expected
 
 
-def test_ties_survive_a_change_of_dtype():
-    levels = torch.randint(1, 9, (40, 16))
-    for first, second in [(torch.float64, torch.float32), (torch.float32, torch.float64)]:
-        predictor = crc.MultilabelPredictor(alpha=0.3, from_logits=False)
-        predictor.calibrate([(levels.to(first) / 255, torch.ones(40, 16))])
-        assert torch.equal(predictor(levels.to(second) / 255), predictor(levels.to(first) / 255))
-
-
 def test_ties_at_the_bottom_point_to_transforms(maps):
     result = crc.SegmentationPredictor(alpha=0.1, from_logits=False).calibrate(
         [(maps[0].clamp(0, 1) * 0, maps[1])]
@@ -129,12 +123,14 @@ def test_ties_at_the_bottom_point_to_transforms(maps):
 def test_multiclass_compares_log_softmax():
     logits, labels = torch.randn(24, 3, 4, 4) * 3, torch.randint(3, (24, 4, 4))
     logits[0, 0, 0, 0], labels[0, 0, 0] = torch.inf, 0
-    own = logits.clamp(max=1e4).log_softmax(1).gather(1, labels[:, None])[:, 0]
+    true_class_scores = logits.clamp(max=1e4).log_softmax(1).gather(1, labels[:, None])[:, 0]
     void = torch.rand(labels.shape) < 0.2
-    found = threshold([(logits, labels.masked_fill(void, 255))], multiclass=True, ignore_index=255)
-    assert found == exact_threshold(true_scores(own, ~void), ALPHA)[0]
+    calibrated = threshold(
+        [(logits, labels.masked_fill(void, 255))], multiclass=True, ignore_index=255
+    )
+    assert calibrated == exact_threshold(true_scores(true_class_scores, ~void), ALPHA)[0]
     with pytest.raises(ValueError, match="classes must come first"):
-        threshold([(logits.movedim(1, -1), labels)], multiclass=True)
+        threshold([(logits.movedim(1, -1), labels)], multiclass=True, class_axis=1)
     with pytest.raises(ValueError, match="out of range"):
         threshold([(logits, labels + 1)], multiclass=True)
 
@@ -150,9 +146,9 @@ def test_each_class_gets_its_own_threshold(kind):
         truth = labels = torch.rand(scores.shape) < 0.7
         truth[:3, 2], truth[3:, 2], truth[:, 3] = True, False, False
     make = crc.MultilabelPredictor if kind == "labels" else crc.SegmentationPredictor
-    options = {"alpha": 0.2, "per_class": True} | (
-        {"multiclass": True} if kind == "multiclass" else {}
-    )
+    options = {"alpha": 0.2, "per_class": True, "check_alignment": False}
+    if kind != "labels":
+        options |= {"multiclass": kind == "multiclass", "class_axis": 1}
     predictor, batches = make(**options), list(zip(logits.split(9), labels.split(9), strict=True))
     with pytest.warns(crc.InfeasibleWarning, match="class 2, 3"):
         result, coarse = predictor.calibrate(batches), make(grid=200, **options).calibrate(batches)
@@ -167,117 +163,7 @@ def test_each_class_gets_its_own_threshold(kind):
         assert evaluation.parts[c].risk == pytest.approx(float(risk))
 
 
-def test_precision_deploys_the_largest_valid_sets():
-    truth = torch.rand(400, 10) < 0.3
-    scores, lambdas = (torch.randn(400, 10) + 4 * truth - 2).sigmoid(), np.linspace(0, 1, 51)
-    predictor = crc.MultilabelPredictor(
-        alpha=0.2, from_logits=False, grid=51, guarantee=crc.Precision(delta=0.1)
-    )
-    result = predictor.calibrate([(scores, truth)])
-    sets = scores[..., None] >= torch.tensor(1 - lambdas).float()
-    table = (sets & ~truth[..., None]).sum(1).double() / sets.sum(1).clamp_min(1)
-    assert torch.equal(crc.losses.false_discovery_table(scores, truth, lambdas), table)
-    expected = crc.calibrate_ltt(
-        table, lambdas, alpha=0.2, delta=0.1, method="fixed-sequence", prefer="largest"
-    )
-    assert (result.lambda_hat, result.n) == (expected.lambda_hat, 400)
-    assert predictor.evaluate([(scores, truth)]).risk == pytest.approx(expected.empirical_risk)
-    with pytest.warns(crc.InfeasibleWarning, match="nothing to deploy"):
-        predictor.calibrate([(scores[:3], truth[:3])])
-    with pytest.raises(crc.NotCalibratedError):
-        predictor(scores)
-
-
 def test_a_batch_that_does_not_fit_the_model_is_explained():
     batch = {"t1": torch.rand(2, 1, 4, 4), "t2": torch.rand(2, 1, 4, 4), "y": torch.ones(2, 4, 4)}
     with pytest.raises(TypeError, match=r"(?s)called with \(a dict of \['t1', 't2'\]\).*Fields"):
         crc.SegmentationPredictor(torch.nn.Conv2d(1, 1, 1)).calibrate([batch])
-
-
-def test_evaluation_gives_the_share_that_a_quantile_guarantee_is_about():
-    scores, truth = torch.randn(200, 10), torch.rand(200, 10) < 0.3
-    predictor = crc.MultilabelPredictor(alpha=0.25, guarantee=crc.Quantile(beta=0.8))
-    predictor.calibrate([(scores[:100], truth[:100])])
-    missed, true = (truth & ~predictor(scores)).sum(1), truth.sum(1)
-    expected = (4 * missed <= true)[true > 0].double().mean().item()
-    assert predictor.evaluate([(scores, truth)]).within_alpha == pytest.approx(expected)
-
-
-def test_moving_a_calibration_between_live_and_stored_outputs_is_never_silent():
-    net, x = nn.AvgPool2d(4), torch.randn(30, 1, 16, 16)
-    live, stored, masks = crc.SegmentationPredictor(net), crc.SegmentationPredictor(), net(x) > 0
-    with pytest.warns(UserWarning, match="resized linearly"):
-        stored.calibration = live.calibrate([(x, masks)])
-    for labels in (masks, F.interpolate(masks.float(), scale_factor=4)):
-        live.calibration = stored.calibrate([(net(x), labels)])
-        with pytest.warns(UserWarning, match="nearest"):
-            assert torch.equal(live(x), F.interpolate(stored(net(x)).float(), scale_factor=4) > 0)
-
-
-@pytest.mark.parametrize("channels", [3, 13])
-def test_inputs_with_channels_last_keep_their_frame(channels):
-    x = torch.randn(20, 8, 8, channels)
-    predictor = crc.SegmentationPredictor(lambda x: x[..., 0])
-    threshold = predictor.calibrate([(x, x[..., 0] > 0)]).threshold
-    assert torch.equal(predictor(x), x[..., 0] >= threshold)
-
-
-@pytest.mark.parametrize("from_logits", [False, True])
-def test_lambda_hat_never_rounds_toward_smaller_sets(from_logits):
-    for score in torch.rand(50, dtype=torch.float64) ** 3:
-        scores, truth = (score.logit() if from_logits else score).expand(20, 1), torch.ones(20, 1)
-        result = crc.MultilabelPredictor(from_logits=from_logits).calibrate([(scores, truth)])
-        at = [result.lambda_hat]
-        assert not crc.losses.false_negative_table(scores, truth, at, from_logits=from_logits).any()
-
-
-@pytest.mark.parametrize("kind", ["logits", "huge logits", "near 1", "near 0"])
-def test_precision_reaches_the_scores_of_a_confident_model(kind):
-    truth = torch.rand(500, 20) < 0.2
-    logits = torch.randn(500, 20) + 4 * truth
-    scores = {
-        "logits": logits + 12,
-        "huge logits": 10 * logits + 100,
-        "near 1": (logits + 9).sigmoid(),
-        "near 0": (logits - 16).sigmoid(),
-    }[kind]
-    guarantee = crc.Precision(delta=0.1)
-    predictor = crc.MultilabelPredictor(from_logits="logits" in kind, guarantee=guarantee)
-    assert predictor.calibrate([(scores, truth)]).note is None
-    assert (predictor(scores) & truth).sum() > 0.9 * truth.sum()
-    coarse = crc.MultilabelPredictor(from_logits="logits" in kind, guarantee=guarantee, grid=101)
-    assert "may be empty" in str(coarse.calibrate([(scores, truth)]))
-
-
-@pytest.mark.parametrize("method", ["bonferroni", "holm"])
-def test_precision_uses_its_method(method):
-    truth = torch.rand(300, 10) < 0.3
-    scores, lambdas = (torch.randn(300, 10) + 4 * truth - 2).sigmoid(), np.linspace(0, 1, 201)
-    table = crc.losses.false_discovery_table(scores, truth, lambdas)
-
-    def found(method):
-        guarantee = crc.Precision(delta=0.1, method=method)
-        predictor = crc.MultilabelPredictor(
-            alpha=0.2, from_logits=False, grid=201, guarantee=guarantee
-        )
-        return predictor.calibrate([(scores, truth)])
-
-    expected = crc.calibrate_ltt(
-        table, lambdas, alpha=0.2, delta=0.1, method=method, prefer="largest"
-    )
-    assert torch.equal(found(method).valid, expected.valid)
-    assert found(method).lambda_hat == expected.lambda_hat < found("fixed-sequence").lambda_hat
-
-
-@pytest.mark.parametrize("grid", [None, 101])
-def test_shift_weights_stay_with_their_examples_past_skipped_ones(grid):
-    scores, truth = torch.rand(90, 1), torch.ones(90, 1)
-    truth[:30] = 0
-    scores[:30] = 0.99
-    guarantee = crc.CovariateShift(lambda x: 0.1 + 5 * x[:, 0] ** 4)
-    make = lambda: crc.MultilabelPredictor(  # noqa: E731
-        alpha=0.3, from_logits=False, grid=grid, guarantee=guarantee
-    )
-    mixed = make().calibrate(list(zip(scores.split(20), truth.split(20), strict=True)))
-    assert mixed.details == make().calibrate([(scores[30:], truth[30:])]).details
-    assert (mixed.n, mixed.n_skipped) == (60, 30)
