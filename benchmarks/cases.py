@@ -15,7 +15,7 @@ from torch import Tensor
 
 import crc_torch as crc
 from crc_torch.calibration.solver import RiskTarget
-from crc_torch.experiments.splits import Pool, Splits, memberships
+from crc_torch.experiments.splits import Pool, Splits, draw_calibration_sets
 from crc_torch.files.readers.detection import DetectionFiles
 from crc_torch.files.request import Request
 from crc_torch.files.tables.table import read_table
@@ -373,7 +373,9 @@ def trials(timer: Timer, options: Namespace) -> Iterator[Row]:
         return float(np.mean(risks))
 
     def batched() -> float:
-        parts = [Pool([table]).run([goal], rows) for rows in memberships(4000, 3000, 1000, 0)]
+        parts = [
+            Pool([table]).run([goal], rows) for rows in draw_calibration_sets(4000, 3000, 1000, 0)
+        ]
         return Splits.join(parts).means[0].mean().item()
 
     contenders = {

@@ -1,4 +1,4 @@
-"""Conformal Risk Control for PyTorch: prediction sets that keep a promised risk."""
+"""Conformal Risk Control for PyTorch: prediction sets that keep a guaranteed risk."""
 
 from . import _compat, _pickling, losses, transforms
 from ._pickling import _restore as _restore

@@ -1,8 +1,8 @@
-"""After deployment: a fixed cut, its alarm and online control, on a stream that shifts.
+"""After deployment: a fixed threshold, its alarm and online control, on a stream that shifts.
 
     python examples/polyp_stream.py DATA/polyps stream.png
 
-The folder holds predictions/SET/*.png and masks/SET/*.png. The cut is calibrated on Kvasir and
+The folder holds predictions/SET/*.png and masks/SET/*.png. The threshold is calibrated on Kvasir and
 CVC-ClinicDB, and then meets CVC-ColonDB and ETIS, on which the model does worse.
 """
 
@@ -45,11 +45,11 @@ smooth.calibrate(held_out)
 # These frames come from videos, whose ids are lost. With them, it should get one loss for each.
 monitor = crc.RiskMonitor(alpha=0.12)
 online = {"online": crc.OnlinePredictor(plain), "online, smoothed": crc.OnlinePredictor(smooth)}
-runs = {name: [] for name in ("fixed cut", *online)}
+runs = {name: [] for name in ("fixed threshold", *online)}
 for scores, mask in stream:
     loss = plain.losses(scores, mask)
     monitor.update(loss)
-    runs["fixed cut"].append(
+    runs["fixed threshold"].append(
         (loss.item(), plain(scores).float().mean(), plain.calibration.threshold)
     )
     for name, predictor in online.items():
@@ -63,15 +63,15 @@ risk, size, cut = figure.subplots(3, sharex=True)
 steps = np.arange(1, len(stream) + 1)
 for name, values in runs.items():
     losses, sizes, thresholds = np.array(values).T
-    print(f"{name}: risk {losses.mean():.4f}, with {sizes.mean():.1%} of the frame")
+    print(f"{name}: risk {losses.mean():.4f}, with {sizes.mean():.1%} of the image")
     risk.plot(steps, losses.cumsum() / steps, label=name)
     size.plot(steps, sizes.cumsum() / steps)
     cut.plot(steps, thresholds.clip(1e-5, 1), linewidth=0.9)
 risk.axhline(0.1, color="black", linestyle="--", linewidth=1, label="α")
 for axis in (risk, size, cut) if monitor.alarm else ():
-    axis.axvline(monitor.alarm_at, color="firebrick", label="alarm for the fixed cut")
+    axis.axvline(monitor.alarm_at, color="firebrick", label="alarm for the fixed threshold")
 risk.set(ylabel="risk so far", ylim=(0, 0.4))
-size.set(ylabel="share of the frame so far", ylim=(0, None))
+size.set(ylabel="share of the image so far", ylim=(0, None))
 cut.set(ylabel="threshold (0 at the bottom)", yscale="log", xlabel="frames")
 figure.legend(*risk.get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
 figure.savefig(out)

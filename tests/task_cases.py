@@ -65,7 +65,9 @@ def multiclass(n):
     def make(model=None, **options):
         return crc.SegmentationPredictor(model, multiclass=True, **options)
 
-    return Task(make, torch.randn(n, 3, 4, 4) * 2, torch.randint(3, (n, 4, 4)), losses, entries)
+    noise = torch.randn(n, 3, 4, 4) * 2
+    labels = torch.randint(3, (n, 4, 4))
+    return Task(make, noise + 1.5 * torch.eye(3)[labels].movedim(-1, 1), labels, losses, entries)
 
 
 def hierarchical(n):
@@ -76,8 +78,10 @@ def hierarchical(n):
     def make(model=None, **options):
         return crc.HierarchicalPredictor(model, TREE, **options)
 
+    noise = torch.randn(n, 5) * 2
+    labels = torch.randint(5, (n,))
     return Task(
-        make, torch.randn(n, 5) * 2, torch.randint(5, (n,)), losses, lambda s: entries(s.leaves)
+        make, noise + 1.5 * torch.eye(5)[labels], labels, losses, lambda s: entries(s.leaves)
     )
 
 

@@ -46,6 +46,9 @@ def users_folder(tmp_path, monkeypatch):
     lines(tmp_path, questions)[1].rename("reader.jsonl")
 
 
+@pytest.mark.filterwarnings(  # Lightning's own
+    "ignore:Starting from v1.9.0", "ignore:.*LeafSpec", "ignore:The number of training batches"
+)
 @pytest.mark.usefixtures("users_folder")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if p.stem not in ("speed", "devices")], ids=lambda p: p.stem

@@ -66,6 +66,7 @@ def test_a_custom_loss(example):
     assert example("custom_loss")["tested"].risk == pytest.approx(0.02, abs=0.006)
 
 
+@pytest.mark.filterwarnings("ignore:.*LeafSpec")
 def test_a_lightning_run(example, tmp_path):
     tested = example("lightning_run", tmp_path)["tested"]
     assert tested.risk == pytest.approx(0.1, abs=0.02) and tested.set_size < 0.5

@@ -163,8 +163,8 @@ def solve_exact(
             return results
 
     # The rule reads more than the sum of the losses, or it has refused a proposal by a hair.
-    found = _search(losses, rule, target, within)
-    results, _ = solve_at(losses.with_bottom(found[:, None]))
+    highest = _search(losses, rule, target, within)
+    results, _ = solve_at(losses.with_bottom(highest[:, None]))
     return results
 
 

@@ -77,8 +77,10 @@ def _calibrate_task(arguments: Namespace) -> Calibration:
     predictor, data = open_task(request)
     batches = data.with_ids(predictor, arguments.clusters, arguments.groups)
     # The images are opened first, so that a wrong --images fails before anything is written.
-    images = data.pictures(arguments.images, data.names) if arguments.images else data.backdrops()
-    with data.blamed():
+    images = (
+        data.pictures(arguments.images, data.names) if arguments.images else data.report_backdrops()
+    )
+    with data.naming_files():
         calibration = predictor.calibrate(batches)
         summary = _describe_sets(predictor, batches, calibration)
     if "logits" in data.options:
@@ -168,7 +170,7 @@ def _settings_of_files(request: Request, data: FileDataset) -> dict[str, Any]:
     """Return what a calibration must remember, so that later commands read files the same way."""
     settings = dict(data.remarks())
     stated = request.stated()
-    reading = stated | dict(data.reading)
+    reading = stated | dict(data.inferred_options)
     if reading:
         settings["reading"] = reading
         settings["inferred"] = sorted(reading.keys() - stated.keys())

@@ -46,7 +46,7 @@ def predict(arguments: Namespace) -> int:
     )
     # This leaves the groups in the data, where writing finds them.
     data.with_ids(predictor, None, arguments.groups)
-    with data.blamed():
+    with data.naming_files():
         data.write(predictor, arguments.out, input_files)
 
     print(f"Wrote the sets of {len(data.names)} examples to {arguments.out}")

@@ -50,7 +50,7 @@ def _evaluate_task(calibration: Calibration, arguments: Namespace) -> _Result:
     predictor, data = reopen(
         calibration, arguments.scores, arguments.labels, read_options(arguments), need_labels=True
     )
-    with data.blamed():
+    with data.naming_files():
         batches = data.with_ids(predictor, arguments.clusters, arguments.groups)
         evaluation = predictor.evaluate(batches)
     size = evaluation.set_size

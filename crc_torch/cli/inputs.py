@@ -36,10 +36,10 @@ def load_calibration(arguments: Namespace) -> Calibration:
         if getattr(arguments, name) is None and isinstance(stored, str) and is_by_name(stored):
             setattr(arguments, name, stored)
     if calibration.groups and arguments.groups is None:
-        first_group = next(iter(calibration.groups))
+        id_extractor = next(iter(calibration.groups))
         raise ValueError(
             "Each group has its own threshold, so pass --groups. Where all the examples are of one "
-            f"group, that is --groups all:{first_group}"
+            f"group, that is --groups all:{id_extractor}"
         )
     return calibration
 

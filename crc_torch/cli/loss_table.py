@@ -18,7 +18,7 @@ from ..calibration.assembly import combine_groups
 from ..calibration.checks import check_table
 from ..calibration.result import Calibration, strict_json
 from ..calibration.strata import SampleInfo, members
-from ..files.formats.text import naming, warn_ambiguous
+from ..files.formats.text import naming_file, warn_ambiguous
 from ..files.ids import read_ids
 from ..files.tables.losses import read_losses
 from ..guarantees import mean
@@ -39,7 +39,7 @@ def calibrate(arguments: Namespace) -> Calibration:
         lambdas = np.linspace(0, 1, losses.shape[1])
     rule = _choose_rule(arguments)
     info = _read_sample_info(arguments, names)
-    with naming(arguments.scores):
+    with naming_file(arguments.scores):
         # The whole table goes first even with groups, so that an error names the file's own row.
         calibration = rule(losses, lambdas, clusters=info.clusters)
         if info.groups is not None:
@@ -68,7 +68,7 @@ def losses_at_lambda_hat(
     if lambdas is None:
         lambdas = np.array(calibration.settings.get("lambdas", []), dtype=np.float64)
     info = _read_sample_info(arguments, names)
-    with naming(arguments.scores):
+    with naming_file(arguments.scores):
         if calibration.groups:
             lambda_hats = _lambda_hats_of_groups(calibration, info.groups or [])
         else:

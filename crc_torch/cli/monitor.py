@@ -132,7 +132,7 @@ def _read_examples(calibration: Calibration, arguments: Namespace) -> _Examples:
         calibration, arguments.scores, arguments.labels, read_options(arguments), need_labels=True
     )
     losses: list[float] = []
-    with data.blamed():
+    with data.naming_files():
         for batch in data.with_ids(predictor, None, arguments.groups):
             groups = batch.get("group")
             losses += predictor.losses(batch["scores"], batch["labels"], groups=groups).tolist()

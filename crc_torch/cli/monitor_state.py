@@ -14,7 +14,7 @@ from torch import Tensor
 from ..atomic import replacing
 from ..calibration.result import Calibration
 from ..files.formats.images import stem_of
-from ..files.formats.text import FileError, naming, read_json
+from ..files.formats.text import FileError, naming_file, read_json
 from ..guarantees.monitor import RiskMonitor
 
 FORMAT_VERSION = 1
@@ -67,7 +67,7 @@ class MonitorState:
             raise FileError(
                 f"{self.path}: watches another calibration. Give this one its own --state."
             )
-        with naming(self.path):
+        with naming_file(self.path):
             stored_arguments = {name: stored["monitor"][name] for name in argument_names}
             self.monitor = RiskMonitor(**(stored_arguments | stated))
             # This refuses a stated argument that differs from the stored one.

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 from ..calibration.checks import check_choice
-from ..files.formats.text import naming, read_text
+from ..files.formats.text import naming_file, read_text
 from ..files.ids import is_path
 from ..files.read_options import READ_OPTIONS, ReadOptions
 from ..files.registry import TASKS
@@ -96,7 +96,7 @@ class Config:
 
 def read_config(path: Path) -> Config:
     """Read and check a config. Its paths are left as they are written."""
-    with naming(path):
+    with naming_file(path):
         values = tomllib.loads(read_text(path))
         # This comes first, since a newer format may have keys that this release would refuse.
         version = values.get("format_version")

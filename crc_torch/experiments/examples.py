@@ -47,7 +47,7 @@ def inspect_examples(
     """
     images = images or {}
     to_draw = _choose_examples(losses, images)
-    backdrops = {i: _as_backdrop(images[i]) for i in to_draw if i in images}
+    report_backdrops = {i: _as_backdrop(images[i]) for i in to_draw if i in images}
 
     examples = []
     sums_by_batch = []
@@ -70,12 +70,12 @@ def inspect_examples(
             sets = predictor.sets(view.scores_of(slice(row, row + 1)), thresholds[i])
             examples.append(Example(i, losses[i].item(), sets, view.targets[row]))
             if view.previews is not None:
-                backdrops.setdefault(i, view.previews[row])
+                report_backdrops.setdefault(i, view.previews[row])
         start = end
 
     examples.sort(key=lambda example: (-example.loss, example.index))
     classes = class_risks(torch.stack(sums_by_batch).sum(0)) if sums_by_batch else {}
-    return Inspection(examples, backdrops, classes)
+    return Inspection(examples, report_backdrops, classes)
 
 
 def _choose_examples(losses: Tensor, images: Mapping[int, Array]) -> set[int]:

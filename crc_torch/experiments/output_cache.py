@@ -19,7 +19,7 @@ from ..atomic import replacing
 from ..errors import warn
 from ..files.dataset import Images
 from ..files.formats.images import stem_of
-from ..files.formats.text import FileError, listed, naming
+from ..files.formats.text import FileError, list_some, naming_file
 from ..files.output import write_json
 from ..files.readers.questions import Keys, read_records
 from ..files.registry import TASKS
@@ -125,7 +125,7 @@ def _store_maps(
     rotated = [name for name in names if is_rotated(folder / name)]
     if rotated:
         warn(
-            f"{listed(rotated, 3)}: turned upright by their EXIF tags. Their masks must show them "
+            f"{list_some(rotated, 3)}: turned upright by their EXIF tags. Their masks must show them "
             "upright too."
         )
 
@@ -165,7 +165,7 @@ def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> Non
     records = read_records(path)
     if not all("question" in record and "ctxs" in record for record in records):
         raise FileError(f'{path}: is not DPR retriever output, with "question" and "ctxs".')
-    with naming(path):
+    with naming_file(path):
         gold_answers = [Keys().gold_of(record) for record in records]
 
     questions = [(record["question"], record["ctxs"][: spec.passages]) for record in records]

@@ -36,7 +36,7 @@ def run_config(path: Path, root: Path, out: Path) -> Trials:
     batches = dataset.with_ids(predictor, config.data.clusters, None)
     groups = _read_groups(config.data, dataset)
 
-    with dataset.blamed():
+    with dataset.naming_files():
         trials = run_trials(
             predictor,
             batches,
@@ -91,4 +91,4 @@ def _report_images(data: Data, dataset: FileDataset) -> Mapping[int, Any] | None
     # A model's input images serve the report too, where the task draws over them.
     if data.inputs is not None and dataset.has_pictures:
         return dataset.pictures(data.inputs, dataset.names)
-    return dataset.backdrops()
+    return dataset.report_backdrops()

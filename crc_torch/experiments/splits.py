@@ -180,7 +180,7 @@ class Pool(NamedTuple):
         return self.guarantee.threshold(lookup, test_weights)[:, 0].long()
 
 
-def memberships(n: int, n_calibration: int, trials: int, seed: int) -> Iterator[Tensor]:
+def draw_calibration_sets(n: int, n_calibration: int, trials: int, seed: int) -> Iterator[Tensor]:
     """Draw ``trials`` random calibration sets among n rows, in chunks of bool (splits, n)."""
     generator = torch.Generator().manual_seed(seed)
     chunk_size = max(1, _CHUNK_ENTRIES // n)

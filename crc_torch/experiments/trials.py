@@ -21,7 +21,7 @@ from . import verdict
 from .arrangement import Arrangement
 from .examples import Inspection, inspect_examples
 from .outcome import Trials
-from .splits import LOSSES, SIZES, TRUE_SIZES, Pool, Splits, memberships
+from .splits import LOSSES, SIZES, TRUE_SIZES, Pool, Splits, draw_calibration_sets
 from .tables import Tables, tabulate
 
 # The curve over α runs from a tenth of the predictor's α to three times it, in tenths.
@@ -237,7 +237,9 @@ def _run_splits(
     clusters_by_stratum = [arrangement.cluster_of_row[rows] for rows in arrangement.rows_of_stratum]
 
     chunks_by_stratum: list[list[Splits]] = [[] for _ in pools]
-    for calibrates in memberships(arrangement.n_clusters, experiment.n_calibration, trials, seed):
+    for calibrates in draw_calibration_sets(
+        arrangement.n_clusters, experiment.n_calibration, trials, seed
+    ):
         for k, pool in enumerate(pools):
             chunks_by_stratum[k].append(pool.run(targets, calibrates[:, clusters_by_stratum[k]]))
     return [Splits.join(chunks) for chunks in chunks_by_stratum]

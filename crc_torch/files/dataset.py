@@ -15,7 +15,7 @@ from ..predictors.data import Fields
 from ..transforms import rebuild
 from .formats.text import FileError
 from .ids import read_ids
-from .maps.sources import Pictures
+from .maps.sources import ReportImages
 from .request import Request
 
 # The keys of a batch that hold something other than clusters.
@@ -45,10 +45,10 @@ class FileDataset(Sequence[tuple[Any, Any]]):
     Attributes:
         options: The fields of a :class:`Request` that mean something to the task.
         names: The name of each example, in order.
-        reading: The read options that were inferred, and that hold for other files too.
+        inferred_options: The read options that were inferred, and that hold for other files too.
         class_names: The name of each class, if known.
         groups: The group of each example, once :meth:`with_ids` has read them.
-        where: The files that the latest batch came from, for error messages.
+        current_files: The files that the latest batch came from, for error messages.
         batch_size: The number of examples in each batch.
         has_pictures: Whether a report draws the prediction sets over images.
         holds_labels: Whether the file of scores may hold the labels too.
@@ -56,10 +56,10 @@ class FileDataset(Sequence[tuple[Any, Any]]):
 
     options: ClassVar[frozenset[str]]
     names: list[str]
-    reading: Mapping[str, Any] = MappingProxyType({})
+    inferred_options: Mapping[str, Any] = MappingProxyType({})
     class_names: list[str] | None = None
     groups: list[Any] | None = None
-    where = ""
+    current_files = ""
     batch_size = 1
     has_pictures = False
     holds_labels = False
@@ -127,17 +127,17 @@ class FileDataset(Sequence[tuple[Any, Any]]):
                 yield predictor(scores)
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def naming_files(self) -> Iterator[None]:
         """Put the names of a batch's files in front of any ``ValueError`` that the batch causes."""
         try:
             yield
         except ValueError as error:
             if isinstance(error, FileError) or not self._is_batch_in_use:
                 raise
-            raise FileError(f"{self.where}: {error}") from None
+            raise FileError(f"{self.current_files}: {error}") from None
 
     @classmethod
-    def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
+    def request_fields(cls, settings: dict[str, Any]) -> dict[str, Any]:
         """Return the fields of the request that a calibration with these ``settings`` came from."""
         fields = {key: settings[key] for key in cls.options & settings.keys()}
         if "logits" in cls.options:
@@ -154,9 +154,9 @@ class FileDataset(Sequence[tuple[Any, Any]]):
         """Return the images at ``spec`` that a report draws over, keyed by the example's index."""
         if not cls.has_pictures:
             raise ValueError("Only masks and boxes are drawn over images.")
-        return Pictures(spec, names)
+        return ReportImages(spec, names)
 
-    def backdrops(self) -> Mapping[int, Any] | None:
+    def report_backdrops(self) -> Mapping[int, Any] | None:
         """Return what a report draws over, such as a sentence's words, if the files hold that."""
         return None
 

@@ -22,9 +22,9 @@ from .formats.cells import is_id_name
 from .formats.headers import Row
 from .formats.images import stem_of
 from .formats.sheets import TextTable, pad
-from .formats.text import FileError, listed, naming, read_lines, warn_ambiguous
-from .maps.pairing import pattern_of
-from .tables.table import counts
+from .formats.text import FileError, list_some, naming_file, read_lines, warn_ambiguous
+from .maps.pairing import parse_id_pattern
+from .tables.table import are_row_numbers
 
 # The words that usually head a column of each kind, as regular expressions.
 _HEADINGS = {
@@ -63,7 +63,7 @@ def split_column(spec: str | Path) -> tuple[Path, str | None]:
 
 def read_ids(spec: str, kind: str, names: Sequence[str]) -> Ids:
     """Read one id for each example. A missing id is an error that names its example."""
-    with naming(spec):
+    with naming_file(spec):
         if not is_path(spec):
             ids = Ids(_ids_from_names(spec, names), kind)
         elif is_array(spec):
@@ -88,7 +88,7 @@ def _ids_from_names(spec: str, names: Sequence[str]) -> list[str]:
     method, _, argument = spec.partition(":")
     if method == "all":
         return [argument] * len(names)
-    pattern = pattern_of(spec) or _TOP_FOLDER
+    pattern = parse_id_pattern(spec) or _TOP_FOLDER
     ids = []
     for name in names:
         match = pattern.search(name)
@@ -138,7 +138,7 @@ def _ids_from_text(path: Path, column: str | None, kind: str, names: Sequence[st
 
     start = 1 if has_header else 0
     _check_no_blank_line(rows[start:], kind, names)
-    if width > 1 and not counts(list(names)):
+    if width > 1 and not are_row_numbers(list(names)):
         warn_ambiguous(
             f"{path}: no column holds the examples' names, so its rows were matched by position."
         )
@@ -209,7 +209,7 @@ def _find_id_column(
     if len(candidates) != 1:
         raise FileError(
             f"{path}: say which column holds the {kind}s, as {path.name}:COLUMN with one of: "
-            f"{listed(rows[0].cells)}."
+            f"{list_some(rows[0].cells)}."
         )
     return candidates[0]
 
@@ -224,7 +224,7 @@ def _find_name_column(rows: list[Row], names: Sequence[str]) -> int | None:
         _count_matched(_rows_of_names(cells, names)) for cells in zip(*padded, strict=True)
     ]
     # Names that only count the examples are met by chance in any column of numbers.
-    enough = len(names) if counts(list(names)) else 1
+    enough = len(names) if are_row_numbers(list(names)) else 1
     most = max(n_matched)
     return n_matched.index(most) if most >= enough else None
 
@@ -270,7 +270,7 @@ def _match_by_name(name_cells: list[str], id_cells: list[str], names: Sequence[s
         if not candidates:
             raise ValueError(f"the example {name} has no row.")
         if len(candidates) > 1:
-            raise ValueError(f"the example {name} has several ids: {listed(candidates)}.")
+            raise ValueError(f"the example {name} has several ids: {list_some(candidates)}.")
         ids.append(candidates[0])
     return ids
 

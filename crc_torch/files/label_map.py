@@ -79,7 +79,7 @@ class LabelMap:
         A void value is ``VOID`` in every channel. Unless it is mapped, 0 belongs to no channel.
         """
 
-        def memberships(value: int) -> list[int]:
+        def draw_calibration_sets(value: int) -> list[int]:
             targets = self._channels_of(value)
             if targets is None:
                 if value != 0:
@@ -97,7 +97,7 @@ class LabelMap:
                 return [VOID] * channels
             return [int(channel in targets) for channel in range(channels)]
 
-        return np.moveaxis(_map_values(values, memberships), -1, 0)
+        return np.moveaxis(_map_values(values, draw_calibration_sets), -1, 0)
 
     def _channels_of(self, value: int) -> tuple[int, ...] | None:
         """Return the channels of a value, or None if no entry holds it."""

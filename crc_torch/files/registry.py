@@ -106,7 +106,7 @@ def _request_fields(
     calibration: Calibration, reused: dict[str, Any], stated: ReadOptions
 ) -> dict[str, Any]:
     """Return the fields of a request that rebuilds the calibration's predictor."""
-    fields = TASKS[calibration.task].requested(calibration.settings)
+    fields = TASKS[calibration.task].request_fields(calibration.settings)
     fields |= ReadOptions(**reused).stated()
     fields |= stated.stated()
 

@@ -23,7 +23,7 @@ class ScoreSummary:
         high: The highest score.
         binary: Whether there are no more than two distinct values.
         dtype: float64 if all the scores are, and else float32.
-        clipped: Whether :meth:`settle` clips to [0, 1]. :meth:`are_logits` sets it.
+        clipped: Whether :meth:`normalize` clips to [0, 1]. :meth:`are_logits` sets it.
     """
 
     low: float
@@ -88,7 +88,7 @@ class ScoreSummary:
         self.clipped = not logits and self.overshoot > 0
         return logits
 
-    def settle(self, scores: np.ndarray) -> np.ndarray:
+    def normalize(self, scores: np.ndarray) -> np.ndarray:
         """Return a batch in the dtype of the whole input, with no probability outside [0, 1]."""
         scores = scores.astype(self.dtype, copy=False)
         return scores.clip(0, 1) if self.clipped else scores

@@ -18,9 +18,9 @@ from .formats.sheets import TextTable
 from .formats.text import (
     FileError,
     decoding,
-    listed,
+    list_some,
     log_inferred,
-    naming,
+    naming_file,
     read_json,
     read_lines,
     read_names,
@@ -70,7 +70,7 @@ def read_hierarchy(
         name_list = _read_ids_and_names(Path(names), ids)
         readable_names |= {node: name for node, name in name_list if name}
 
-    with naming(path):
+    with naming_file(path):
         hierarchy = _build(tree, ids, leaves, readable_names)
     _report_several_roots(path, hierarchy, ids, declared=record_names.keys())
     return hierarchy
@@ -82,7 +82,7 @@ def _read_tree(
     """Return [parent, child] pairs or nested JSON, and the name that any record gives its id."""
     is_json = path.suffix.lower() == ".json"
     contents = read_json(path, read_names) if is_json else _read_table_records(path)
-    with naming(path):
+    with naming_file(path):
         edges = edges_from_records(_records_in(contents), _possible_class_ids(classes), ranks)
     if edges is not None:
         return edges.pairs, edges.names
@@ -117,7 +117,7 @@ def _report_several_roots(
     if top in ids:
         return
     roots = sorted({hierarchy.ids[hierarchy.path(k)[1]] for k in range(hierarchy.n_classes)})
-    message = f"{path} has {len(roots)} roots, which got a common parent: {listed(roots)}."
+    message = f"{path} has {len(roots)} roots, which got a common parent: {list_some(roots)}."
     if all(root in declared for root in roots):
         log_inferred(message)
     else:

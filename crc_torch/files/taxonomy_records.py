@@ -16,7 +16,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from ..calibration.checks import by_interface
-from .formats.text import listed, log_inferred, warn_ambiguous
+from .formats.text import list_some, log_inferred, warn_ambiguous
 
 NO_PARENT = ("", "NA", "None", "null", "NULL", "\\N", "N/A", "none", "-", "nan", "NaN")
 # These mean "no parent" too, unless a node has that id.
@@ -201,7 +201,7 @@ def _edges_from_ranks(
         for rank in stated:
             if rank not in columns:
                 raise ValueError(
-                    f"has no column {rank!r}. Its columns are {listed(list(columns), 30)}."
+                    f"has no column {rank!r}. Its columns are {list_some(list(columns), 30)}."
                 )
         ranks = [rank for rank in stated if rank != leaf_key]
     elif class_ids.isdisjoint(leaves):
@@ -325,7 +325,7 @@ def _report_ranks(
         )
     elif unusual:
         warn_ambiguous(
-            f"{inference}, though {listed(unusual)} is no usual rank. Confirm that, or pass others."
+            f"{inference}, though {list_some(unusual)} is no usual rank. Confirm that, or pass others."
         )
     else:
         log_inferred(f"{inference}.")

@@ -22,7 +22,7 @@ from ..calibration.checks import DeferredChecks
 from ..calibration.distributed import Collectives
 from ..calibration.result import Calibration
 from ..tensors import as_tensor, is_numeric
-from ..transforms.learned import Fitted, Learned, draw, fit
+from ..transforms.learned import Fitted, Learned, fit_weights, sample_pixel_features
 from .data import Recorded, kept_rows
 
 if TYPE_CHECKING:  # these two modules call this one
@@ -275,7 +275,9 @@ class _PixelCollector:
         aside = frozenset(sorted(masks)[: n_units // 3])
 
         # Ranks on unlike machines would round a fit differently, so all take that of rank 0.
-        weights = collectives.gather(fit(self._gather_pixels(aside, collectives), self.seed))[0]
+        weights = collectives.gather(
+            fit_weights(self._gather_pixels(aside, collectives), self.seed)
+        )[0]
 
         masks_aside = [checksum for key in aside for checksum in masks[key]]
         other_masks = {checksum for key in masks.keys() - aside for checksum in masks[key]}
@@ -301,7 +303,9 @@ class _PixelCollector:
             if key not in self.pixels:
                 return
         if len(examples) < _MOST_EXAMPLES_PER_UNIT or checksum < max(examples):
-            examples[checksum] = draw(maps, truth, (checksum ^ self.seed) % _N_KEYS)
+            examples[checksum] = sample_pixel_features(
+                maps, truth, (checksum ^ self.seed) % _N_KEYS
+            )
             if len(examples) > _MOST_EXAMPLES_PER_UNIT:
                 del examples[max(examples)]
 

@@ -21,7 +21,7 @@ from ..calibration.result import Calibration
 from ..calibration.solver import SafestSets
 from ..calibration.steps import Steps, in_set
 from ..tensors import Shape, as_tensor, move, placed
-from ..transforms import Plain, Transform, describe
+from ..transforms import MapTransform, Transform, describe
 from . import fitting
 from .data import Batch, Fields
 
@@ -335,7 +335,9 @@ def check_options(task: Task) -> None:
     """Refuse options that do not go together."""
     if task.transform is not None:
         description = describe(task.transform)  # which refuses what is no transform
-        if description and not isinstance(task.transform, (*get_args(Plain), *task.transforms)):
+        if description and not isinstance(
+            task.transform, (*get_args(MapTransform), *task.transforms)
+        ):
             name = description["name"]
             raise ValueError(f"The transform {name} does not suit the task {task.task}.")
     if not isinstance(task.guarantee, Guarantee):

@@ -24,8 +24,8 @@ __all__ = [
 ]
 
 # These map probabilities of shape (N, classes, …) to scores in [0, 1] of the same shape.
-Plain = Smooth | DivideByTotal | CumulativeShare | Custom
-Transform = Plain | Learned | Distinct | PerLeaf
+MapTransform = Smooth | DivideByTotal | CumulativeShare | Custom
+Transform = MapTransform | Learned | Distinct | PerLeaf
 
 # These are the names in calibration files, in configs and on the command line.
 _BUILT_IN: dict[str, Any] = {

@@ -186,7 +186,7 @@ def _unflatten_weights(vector: Tensor) -> _Network:
     return _Network(*[part.view(shape) for part, shape in zip(parts, shapes, strict=True)])
 
 
-def draw(maps: Tensor, truth: Tensor, seed: int) -> Tensor:
+def sample_pixel_features(maps: Tensor, truth: Tensor, seed: int) -> Tensor:
     """Sample pixels of one example, and return their features for :func:`fit`.
 
     Args:
@@ -215,7 +215,7 @@ def draw(maps: Tensor, truth: Tensor, seed: int) -> Tensor:
     return features_last[tuple(index)].T.float().cpu()
 
 
-def fit(drawn: Sequence[Tensor], seed: int) -> dict[str, Any]:
+def fit_weights(drawn: Sequence[Tensor], seed: int) -> dict[str, Any]:
     """Train the network to tell the pixels of a mask from those of its whole image.
 
     The odds of that classifier are the density that :class:`Learned` ranks by: E[y / |Y|] times

@@ -80,7 +80,7 @@ def test_large_inputs_match_a_full_sort(alpha, kind, device):
     weights = (truth / truth.sum((1, 2), keepdim=True).double())[truth]
     ordered, order = scores[truth].sort()
     expected = ordered[(weights[order].cumsum(0) <= alpha * 61 - 1).sum()]
-    predictor = crc.SegmentationPredictor(alpha=alpha, from_logits=False)
+    predictor = crc.SegmentationPredictor(alpha=alpha, from_logits=False, check_alignment=False)
     assert predictor.calibrate([(scores.to(device), truth.to(device))]).threshold == expected
 
 

@@ -150,9 +150,9 @@ def test_covariate_shift_gives_each_example_its_own_threshold(task, grid):
 
     weights = torch.rand(60).double() + 0.5
     guarantee = crc.CovariateShift(lambda outputs, weights: weights)
-    predictor = task.make(model, alpha=0.3, grid=grid, guarantee=guarantee)
+    predictor = task.make(model, alpha=0.3, grid=grid, guarantee=guarantee, modules=[])
     predictor.calibrate([((task.outputs, weights), task.targets)])
-    restored = task.make(model, guarantee=guarantee)
+    restored = task.make(model, alpha=0.3, guarantee=guarantee)
     restored.load_state_dict(predictor.state_dict())
 
     totals = []

@@ -14,6 +14,9 @@ from torch.utils._pytree import tree_leaves
 import crc_torch as crc
 from tests.task_cases import TASKS, TENSOR_TASKS, TREE
 
+# The networks here are untrained, so their scores say nothing of the labels.
+pytestmark = pytest.mark.filterwarnings("ignore:The scores and labels may not")
+
 
 def network(task):
     width = task.outputs.shape[1]
@@ -49,10 +52,10 @@ def test_the_calibration_travels_in_every_container(task, predictor, tmp_path):
         torch.load(tmp_path / "p.pt", weights_only=True),
         safetensors.torch.load_file(tmp_path / "p.safetensors"),
     ):
-        copies.append(task.make(network(task)))
+        copies.append(task.make(network(task), alpha=0.2))
         copies[-1].load_state_dict(state)
     predictor.calibration.save(tmp_path / "p.json")
-    copies.append(task.make(predictor.model))
+    copies.append(task.make(predictor.model, alpha=0.2))
     copies[-1].calibration = crc.Calibration.load(tmp_path / "p.json")
     for other in copies:
         assert other.calibration == predictor.calibration
@@ -70,7 +73,7 @@ def test_casts_leave_the_threshold_alone():
 
 
 def test_a_cast_model_keeps_its_calibration_and_a_trained_one_loses_it(task, predictor):
-    fresh = task.make(network(task))
+    fresh = task.make(network(task), alpha=0.2)
     fresh.load_state_dict(copy.deepcopy(predictor).half().float().state_dict())
     assert fresh.calibration == predictor.calibration
     predictor.model[0].weight.data += 0.1
@@ -240,6 +243,7 @@ FAKE = "cuda" if torch.version.cuda and torch.__version__ >= "2.14" else "meta"
 @pytest.mark.parametrize(
     "options", [{}, {"per_class": True}, {"transform": crc.transforms.CumulativeShare()}]
 )
+@pytest.mark.filterwarnings("ignore:Class 0 holds")
 def test_forward_and_the_grid_path_need_no_host_sync(task, options):
     if "per_class" in options and task.make().task == "hierarchical":
         options = {"temperature": 2.0}

@@ -69,7 +69,6 @@ def test_a_sample_that_is_saved_again_names_no_inner_module(sample):
     assert own_modules_named_by(sample) == {"crc_torch"}
 
 
-@pytest.mark.filterwarnings("ignore:The scores and labels may not belong together")
 @pytest.mark.parametrize("name", TASKS)
 def test_a_new_pickle_names_no_inner_module_and_finishes_its_pass(name):
     task = TASKS[name](40)

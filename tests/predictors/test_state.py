@@ -148,6 +148,7 @@ def frozen():
         return torch.jit.freeze(torch.jit.script(nn.Linear(8, 8).eval()))
 
 
+@pytest.mark.filterwarnings("ignore:torch.ao.quantization is", "ignore:torch.quantize_per_tensor")
 def test_quantised_weights_are_read(data):
     warnings.filterwarnings("ignore", module="torch")  # it deprecates its own quantisation
     model, other = (

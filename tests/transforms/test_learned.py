@@ -54,8 +54,8 @@ def was_fitted_on(monkeypatch):
     def look_up(masks):
         return torch.tensor([any(map(mask.equal, fitted_masks)) for mask in masks])
 
-    monkeypatch.setattr(fitting, "draw", draw)
-    monkeypatch.setattr(fitting, "fit", fit)
+    monkeypatch.setattr(fitting, "sample_pixel_features", draw)
+    monkeypatch.setattr(fitting, "fit_weights", fit)
     return look_up
 
 
@@ -156,9 +156,11 @@ class Memory:
 def test_the_guarantee_holds_for_a_score_that_would_overfit(monkeypatch, clustered):
     monkeypatch.setattr("crc_torch.predictors.fitting.Fitted", Memory)
     monkeypatch.setattr(
-        fitting, "draw", lambda maps, truth, seed: (maps.sum().item(), truth.float())
+        fitting,
+        "sample_pixel_features",
+        lambda maps, truth, seed: (maps.sum().item(), truth.float()),
     )
-    monkeypatch.setattr(fitting, "fit", lambda drawn, seed: dict(drawn))
+    monkeypatch.setattr(fitting, "fit_weights", lambda drawn, seed: dict(drawn))
     fields = crc.Fields(inputs=0, targets=1, cluster=2 if clustered else None)
 
     def data(n):

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from ...errors import require
-from .text import FileError, decoding, listed
+from .text import FileError, decoding, list_some
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 MAX_VALUES = 2**32
@@ -174,7 +174,7 @@ def _choose_key(path: Path, key: str | None, keys: list[str]) -> str:
         return key
     problem = f"{len(keys)} arrays" if key is None else f"no array {key!r}"
     raise FileError(
-        f"{path}: has {problem}. Write {path.name}:KEY with one of: {listed(keys, 30)}."
+        f"{path}: has {problem}. Write {path.name}:KEY with one of: {list_some(keys, 30)}."
     )
 
 

@@ -13,10 +13,10 @@ _ID_NAME = re.compile(
 _LABEL_NAME = re.compile(r"(label|class|target|category|tag)(e?s)?([ _-]?(names?|\d+))?")
 
 
-def number(cell: str) -> float | None:
+def parse_number(cell: str) -> float | None:
     """Return the value of a cell, in any way that spreadsheets write one, or None if it has none.
 
-    >>> number("0,25"), number("25 %"), number("TRUE"), number("12_3")
+    >>> parse_number("0,25"), parse_number("25 %"), parse_number("TRUE"), parse_number("12_3")
     (0.25, 0.25, 1.0, None)
     """
     if "_" in cell:  # Python would read the id 12_3 as 123
@@ -34,7 +34,7 @@ def number(cell: str) -> float | None:
         return float(cell)
     except ValueError:
         if cell.endswith(" %"):
-            return number(cell.removesuffix(" %") + "%")
+            return parse_number(cell.removesuffix(" %") + "%")
         return _TRUTH_VALUES.get(cell.lower())
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
-from .cells import is_id_name, number
+from .cells import is_id_name, parse_number
 
 _MOST_TITLE_ROWS = 10
 
@@ -21,7 +21,7 @@ class Row(NamedTuple):
 
     @property
     def has_no_numbers(self) -> bool:
-        return all(number(cell) is None for cell in self.cells)
+        return all(parse_number(cell) is None for cell in self.cells)
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -56,11 +56,11 @@ def count_title_rows(rows: list[Row], width: int) -> int:
 
 
 def _is_title(row: Row, below: Row, width: int) -> bool:
-    if number(row.cells[0]) is not None:
+    if parse_number(row.cells[0]) is not None:
         return False
     if width == 1:  # a lone header stays, and whatever is above it goes
         first_below = next(cell for cell in below.cells if cell)
-        return row.n_filled > 1 or number(first_below) is None
+        return row.n_filled > 1 or parse_number(first_below) is None
     if len(row.cells) < len(below.cells) and below.has_no_numbers:
         return True
     # A header may leave the cell above the ids empty.
@@ -80,15 +80,15 @@ def has_header(rows: list[list[str]]) -> bool:
     """Say whether the first of some equally long rows names the columns of a table of numbers."""
     first, *body = rows
     # The first column says little, since it may hold ids in every row.
-    n_words = sum(1 for cell in first[1:] if cell and number(cell) is None)
+    n_words = sum(1 for cell in first[1:] if cell and parse_number(cell) is None)
     if n_words > len(first[1:]) / 2:
         return True
-    if number(first[0]) is not None:
+    if parse_number(first[0]) is not None:
         return _are_class_numbers(first, body)
     if is_id_name(first[0]):
         return True
     # In a wider table, one bad cell in the first row of numbers is an error, and not a header.
-    if len(first) == 1 and all(number(cells[0]) is not None for cells in body):
+    if len(first) == 1 and all(parse_number(cells[0]) is not None for cells in body):
         return True
     return _are_class_numbers(first[1:], [cells[1:] for cells in body])
 
@@ -98,7 +98,7 @@ def _are_class_numbers(first: list[str], body: list[list[str]]) -> bool:
     if len(first) < 2 or not all(cell.isdecimal() for cell in first):
         return False
     classes = [int(cell) for cell in first]
-    values = {number(cell) for cells in body for cell in cells}
+    values = {parse_number(cell) for cells in body for cell in cells}
     numbers = [value for value in values if value is not None]
     has_fractions = any(value % 1 for value in numbers)
     are_probabilities = has_fractions and all(0 <= value <= 1 for value in numbers)

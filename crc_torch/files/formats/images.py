@@ -81,7 +81,7 @@ def mask_name(name: str) -> str:
 
 
 @contextmanager
-def own_size_limit() -> Iterator[None]:
+def no_size_warning() -> Iterator[None]:
     """Silence Pillow's warning of large images, since :func:`open_picture` checks their size."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Image.DecompressionBombWarning)
@@ -91,7 +91,7 @@ def own_size_limit() -> Iterator[None]:
 def open_picture(path: Path) -> Image.Image:
     """Open an image without decoding its pixels, and refuse one that declares too many."""
     try:
-        with own_size_limit():
+        with no_size_warning():
             image = Image.open(path, formats=("PNG", "JPEG", "BMP", "TIFF", "GIF"))
     except Image.DecompressionBombError:
         raise FileError(f"{path}: its size is above the limit of {MAX_PIXELS:,} pixels.") from None

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cells import clean_cell, is_id_name, number
+from .cells import clean_cell, is_id_name, parse_number
 from .headers import (
     Row,
     count_title_rows,
@@ -28,7 +28,7 @@ from .headers import (
     uncomment_header,
     usual_width,
 )
-from .text import FileError, decoding, listed, log_inferred, read_names
+from .text import FileError, decoding, list_some, log_inferred, read_names
 
 # Of equally good delimiters the first wins, so that a semicolon beats the decimal commas around it.
 _DELIMITERS = "\t;,| "
@@ -128,7 +128,9 @@ class TextTable:
         if not rows:
             return 0
         # A space separates only numbers, and never the words of a name.
-        if delimiter == " " and any(number(cell) is None for cell in rows[-1].cells[1:] if cell):
+        if delimiter == " " and any(
+            parse_number(cell) is None for cell in rows[-1].cells[1:] if cell
+        ):
             return 0
         rows_of_width = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
         return max(rows_of_width.values(), default=0) / len(rows)
@@ -212,7 +214,7 @@ class Sheet:
         if j in self._float_columns:
             return False
         cells = [cell for cell in self.text(j)[:_ROWS_TO_DETECT_TEXT] if cell]
-        n_words = sum(number(cell) is None for cell in cells)
+        n_words = sum(parse_number(cell) is None for cell in cells)
         return n_words > len(cells) / 2
 
     def numbers(self, columns: Sequence[int], *, blanks: bool = False) -> np.ndarray:
@@ -232,13 +234,13 @@ class Sheet:
             )
         return values.T
 
-    def filled(self) -> list[int]:
+    def used_columns(self) -> list[int]:
         """Return the columns that have a name or hold anything."""
         return [j for j, name in enumerate(self.headings) if name or not self.is_blank(j).all()]
 
     def check_rectangular(self) -> None:
         """Refuse a short row, whose missing cells pandas has taken as empty ones."""
-        last_column = self.filled()[-1]
+        last_column = self.used_columns()[-1]
         if not self.is_blank(last_column).any():  # this spares splitting every row again
             return
         if all(len(row.cells) > last_column for row in self._body):
@@ -276,7 +278,9 @@ class Sheet:
         columns = self.find(names)
         if columns:
             return columns
-        hint = f"Its columns are {listed(self.header, 30)}" if self.header else "It has no header"
+        hint = (
+            f"Its columns are {list_some(self.header, 30)}" if self.header else "It has no header"
+        )
         raise FileError(f"{self.source}: has no column {names!r}. {hint}.")
 
     def filtered(self, where: str | None) -> "Sheet":
@@ -294,16 +298,16 @@ class Sheet:
             if not keep.any():
                 raise FileError(
                     f"{self.source}: no row meets --where {where}. The column {condition.column} "
-                    f"holds {listed(sorted(set(cells)))}."
+                    f"holds {list_some(sorted(set(cells)))}."
                 )
         if keep.all():
             return self
         log_inferred(f"In {self.source}, {keep.sum()} of {len(self)} rows meet --where {where}.")
-        subset = self.only(keep)
+        subset = self.select_rows(keep)
         subset.is_filtered = True
         return subset
 
-    def only(self, rows: np.ndarray) -> "Sheet":
+    def select_rows(self, rows: np.ndarray) -> "Sheet":
         """Return a view of the ``rows``, which are given as indices or as bools."""
         subset = copy(self)
         subset.kept = self.kept[rows]
@@ -336,7 +340,7 @@ class Sheet:
     def _numbers_from_text(self, j: int, blanks: bool) -> tuple[list[float | None], set[str]]:
         """Convert a column of text, and return its numbers and the decimal marks that it uses."""
         cells = self.text(j)
-        value_of = {cell: number(cell) for cell in set(cells)}
+        value_of = {cell: parse_number(cell) for cell in set(cells)}
         if blanks:
             value_of[""] = np.nan
         values = [value_of[cell] for cell in cells]
@@ -423,7 +427,7 @@ def pad(cells: list[str], width: int) -> list[str]:
 def _comparable(cell: str) -> float | str:
     """Return a cell in a form in which 1 equals 1.0, and Val equals val."""
     cell = cell.strip()
-    value = number(cell)
+    value = parse_number(cell)
     if value is None or math.isnan(value):
         return cell.casefold()
     return value

@@ -31,7 +31,7 @@ class FileError(ValueError):
 
 
 @contextmanager
-def naming(path: object) -> Iterator[None]:
+def naming_file(path: object) -> Iterator[None]:
     """Put ``path`` in front of a ``ValueError`` that names no file yet."""
     try:
         yield
@@ -70,10 +70,10 @@ def log_inferred(message: str) -> None:
     INFERRED.info(message)
 
 
-def listed(items: Sequence[object], most: int = 10) -> str:
+def list_some(items: Sequence[object], most: int = 10) -> str:
     """Join the first ``most`` items for a message, and count the others.
 
-    >>> listed("abcd", 2)
+    >>> list_some("abcd", 2)
     'a, b and 2 more'
     """
     shown = ", ".join(map(str, items[:most]))

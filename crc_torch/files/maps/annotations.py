@@ -9,7 +9,7 @@ import numpy as np
 
 from ..formats.arrays import check_size
 from ..formats.raster import MAX_PIXELS, Raster
-from ..formats.text import listed, log_inferred
+from ..formats.text import list_some, log_inferred
 from ..request import Request
 from .masks import FROM_ONE
 from .orientation import AxisOrder
@@ -138,7 +138,7 @@ class Annotations(ABC):
         self._check_class_count(n_channels)
         if ids != list(range(1, len(ids) + 1)):
             log_inferred(
-                f"The classes of {self.spec} were numbered from 1, in the order {listed(ids)}."
+                f"The classes of {self.spec} were numbered from 1, in the order {list_some(ids)}."
             )
         return {class_id: number for number, class_id in enumerate(ids, 1)}
 
@@ -153,6 +153,6 @@ class Annotations(ABC):
         if n_classes == n_channels or (may_have_background and n_classes + 1 == n_channels):
             return
         raise ValueError(
-            f"has the classes {listed(self._class_ids)}, but the scores have {n_channels}. Number "
+            f"has the classes {list_some(self._class_ids)}, but the scores have {n_channels}. Number "
             "them from 1 or, if the first channel is nothing to find, pass --background 0."
         )

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.images import suffix_of
-from ..formats.text import FileError, listed, log_inferred, warn_ambiguous
+from ..formats.text import FileError, list_some, log_inferred, warn_ambiguous
 
 # Operating systems leave these in folders.
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx")
@@ -21,9 +21,7 @@ def find_maps(folder: Path) -> list[str]:
     maps = sorted(file.as_posix() for file in files if suffix_of(file))
     ignored = sorted(file.as_posix() for file in files if not suffix_of(file))
     if ignored:
-        message = (
-            f"In {folder}, these are of no known image format and were ignored: {listed(ignored)}."
-        )
+        message = f"In {folder}, these are of no known image format and were ignored: {list_some(ignored)}."
         if all(name.lower().endswith(_COMPANION_SUFFIXES) for name in ignored):
             log_inferred(message)
         else:
@@ -49,7 +47,7 @@ def images_by_folder(source: str, ids: Sequence[str] | None) -> tuple[list[str],
     class_of_folder = {folder: k for k, folder in enumerate(ids)}
     unknown = sorted(set(folders) - class_of_folder.keys())
     if unknown:
-        raise FileError(f"{source}: these are not folders of known classes: {listed(unknown)}.")
+        raise FileError(f"{source}: these are not folders of known classes: {list_some(unknown)}.")
     return files, np.array([class_of_folder[folder] for folder in folders])
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..formats.text import listed, log_inferred, naming, warn_ambiguous
+from ..formats.text import list_some, log_inferred, naming_file, warn_ambiguous
 from ..label_map import LabelMap, distinct
 from ..read_options import VOID
 from .agreement import pooled_points
@@ -66,7 +66,7 @@ def infer_label_map(pairs: MapPairs, sample: list[int]) -> MapPairs:
     if are_logits is None:
         are_logits = any(_leaves_unit_interval(pair.scores) for pair in examples)
 
-    with naming(f"{request.scores} and {request.labels}"):
+    with naming_file(f"{request.scores} and {request.labels}"):
         # This also refuses labels that are not whole numbers.
         used_labels = {label for pair in examples for label in distinct(pair.mask)}
         scores, labels = pooled_points(examples)
@@ -200,7 +200,7 @@ def _close_gaps(votes: _Votes, class_labels: list[int]) -> str | None:
             return None
     label_map = ",".join(f"{label}={channel}" for label, channel in moved.items())
     log_inferred(
-        f"The labels {listed(class_labels)} were read as the channels in order "
+        f"The labels {list_some(class_labels)} were read as the channels in order "
         f"(--label-map {label_map})."
     )
     return label_map

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formats.raster import Raster
-from ..formats.text import listed
+from ..formats.text import list_some
 from ..label_map import LabelMap, distinct
 from ..read_options import VOID
 from .palettes import binary_palette_values
@@ -180,7 +180,7 @@ def _check_class_indices(values: np.ndarray, n_classes: int, void: int | None) -
     if invalid:
         last_class = n_classes - 1
         raise ValueError(
-            f"the label {listed(invalid, 5)} is out of range: not a class from 0 to {last_class}. "
+            f"the label {list_some(invalid, 5)} is out of range: not a class from 0 to {last_class}. "
             f"Pass a void label as --ignore-index {invalid[-1]}, or give labels their channels, as "
             f"in --label-map {invalid[0]}={last_class} or, if classes count from 1, {FROM_ONE}"
         )
@@ -208,7 +208,7 @@ def _check_binary(foreground_values: np.ndarray, values: np.ndarray) -> None:
             hints.append("Threshold a soft mask with --mask-cut 0.5.")
         hints.append("Or are --scores and --labels swapped?")
     raise ValueError(
-        f"a mask must be 0/1 or 0/255, but this holds {listed(levels.tolist(), 5)}. "
+        f"a mask must be 0/1 or 0/255, but this holds {list_some(levels.tolist(), 5)}. "
         + " ".join(hints)
     )
 

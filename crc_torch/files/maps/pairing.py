@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from ..formats.arrays import ARRAY_SUFFIXES
 from ..formats.images import ITK_SUFFIXES, stem_of, suffix_of
-from ..formats.text import FileError, listed, log_inferred, shared_start, warn_ambiguous
+from ..formats.text import FileError, list_some, log_inferred, shared_start, warn_ambiguous
 
 _SEPARATORS = "_-. /"
 _DIGITS = "0123456789"
@@ -55,7 +55,7 @@ def pair_names(
     """
     if pair_by == "position":
         return _pair_by_position(scores, labels)
-    pattern = pattern_of(pair_by)
+    pattern = parse_id_pattern(pair_by)
     if pattern is not None:
         return _pair_by_pattern(scores, labels, pattern)
 
@@ -69,7 +69,7 @@ def pair_names(
         return pairs
 
 
-def pattern_of(how: str | None) -> re.Pattern[str] | None:
+def parse_id_pattern(how: str | None) -> re.Pattern[str] | None:
     """Compile an option's value ``pattern:REGEX``, whose first group is an id, or return None."""
     if how is None or not how.startswith("pattern:"):
         return None
@@ -82,7 +82,7 @@ def pattern_of(how: str | None) -> re.Pattern[str] | None:
     return pattern
 
 
-def first_group(pattern: re.Pattern[str]) -> Callable[[str], str]:
+def id_extractor(pattern: re.Pattern[str]) -> Callable[[str], str]:
     """Return a function that extracts the id from a name. A name with no match is its own id."""
 
     def extract_id(name: str) -> str:
@@ -126,8 +126,8 @@ def _natural_order(name: str) -> list[int | str]:
 def _pair_by_pattern(
     scores: Listing, labels: Listing, pattern: re.Pattern[str]
 ) -> list[tuple[str, str]]:
-    score_by_key = _index_by(first_group(pattern), _keep_matches(scores, pattern))
-    label_by_key = _index_by(first_group(pattern), _keep_matches(labels, pattern))
+    score_by_key = _index_by(id_extractor(pattern), _keep_matches(scores, pattern))
+    label_by_key = _index_by(id_extractor(pattern), _keep_matches(labels, pattern))
     return _join(scores, labels, score_by_key, label_by_key, allow_spare_labels=True)
 
 
@@ -187,7 +187,7 @@ def _pair_without_strays(
     except FileError:
         return None
     warn_ambiguous(
-        f"These are of another format than the rest, and were ignored: {listed(strays)}."
+        f"These are of another format than the rest, and were ignored: {list_some(strays)}."
     )
     return pairs
 
@@ -287,7 +287,7 @@ def _check_one_label_file_each(
     pattern = rf"pattern:(.+?)(?:{re.escape(score_ending)}|{re.escape(mask_ending)})\.[\w.]+$"
     raise FileError(
         f"{labels.source}: has several files for each example of {scores.source}, such as "
-        f"{listed(label_names, 5)}. Choose the masks, as in --pair-by {shlex.quote(pattern)}"
+        f"{list_some(label_names, 5)}. Choose the masks, as in --pair-by {shlex.quote(pattern)}"
     )
 
 
@@ -319,13 +319,13 @@ def _join(
         problems = []
         advice = "To leave out the labels that have no scores, pass --pair-by name."
         if spare_scores:
-            problems.append(f"only in {scores.source}: {listed(spare_scores)}")
+            problems.append(f"only in {scores.source}: {list_some(spare_scores)}")
             advice = (
                 "If their names differ by rule, pass --pair-by pattern:REGEX, whose bracket holds "
                 "what they share, or --pair-by position."
             )
         if spare_labels:
-            problems.append(f"only in {labels.source}: {listed(spare_labels)}")
+            problems.append(f"only in {labels.source}: {list_some(spare_labels)}")
         raise FileError(f"Some files are unpaired; {'; '.join(problems)}. {advice}")
 
     if spare_labels:

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..formats.images import PICTURE_SUFFIXES, own_size_limit, suffix_of
+from ..formats.images import PICTURE_SUFFIXES, no_size_warning, suffix_of
 from ..formats.raster import Raster
-from ..formats.text import FileError, naming
+from ..formats.text import FileError, naming_file
 from ..label_map import LabelMap
 from ..request import Request
 from .annotations import Annotations
 from .coco import Coco
 from .masks import MaskDecoder
 from .orientation import AxisOrder, OrientedPair, align_by_headers
-from .pairing import Listing, pair_names, pattern_of, without_hard_masks
+from .pairing import Listing, pair_names, parse_id_pattern, without_hard_masks
 from .run_lengths import RunLengths
 from .scores import ScoreDecoder, ScoreMap, long_sides, squeeze_spatial
 from .sources import Source
@@ -98,7 +98,7 @@ class MapPairs:
         """List the scores and the masks, and pair them by their names."""
         scores = Source(request.scores)
         is_folder = scores.is_named and scores.path.is_dir()
-        if is_folder and pattern_of(request.pair_by) is None:
+        if is_folder and parse_id_pattern(request.pair_by) is None:
             scores.names = without_hard_masks(Listing(scores.path, scores.names))
 
         if request.labels is None:
@@ -128,14 +128,14 @@ class MapPairs:
         return self._raster(i, _LABELS)
 
     def score_map(self, i: int) -> ScoreMap:
-        with naming(self.scores.location(i)):
+        with naming_file(self.scores.location(i)):
             return self.score_decoder.arrange(self.score_raster(i))
 
     def read(self, i: int) -> OrientedPair:
         """Return the raw scores of example ``i``, and its mask in the same orientation."""
         score_map = self.score_map(i)
         mask, mask_affine = self._read_mask(i, score_map)
-        with naming(self.location(i)):
+        with naming_file(self.location(i)):
             self._check_axis_count(score_map, mask)
             return self._orient(score_map, mask, mask_affine)
 
@@ -156,7 +156,7 @@ class MapPairs:
 
         # Each reader saves and restores the warning filters, which all threads share. So the
         # filter is also set here, around all of them.
-        with own_size_limit(), ThreadPoolExecutor(_THREADS) as pool:
+        with no_size_warning(), ThreadPoolExecutor(_THREADS) as pool:
             list(pool.map(decode, sorted(keys)))
 
     def batch_format(self, i: int) -> PairFormat | None:
@@ -178,7 +178,7 @@ class MapPairs:
         assert isinstance(source, Source)
         raster = self.cache.get((i, side))
         if raster is None:
-            with naming(source.location(i)):
+            with naming_file(source.location(i)):
                 raster = source.read(i)
             self.cache.add_if_room((i, side), raster)
         return raster
@@ -193,7 +193,7 @@ class MapPairs:
         """Return the mask's values as (channels, …), and the affine of its header if it has one."""
         assert self.labels is not None
         scores = squeeze_spatial(score_map.values)
-        with naming(self.labels.location(i)):
+        with naming_file(self.labels.location(i)):
             if isinstance(self.labels, Annotations):
                 return self._draw_mask(self.labels, i, scores), None
             raster = self.mask_raster(i)
@@ -286,7 +286,7 @@ def open_labels(request: Request) -> Source | Annotations:
 
 def _keep_matching_names(scores: Source, pair_by: str | None) -> None:
     """Keep the scores that match a ``--pair-by`` pattern, or all of them if none does."""
-    pattern = pattern_of(pair_by)
+    pattern = parse_id_pattern(pair_by)
     if pattern is None or not scores.is_named:
         return
     matches = [name for name in scores.names if pattern.search(name)]
@@ -303,7 +303,9 @@ def _put_in_one_order(scores: Source, labels: Source | Annotations, request: Req
         pairs = pair_names(_listing(scores), _listing(labels), pair_by)
     except FileError:
         # A pattern that comes from the calibration need not suit these files.
-        has_reused_pattern = pattern_of(pair_by) is not None and not request.is_stated("pair_by")
+        has_reused_pattern = parse_id_pattern(pair_by) is not None and not request.is_stated(
+            "pair_by"
+        )
         if not has_reused_pattern:
             raise
         pairs = pair_names(_listing(scores), _listing(labels))

@@ -94,7 +94,7 @@ def _join_path(folder: Path, name: str) -> str:
     return str(folder / name)
 
 
-class Pictures(Mapping[int, np.ndarray]):
+class ReportImages(Mapping[int, np.ndarray]):
     """The images that a report draws over, keyed by their example's index and read on demand.
 
     An image belongs to the example with the same name, whatever the extension and letter case. An

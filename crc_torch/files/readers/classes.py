@@ -38,8 +38,8 @@ class MultilabelFiles(ClassScoreFiles):
         return predictor, data
 
     @classmethod
-    def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        return super().requested(settings) | {"classes": settings.get("class_names")}
+    def request_fields(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        return super().request_fields(settings) | {"classes": settings.get("class_names")}
 
     def remarks(self) -> dict[str, Any]:
         """Keep the class names, so that a later file may have its columns in another order."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...tasks.detection import DetectionPredictor
 from ..dataset import FileDataset
 from ..formats.images import stem_of
-from ..formats.text import FileError, listed, read_json, warn_ambiguous
+from ..formats.text import FileError, list_some, read_json, warn_ambiguous
 from ..label_map import LabelMap
 from ..output import JSON, SHEETS, write_sets
 from ..read_options import VOID
@@ -49,7 +49,7 @@ class DetectionFiles(FileDataset):
     has_pictures = True
 
     def __init__(self, request: Request) -> None:
-        self.where = request.scores
+        self.current_files = request.scores
         self._results = _read_results(request.scores)
         self._image_ids = list(self._results)
         self.names = list(self._results)
@@ -98,7 +98,7 @@ class DetectionFiles(FileDataset):
         if unknown_images:
             raise FileError(
                 f"{request.scores}: has results for images that {source} lacks: "
-                f"{listed(unknown_images)}."
+                f"{list_some(unknown_images)}."
             )
         self._image_ids = list(images)
         self.names = [annotations.file_names[image_id] for image_id in images.values()]
@@ -133,7 +133,7 @@ class DetectionFiles(FileDataset):
         unknown = sorted(detected_classes - name_of_class.keys())
         if unknown and name_of_class and not request.label_map:
             warn_ambiguous(
-                f"{request.scores}: the category ids {listed(unknown)} are not in "
+                f"{request.scores}: the category ids {list_some(unknown)} are not in "
                 f"{request.labels}. If the model numbers them otherwise, map the annotations' ids "
                 "to its own, as in --label-map 1..=0.."
             )
@@ -200,7 +200,7 @@ def _read_annotations(source: str) -> _Annotations:
     unlisted = sorted(boxes.keys() - file_names.keys())
     if unlisted:
         raise FileError(
-            f"{source}: has boxes for images that it does not list: {listed(unlisted)}."
+            f"{source}: has boxes for images that it does not list: {list_some(unlisted)}."
         )
     return _Annotations(file_names, boxes, category_names)
 
@@ -218,7 +218,7 @@ def _group_by_image(source: str, records: Any, *, need_scores: bool) -> dict[str
             is_annotation = isinstance(record, dict) and "area" in record
             hint = _SWAPPED_HINT if need_scores and is_annotation else ""
             raise FileError(
-                f"{source}: each box needs {listed(required)}; got {record!r:.100}.{hint}"
+                f"{source}: each box needs {list_some(required)}; got {record!r:.100}.{hint}"
             )
         by_image[str(record["image_id"])].append(record)
     return dict(by_image)

@@ -34,12 +34,16 @@ class HierarchicalFiles(ClassScoreFiles):
         return HierarchicalPredictor(None, tree, temperature=request.temperature, **options), data
 
     @classmethod
-    def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
+    def request_fields(cls, settings: dict[str, Any]) -> dict[str, Any]:
         """Rebuild the tree from the calibration, so that its files are not needed again."""
         tree = Hierarchy(
             settings["ids"], settings["parents"], settings["names"], settings["classes"]
         )
-        return super().requested(settings) | {"hierarchy": tree, "classes": None, "names": None}
+        return super().request_fields(settings) | {
+            "hierarchy": tree,
+            "classes": None,
+            "names": None,
+        }
 
     def write(self, predictor: HierarchicalPredictor, out: Path, inputs: list[Any]) -> None:
         """Write each example's node and its number of classes, and in JSON those classes too."""

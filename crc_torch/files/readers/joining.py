@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterable
 
-from ..formats.cells import number
-from ..formats.text import FileError, listed, log_inferred, warn_ambiguous
+from ..formats.cells import parse_number
+from ..formats.text import FileError, list_some, log_inferred, warn_ambiguous
 from ..request import Request
 
 # A model may find nothing for a few examples. Above this share, it may never have seen them.
@@ -20,12 +20,12 @@ def match_numeric_ids(score_ids: Iterable[str], label_ids: Iterable[str]) -> dic
     """
     score_id_of_number = {}
     for score_id in score_ids:
-        value = number(score_id)
+        value = parse_number(score_id)
         if value is not None:
             score_id_of_number[value] = score_id
     matches = {}
     for label_id in label_ids:
-        value = number(label_id)
+        value = parse_number(label_id)
         if value in score_id_of_number:
             matches[label_id] = score_id_of_number[value]
     return matches
@@ -55,7 +55,7 @@ def join_examples(
     if len(unscored) == len(examples):
         raise FileError(
             f"{request.scores} and {request.labels} share none of their {plural}: their ids are "
-            f"{listed(list(score_ids), 3) or 'none'} and {listed(unscored, 3)}."
+            f"{list_some(list(score_ids), 3) or 'none'} and {list_some(unscored, 3)}."
         )
     if request.pair_by == "name":
         return {score_id: examples[score_id] for score_id in examples if score_id in score_ids}

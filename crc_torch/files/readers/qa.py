@@ -6,8 +6,8 @@ from typing import Any
 from ...tasks.answers import AnswerSetPredictor
 from ...transforms import Distinct
 from ..dataset import FileDataset
-from ..formats.text import FileError, listed, log_inferred, naming, warn_ambiguous
-from ..maps.pairing import first_group, pattern_of
+from ..formats.text import FileError, list_some, log_inferred, naming_file, warn_ambiguous
+from ..maps.pairing import id_extractor, parse_id_pattern
 from ..output import write_sets
 from ..request import Request
 from .questions import Keys, Record, read_records
@@ -27,7 +27,7 @@ class AnswerFiles(FileDataset):
     holds_labels = True
 
     def __init__(self, request: Request) -> None:
-        self.where = request.scores
+        self.current_files = request.scores
         keys = Keys.parse(request.keys)
         records = read_records(Path(request.scores), keys)
         if request.labels is None:
@@ -45,9 +45,9 @@ class AnswerFiles(FileDataset):
         excluded_key = keys.candidates if request.labels is None else None
         for i, (record, gold_record) in enumerate(zip(records, gold_records, strict=True)):
             self.names.append(_question_name(record, gold_record, i))
-            with naming(f"{request.scores}, question {i + 1}"):
+            with naming_file(f"{request.scores}, question {i + 1}"):
                 self._candidates.append(keys.candidates_of(record))
-            with naming(f"{gold_source}, question {i + 1}"):
+            with naming_file(f"{gold_source}, question {i + 1}"):
                 gold = keys.gold_of(gold_record, excluded_key) if request.need_labels else []
             self._gold.append(gold)
         if request.need_labels:
@@ -113,7 +113,7 @@ class AnswerFiles(FileDataset):
         problem = f"{n_unanswerable} questions have no answer"
         can_abstain = any(not text for candidates in self._candidates for text, _ in candidates)
         if can_abstain:
-            self.reading = {"unanswerable": "empty"}
+            self.inferred_options = {"unanswerable": "empty"}
             message = (
                 f"{problem}, and for them the empty answer was taken as right "
                 "(--unanswerable empty)."
@@ -187,7 +187,7 @@ def _match_by_key(
             remedy = "--pair-by name to leave those out"
         raise FileError(
             f"These are in only one of {request.scores} and {request.labels}: "
-            f"{listed(sorted(unlabelled | unscored), 5)}. Pass {remedy}."
+            f"{list_some(sorted(unlabelled | unscored), 5)}. Pass {remedy}."
         )
     if len(set(gold_ids)) < len(gold_ids):
         raise FileError(
@@ -200,7 +200,7 @@ def _match_by_key(
 def _identifiers(records: list[Record], key: str, pair_by: str | None) -> list[str]:
     """Return each record's value under ``key``, or the part of it that a pattern selects."""
     values = [str(record[key]).strip() for record in records]
-    pattern = pattern_of(pair_by)
+    pattern = parse_id_pattern(pair_by)
     if pattern is None:
         return values
-    return list(map(first_group(pattern), values))
+    return list(map(id_extractor(pattern), values))

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..formats.text import FileError, listed, log_inferred, read_json
+from ..formats.text import FileError, list_some, log_inferred, read_json
 
 Record = dict[str, Any]
 
@@ -53,7 +53,7 @@ class Keys(NamedTuple):
             if role not in Keys._fields or not key:
                 raise ValueError(
                     f"--keys must look like candidates=hits,score=p, for any of "
-                    f"{listed(Keys._fields)}; got {text!r}."
+                    f"{list_some(Keys._fields)}; got {text!r}."
                 )
             key_of_role[role] = key
         return Keys(**key_of_role)
@@ -67,7 +67,7 @@ class Keys(NamedTuple):
             scored_keys.update(key for key in record if self._holds_candidates(record[key]))
         if len(scored_keys) != 1:
             raise FileError(
-                f"{source}: {len(scored_keys)} of the keys {listed(list(records[0]))} hold scored "
+                f"{source}: {len(scored_keys)} of the keys {list_some(list(records[0]))} hold scored "
                 "answers. Name them, as in --keys candidates=KEY,text=KEY,score=KEY."
             )
         (key,) = scored_keys
@@ -231,7 +231,7 @@ def _look_up(
             return record[key]
     hint = " Gold answers may be a file of their own (--labels)." if role == "gold" else ""
     raise ValueError(
-        f"has none of the keys {listed(keys)}, but {listed(list(record))}. Name it with --keys "
+        f"has none of the keys {list_some(keys)}, but {list_some(list(record))}. Name it with --keys "
         f"{role}=KEY.{hint}"
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 from ...atomic import replacing
 from ...tasks.retrieval import RetrievalPredictor
 from ..dataset import FileDataset
-from ..formats.text import listed, log_inferred, warn_ambiguous
+from ..formats.text import list_some, log_inferred, warn_ambiguous
 from ..output import ARRAYS, JSON, SHEETS, write_sets
 from ..request import Request
 from .joining import join_examples, match_numeric_ids
@@ -28,7 +28,7 @@ class RetrievalFiles(FileDataset):
     batch_size = 512
 
     def __init__(self, request: Request) -> None:
-        self.where = request.scores
+        self.current_files = request.scores
         self._run = read_run(Path(request.scores))
         self._relevant: dict[str, list[str]] = {}
         self.names = list(self._run)
@@ -41,7 +41,7 @@ class RetrievalFiles(FileDataset):
         if unjudged:
             log_inferred(
                 f"{len(unjudged)} queries have no judgement and were left out: "
-                f"{listed(unjudged, 3)}."
+                f"{list_some(unjudged, 3)}."
             )
         _warn_if_reversed(request.scores, self._run, self._relevant)
 

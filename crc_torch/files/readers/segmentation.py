@@ -14,7 +14,7 @@ from ...tasks.segmentation import SegmentationPredictor
 from ..dataset import FileDataset, Images
 from ..formats.images import suffix_of, write_mask
 from ..formats.raster import Raster
-from ..formats.text import FileError, naming, warn_ambiguous
+from ..formats.text import FileError, naming_file, warn_ambiguous
 from ..maps.folders import find_maps
 from ..maps.inference import infer_options
 from ..maps.pairing import Listing, pair_names
@@ -61,7 +61,7 @@ class SegmentationFiles(FileDataset):
         self._pairs.decode_ahead()
         self.request = self._pairs.request
         self.names = self._pairs.scores.names
-        self.reading = {
+        self.inferred_options = {
             name: value for name, value in self.request.stated().items() if name in _READING_OPTIONS
         }
         # Whether some map has a third axis, which may hold either slices or channels.
@@ -74,9 +74,9 @@ class SegmentationFiles(FileDataset):
         return data._build_predictor(), data
 
     @classmethod
-    def requested(cls, settings: dict[str, Any]) -> dict[str, Any]:
+    def request_fields(cls, settings: dict[str, Any]) -> dict[str, Any]:
         resize = "none" if settings.get("resize") == "none" else "input"
-        return super().requested(settings) | {"resize": resize}
+        return super().request_fields(settings) | {"resize": resize}
 
     @staticmethod
     def images(request: Request) -> Images:
@@ -106,7 +106,7 @@ class SegmentationFiles(FileDataset):
 
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
         """Return scores and labels as (batch, channels, …), or channels last if the files are."""
-        self.where = self._pairs.location(rows.start)
+        self.current_files = self._pairs.location(rows.start)
         if rows.stop - rows.start == 1:
             return self._read_example(rows.start)
         examples = [self._read_example(i) for i in range(rows.start, rows.stop)]
@@ -166,7 +166,7 @@ class SegmentationFiles(FileDataset):
             return self._score_batch(squeeze_spatial(pairs.score_map(i).values)), None
 
         pair = pairs.read(i)
-        with naming(pairs.labels.location(i)):
+        with naming_file(pairs.labels.location(i)):
             labels = pairs.mask_decoder.to_labels(pair.mask, len(pair.scores))
         # A mask that is only transposed is left to the predictor, which refuses it.
         is_resized = sorted(pair.scores.shape[1:]) != sorted(labels.shape[1:])
@@ -179,7 +179,7 @@ class SegmentationFiles(FileDataset):
 
     def _score_batch(self, raw_scores: np.ndarray) -> np.ndarray:
         scores = self._pairs.score_decoder.to_floats(raw_scores)
-        return self._as_batch(self._summary.settle(scores))
+        return self._as_batch(self._summary.normalize(scores))
 
     def _as_batch(self, values: np.ndarray) -> np.ndarray:
         """Turn (channels, …) into a batch of one, with the channels on the predictor's axis."""

@@ -37,7 +37,7 @@ class TokenFiles(FileDataset):
     batch_size = 256
 
     def __init__(self, request: Request) -> None:
-        self.where = request.scores
+        self.current_files = request.scores
         self.ignore_index = VOID if request.ignore_index is None else request.ignore_index
         scores = read_table(request.scores).values
         labels = None if request.labels is None else read_table(request.labels).values
@@ -79,7 +79,7 @@ class TokenFiles(FileDataset):
         """Return (texts, longest, classes) scores and (texts, longest) labels, both padded."""
         token_rows, is_token = self._token_rows(rows)
         scores = np.where(is_token[..., None], as_scores(self._scores[token_rows]), 0)
-        scores = self.score_summary.settle(scores)
+        scores = self.score_summary.normalize(scores)
         if self._labels is None:
             return scores, None
         labels = self._labels[token_rows]
@@ -87,7 +87,7 @@ class TokenFiles(FileDataset):
             labels = labels.astype(np.int64)
         return scores, np.where(is_token, labels, self.ignore_index)
 
-    def backdrops(self) -> Mapping[int, np.ndarray] | None:
+    def report_backdrops(self) -> Mapping[int, np.ndarray] | None:
         """Return the words of each text, if the scores' file has one for each token."""
         if self._words_spec is None:
             return None
@@ -98,7 +98,7 @@ class TokenFiles(FileDataset):
 
     def write(self, predictor: TokenPredictor, out: Path, inputs: list[Any]) -> None:
         """Write the positions of the tokens in each text's set, with their words if known."""
-        words = self.backdrops()
+        words = self.report_backdrops()
         in_set = np.zeros(len(self._scores), bool)
         for span, sets in zip(self.spans, self.sets(predictor), strict=True):
             token_rows, is_token = self._token_rows(span)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..formats.cells import number
+from ..formats.cells import parse_number
 from ..formats.sheets import TextTable
 from ..formats.text import FileError, read_json, read_lines
 from ..output import JSON
@@ -70,7 +70,7 @@ def _from_text(path: Path, *, is_run: bool) -> DocumentsByQuery:
     for i, (line_number, cells) in enumerate(rows):
         value = None
         if columns is not None and len(cells) == width:
-            value = number(cells[columns.value])
+            value = parse_number(cells[columns.value])
         if value is None and i == 0 and len(rows) > 1 and cells[0].lower() in _QUERY_HEADINGS:
             continue
         if columns is None or value is None or math.isnan(value):

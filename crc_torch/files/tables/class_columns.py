@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from ..formats.cells import number
+from ..formats.cells import parse_number
 from ..formats.sheets import Sheet
-from ..formats.text import FileError, listed, log_inferred
+from ..formats.text import FileError, list_some, log_inferred
 from .table import Table
 
 # The ways to name the classes. Each has one name for each class, in the order of the scores.
@@ -44,7 +44,7 @@ def find_class_columns(
         if has_affix and len(candidates) > 1:
             flag = "--label-columns" if for_labels else "--score-columns"
             raise FileError(
-                f"{sheet.source}: has several columns for a class, such as {listed(headings)}. "
+                f"{sheet.source}: has several columns for a class, such as {list_some(headings)}. "
                 f"Choose, as in {flag} '{headings[0][:3]}*'."
             )
         if has_affix:
@@ -57,7 +57,7 @@ def find_class_columns(
 
 def has_fractions(rows: Sequence[list[str]], column: int) -> bool:
     """Say whether a column holds any number that is not whole."""
-    values = (number(row[column]) for row in rows)
+    values = (parse_number(row[column]) for row in rows)
     return any(value is not None and value % 1 != 0 for value in values)
 
 
@@ -73,8 +73,8 @@ def unknown_columns_error(
     else:
         remedy = "list them in the classes' order with --score-columns"
     return FileError(
-        f"{table.source}: its columns {listed(unknown, 5)} are not among the classes "
-        f"{listed(class_names, 5)}. Give them the same names, or {remedy}."
+        f"{table.source}: its columns {list_some(unknown, 5)} are not among the classes "
+        f"{list_some(class_names, 5)}. Give them the same names, or {remedy}."
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..dataset import FileDataset
 from ..formats.arrays import as_scores, is_array
 from ..formats.sheets import Sheet, conditions
-from ..formats.text import FileError, listed, warn_ambiguous
+from ..formats.text import FileError, list_some, warn_ambiguous
 from ..request import Request
 from ..score_range import ScoreSummary
 from .class_columns import Namings
@@ -58,7 +58,7 @@ class ClassScoreFiles(FileDataset):
         self._scale = request.scale
         self._labels: np.ndarray | None = None
         self.ignore_index = request.ignore_index
-        self.where = request.scores
+        self.current_files = request.scores
         self.names = table.ids or [str(i) for i in range(len(table.values))]
         self.class_names = all_namings[0] if all_namings else None
 
@@ -66,13 +66,13 @@ class ClassScoreFiles(FileDataset):
         if request.labels is not None:
             labels = read_labels(table, all_namings, request, single_label=single_label)
             self._attach(labels, take_class_names=not given_namings)
-            self.where = f"{request.scores} and {request.labels}"
+            self.current_files = f"{request.scores} and {request.labels}"
             sheets.append(labels.sheet)
         _check_named_columns_exist(request, [sheet for sheet in sheets if sheet is not None])
         self.score_summary = ScoreSummary.of(self._score_chunks(request.scores))
 
     def read(self, rows: slice) -> tuple[np.ndarray, np.ndarray | None]:
-        scores = self.score_summary.settle(self._scaled_scores(rows))
+        scores = self.score_summary.normalize(self._scaled_scores(rows))
         labels = None if self._labels is None else self._labels[rows]
         return scores, labels
 
@@ -83,7 +83,7 @@ class ClassScoreFiles(FileDataset):
             self.names = [self.names[i] for i in labels.score_rows]
         self._labels = labels.values
         self.ignore_index = labels.ignore_index
-        self.reading = labels.inferred_options
+        self.inferred_options = labels.inferred_options
         names = labels.class_names
         if take_class_names and names and not all(map(str.isdecimal, names)):
             self.class_names = list(names)
@@ -168,5 +168,5 @@ def _check_named_columns_exist(request: Request, sheets: list[Sheet]) -> None:
 
 def _no_such_column_error(name: str, sheets: list[Sheet]) -> FileError:
     headings = [heading for sheet in sheets for heading in sheet.header or ()]
-    available = listed(list(dict.fromkeys(headings)), 30) or "none"
+    available = list_some(list(dict.fromkeys(headings)), 30) or "none"
     return FileError(f"No table has a column {name!r}. The columns are: {available}.")

@@ -1,6 +1,6 @@
 """Which columns of a sheet identify its rows, and so hold neither scores nor labels."""
 
-from ..formats.cells import is_id_name, is_label_name, number
+from ..formats.cells import is_id_name, is_label_name, parse_number
 from ..formats.sheets import Sheet
 
 # With fewer rows, a column of labels has distinct values as well.
@@ -23,7 +23,7 @@ def stated_id_column(sheet: Sheet, id_column: str | None) -> int | None:
 
 def guess_id_columns(sheet: Sheet) -> list[int]:
     """Return the columns that look like ids, by their name, their position and their cells."""
-    filled = sheet.filled()
+    filled = sheet.used_columns()
     id_columns: list[int] = []
     follows_ids = False
     for column in filled:
@@ -71,6 +71,6 @@ def _starts_with_unnamed_ids(sheet: Sheet, filled: list[int]) -> bool:
         return False
     if len(others) == 1:
         return True
-    values = {number(row[j]) for row in sheet.top for j in others if row[j]}
+    values = {parse_number(row[j]) for row in sheet.top for j in others if row[j]}
     has_fractions = any(value is not None and value % 1 != 0 for value in values)
     return values <= {0, 1} or has_fractions

@@ -13,11 +13,11 @@ import numpy as np
 
 from ..formats.cells import is_id_name
 from ..formats.sheets import Sheet
-from ..formats.text import FileError, listed, warn_ambiguous
+from ..formats.text import FileError, list_some, warn_ambiguous
 from ..read_options import ReadOptions
 from .id_columns import stated_id_column
 from .presence import can_say_presence, find_presence_column, read_mark
-from .table import Table, counts, log_ignored_columns
+from .table import Table, are_row_numbers, log_ignored_columns
 from .vocabulary import Vocabulary, means_no_label
 
 # Whole numbers, perhaps quoted or in brackets: "3", "0 3", "[0, 3]", "('0', '3')" or "[0. 3.]".
@@ -99,7 +99,7 @@ def find_number_column(sheet: Sheet, excluded: Sequence[int]) -> int | None:
     """
     candidates = [
         j
-        for j in sheet.filled()
+        for j in sheet.used_columns()
         if j not in excluded and all(_NUMBER_LIST.fullmatch(row[j]) for row in sheet.top)
     ]
     with_lists = [j for j in candidates if any(len(_numbers_in(row[j])) > 1 for row in sheet.top)]
@@ -121,10 +121,10 @@ def _find_id_column(
     stated_column = stated_id_column(sheet, stated)
     if stated_column is not None:
         return stated_column
-    others = [j for j in sheet.filled() if j not in label_columns]
+    others = [j for j in sheet.used_columns() if j not in label_columns]
 
     score_ids = scores.ids
-    if others and score_ids and not counts(score_ids):
+    if others and score_ids and not are_row_numbers(score_ids):
         wanted = set(score_ids)
         n_shared = {j: len(wanted.intersection(sheet.text(j))) for j in others}
         best = max(others, key=n_shared.__getitem__)
@@ -135,7 +135,7 @@ def _find_id_column(
     candidates = [j for j in others if headings[j] and is_id_name(headings[j])]
     candidates += [j for j in others if j < label_columns[0] and not _is_nearly_constant(sheet, j)]
     for j in candidates:
-        if not counts(sheet.text(j)):
+        if not are_row_numbers(sheet.text(j)):
             return j
     return candidates[0] if candidates else None
 
@@ -177,7 +177,7 @@ def _warn_if_headings_differ(sheet: Sheet, columns: list[int]) -> None:
     words = {re.sub(r"[\d\W_]", "", heading) for heading in headings} - {""}
     if len(words) > 1:
         warn_ambiguous(
-            f"In {sheet.source}, the names in the columns {listed(headings)} were all read as "
+            f"In {sheet.source}, the names in the columns {list_some(headings)} were all read as "
             "labels. Confirm that, or choose, with --label-columns."
         )
 
@@ -236,7 +236,7 @@ def _first_row_of_each_example(sheet: Sheet, example_of_row: np.ndarray) -> Shee
     _, first_rows = np.unique(example_of_row, return_index=True)
     is_first = np.zeros(len(sheet), bool)
     is_first[first_rows] = True
-    return sheet.only(is_first)
+    return sheet.select_rows(is_first)
 
 
 def _numbers_in(cell: str) -> list[int]:

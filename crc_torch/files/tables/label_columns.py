@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..formats.cells import is_label_name, number
+from ..formats.cells import is_label_name, parse_number
 from ..formats.sheets import Sheet, TextTable
 from ..formats.text import FileError
 from ..request import Request
@@ -57,7 +57,7 @@ def find_labels(
     stated_columns = request.columns(sheet, "label_columns")
 
     class_columns, class_names = find_class_columns(sheet, namings, stated_columns, for_labels=True)
-    candidates = stated_columns or sheet.filled()
+    candidates = stated_columns or sheet.used_columns()
     if not class_columns:
         class_columns = _numbered_columns(sheet, candidates, n_classes)
     if class_columns:
@@ -91,7 +91,7 @@ def _numbered_columns(sheet: Sheet, candidates: list[int], n_classes: int) -> li
 
 
 def _holds_marks(sheet: Sheet, column: int) -> bool:
-    return all(number(row[column]) in MARKS for row in sheet.top if row[column])
+    return all(parse_number(row[column]) in MARKS for row in sheet.top if row[column])
 
 
 def _columns_with_names(
@@ -130,7 +130,7 @@ def _read_numbers(
     stated_id = stated_id_column(sheet, request.id_column)
     id_columns = guess_id_columns(sheet) if stated_id is None else [stated_id]
     numeric_columns = stated_columns or [
-        j for j in sheet.filled() if j not in id_columns and not sheet.is_text(j)
+        j for j in sheet.used_columns() if j not in id_columns and not sheet.is_text(j)
     ]
     mark_columns = [j for j in numeric_columns if _holds_marks(sheet, j)]
 

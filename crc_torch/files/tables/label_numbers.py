@@ -7,7 +7,7 @@ import numpy as np
 
 from ...calibration.alignment import is_better
 from ..formats.arrays import is_array
-from ..formats.text import listed, log_inferred, warn_ambiguous
+from ..formats.text import list_some, log_inferred, warn_ambiguous
 from ..label_map import LabelMap
 from ..read_options import VOID
 from ..request import Request
@@ -120,6 +120,6 @@ def _check_range(classes: list[int], n_classes: int, single_label: bool) -> None
         out_of_range = [k for k in out_of_range if k != VOID]
     if out_of_range:
         raise ValueError(
-            f"the label {listed(out_of_range, 5)} is out of range 0 to {n_classes - 1}. Give "
+            f"the label {list_some(out_of_range, 5)} is out of range 0 to {n_classes - 1}. Give "
             f"labels their classes with --label-map, as in {out_of_range[0]}=0 or {_FROM_ONE}"
         )

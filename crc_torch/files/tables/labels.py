@@ -10,7 +10,7 @@ import numpy as np
 from ...calibration.alignment import fits, is_better
 from ..formats.arrays import is_array, read_array
 from ..formats.sheets import Sheet
-from ..formats.text import FileError, log_inferred, naming
+from ..formats.text import FileError, log_inferred, naming_file
 from ..read_options import VOID
 from ..request import Request
 from .class_columns import Namings
@@ -63,7 +63,7 @@ def read_labels(
     inferred_options: dict[str, Any] = {}
     if labels.class_numbers is not None and labels.class_names is None:
         measure_fit = partial(_measure_fit, scores, table, match)
-        with naming(source):
+        with naming_file(source):
             classes, inferred_options = classes_of_numbers(
                 labels.class_numbers,
                 namings,
@@ -123,7 +123,9 @@ def _without_pandas_header(table: Table, n_examples: int) -> Table:
         return table
     if not np.array_equal(table.values[0], np.arange(n_columns)):
         return table
-    return replace(table, values=table.values[1:], sheet=table.sheet.only(np.arange(n_rows) > 0))
+    return replace(
+        table, values=table.values[1:], sheet=table.sheet.select_rows(np.arange(n_rows) > 0)
+    )
 
 
 def _check_whole_numbers(table: Table) -> None:

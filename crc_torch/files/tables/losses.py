@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formats.arrays import is_array
-from ..formats.cells import number
+from ..formats.cells import parse_number
 from ..formats.text import FileError, warn_ambiguous
 from .table import read_table
 
@@ -50,7 +50,7 @@ def read_losses(spec: str, lambdas: str | None) -> LossFile:
 
 def _lambdas_in_header(headings: list[str]) -> np.ndarray | None:
     """Read headings such as ``0.25``, ``lambda=0.25`` or ``lambda_0.25``."""
-    values = [number(heading.rpartition("=")[2].rpartition("_")[2]) for heading in headings]
+    values = [parse_number(heading.rpartition("=")[2].rpartition("_")[2]) for heading in headings]
     only_counts_columns = values == list(range(len(values)))  # as the header of pandas does
     if None in values or only_counts_columns:
         return None

@@ -13,9 +13,9 @@ import numpy as np
 
 from ..formats.images import stem_of
 from ..formats.sheets import Sheet
-from ..formats.text import FileError, listed, log_inferred, warn_ambiguous
-from ..maps.pairing import first_group, pattern_of
-from .table import IdQuality, Table, counts, id_quality
+from ..formats.text import FileError, list_some, log_inferred, warn_ambiguous
+from ..maps.pairing import id_extractor, parse_id_pattern
+from .table import IdQuality, Table, are_row_numbers, id_quality
 
 _PANDAS_INDEX_HEADINGS = ("", "unnamed: 0", "index")
 # A column with more values than this does not name the splits of a data set.
@@ -42,7 +42,7 @@ class _Side(NamedTuple):
     @property
     def has_real_ids(self) -> bool:
         """Whether it has ids that say more than each row's position."""
-        return self.ids is not None and not counts(self.ids)
+        return self.ids is not None and not are_row_numbers(self.ids)
 
 
 def match_rows(
@@ -83,19 +83,19 @@ def _choose_ids(
 
     ``val/A.jpg`` is tried as it is, then as ``val/a``, and then as ``a``.
     """
-    pattern = pattern_of(pair_by)
+    pattern = parse_id_pattern(pair_by)
     spellings: list[Callable[[str], str]]
     if pattern is None:
         spellings = [str, _without_extension, _without_folder_or_extension]
     else:
-        spellings = [first_group(pattern)]
+        spellings = [id_extractor(pattern)]
 
     best_ids = (scores.ids, labels.ids)
     most_shared = 0
     best_quality = IdQuality(False, False, False)
     for spell in spellings:
         for score_ids, label_ids in product(_respelt(scores, spell), _respelt(labels, spell)):
-            if counts(score_ids) and counts(label_ids):
+            if are_row_numbers(score_ids) and are_row_numbers(label_ids):
                 continue
             n_shared = len(set(score_ids) & set(label_ids))
             quality = id_quality(score_ids)
@@ -149,7 +149,7 @@ def _match_with_ids_on_one_side(scores: _Side, labels: _Side, fits_better: FitsB
     ids = with_ids.ids or []
     ids_are_numbers = all(map(str.isdecimal, ids))
     may_be_old_index = ids_are_numbers and len(scores.table.values) == len(labels.table.values)
-    if may_be_old_index and counts(sorted(ids, key=int)):
+    if may_be_old_index and are_row_numbers(sorted(ids, key=int)):
         return _match_shuffled_row_numbers(scores, labels, fits_better)
 
     # After a split, one frame may keep the index 17, 4, 90 while the other starts anew at 0. The
@@ -246,7 +246,7 @@ def _match_by_id(
         any_id_is_shared = len(unlabelled) < len(score_ids)
         if not (labels.is_long and any_id_is_shared and (allow_extra_labels or not unscored)):
             raise FileError(
-                f"{mismatch}: {listed(sorted(unlabelled + unscored))}. If those are not the ids, "
+                f"{mismatch}: {list_some(sorted(unlabelled + unscored))}. If those are not the ids, "
                 "pass --id-column, or --pair-by with position or pattern:REGEX."
             )
         warn_ambiguous(
@@ -260,7 +260,7 @@ def _match_by_id(
         condition = _split_with_ids(labels, label_ids, scored)
         if condition is None:
             raise FileError(
-                f"{mismatch}: {listed(unscored)}. To leave out labels that have no scores, pass "
+                f"{mismatch}: {list_some(unscored)}. To leave out labels that have no scores, pass "
                 "--pair-by name."
             )
         log_inferred(f"In {labels.source}, the scores are those of the rows with {condition}.")
@@ -271,7 +271,7 @@ def _check_no_repeats(table: Table, ids: list[str], scored: set[str]) -> None:
     repeated = [row_id for row_id, n in Counter(ids).items() if n > 1 and row_id in scored]
     if repeated:
         raise FileError(
-            f"{table.source}: the ids {listed(repeated)} are repeated. Name another --id-column, "
+            f"{table.source}: the ids {list_some(repeated)} are repeated. Name another --id-column, "
             f"or keep some rows, as in {_suggest_where(table.sheet, len(scored))}."
         )
 

@@ -8,9 +8,9 @@ import re
 
 import numpy as np
 
-from ..formats.cells import number
+from ..formats.cells import parse_number
 from ..formats.sheets import Sheet
-from ..formats.text import FileError, listed, log_inferred, warn_ambiguous
+from ..formats.text import FileError, list_some, log_inferred, warn_ambiguous
 
 MARKS = (0, 1, -1)
 _PRESENCE_HEADING = re.compile(
@@ -28,7 +28,7 @@ def read_mark(cell: str) -> float | None:
     """Return the number that a cell stands for: NaN if it is blank, and None for other text."""
     if not cell:
         return np.nan
-    return _MARK_OF_WORD.get(cell.lower(), number(cell))
+    return _MARK_OF_WORD.get(cell.lower(), parse_number(cell))
 
 
 def can_say_presence(sheet: Sheet, column: int) -> bool:
@@ -48,7 +48,7 @@ def find_presence_column(
     A column that only may say so is not used, and gets a warning.
     """
     headings = sheet.headings
-    others = [j for j in sheet.filled() if j not in (label_column, id_column)]
+    others = [j for j in sheet.used_columns() if j not in (label_column, id_column)]
     well_named = [j for j in others if _PRESENCE_HEADING.fullmatch(headings[j].lower())]
     suspects = list(well_named)
 
@@ -70,7 +70,7 @@ def find_presence_column(
         label_heading = headings[label_column]
         warn_ambiguous(
             f"In {sheet.source}, each row's labels were read as present, whatever "
-            f"{listed(varying)} says. Confirm that with --label-columns '{label_heading}' or, for "
+            f"{list_some(varying)} says. Confirm that with --label-columns '{label_heading}' or, for "
             f"a column of 0 and 1, pass --label-columns '{label_heading},{varying[0]}'."
         )
     return None

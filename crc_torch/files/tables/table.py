@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formats.arrays import is_array, read_array
-from ..formats.cells import is_label_name, number
+from ..formats.cells import is_label_name, parse_number
 from ..formats.sheets import Sheet, TextTable
-from ..formats.text import FileError, listed, log_inferred, shared_start
+from ..formats.text import FileError, list_some, log_inferred, shared_start
 from .id_columns import guess_id_columns, stated_id_column
 
 # What a spreadsheet's last row is called if it sums up the others.
@@ -68,7 +68,7 @@ def table_from_sheet(
         allow_blanks: Whether an empty cell is NaN. Otherwise it is an error.
     """
     sheet.check_rectangular()
-    filled = sheet.filled()
+    filled = sheet.used_columns()
     _check_no_summary_row(sheet, filled[0])
 
     stated_id = stated_id_column(sheet, id_column)
@@ -97,7 +97,7 @@ def table_from_sheet(
 def log_ignored_columns(sheet: Sheet, used: Sequence[int]) -> None:
     ignored = [name for j, name in enumerate(sheet.headings) if name and j not in used]
     if ignored:
-        log_inferred(f"In {sheet.source}, these columns were ignored: {listed(ignored)}.")
+        log_inferred(f"In {sheet.source}, these columns were ignored: {list_some(ignored)}.")
 
 
 def _check_no_summary_row(sheet: Sheet, first_column: int) -> None:
@@ -119,7 +119,7 @@ def _holds_remarks(sheet: Sheet, column: int) -> bool:
     if not sheet.is_text(column):
         return False
     cells = set(sheet.text(column)) - {""}
-    n_numbers = sum(number(cell) is not None for cell in cells)
+    n_numbers = sum(parse_number(cell) is not None for cell in cells)
     return n_numbers * _REMARKS_PER_NUMBER < len(cells)
 
 
@@ -134,15 +134,15 @@ class IdQuality(NamedTuple):
 def id_quality(ids: list[str]) -> IdQuality:
     return IdQuality(
         is_distinct=len(set(ids)) == len(ids),
-        is_more_than_a_count=not counts(ids),
+        is_more_than_a_count=not are_row_numbers(ids),
         has_words=not all(map(str.isdecimal, ids)),
     )
 
 
-def counts(ids: list[str]) -> bool:
+def are_row_numbers(ids: list[str]) -> bool:
     """Say whether ``ids`` only count the rows, from 0 or from 1.
 
-    >>> counts(["1", "2", "3"]), counts(["1", "3", "2"])
+    >>> are_row_numbers(["1", "2", "3"]), are_row_numbers(["1", "3", "2"])
     (True, False)
     """
     return any(all(name == str(i) for i, name in enumerate(ids, first)) for first in (0, 1))
@@ -157,7 +157,7 @@ def is_default_header(names: Sequence[str]) -> bool:
 
 def are_positions(names: Sequence[str]) -> bool:
     """Say whether names only count their columns, as ``p0, p1`` and ``class_1, class_2`` do."""
-    return counts(without_affixes(list(names)))
+    return are_row_numbers(without_affixes(list(names)))
 
 
 def counting_order(names: Sequence[str]) -> list[int] | None:
@@ -173,7 +173,7 @@ def counting_order(names: Sequence[str]) -> list[int] | None:
         return None
     numbers = [int(stem) for stem in stems]
     order = sorted(range(len(numbers)), key=numbers.__getitem__)
-    return order if counts([str(numbers[j]) for j in order]) else None
+    return order if are_row_numbers([str(numbers[j]) for j in order]) else None
 
 
 def without_affixes(names: list[str]) -> list[str]:

@@ -3,7 +3,7 @@
 import re
 from functools import cache
 
-from ..formats.cells import is_id_name, is_label_name, number
+from ..formats.cells import is_id_name, is_label_name, parse_number
 from ..formats.sheets import Sheet, TextTable
 from ..formats.text import log_inferred
 from .class_columns import Namings
@@ -116,7 +116,7 @@ def sheet_of_names(text: TextTable, vocabulary: Vocabulary) -> Sheet | None:
     """
     text = _split_at_first_space(text, vocabulary)
     rows = [row.cells for row in text.top]
-    is_wide = sum(number(cell) is not None for cell in rows[-1]) > _MANY_NUMBERS
+    is_wide = sum(parse_number(cell) is not None for cell in rows[-1]) > _MANY_NUMBERS
     searched_rows = rows[:_ROWS_OF_WIDE_TABLE] if is_wide else rows
 
     first_name_in_row = {}

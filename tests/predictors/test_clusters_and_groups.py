@@ -86,6 +86,7 @@ def test_leaving_each_cluster_out_keeps_the_mean_loss_within_alpha(task, grid):
 
 @pytest.mark.parametrize("shape", [(6,), (1, 130, 130)])
 @pytest.mark.parametrize("alpha", [Fraction(1, 4), Fraction(2, 5)])
+@pytest.mark.filterwarnings("ignore:The scores and labels may not")
 def test_the_exact_threshold_for_clusters_matches_fractions(alpha, shape):
     scores = torch.randint(12, (70, *shape)).float()
     truth = torch.rand(scores.shape) < 0.4 * torch.rand(70, *[1] * len(shape)) + 0.1
@@ -222,6 +223,7 @@ def test_each_class_has_its_own_clusters():
 
 
 @pytest.mark.parametrize("grid", [None, 50])
+@pytest.mark.filterwarnings("ignore:The scores and labels may not")
 def test_a_small_group_is_infeasible_by_itself(grid):
     scores, truth = torch.randn(45, 4), torch.ones(45, 4)
     truth[43:] = 0

@@ -284,6 +284,7 @@ def test_a_network_inside_a_plain_object_runs_in_eval_mode(reach):
     assert not predictor.is_current()
 
 
+@pytest.mark.filterwarnings("ignore:The scores and labels may not")
 def test_a_perturbation_gets_its_own_batch_and_gradients(device):
     net, x = nn.Linear(8, 8).to(device), torch.randn(50, 8)
 
