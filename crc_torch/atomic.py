@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path, and move the file or folder that is written there to ``path``.
 
     Nothing is moved if the block raises. A folder is merged into an existing one, so files of other

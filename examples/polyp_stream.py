@@ -2,8 +2,8 @@
 
     python examples/polyp_stream.py DATA/polyps stream.png
 
-The folder holds predictions/SET/*.png and masks/SET/*.png. The threshold is calibrated on Kvasir and
-CVC-ClinicDB, and then meets CVC-ColonDB and ETIS, on which the model does worse.
+The folder holds predictions/SET/*.png and masks/SET/*.png. The threshold is calibrated on Kvasir
+and CVC-ClinicDB, and then meets CVC-ColonDB and ETIS, on which the model does worse.
 """
 
 import sys

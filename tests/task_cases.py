@@ -19,16 +19,27 @@ PARENT = {
     "ab": "r",
     "cde": "r",
 }
+PER_CLASS = {"per_class": True}
 TREE = crc.Hierarchy.from_edges([(above, node) for node, above in PARENT.items()], "abcde")
 
 
 class Task(NamedTuple):
+    """What the contract tests need of a task.
+
+    Attributes:
+        make: Builds its predictor, from a model and options.
+        losses: From prediction sets and targets to each example's loss, written out plainly.
+        members: From prediction sets to what each of them holds.
+        option: One option that changes what ``forward`` does, to be tested as well.
+    """
+
     make: Callable[..., crc.Predictor]
     outputs: Any
     targets: Any
     losses: Callable[[Any, Any], list[float]]
     members: Callable[[Any], list[set]]
     grid: Any = 101
+    option: dict | None = None
 
     def batches(self, size=1000, rows=None):
         rows = list(range(len(self.targets))) if rows is None else list(rows)
@@ -54,7 +65,12 @@ def binary(kind, shape, n):
     truth = torch.rand(n, *shape) < 0.4
     truth.view(n, -1)[:, 0] = True
     return Task(
-        lambda m=None, **o: kind(m, **o), torch.randn(n, *shape) + truth, truth, missed, entries
+        lambda m=None, **o: kind(m, **o),
+        torch.randn(n, *shape) + truth,
+        truth,
+        missed,
+        entries,
+        option=PER_CLASS,
     )
 
 
@@ -67,7 +83,14 @@ def multiclass(n):
 
     noise = torch.randn(n, 3, 4, 4) * 2
     labels = torch.randint(3, (n, 4, 4))
-    return Task(make, noise + 1.5 * torch.eye(3)[labels].movedim(-1, 1), labels, losses, entries)
+    return Task(
+        make,
+        noise + 1.5 * torch.eye(3)[labels].movedim(-1, 1),
+        labels,
+        losses,
+        entries,
+        option=PER_CLASS,
+    )
 
 
 def hierarchical(n):
@@ -81,7 +104,12 @@ def hierarchical(n):
     noise = torch.randn(n, 5) * 2
     labels = torch.randint(5, (n,))
     return Task(
-        make, noise + 1.5 * torch.eye(5)[labels], labels, losses, lambda s: entries(s.leaves)
+        make,
+        noise + 1.5 * torch.eye(5)[labels],
+        labels,
+        losses,
+        lambda s: entries(s.leaves),
+        option={"temperature": 2.0},
     )
 
 
@@ -109,7 +137,12 @@ def classification(n):
     labels = torch.randint(6, (n,))
     logits = torch.randn(n, 6) + 1.5 * torch.eye(6)[labels]
     return Task(
-        lambda m=None, **o: crc.ClassificationPredictor(m, **o), logits, labels, losses, entries
+        lambda m=None, **o: crc.ClassificationPredictor(m, **o),
+        logits,
+        labels,
+        losses,
+        entries,
+        option=PER_CLASS,
     )
 
 
@@ -117,7 +150,14 @@ def tokens(n):
     tags = torch.randint(1, 3, (n, 8)) * (torch.rand(n, 8) < 0.3)
     tags[:, 0] = 1
     logits = torch.randn(n, 8, 3) + 1.5 * torch.eye(3)[tags]
-    return Task(lambda m=None, **o: crc.TokenPredictor(m, **o), logits, tags, missed, entries)
+    return Task(
+        lambda m=None, **o: crc.TokenPredictor(m, **o),
+        logits,
+        tags,
+        missed,
+        entries,
+        option={"background": 1},
+    )
 
 
 def retrieval(n):

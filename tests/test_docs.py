@@ -46,8 +46,11 @@ def users_folder(tmp_path, monkeypatch):
     lines(tmp_path, questions)[1].rename("reader.jsonl")
 
 
-@pytest.mark.filterwarnings(  # Lightning's own
-    "ignore:Starting from v1.9.0", "ignore:.*LeafSpec", "ignore:The number of training batches"
+@pytest.mark.filterwarnings(  # the trainers' own
+    "ignore:Starting from v1.9.0",
+    "ignore:.*LeafSpec",
+    "ignore:The number of training batches",
+    "ignore:'pin_memory' argument",
 )
 @pytest.mark.usefixtures("users_folder")
 @pytest.mark.parametrize(

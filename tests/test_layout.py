@@ -15,6 +15,7 @@ import crc_torch as crc
 LEVELS = {
     "calibration": 1,
     "guarantees": 2,
+    "transforms": 2,
     "predictors": 3,
     "tasks": 4,
     "losses": 5,

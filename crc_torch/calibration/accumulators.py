@@ -104,13 +104,13 @@ class Accumulator(ABC):
         target = replace(target, cluster=cluster)
         if collectives.size > 1:
             self.move_to_host()
-        groups = self._groups(summary, collectives)
+        by_group = self._strata_by_group(summary, collectives)
 
-        results = self._solve(groups, summary, target)
+        results = self._solve(by_group, summary, target)
 
         bottom = self.scale.bottom if self.guarantee.searchable else None
         return finish(
-            results, summary, groups, self.stats.has_loss, target, bottom, per_class=per_class
+            results, summary, by_group, self.stats.has_loss, target, bottom, per_class=per_class
         )
 
     def empty_like(self) -> Self:
@@ -137,7 +137,9 @@ class Accumulator(ABC):
         """Keep what the rule needs of a batch, and say which examples have a loss."""
 
     @abstractmethod
-    def _solve(self, groups: Strata, summary: PassSummary, target: RiskTarget) -> list[Calibration]:
+    def _solve(
+        self, by_group: Strata, summary: PassSummary, target: RiskTarget
+    ) -> list[Calibration]:
         """Return one result for each class of each group."""
 
     @abstractmethod
@@ -155,7 +157,7 @@ class Accumulator(ABC):
             self._move_losses_to_host()
             self.device_bytes = 0
 
-    def _groups(self, summary: PassSummary, collectives: Collectives) -> Strata:
+    def _strata_by_group(self, summary: PassSummary, collectives: Collectives) -> Strata:
         """Say which group and cluster each of this process's examples belongs to."""
         info = SampleInfo.join(self.stats.info)
         # A process that has seen no batch must still take part with empty columns.
@@ -200,11 +202,13 @@ class GridAccumulator(Accumulator):
         self._add_sums(RunningSums(table.sums(), names))
         return table.has_loss
 
-    def _solve(self, groups: Strata, summary: PassSummary, target: RiskTarget) -> list[Calibration]:
+    def _solve(
+        self, by_group: Strata, summary: PassSummary, target: RiskTarget
+    ) -> list[Calibration]:
         classes = summary.kind.classes
-        candidates = [Candidates.of_grid(self.grid, summary.kind.dtype)] * (groups.size * classes)
+        candidates = [Candidates.of_grid(self.grid, summary.kind.dtype)] * (by_group.size * classes)
         if self._needs_only_sums(summary.kind.has_clusters):
-            running = self._sums_of_all(groups.collectives)
+            running = self._sums_of_all(by_group.collectives)
             names = running.groups if summary.groups is None else list(map(str, summary.groups))
             return self.guarantee.solve_sums(running.of_groups(names), candidates, target)
 
@@ -212,7 +216,7 @@ class GridAccumulator(Accumulator):
             self._move_losses_to_host()
         empty = torch.empty(0, classes, len(self.grid), dtype=torch.float64)
         losses = torch.cat(self.tables or [empty])
-        table = groups.to(losses.device).table(losses)
+        table = by_group.to(losses.device).table(losses)
         return self.guarantee._for_all_strata(exact=False).solve_strata(table, candidates, target)
 
     def _needs_only_sums(self, has_clusters: bool) -> bool:
@@ -277,12 +281,14 @@ class ExactAccumulator(Accumulator):
         self.device_bytes += device_bytes(batch)
         return has_loss
 
-    def _solve(self, groups: Strata, summary: PassSummary, target: RiskTarget) -> list[Calibration]:
+    def _solve(
+        self, by_group: Strata, summary: PassSummary, target: RiskTarget
+    ) -> list[Calibration]:
         if any(batch.views[0].scores.is_cpu for batch in self.batches):
             self._move_losses_to_host()
         views = self._batches_by_view(summary.kind.dtype)
         device = views[0][0].scores.device
-        strata = groups.to(device)
+        strata = by_group.to(device)
         if summary.kind.classes > 1:
             strata = strata.by_class(self.rows(device), summary.kind.classes)
 

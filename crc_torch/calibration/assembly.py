@@ -166,8 +166,10 @@ def finish(
 
     by_group = []
     for group, (n, (*by_class, in_all)) in enumerate(zip(sizes, skipped, strict=True)):
-        own = results[group * classes : (group + 1) * classes]
-        parts = [_annotate(part, k, target, bottom) for part, k in zip(own, by_class, strict=True)]
+        of_group = results[group * classes : (group + 1) * classes]
+        parts = [
+            _annotate(part, k, target, bottom) for part, k in zip(of_group, by_class, strict=True)
+        ]
         if per_class:
             by_group.append(replace(combine_classes(parts, background), n=n, n_skipped=in_all))
         else:

@@ -109,9 +109,9 @@ def any_other(values: Tensor, odd: Tensor) -> Tensor:
     if not values.is_cpu:
         return torch.logical_and(values, values != odd).any()
     rows = max(1, CACHED // max(1, values[0].numel()))
-    for some, their_odd in zip(values.split(rows), odd.split(rows), strict=True):
+    for block, block_odd in zip(values.split(rows), odd.split(rows), strict=True):
         # One of the two factors is odd, so even an integer product that wraps around is not 0.
-        low, high = (some - their_odd).mul_(some).aminmax()
+        low, high = (block - block_odd).mul_(block).aminmax()
         if low != 0 or high != 0:
             return torch.tensor(True)
     return torch.tensor(False)

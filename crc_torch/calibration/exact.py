@@ -153,13 +153,9 @@ def solve_exact(
 
     if guarantee.summed:
         proposed = losses.thresholds_within(step_budgets(losses, guarantee, target))
+        # Each stratum gets two candidates: its proposal, and the threshold of λ_max.
         results, candidates = solve_at(losses.with_bottom(proposed))
-        # No proposal is too low, so one that the rule accepts is the highest that it accepts.
-        # And where even λ_max is refused, a search would find nothing either.
-        pairs = zip(results, candidates, strict=True)
-        if all(
-            result.threshold == own.thresholds[0] or not result.feasible for result, own in pairs
-        ):
+        if all(map(_settles, results, candidates)):
             return results
 
     # The rule reads more than the sum of the losses, or it has refused a proposal by a hair.
@@ -219,6 +215,14 @@ def step_budgets(losses: ExactLosses, guarantee: Guarantee, target: RiskTarget) 
     budget_of = {size: guarantee.budget(target, size) for size in set(sizes)}
     budgets = torch.tensor([budget_of[size] for size in sizes], dtype=torch.float64)
     return (move(budgets, n.device) - floor_sums).clamp_min(0)[:, None]
+
+
+def _settles(result: Calibration, candidates: Candidates) -> bool:
+    """Say whether the result on a proposal and λ_max makes a search needless."""
+    # No proposal is too low, so one that the rule accepts is the highest that it accepts.
+    is_proposal_accepted = result.threshold == candidates.thresholds[0]
+    # Where even λ_max is refused, a search would find nothing either.
+    return is_proposal_accepted or not result.feasible
 
 
 def _is_slow_on_cpu(steps: PackedSteps) -> bool:

@@ -34,6 +34,10 @@ class Guarantee:
         solve_strata  the tables of all strata
         solve_sums    their sums, which go to ``risk.lambda_hat_index``
 
+    By default, a predictor enters at ``solve_strata``, or at ``solve_sums`` if it has a grid.
+    ``choose`` gives only the column of λ̂, for a search. ``on_totals`` is ``solve_sums`` for one
+    stratum, and is there to be overridden.
+
     A guarantee of your own sets ``rule`` and overrides :meth:`solve`, which gets one stratum at a
     time on the host. The built-in ones override :meth:`choose` and :meth:`solve_strata`, which get
     all strata at once on the device.
@@ -45,8 +49,10 @@ class Guarantee:
         searchable: The rule accepts every λ above one that it accepts, so a search can find λ̂.
             Otherwise its grid must be fixed before the data is seen.
         monotone: The rule needs losses that never rise with λ.
-        summed: The rule reads only the number of losses and their sum.
-        additive: On a grid, running sums are all that need be kept of the batches.
+        summed: The rule reads only the number of losses and their sum, so a :meth:`budget` for
+            that sum gives the exact threshold with no search.
+        additive: Beyond that, it checks no single loss either. A grid then keeps only running
+            sums of the batches, in constant memory.
         per_example: Each input gets its own threshold, according to its weight.
         needed_in_use: ``forward`` or ``evaluate`` needs this object, and not only the threshold.
     """
@@ -88,7 +94,10 @@ class Guarantee:
         """Do the same from the sums of the table, for a rule that is ``summed``."""
         solutions = conformal_risk_control(sums, target)
         pairs = zip(solutions, candidates, strict=True)
-        return [conformal_calibration(solution, own, target) for solution, own in pairs]
+        return [
+            conformal_calibration(solution, its_candidates, target)
+            for solution, its_candidates in pairs
+        ]
 
     def budget(self, goal: RiskTarget, n: int) -> float:
         """Return the largest sum of n losses that a ``summed`` rule accepts, or slightly more."""

@@ -8,7 +8,7 @@ from dataclasses import MISSING, dataclass, field, fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..atomic import replacing
+from ..atomic import atomic_write
 from ..errors import InfeasibleWarning, NearFloorWarning, warn
 
 FORMAT_VERSION = 2
@@ -147,7 +147,7 @@ class Calibration:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration file, atomically."""
         text = json.dumps(self.to_dict(), indent=1, allow_nan=False, ensure_ascii=False)
-        with replacing(path) as draft:
+        with atomic_write(path) as draft:
             draft.write_text(text + "\n", encoding="utf-8")
 
     @staticmethod

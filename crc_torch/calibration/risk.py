@@ -5,7 +5,10 @@ Given n calibration losses Lᵢ(λ) that never rise with λ and never exceed B, 
     λ̂ = inf{λ : (Σᵢ Lᵢ(λ) + B) / (n + 1) ≤ α}.
 
 Theorem 1 then gives E[Lₙ₊₁(λ̂)] ≤ α for a new example. The paper writes the left side as
-n / (n + 1) · R̂ₙ(λ) + B / (n + 1).
+n / (n + 1) · R̂ₙ(λ) + B / (n + 1). All section numbers in this package are that paper's.
+
+With a grid, :func:`lambda_hat_index` finds λ̂ among its points. With none, ``exact.py`` first works
+out where :func:`loss_budget` runs out, and :func:`lambda_hat_index` confirms that.
 """
 
 from typing import TypeVar
@@ -33,7 +36,7 @@ def lambda_hat_index(
 
     Args:
         loss_sums: float64 (strata, m), the losses summed over the examples at each λ.
-        n: float64 (strata,), the number of examples in each stratum.
+        n: float64 (strata,), the examples in each stratum, such as a class or a group.
         alpha: The risk to guarantee, or a tensor of k such levels.
         bound: B, the largest loss that any example can have.
         test_weight: w, as a number or as a tensor of shape (strata, 1).

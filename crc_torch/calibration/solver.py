@@ -105,10 +105,10 @@ def conformal_risk_control(
 ) -> list[Solution]:
     """Run the paper's rule for every stratum, on the device that holds the sums."""
     columns = lambda_hat_index(sums.losses, sums.weight, target.alpha, target.bound, test_weight)
-    return read_solutions(sums, columns)
+    return solutions_at(sums, columns)
 
 
-def read_solutions(sums: LossSums, columns: Tensor) -> list[Solution]:
+def solutions_at(sums: LossSums, columns: Tensor) -> list[Solution]:
     """Bring each stratum's numbers at its chosen column to the host, in one transfer.
 
     Args:

@@ -139,7 +139,7 @@ class PassStats:
             state
         )
         pairs = zip(self.info, weights, strict=True)
-        self.info = [info._replace(weights=own) for info, own in pairs]
+        self.info = [info._replace(weights=on_host) for info, on_host in pairs]
 
     def summarize(self, collectives: Collectives) -> PassSummary:
         """Raise any error that has waited on a device, and join the counts of all processes."""
@@ -152,10 +152,10 @@ class PassStats:
                 groups.setdefault(str(name), name)
 
         whole = PassStats()
-        own = PassStats(
+        local = PassStats(
             self.kind, self.batch_stats, DeferredChecks(), self.n_seen, self.n_with_loss
         )
-        for stats, their_groups in collectives.gather((own, dict(groups))):
+        for stats, their_groups in collectives.gather((local, dict(groups))):
             whole.merge(stats)
             groups |= their_groups
         if whole.kind is None or whole.n_with_loss is None or not whole.n_seen:

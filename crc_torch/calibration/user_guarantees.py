@@ -33,7 +33,9 @@ class OneAtATime(Guarantee):
         self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
     ) -> list[Calibration]:
         pairs = zip(self._results(table, target), candidates, strict=True)
-        return [_columns_to_lambdas(result, own, target) for result, own in pairs]
+        return [
+            _columns_to_lambdas(result, its_candidates, target) for result, its_candidates in pairs
+        ]
 
     def _results(self, table: LossTable, target: RiskTarget) -> list[Calibration]:
         guarantee = self._guarantee

@@ -154,7 +154,7 @@ def _add_calibrate_flags(command: ArgumentParser) -> None:
     _add_unit_flags(command)
     _add_logit_flags(command)
     _add_guarantee_flags(command)
-    _add_read_flags(command, _READ_FLAGS)
+    _add_input_flags(command, _READ_FLAGS)
     _add_task_flags(command)
 
 
@@ -258,7 +258,7 @@ def _add_task_flags(command: ArgumentParser) -> None:
 
 def _add_predict_flags(command: ArgumentParser) -> None:
     _add_calibration_and_scores(command)
-    _add_read_flags(command, _READ_FLAGS_OF_SCORES)
+    _add_input_flags(command, _READ_FLAGS_OF_SCORES)
     # It has no --clusters, but shares code with the commands that have.
     command.set_defaults(clusters=None)
     command.add_argument(
@@ -324,11 +324,11 @@ def _add_label_flags(command: ArgumentParser) -> None:
         "--clusters", metavar="X", help="each example's cluster, in the same forms"
     )
     # --ranks says how to read a hierarchy, and the calibration already holds that.
-    _add_read_flags(command, [name for name in _READ_FLAGS if name != "ranks"])
+    _add_input_flags(command, [name for name in _READ_FLAGS if name != "ranks"])
 
 
-def _add_read_flags(command: ArgumentParser, names: Iterable[str]) -> None:
-    group = command.add_argument_group("how to read the files, where they leave it open")
+def _add_input_flags(command: ArgumentParser, names: Iterable[str]) -> None:
+    group = command.add_argument_group("input format (for files that can be read in several ways)")
     for name in names:
         read_flag = _READ_FLAGS[name]
         group.add_argument(

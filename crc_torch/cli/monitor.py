@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import torch
 
-from ..atomic import replacing
+from ..atomic import atomic_write
 from ..calibration.result import Calibration
 from ..calibration.risk import exceeds
 from ..calibration.strata import members
-from ..errors import MissingExtraError, require
+from ..errors import MissingExtraError, require, warn
 from ..experiments.figures import plot_stream
 from ..files.formats.text import warn_ambiguous
 from ..files.ids import read_ids
@@ -90,7 +90,8 @@ def monitor(arguments: Namespace) -> int:
             "Up to half of all honest calibrations have a risk a little above their α, which would "
             "alarm in the end. To allow for that, start a state file with a higher --alpha."
         )
-    _plot_risk(state, plot_path)
+    if _plot_risk(state, plot_path):
+        print(f"Wrote {state.path} and {plot_path}")
     return exit_status.ALARM if state.monitor.alarm else exit_status.SUCCESS
 
 
@@ -186,15 +187,16 @@ def _indicate_above(losses: list[float], alpha: float) -> list[float]:
     return is_above.double().tolist()
 
 
-def _plot_risk(state: MonitorState, path: Path) -> None:
-    """Draw the risk over time. A failure only warns, since it must not hide an alarm."""
+def _plot_risk(state: MonitorState, path: Path) -> bool:
+    """Draw the risk over time, and say whether that worked. A failure must not hide an alarm."""
     try:
         figure_module = require("matplotlib.figure", "Drawing the risk")
         figure = figure_module.Figure(figsize=(7, 3.2), dpi=160, layout="constrained")
         axes = figure.subplots()
         plot_stream(state.losses, axes, alpha=state.monitor.alpha, alarm_at=state.monitor.alarm_at)
-        with replacing(path) as draft:
+        with atomic_write(path) as draft:
             figure.savefig(draft)
-        print(f"Wrote {state.path} and {path}")
     except (MissingExtraError, OSError, ValueError) as error:
-        warn_ambiguous(f"The state is in {state.path}, but the risk was not drawn. {error}")
+        warn(f"The state is in {state.path}, but the risk was not drawn. {error}")
+        return False
+    return True

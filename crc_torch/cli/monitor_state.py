@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..atomic import replacing
+from ..atomic import atomic_write
 from ..calibration.result import Calibration
 from ..files.formats.images import stem_of
 from ..files.formats.text import FileError, naming_file, read_json
@@ -100,7 +100,7 @@ class MonitorState:
             "losses": self.losses,
             "seen": list(self.seen),
         }
-        with replacing(self.path) as draft:
+        with atomic_write(self.path) as draft:
             draft.write_text(json.dumps(content) + "\n", encoding="utf-8")
 
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from PIL import Image, ImageDraw
 from torch import Tensor, nn
 
-from ..atomic import replacing
+from ..atomic import atomic_write
 from ..tasks.pictures.masks import mask_picture, pixel_kinds
 from ..tasks.segmentation import SegmentationPredictor
 from .report import write_report
@@ -53,7 +53,7 @@ def run_demo(out: Path, say: Callable[[str], None]) -> None:
         say(f"{heading} {text}")
 
     shown = slice(_N_CALIBRATION, _N_CALIBRATION + _N_SHOWN)
-    with replacing(out) as draft:
+    with atomic_write(out) as draft:
         calibration.save(draft / "calibration.json")
         _compare_masks(predictor, images[shown], masks[shown]).save(draft / "masks.png")
         write_report(trials, draft, title="Demo: generated lesion-like images")

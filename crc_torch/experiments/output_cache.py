@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import __version__
-from ..atomic import replacing
+from ..atomic import atomic_write
 from ..errors import warn
 from ..files.dataset import Images
 from ..files.formats.images import stem_of
@@ -57,7 +57,7 @@ def cached_outputs(
     files = [inputs] if images is None else [inputs / name for name in images.files]
     folder = cache / _cache_key(config, model, spec, files)
     if not folder.exists():
-        with replacing(folder) as draft:
+        with atomic_write(folder) as draft:
             draft.mkdir()
             if images is None:
                 _store_answers(model, spec, inputs, draft)
@@ -125,8 +125,8 @@ def _store_maps(
     rotated = [name for name in names if is_rotated(folder / name)]
     if rotated:
         warn(
-            f"{list_some(rotated, 3)}: turned upright by their EXIF tags. Their masks must show them "
-            "upright too."
+            f"{list_some(rotated, 3)}: turned upright by their EXIF tags. Their masks must show "
+            "them upright too."
         )
 
     for name, scores in zip(names, _score_images(predictor, spec, folder, names), strict=True):

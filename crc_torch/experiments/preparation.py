@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from ..files.formats.images import has_rotation, open_picture
-from ..files.formats.text import FileError, decoding
+from ..files.formats.text import FileError, decoder_errors
 from .config import Model
 
 _IMAGENET_DEFAULTS: dict[str, Any] = {
@@ -48,7 +48,7 @@ def complete(spec: Model, library_defaults: dict[str, Any]) -> CompletedModel:
 
 def is_rotated(path: Path) -> bool:
     """Say whether an EXIF tag turns or mirrors the image."""
-    with decoding(path), open_picture(path) as image:
+    with decoder_errors(path), open_picture(path) as image:
         return has_rotation(image)
 
 
@@ -72,7 +72,7 @@ def prepare_image(path: Path, spec: Model) -> Tensor:
 
 def _read_upright(path: Path) -> Image.Image:
     """Read an image as 8-bit RGB or, if it has more bits, as one channel of floats in [0, 1]."""
-    with decoding(path), open_picture(path) as stored:
+    with decoder_errors(path), open_picture(path) as stored:
         image = ImageOps.exif_transpose(stored)
         if not image.mode.startswith(("I", "F")):
             return image.convert("RGB")

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from .. import __version__
-from ..atomic import replacing
+from ..atomic import atomic_write
 from ..errors import MissingExtraError, require, warn
 from ..files.output import write_json
 from ..tasks.pictures.markup import embedded
@@ -58,7 +58,7 @@ def write_report(
     'report.html'
     """
     example_names = _example_names(trials, names)
-    with replacing(folder) as draft:
+    with atomic_write(folder) as draft:
         write_json(draft / "results.json", _as_json(trials, settings or {}))
         sections = [
             _summary(trials),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..atomic import replacing
+from ..atomic import atomic_write
 from ..calibration.result import strict_json
 from .formats.cells import escape_formula
 from .formats.text import FileError
@@ -67,7 +67,7 @@ def write_sets(
 
 def write_array(path: Path, sets: np.ndarray) -> None:
     """Write a .npy file, or a compressed .npz file with the key ``sets``."""
-    with replacing(path) as draft, draft.open("wb") as stream:
+    with atomic_write(path) as draft, draft.open("wb") as stream:
         if path.suffix.lower() == ".npz":
             np.savez_compressed(stream, sets=sets)
         else:
@@ -78,7 +78,7 @@ def write_rows(path: Path, rows: Iterable[Sequence[Any]]) -> None:
     """Write CSV or TSV, with the byte-order mark that tells a spreadsheet that it is UTF-8."""
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
     with (
-        replacing(path) as draft,
+        atomic_write(path) as draft,
         draft.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as stream,
     ):
         # Quotes keep a semicolon inside text from starting a new cell in other locales.
@@ -94,7 +94,7 @@ def write_json(path: Path, value: Any) -> None:
         text = "\n".join(_to_json(item, indent=None) for item in value)
     else:
         text = _to_json(value, indent=1)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 

@@ -1,4 +1,4 @@
-"""The options that say how to read a user's files, where the files leave that open."""
+"""The options that say how to read a user's files, where more than one reading is possible."""
 
 import math
 from dataclasses import dataclass, fields

@@ -17,7 +17,7 @@ from .class_lists import read_class_names
 from .formats.sheets import TextTable
 from .formats.text import (
     FileError,
-    decoding,
+    decoder_errors,
     list_some,
     log_inferred,
     naming_file,
@@ -259,7 +259,7 @@ def _find_header(table: TextTable) -> int | None:
 def _read_edge_list(path: Path) -> list[list[Any]]:
     """Read lines of a parent and a child. A header may put the child first."""
     lines = [(number, line) for number, line in read_lines(path) if not line.startswith("#")]
-    with decoding(path):
+    with decoder_errors(path):
         delimiter = _guess_delimiter([line for _, line in lines[:_LINES_TO_GUESS_DELIMITER]])
         rows = [(number, _split_line(line, delimiter)) for number, line in lines]
 
@@ -279,8 +279,8 @@ def _read_edge_list(path: Path) -> list[list[Any]]:
             got = delimiter.join(cells)
             raise FileError(
                 f"{path}, line {number}: expected a parent and a child; got {got!r:.80}. A table "
-                "needs a header, with a column of parents or with the classes below its "
-                f"{option('ranks')}."
+                "needs a header, such as id,parent or kingdom,genus,species. For the second kind, "
+                f"name the columns with {option('ranks')}."
             )
     if not edges:
         raise FileError(f"{path}: holds no edges.")

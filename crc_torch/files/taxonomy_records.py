@@ -325,7 +325,8 @@ def _report_ranks(
         )
     elif unusual:
         warn_ambiguous(
-            f"{inference}, though {list_some(unusual)} is no usual rank. Confirm that, or pass others."
+            f"{inference}, though {list_some(unusual)} is no usual rank. Confirm that, or pass "
+            "others."
         )
     else:
         log_inferred(f"{inference}.")

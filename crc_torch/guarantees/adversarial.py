@@ -34,8 +34,10 @@ class _WorstCase(Guarantee):
         )
         pairs = zip(conformal_risk_control(sums, target), candidates, strict=True)
         return [
-            conformal_calibration(solution, own, target, guarantee=guarantee, rule=self.rule)
-            for solution, own in pairs
+            conformal_calibration(
+                solution, its_candidates, target, guarantee=guarantee, rule=self.rule
+            )
+            for solution, its_candidates in pairs
         ]
 
 

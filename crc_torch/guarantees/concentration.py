@@ -87,13 +87,13 @@ def waudby_smith_ramdas(table: Tensor, alpha: float, delta: float) -> Tensor:
     return (-torch.cat(log_peaks)).exp().clamp(max=1)
 
 
-def hoeffding_bentkus_of(shares: LossTable, alpha: float) -> Tensor:
-    """Return the (strata, m) p-values of a table of losses in [0, 1]."""
-    sums = shares.sums()
+def p_values_of(scaled: LossTable, alpha: float) -> Tensor:
+    """Return the (strata, m) Hoeffding–Bentkus p-values of a table of losses in [0, 1]."""
+    sums = scaled.sums()
     return hoeffding_bentkus(sums.losses, sums.n.long().tolist(), alpha)
 
 
-def as_shares(table: LossTable, bound: float) -> LossTable:
+def normalized(table: LossTable, bound: float) -> LossTable:
     """Divide the losses by their ``bound``, so that they lie in [0, 1]."""
     return table.map(lambda losses: (losses / bound).clamp_(max=1))
 
@@ -110,7 +110,7 @@ def refuse_negative(losses: Tensor) -> None:
     )
 
 
-def high_probability_promise(target: RiskTarget, delta: float) -> str:
+def high_probability_guarantee(target: RiskTarget, delta: float) -> str:
     """State P(risk ≤ α) ≥ 1 − δ in words."""
     subject = "over new examples" if target.cluster is None else f"for a new {target.cluster}"
     return (

@@ -21,15 +21,15 @@ from ..calibration.grid import Candidates
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, warn_if_weak
 from ..calibration.risk import first_within
-from ..calibration.solver import RiskTarget, Solution, read_solutions
+from ..calibration.solver import RiskTarget, Solution, solutions_at
 from ..calibration.strata import Ids
 from ..calibration.tables import LossSums, LossTable
 from ..tensors import Array, move, to_host
 from .concentration import (
-    as_shares,
-    high_probability_promise,
+    high_probability_guarantee,
     hoeffding_bentkus,
     largest_sum,
+    normalized,
     refuse_negative,
     waudby_smith_ramdas,
 )
@@ -91,24 +91,24 @@ class HighProbability(Guarantee):
             return self.solve_sums(table.sums(), candidates, target)
 
         strata = self._shuffled(table, target)
-        solutions = read_solutions(table.sums(), self._columns_by_betting(strata, target))
+        solutions = solutions_at(table.sums(), self._columns_by_betting(strata, target))
         last_columns = to_host([shares[:, -1:] for shares in strata])
         results = []
-        for solution, own, last in zip(solutions, candidates, last_columns, strict=True):
+        for solution, its_candidates, last in zip(solutions, candidates, last_columns, strict=True):
             lowest = None if solution.feasible else _lowest_by_betting(last, target, self.delta)
-            results.append(self._result(solution, own, target, lowest))
+            results.append(self._result(solution, its_candidates, target, lowest))
         return results
 
     def solve_sums(
         self, sums: LossSums, candidates: Sequence[Candidates], target: RiskTarget
     ) -> list[Calibration]:
-        solutions = read_solutions(sums, self._columns_by_sums(sums, target))
+        solutions = solutions_at(sums, self._columns_by_sums(sums, target))
         results = []
-        for solution, own in zip(solutions, candidates, strict=True):
+        for solution, its_candidates in zip(solutions, candidates, strict=True):
             lowest = None
             if not solution.feasible:
                 lowest = _lowest_by_sum(solution.floor, solution.n, target, self.delta)
-            results.append(self._result(solution, own, target, lowest))
+            results.append(self._result(solution, its_candidates, target, lowest))
         return results
 
     def _columns_by_sums(self, sums: LossSums, target: RiskTarget) -> Tensor:
@@ -129,7 +129,7 @@ class HighProbability(Guarantee):
     def _shuffled(self, table: LossTable, target: RiskTarget) -> list[Tensor]:
         """Return each stratum's (n, m) losses as shares of the bound, in a seeded order."""
         strata = []
-        for shares, _ in as_shares(table, target.bound).split():
+        for shares, _ in normalized(table, target.bound).split():
             generator = torch.Generator().manual_seed(self.seed)
             order = torch.randperm(len(shares), generator=generator)
             strata.append(shares[move(order, shares.device)])
@@ -143,7 +143,7 @@ class HighProbability(Guarantee):
             solution,
             candidates,
             target,
-            guarantee=high_probability_promise(target, self.delta),
+            guarantee=high_probability_guarantee(target, self.delta),
             reason=None if lowest is None else self._reason(solution.n, target, lowest),
             rule=self.rule,
             details={"delta": self.delta, "method": self.method},

@@ -19,15 +19,15 @@ from ..calibration.curve import Losses
 from ..calibration.grid import Candidates, Grid, Scale
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, warn_if_weak
-from ..calibration.solver import RiskTarget, read_solutions
+from ..calibration.solver import RiskTarget, solutions_at
 from ..calibration.steps import Steps
 from ..calibration.strata import Ids
 from ..calibration.tables import LossTable
 from ..tensors import Array, to_host
 from .concentration import (
-    as_shares,
-    high_probability_promise,
-    hoeffding_bentkus_of,
+    high_probability_guarantee,
+    normalized,
+    p_values_of,
     refuse_negative,
 )
 
@@ -101,20 +101,22 @@ class LearnThenTest(Guarantee):
         self, table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
     ) -> list[Calibration]:
         refuse_negative(table.losses)
-        shares = as_shares(table, target.bound)
-        tests = self._test(hoeffding_bentkus_of(shares, target.alpha / target.bound))
-        solutions = read_solutions(table.sums(), tests.column)
+        p_values = p_values_of(normalized(table, target.bound), target.alpha / target.bound)
+        tests = self._test(p_values)
+        solutions = solutions_at(table.sums(), tests.column)
         tests = to_host(tests)
 
         results = []
-        for stratum, (solution, own) in enumerate(zip(solutions, candidates, strict=True)):
+        for stratum, (solution, its_candidates) in enumerate(
+            zip(solutions, candidates, strict=True)
+        ):
             valid = tests.valid[stratum].tolist()
             result = to_calibration(
                 solution,
-                own,
+                its_candidates,
                 target,
                 kind=LearnThenTestCalibration,
-                guarantee=high_probability_promise(target, self.delta),
+                guarantee=high_probability_guarantee(target, self.delta),
                 rule=LearnThenTest.rule,
                 details={"delta": self.delta, "method": self.method, "valid": valid},
             )

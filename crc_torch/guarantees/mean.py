@@ -27,7 +27,11 @@ from ..tensors import Array, to_float64
 
 @dataclass(frozen=True)
 class Mean(Guarantee):
-    """The default guarantee, E[L(λ̂)] ≤ α. Its rule is the paper's, which the base class runs."""
+    """The default guarantee, E[L(λ̂)] ≤ α. The base class runs its rule, which is the paper's.
+
+    A predictor reaches that rule through ``calibration/accumulators.py``. The rest of this file is
+    for users who bring a table of losses.
+    """
 
     rule = "mean"
     summed = True

@@ -16,7 +16,7 @@ from ..calibration.grid import Candidates
 from ..calibration.guarantee import Guarantee
 from ..calibration.result import Calibration, warn_if_weak
 from ..calibration.risk import exceeds, lambda_hat_index
-from ..calibration.solver import RiskTarget, Solution, read_solutions
+from ..calibration.solver import RiskTarget, Solution, solutions_at
 from ..calibration.strata import Ids
 from ..calibration.tables import LossSums, LossTable
 from ..tensors import Array
@@ -55,13 +55,13 @@ class Quantile(Guarantee):
     ) -> list[Calibration]:
         counts = _count_above(table, target.alpha)
         columns = self._columns(counts)
-        of_losses = read_solutions(table.sums(), columns)
-        of_counts = read_solutions(counts, columns)
+        of_losses = solutions_at(table.sums(), columns)
+        of_counts = solutions_at(counts, columns)
         results = []
-        for solution, above, own in zip(of_losses, of_counts, candidates, strict=True):
+        for solution, above, its_candidates in zip(of_losses, of_counts, candidates, strict=True):
             result = to_calibration(
                 solution,
-                own,
+                its_candidates,
                 target,
                 guarantee=self._guarantee(above, target),
                 reason=self._reason(above, target),

@@ -134,8 +134,9 @@ class Predictor(Task, nn.Module):
         collectives = Collectives(group)
         accumulator = self._new_accumulator()
         self._warned.clear()
-        task, fit, loader = self._fit_if_needed(loader, collectives)
-        scorer = Scorer(task, None, self._warned, accumulator.grid_size)
+        # This is the predictor itself, unless its transform has to be fitted first.
+        scoring_predictor, fit, loader = self._fit_if_needed(loader, collectives)
+        scorer = Scorer.for_calibration(scoring_predictor, self._warned, accumulator.grid_size)
 
         with collectives.fail_together():
             for batch in self._run_model(loader, "Calibrating", collectives):
@@ -148,7 +149,7 @@ class Predictor(Task, nn.Module):
         accumulator.move_to_host()  # it stays for compute(), and training needs the device
         deployment = self._deploy(result)
         self._batches = BatchesSoFar(
-            accumulator, deployment.weights, deployment.options, fit, collectives.size > 1
+            accumulator, deployment.fingerprint, deployment.options, fit, collectives.size > 1
         )
         return warn_if_weak(result)
 
@@ -178,7 +179,7 @@ class Predictor(Task, nn.Module):
         accumulator = self._accumulator_so_far()
         info = SampleInfo.of(clusters, groups, first=accumulator.stats.n_seen)
         fit = self._fit_for_update()
-        scorer = Scorer(self, None, self._warned, accumulator.grid_size)
+        scorer = Scorer.for_calibration(self, self._warned, accumulator.grid_size)
 
         # A batch may come in several slices, and an error in one must leave all of them out.
         pending = accumulator.empty_like()
@@ -202,7 +203,7 @@ class Predictor(Task, nn.Module):
     def compute(self, *, alpha: float | None = None, group: ProcessGroup = None) -> Calibration:
         """Calibrate on the batches so far, at the predictor's α or another. No model is run."""
         result = self._compute_so_far(alpha, group)
-        self._deploy(result, self._batches.weights)
+        self._deploy(result, self._batches.fingerprint)
         self._batches = replace(self._batches, is_shard=Collectives(group).size > 1)
         return warn_if_weak(result)
 
@@ -323,7 +324,10 @@ class Predictor(Task, nn.Module):
         if batches.accumulator is None:
             fit = None if self._fitted is None else self._fit_for_update()
         result = self._compute(self._accumulator_so_far(), alpha, Collectives(group), fit)
-        if batches.weights is not None and batches.weights.matches(self.networks()) is False:
+        if (
+            batches.fingerprint is not None
+            and batches.fingerprint.matches(self.networks()) is False
+        ):
             warn(
                 "The weights have changed since the first of these batches, so the threshold does "
                 "not hold for them. Call reset() before a new pass, or calibrate(loader)."
@@ -350,7 +354,7 @@ class Predictor(Task, nn.Module):
         self,
         loader: Iterable[Any],
         collectives: Collectives,
-        among: Callable[[int], int] | None = None,
+        pool_size: Callable[[int], int] | None = None,
         clusters: list[Any] | None = None,
     ) -> tuple[Self, Fit]:
         """Return a sibling whose transform is newly fitted, and that fit."""
@@ -359,8 +363,8 @@ class Predictor(Task, nn.Module):
         def batches() -> Iterator[Recorded]:  # so that even an early error reaches every rank
             yield from unfitted._run_model(loader, "Fitting", collectives)
 
-        scorer = Scorer(unfitted, None, self._warned)
-        fit = fitting.fit_transform(self, batches(), scorer, collectives, among, clusters)
+        scorer = Scorer.for_calibration(unfitted, self._warned)
+        fit = fitting.fit_transform(self, batches(), scorer, collectives, pool_size, clusters)
         fitted = fitting.with_weights(self, fit.weights)
         return self._sibling(fitted=fitted, batches=BatchesSoFar(fit=fit)), fit
 
@@ -495,9 +499,9 @@ class Predictor(Task, nn.Module):
         """List the modules that the model is known to use."""
         return self._caller.networks.of(self.model)
 
-    def _deploy(self, result: Calibration, weights: Fingerprint | None = None) -> Deployment:
-        """Put ``result`` in force. ``weights`` are the ones it is for, if not the present ones."""
-        deployment = Deployment.of(self, result, weights or self._fingerprint())
+    def _deploy(self, result: Calibration, fingerprint: Fingerprint | None = None) -> Deployment:
+        """Put ``result`` in force. By default, it is for the present weights."""
+        deployment = Deployment.of(self, result, fingerprint or self._fingerprint())
         self._fitted = None if self.transform is None else fitting.from_calibration(self, result)
         self._deployment = deployment.to(device_of(self.model))
         return self._deployment
@@ -514,13 +518,13 @@ class Predictor(Task, nn.Module):
         return Fingerprint.of(self.networks(), are_all=self._caller.networks.are_known(self.model))
 
     def _has_calibrated_weights(self) -> bool | None:
-        if self._deployment is None or self._deployment.weights is None:
+        if self._deployment is None or self._deployment.fingerprint is None:
             return False
-        return self._deployment.weights.matches(self.networks())
+        return self._deployment.fingerprint.matches(self.networks())
 
     def _accept_present_weights(self) -> None:
         if self._deployment is not None:
-            self._deployment = replace(self._deployment, weights=self._fingerprint().on_host())
+            self._deployment = replace(self._deployment, fingerprint=self._fingerprint().on_host())
 
     # For tools, such as the trials and the callbacks.
 
@@ -534,7 +538,7 @@ class Predictor(Task, nn.Module):
         Each slice is a list: the examples as given, and then under each perturbation.
         """
         grid = self.fixed_grid()
-        scorer = Scorer(self, None, self._warned, 0 if grid is None else len(grid))
+        scorer = Scorer.for_calibration(self, self._warned, 0 if grid is None else len(grid))
         checks = DeferredChecks()
         for batch in self._run_model(loader, "Scoring"):
             for views in scorer.score_batch(batch):
@@ -558,8 +562,8 @@ class Predictor(Task, nn.Module):
         """Fit the learned transform of a new predictor, and leave this one as it is.
 
         Args:
-            among: Takes the number of examples or clusters that have a loss, and returns the
-                number of which a third is set aside for the fit.
+            among: Gets the number n of examples or clusters that have a loss. The fit then uses
+                ``among(n) // 3`` of them, so ``lambda n: n`` gives a third.
             clusters: An id for each example, in the place of the batches' own.
 
         Returns:

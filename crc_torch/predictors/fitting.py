@@ -106,19 +106,19 @@ class Fit(NamedTuple):
 
     Attributes:
         n_fitted: The number of examples or clusters that were set aside.
-        seen: The key of each example on this rank, in order.
-        known: The keys of all units on all ranks.
-        aside: The keys of the units that were set aside.
-        masks: The checksums of the targets that only examples which were set aside have.
+        local_keys: The key of each example on this rank, in order.
+        all_keys: The keys of all units on all ranks.
+        fit_keys: The keys of the units that were set aside.
+        fit_targets: The checksums of the targets that occur only among those units.
     """
 
     weights: dict[str, Any]
     n_fitted: int
     seed: int = 0
-    seen: Sequence[int] = ()
-    known: frozenset[int] = frozenset()
-    aside: frozenset[int] = frozenset()
-    masks: frozenset[int] = frozenset()
+    local_keys: Sequence[int] = ()
+    all_keys: frozenset[int] = frozenset()
+    fit_keys: frozenset[int] = frozenset()
+    fit_targets: frozenset[int] = frozenset()
 
     def without_fitted_examples(self, batch: Recorded, *, allow_new: bool) -> Recorded:
         """Mark the examples that were set aside as left out.
@@ -128,22 +128,22 @@ class Fit(NamedTuple):
         """
         keys = _unit_keys(batch, self.seed)
         kept = _kept_rows(batch)
-        if not allow_new and not self.known.issuperset(keys[i] for i in kept):
+        if not allow_new and not self.all_keys.issuperset(keys[i] for i in kept):
             raise ValueError(
                 "The loader gave other examples in its second pass, so those that the "
                 "transform was fitted on cannot be kept out. Turn random augmentation and "
                 "drop_last off, or pass iter(loader), which is read once and kept in memory."
             )
-        # In update, the inputs may be absent, and an example is then known by its mask alone.
-        masks = [checksum >> _INPUT_BITS for checksum in batch.checksums or ()]
-        rows = [i for i in kept if keys[i] not in self.aside and masks[i] not in self.masks]
+        # In update, the inputs may be absent, and an example is then known by its target alone.
+        targets = [checksum >> _INPUT_BITS for checksum in batch.checksums or ()]
+        rows = [i for i in kept if not (keys[i] in self.fit_keys or targets[i] in self.fit_targets)]
         keep = torch.zeros(len(keys), dtype=torch.bool)
         keep[rows] = True
         return batch._replace(keep=keep)
 
     def is_aside(self) -> Tensor:
         """Say which of this rank's examples were set aside, as bool (examples,)."""
-        return torch.tensor([key in self.aside for key in self.seen])
+        return torch.tensor([key in self.fit_keys for key in self.local_keys])
 
     def noted_in(self, result: Calibration) -> Calibration:
         """Return ``result`` with these weights among its settings."""
@@ -194,15 +194,15 @@ def fit_transform(
     batches: Iterable[Recorded],
     scorer: "Scorer",
     collectives: Collectives,
-    among: Callable[[int], int] | None = None,
+    pool_size: Callable[[int], int] | None = None,
     clusters: list[Any] | None = None,
 ) -> Fit:
     """Make the first pass, and fit the task's transform on a third of the units.
 
     Args:
         scorer: Gives the probabilities before the transform.
-        among: Takes the number of units that have a loss, and returns the number of which a third
-            is set aside. By default, that is all of them.
+        pool_size: Gets the number n of units that have a loss. The fit uses ``pool_size(n) // 3``
+            of them. The trials need this, since they calibrate on fewer than n.
         clusters: An id for each example, in the place of the batches' own.
     """
     assert isinstance(task.transform, Learned)
@@ -214,7 +214,7 @@ def fit_transform(
                 batch = _with_clusters(batch, clusters, first=len(collector.keys))
             collector.add(batch, scorer, checks)
         checks.raise_any()
-    return collector.finish(collectives, among)
+    return collector.finish(collectives, pool_size)
 
 
 class _PixelCollector:
@@ -222,7 +222,7 @@ class _PixelCollector:
 
     Attributes:
         keys: The key of each example's unit, in order.
-        masks: For each unit that has a loss, the checksums of its masks that are not empty.
+        target_checksums: For each unit that has a loss, those of its masks that are not empty.
         pixels: For each unit with a low key, the pixels of some of its examples, by checksum.
     """
 
@@ -230,7 +230,7 @@ class _PixelCollector:
         self.task = task
         self.seed = seed
         self.keys: list[int] = []
-        self.masks: dict[int, list[int]] = {}
+        self.target_checksums: dict[int, list[int]] = {}
         self.pixels: dict[int, dict[int, Tensor]] = {}
         self.has_clusters = False
 
@@ -253,49 +253,47 @@ class _PixelCollector:
                 if has_loss:
                     self._add_example(keys[i], batch.checksums[i], maps[j], truth[j])
 
-    def finish(self, collectives: Collectives, among: Callable[[int], int] | None) -> Fit:
+    def finish(self, collectives: Collectives, pool_size: Callable[[int], int] | None) -> Fit:
         """Choose the units to set aside from those of all ranks, and fit the weights on them."""
-        masks: dict[int, list[int]] = {}
-        known: set[int] = set()
-        has_clusters = False
-        own_share = (self.masks, set(self.keys), self.has_clusters)
-        for their_masks, their_keys, they_have_clusters in collectives.gather(own_share):
-            for key, checksums in their_masks.items():
-                masks.setdefault(key, []).extend(checksums)
-            known |= their_keys
-            has_clusters |= they_have_clusters
+        targets_of: dict[int, list[int]] = {}  # the checksums of each unit's masks
+        for of_rank in collectives.gather(self.target_checksums):
+            for key, checksums in of_rank.items():
+                targets_of.setdefault(key, []).extend(checksums)
+        all_keys = frozenset().union(*collectives.gather(set(self.keys)))
+        has_clusters = any(collectives.gather(self.has_clusters))
 
-        n_units = len(masks) if among is None else among(len(masks))
+        n_units = len(targets_of) if pool_size is None else pool_size(len(targets_of))
         if n_units // 3 < _FEWEST_UNITS:
             units = "clusters" if has_clusters else "different examples"
             raise ValueError(
-                f"The transform is fitted on a third of the {units} that have something to find, "
-                f"so it needs at least {3 * _FEWEST_UNITS} to calibrate on; got {n_units}."
+                f"The transform is fitted on a third of the {units} whose masks are not empty, so "
+                f"it needs at least {3 * _FEWEST_UNITS} to calibrate on; got {n_units}."
             )
-        aside = frozenset(sorted(masks)[: n_units // 3])
+        fit_keys = frozenset(sorted(targets_of)[: n_units // 3])
 
-        # Ranks on unlike machines would round a fit differently, so all take that of rank 0.
-        weights = collectives.gather(
-            fit_weights(self._gather_pixels(aside, collectives), self.seed)
-        )[0]
+        weights = fit_weights(self._gather_pixels(fit_keys, collectives), self.seed)
+        # Unlike machines would round a fit differently, so every rank uses rank 0's weights.
+        weights = collectives.gather(weights)[0]
 
-        masks_aside = [checksum for key in aside for checksum in masks[key]]
-        other_masks = {checksum for key in masks.keys() - aside for checksum in masks[key]}
+        # A later example may be recognised by its mask alone. That must not drop one of the others
+        # that happens to have the same mask.
+        fit_targets = [checksum for key in fit_keys for checksum in targets_of[key]]
+        others = {checksum for key in targets_of.keys() - fit_keys for checksum in targets_of[key]}
         return Fit(
             weights=weights,
-            n_fitted=len(aside) if has_clusters else len(masks_aside),
+            n_fitted=len(fit_keys) if has_clusters else len(fit_targets),
             seed=self.seed,
-            seen=self.keys,
-            known=frozenset(known),
-            aside=aside,
-            masks=frozenset(masks_aside) - other_masks,
+            local_keys=self.keys,
+            all_keys=all_keys,
+            fit_keys=fit_keys,
+            fit_targets=frozenset(fit_targets) - others,
         )
 
     def _add_example(self, key: int, checksum: int, maps: Tensor, truth: Tensor) -> None:
         """Keep its pixels while it is among the lowest checksums of one of the lowest keys."""
-        self.masks.setdefault(key, []).append(checksum >> _INPUT_BITS)
+        self.target_checksums.setdefault(key, []).append(checksum >> _INPUT_BITS)
         # Keys are uniform, so the lowest third ends within four standard errors of a third.
-        if key > _N_KEYS * (1 / 3 + 2 / math.sqrt(len(self.masks))):
+        if key > _N_KEYS * (1 / 3 + 2 / math.sqrt(len(self.target_checksums))):
             return
         examples = self.pixels.setdefault(key, {})
         if len(self.pixels) > _MOST_UNITS:
@@ -309,11 +307,11 @@ class _PixelCollector:
             if len(examples) > _MOST_EXAMPLES_PER_UNIT:
                 del examples[max(examples)]
 
-    def _gather_pixels(self, aside: frozenset[int], collectives: Collectives) -> list[Tensor]:
-        own_share = {key: examples for key, examples in self.pixels.items() if key in aside}
+    def _gather_pixels(self, fit_keys: frozenset[int], collectives: Collectives) -> list[Tensor]:
+        local = {key: examples for key, examples in self.pixels.items() if key in fit_keys}
         by_unit: dict[int, dict[int, Tensor]] = {}
-        for share in collectives.gather(own_share):
-            for key, examples in share.items():
+        for of_rank in collectives.gather(local):
+            for key, examples in of_rank.items():
                 by_unit.setdefault(key, {}).update(examples)
         pixels = []
         for key in sorted(by_unit)[:_MOST_UNITS]:

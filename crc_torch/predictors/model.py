@@ -153,10 +153,10 @@ class Networks:
         return model is None or self.stated is not None or bool(self.of(model))
 
     @contextmanager
-    def evaluating(self, model: Model) -> Iterator[None]:
+    def eval_mode(self, model: Model) -> Iterator[None]:
         """Keep everything that ``model`` runs in eval mode."""
         modules = self.of(model)
-        with evaluating(modules):
+        with eval_mode(modules):
             # Watching needs a global hook, which would make compiled code recompile each time.
             if self.stated is not None or self.seen is not None or torch.compiler.is_compiling():
                 yield
@@ -172,7 +172,7 @@ class Networks:
 
 
 @contextmanager
-def evaluating(modules: list[nn.Module]) -> Iterator[None]:
+def eval_mode(modules: list[nn.Module]) -> Iterator[None]:
     """Put the modules in eval mode, and give each submodule its own mode back afterwards."""
     submodules = [submodule for module in modules for submodule in module.modules()]
     # The flags are set directly, since an overridden train() need not undo what eval() did.
@@ -201,7 +201,7 @@ def evaluating(modules: list[nn.Module]) -> Iterator[None]:
 
 
 @contextmanager
-def attacking(modules: list[nn.Module]) -> Iterator[None]:
+def attack_mode(modules: list[nn.Module]) -> Iterator[None]:
     """Let an adversarial attack take gradients in eval mode, and keep the model's own safe."""
     reshard(modules)  # so that these are the weights which the optimiser holds
     parameters = [parameter for module in modules for parameter in module.parameters()]
@@ -209,7 +209,7 @@ def attacking(modules: list[nn.Module]) -> Iterator[None]:
     for parameter in parameters:
         parameter.grad = None
     try:
-        with evaluating(modules), torch.inference_mode(False), torch.enable_grad():
+        with eval_mode(modules), torch.inference_mode(False), torch.enable_grad():
             yield
     finally:
         for parameter, gradient in zip(parameters, gradients, strict=True):
@@ -229,7 +229,7 @@ def _watching_for_others(known: list[nn.Module]) -> Iterator[list["weakref.ref[n
             return
         covered.update(module.modules())
         references.append(weakref.ref(module))
-        stack.enter_context(evaluating([module]))
+        stack.enter_context(eval_mode([module]))
 
     with ExitStack() as stack:
         if not is_compiled:
@@ -355,12 +355,12 @@ def _call(model: Model, call: Call, networks: Networks) -> Any:
         if len(call.args) == 1:
             return call.args[0]
         return call.args or call.kwargs
-    with networks.evaluating(model), _explaining(call):
+    with networks.eval_mode(model), _explained_errors(call):
         return _without_ddp(model)(*call.args, **call.kwargs)
 
 
 @contextmanager
-def _explaining(call: Call) -> Iterator[None]:
+def _explained_errors(call: Call) -> Iterator[None]:
     """Add a note to a model's own error, which says how a batch became its arguments."""
 
     def kind(value: Any) -> str:

@@ -74,7 +74,7 @@ def _deployment_record(deployment: Deployment | None) -> _Record:
     return {
         "calibration": deployment.calibration,
         "thresholds": deployment.thresholds,
-        "weights": _fingerprint_record(deployment.weights),
+        "weights": _fingerprint_record(deployment.fingerprint),
         "options": deployment.options,
         "alpha": deployment.alpha,
         "had_model": deployment.had_model,
@@ -92,7 +92,7 @@ def _deployment(predictor: "Predictor", record: _Record) -> Deployment | None:
         settings=calibration.settings,
         thresholds=record["thresholds"],
         missing=missing_groups(calibration),
-        weights=_fingerprint(predictor, record["weights"]),
+        fingerprint=_fingerprint(predictor, record["weights"]),
         options=_options(predictor, record["options"]),
         alpha=record["alpha"],
         had_model=record["had_model"],
@@ -105,7 +105,7 @@ def _batches_record(batches: BatchesSoFar) -> _Record | None:
     if batches.accumulator is None:
         return None
     return {
-        "weights": _fingerprint_record(batches.weights),
+        "weights": _fingerprint_record(batches.fingerprint),
         "options": batches.options,
         "sharded": batches.is_shard,
         "accumulator": _accumulator_record(batches.accumulator),
@@ -119,7 +119,7 @@ def _batches(predictor: "Predictor", record: _Record) -> BatchesSoFar:
         return BatchesSoFar(fit=fit)
     return BatchesSoFar(
         accumulator=_accumulator(batches["accumulator"]),
-        weights=_fingerprint(predictor, batches["weights"]),
+        fingerprint=_fingerprint(predictor, batches["weights"]),
         options=_options(predictor, batches["options"]),
         fit=fit,
         is_shard=batches["sharded"],

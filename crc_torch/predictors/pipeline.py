@@ -23,7 +23,7 @@ from ..errors import warn
 from ..tensors import Shape, as_tensor, to_score_dtype
 from . import fitting, quantization
 from .data import Batch, Recorded, kept_rows, read_batches, take_rows
-from .model import Call, ModelCaller, attacking, copy_for, is_lone_dict
+from .model import Call, ModelCaller, attack_mode, copy_for, is_lone_dict
 from .sharding import in_lockstep
 from .task import Layout, Task
 
@@ -149,7 +149,7 @@ def _first_run(task: Task, caller: ModelCaller, inputs: Any, lockstep: Collectiv
 
 
 def _perturbed(task: Task, caller: ModelCaller, batch: Batch, perturb: Callable[..., Any]) -> Any:
-    with attacking(caller.networks.of(task.model)):
+    with attack_mode(caller.networks.of(task.model)):
         inputs, targets = copy_for(task.model, (caller.model_inputs(batch.inputs), batch.targets))
         return perturb(inputs, targets)
 
@@ -252,6 +252,11 @@ class Scorer:
         self._grid_size = grid_size
         self._may_be_quantized = settings is None and not task.from_logits
 
+    @staticmethod
+    def for_calibration(task: Task, warned: set[str], grid_size: int = 0) -> "Scorer":
+        """Return a scorer that learns from the data what it would otherwise read in settings."""
+        return Scorer(task, None, warned, grid_size)
+
     def score_batch(self, batch: Recorded) -> Iterator[list[Scored]]:
         """Yield the batch, in slices if it is large. Each has one entry for each of its views."""
         layouts = []
@@ -330,8 +335,9 @@ class Scorer:
         outputs = self.cast(take_rows(layout.outputs, rows))
         targets = take_rows(layout.targets, rows)
         faults = task.output_faults(outputs)
-        maxima = dict(layout.most)
+        maxima = dict(layout.most)  # scoring may add to these
 
+        # The layout calls the task's hooks, and may resize or reorder around them.
         scores = self.scores(layout, outputs, maxima)
         steps = layout.steps(scores, targets, task.steps)
 

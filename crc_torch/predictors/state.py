@@ -27,7 +27,7 @@ class BatchesSoFar:
     """What ``compute`` calibrates on. The first three fields are None until a batch has come.
 
     Attributes:
-        weights: The model's weights at the first batch.
+        fingerprint: Of the model's weights at the first batch.
         options: The predictor's options at the first batch, as from :func:`snapshot_options`.
         fit: The latest fit of a learned transform. It outlives ``reset``, so that its examples are
             also left out of later passes.
@@ -35,7 +35,7 @@ class BatchesSoFar:
     """
 
     accumulator: Accumulator | None = None
-    weights: Fingerprint | None = None
+    fingerprint: Fingerprint | None = None
     options: dict[str, Any] | None = None
     fit: Fit | None = None
     is_shard: bool = False
@@ -52,7 +52,7 @@ class Deployment:
         settings: The calibration's.
         thresholds: For each group that has any, the tensors of ``Guarantee.cuts``.
         missing: For each group that has no threshold, the reason.
-        weights: The model's weights that the calibration is for.
+        fingerprint: Of the model's weights that the calibration is for.
         options: The predictor's options, as from :func:`snapshot_options`.
         alpha: The predictor's α, which may differ from the calibration's.
         had_model: Whether the predictor had a model, and not just stored outputs.
@@ -65,7 +65,7 @@ class Deployment:
     settings: dict[str, Any]
     thresholds: dict[str, list[Tensor]]
     missing: dict[str, str | None]
-    weights: Fingerprint | None
+    fingerprint: Fingerprint | None
     options: dict[str, Any]
     alpha: float
     had_model: bool
@@ -74,7 +74,7 @@ class Deployment:
     encoded: list[Tensor] = field(default_factory=list)
 
     @staticmethod
-    def of(task: Task, result: Calibration, weights: Fingerprint) -> "Deployment":
+    def of(task: Task, result: Calibration, fingerprint: Fingerprint) -> "Deployment":
         """Put ``result`` in force for a task as it is now."""
         thresholds = _threshold_tensors(task, result)
         return Deployment(
@@ -82,7 +82,7 @@ class Deployment:
             settings=result.settings,
             thresholds=thresholds,
             missing=missing_groups(result),
-            weights=weights.on_host(),
+            fingerprint=fingerprint.on_host(),
             options=snapshot_options(task),
             alpha=task.alpha,
             had_model=task.model is not None,
@@ -182,7 +182,10 @@ def missing_groups(result: Calibration) -> dict[str, str | None]:
 
 
 def stored_settings(task: Task, observed: dict[str, Any]) -> dict[str, Any]:
-    """Return a calibration's ``settings``: the task's options, and what the data have shown."""
+    """Return what a calibration stores under ``settings``.
+
+    That one dict holds the task's settings, its remarks, and the facts ``observed`` in the data.
+    """
     settings = {key: value for key, value in observed.items() if not key.startswith("_")}
     settings |= task.settings() | stored_remarks(task)
     if settings.get("levels") not in quantization.LEVELS:

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..predictors.model import device_of, evaluating
+from ..predictors.model import device_of, eval_mode
 from .answers import Answer
 from .candidates import is_question
 
@@ -261,7 +261,7 @@ class ExtractiveReader(nn.Module):
         }
         if not self._is_dpr and getattr(self.model.config, "type_vocab_size", 1) > 1:
             inputs["token_type_ids"] = pad([w.type_ids for w in windows], 0)
-        with evaluating([self.model]):
+        with eval_mode([self.model]):
             output = self.model(**inputs)
         spans = best_spans(
             output.start_logits.float(),

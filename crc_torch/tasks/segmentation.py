@@ -52,9 +52,10 @@ _LARGE_CLASSES_PER_PIXEL = 1.5
 class SegmentationPredictor(Predictor):
     """Predicts masks that miss, on average, at most the share α of the true pixels.
 
-    A mask holds the pixels of probability ≥ 1 − λ̂. Outputs are (N, H, W) or (N, C, H, W), or the
-    same with a depth axis. ``forward`` returns a bool mask of that shape, at the size of the
-    model's input. A list of images of unequal size, with a list of masks, also makes a batch.
+    A mask holds the pixels of probability ≥ 1 − λ̂. Logits are compared as they are, so their
+    threshold is a logit too. Outputs are (N, H, W) or (N, C, H, W), or the same with a depth axis.
+    ``forward`` returns a bool mask of that shape, at the size of the model's input. A list of
+    images of unequal size, with a list of masks, also makes a batch.
 
     Args:
         multiclass: Axis 1 holds competing classes and targets are their indices. Each pixel gets

@@ -63,7 +63,8 @@ def rebuild(description: dict[str, Any] | None) -> Transform | None:
     name = options.pop("name", None)
     if name == "custom":
         raise ValueError(
-            f"The transform {options.get('label')!r} exists only in its author's code."
+            f"The custom transform {options.get('label')!r} cannot be rebuilt from a file. Use the "
+            "calibration from Python, in a predictor that has the same transform."
         )
     if name not in _BUILT_IN:
         raise ValueError(f"The transform must be one of {', '.join(_BUILT_IN)}; got {name!r}.")

@@ -1,8 +1,8 @@
 """A score for pixels that is fitted to a part of the held-out masks.
 
 :class:`Learned` is the option that a user passes, and holds no weights. During calibration,
-:func:`draw` samples pixels from each example that is set aside, and :func:`fit` trains a small
-network on their features. :class:`Fitted` then scores maps with that network.
+:func:`sample_pixel_features` samples pixels from each example that is set aside, and
+:func:`fit_weights` trains a small network on their features. :class:`Fitted` then scores maps.
 """
 
 import math
@@ -116,7 +116,7 @@ class Fitted:
     Pickles hold this class's module and the names of its attributes, so those must not change.
 
     Args:
-        numbers: The weights as nested lists, from :func:`fit` or from a calibration file.
+        numbers: The weights as nested lists, from :func:`fit_weights` or from a calibration file.
         background: The channel, if any, that keeps its probabilities as its scores.
     """
 
@@ -165,13 +165,13 @@ def _examples_per_chunk(probabilities: Tensor) -> int:
     return max(1, _PIXELS_PER_CHUNK // probabilities[0].numel())
 
 
-def _read_weights(numbers: Any) -> list[Tensor]:
-    """Turn stored weights into float32 tensors, which must be finite and of the right shapes."""
+def _read_weights(stored: Any) -> list[Tensor]:
+    """Turn a stored dict of nested lists into finite float32 tensors of the right shapes."""
     message = "The calibration's fitted weights are missing or damaged."
     weights = []
     for name, shape in _WEIGHT_SHAPES.items():
         try:
-            weight = torch.tensor(numbers[name], dtype=torch.float32, device="cpu")
+            weight = torch.tensor(stored[name], dtype=torch.float32, device="cpu")
         except (LookupError, TypeError, ValueError):
             raise ValueError(message) from None
         if weight.shape != shape or not weight.isfinite().all():
@@ -187,7 +187,7 @@ def _unflatten_weights(vector: Tensor) -> _Network:
 
 
 def sample_pixel_features(maps: Tensor, truth: Tensor, seed: int) -> Tensor:
-    """Sample pixels of one example, and return their features for :func:`fit`.
+    """Sample pixels of one example, and return their features for :func:`fit_weights`.
 
     Args:
         maps: (channels, …), the example's probabilities.
@@ -222,7 +222,7 @@ def fit_weights(drawn: Sequence[Tensor], seed: int) -> dict[str, Any]:
     the number of pixels, where y is a pixel's label and |Y| is the size of the mask.
 
     Args:
-        drawn: The result of :func:`draw` for each example.
+        drawn: The result of :func:`sample_pixel_features` for each example.
 
     Returns:
         The weights by name, as nested lists that JSON can hold.

@@ -240,15 +240,13 @@ class StaysOnDevice(TorchDispatchMode):
 FAKE = "cuda" if torch.version.cuda and torch.__version__ >= "2.14" else "meta"
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"per_class": True}, {"transform": crc.transforms.CumulativeShare()}]
-)
+@pytest.mark.parametrize("variant", ["plain", "option", "transform"])
 @pytest.mark.filterwarnings("ignore:Class 0 holds")
-def test_forward_and_the_grid_path_need_no_host_sync(task, options):
-    if "per_class" in options and task.make().task == "hierarchical":
-        options = {"temperature": 2.0}
-    if options and task.make().task == "tokens":
-        options = {"background": 1} if "per_class" in options else {"ignore_index": 2}
+def test_forward_and_the_grid_path_need_no_host_sync(task, variant):
+    transform = {"transform": crc.transforms.CumulativeShare()}
+    if task.make().task == "tokens":  # which takes no built-in transform
+        transform = {"ignore_index": 2}
+    options = {"plain": {}, "option": task.option or {}, "transform": transform}[variant]
     predictor = task.make(alpha=0.3, grid=50, **options)
     predictor.calibrate(task.batches())
     predictor.reset()

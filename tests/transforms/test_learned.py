@@ -43,13 +43,13 @@ def was_fitted_on(monkeypatch):
     fitted_masks = []
 
     def draw(maps, truth, seed):
-        features = learned.draw(maps, truth, seed)
+        features = learned.sample_pixel_features(maps, truth, seed)
         draws[id(features)] = (features, truth[0])
         return features
 
     def fit(drawn, seed):
         fitted_masks[:] = [draws[id(features)][1] for features in drawn]
-        return learned.fit(drawn, seed)
+        return learned.fit_weights(drawn, seed)
 
     def look_up(masks):
         return torch.tensor([any(map(mask.equal, fitted_masks)) for mask in masks])

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from ...errors import require
-from .text import FileError, decoding, list_some
+from .text import FileError, decoder_errors, list_some
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".safetensors")
 MAX_VALUES = 2**32
@@ -49,7 +49,7 @@ def read_array(spec: str | Path, *, text: bool = False) -> np.ndarray:
     A .npy file is mapped and not loaded, so it need not fit in memory.
     """
     path, key = split_key(spec)
-    with decoding(path):
+    with decoder_errors(path):
         match path.suffix.lower():
             case ".npy":
                 array = _read_npy(path, text)
@@ -73,7 +73,7 @@ def examples_in(spec: str) -> list[str] | None:
     path, key = split_key(spec)
     if path.suffix.lower() != ".npz" or key not in (None, "*") or path.is_dir():
         return None
-    with decoding(path), zipfile.ZipFile(path) as archive:
+    with decoder_errors(path), zipfile.ZipFile(path) as archive:
         members = archive.namelist()
         if key is None:
             if len(members) < _FEWEST_EXAMPLES_IN_ARCHIVE:
@@ -89,13 +89,13 @@ def examples_in(spec: str) -> list[str] | None:
 
 def keys_of(path: Path) -> list[str]:
     """Return the names of the arrays in a .npz file."""
-    with decoding(path), zipfile.ZipFile(path) as archive:
+    with decoder_errors(path), zipfile.ZipFile(path) as archive:
         return [member.removesuffix(".npy") for member in archive.namelist()]
 
 
 def load_weights(path: Path) -> Any:
     """Load the tensors in a .pt or .safetensors file onto the CPU."""
-    with decoding(path):
+    with decoder_errors(path):
         if path.suffix.lower() == ".safetensors":
             return require("safetensors.torch", "Reading .safetensors").load_file(path)
         try:

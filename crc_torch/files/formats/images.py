@@ -13,7 +13,7 @@ from PIL import Image
 
 from .arrays import ARRAY_SUFFIXES, check_size, keys_of, read_array
 from .raster import MAX_PIXELS, Raster
-from .text import FileError, decoding
+from .text import FileError, decoder_errors
 from .tiff import ORIENTATION_TAG, read_tiff
 from .volumes import read_itk, read_nifti
 
@@ -56,7 +56,7 @@ def read_raster(path: Path) -> Raster:
         from_nnunet = suffix == ".npz" and keys_of(path) in (["probabilities"], ["softmax"])
         return Raster(read_array(path), from_nnunet=from_nnunet)
     read = _READERS.get(suffix, _read_picture)
-    with decoding(path):
+    with decoder_errors(path):
         return read(path)
 
 

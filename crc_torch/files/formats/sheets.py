@@ -28,7 +28,7 @@ from .headers import (
     uncomment_header,
     usual_width,
 )
-from .text import FileError, decoding, list_some, log_inferred, read_names
+from .text import FileError, decoder_errors, list_some, log_inferred, read_names
 
 # Of equally good delimiters the first wins, so that a semicolon beats the decimal commas around it.
 _DELIMITERS = "\t;,| "
@@ -65,7 +65,7 @@ class TextTable:
         if file.suffix.lower() in _OTHER_FORMATS:
             raise FileError(f"{path}: is not a format for tables here. Save it as CSV or .npy.")
         text = read_names(file)
-        with decoding(file):
+        with decoder_errors(file):
             if "\0" in text:
                 raise ValueError("it holds a NUL")
             declaration = re.match(r'"?sep=(.)"?\n', text)
@@ -76,7 +76,7 @@ class TextTable:
 
     def rows(self) -> list[Row]:
         """Return all rows that are not blank. This is slow, and serves lists and error messages."""
-        with decoding(Path(self.source)):
+        with decoder_errors(Path(self.source)):
             return list(self._split_rows(self.delimiter))
 
     def sheet(self, start: int | None = None, *, headed: bool | None = None) -> "Sheet":
@@ -169,7 +169,7 @@ class Sheet:
         except ValueError:  # a cell below the sample is no number, or a row is longer
             self.width = max(len(row.cells) for row in self._body)
             self._float_columns = set()
-            with decoding(Path(self.source)):
+            with decoder_errors(Path(self.source)):
                 self._dataframe = self._parse(self._float_columns)
         self.top = [pad(cells, self.width) for cells in top]
         self.header = None if header is None else pad(header, self.width)

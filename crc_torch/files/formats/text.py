@@ -42,7 +42,7 @@ def naming_file(path: object) -> Iterator[None]:
 
 
 @contextmanager
-def decoding(path: Path) -> Iterator[None]:
+def decoder_errors(path: Path) -> Iterator[None]:
     """Check that ``path`` is a file, and turn any failure to decode it into a ``FileError``.
 
     This goes around another library's reader, which may fail on a damaged file in any way at all.
@@ -95,7 +95,7 @@ def shared_start(texts: Sequence[str]) -> str:
 
 def read_text(path: Path) -> str:
     """Read UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ending turned into a newline."""
-    with decoding(path):
+    with decoder_errors(path):
         data = path.read_bytes()
         encoding = _evident_encoding(data)
         try:
@@ -144,7 +144,7 @@ def read_json(path: Path, read: Callable[[Path], str] = read_text) -> Any:
     decoder = json.JSONDecoder(object_pairs_hook=_dict_without_repeats)
     values: list[Any] = []
     position = 0
-    with decoding(path):
+    with decoder_errors(path):
         # An empty file is decoded once too, so that it fails.
         while position < len(text) or not values:
             while text[position : position + 1].isspace():

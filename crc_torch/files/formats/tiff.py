@@ -51,12 +51,13 @@ _TURNS = {
 
 
 def read_tiff(path: Path) -> Raster:
-    """Read an image or a stack of pages, turned upright."""
+    """Read an image or a stack of pages, turned upright. Its writer turns a mask back."""
     tifffile = require("tifffile", "Reading TIFF")
     with tifffile.TiffFile(path) as file:
         values = _read_pages(path, file)
         page = file.pages[0]
-        # tifffile itself tags every bool array as MINISWHITE, and means the values as they are.
+        # A file that tifffile wrote ``is_shaped``. It tags every bool array as MINISWHITE, though
+        # the values are not inverted.
         is_tifffile_mask = values.dtype == bool and file.is_shaped
         if page.photometric.name == "MINISWHITE" and not is_tifffile_mask:
             raise FileError(f"{path}: shows 0 as white, so it may be inverted. Save 0 as black.")
@@ -68,12 +69,13 @@ def read_tiff(path: Path) -> Raster:
         if orientation in _TURNS:
             log_inferred("TIFF files were turned upright, as their orientation tags say.")
             values = _TURNS[orientation].apply(values, _row_axis(is_interleaved))
+        interleaved_ndim = values.ndim if is_interleaved else None
         return Raster(
             values,
             channel_axis=_channel_axis(axes),
             palette=palette,
             lossy="JPEG" in page.compression.name,
-            write=partial(_write_tiff, orientation, values.ndim if is_interleaved else None),
+            write=partial(_write_tiff, orientation, interleaved_ndim),
         )
 
 

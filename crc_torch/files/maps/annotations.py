@@ -153,6 +153,6 @@ class Annotations(ABC):
         if n_classes == n_channels or (may_have_background and n_classes + 1 == n_channels):
             return
         raise ValueError(
-            f"has the classes {list_some(self._class_ids)}, but the scores have {n_channels}. Number "
-            "them from 1 or, if the first channel is nothing to find, pass --background 0."
+            f"has the classes {list_some(self._class_ids)}, but the scores have {n_channels}. "
+            "Number them from 1 or, if the first channel is nothing to find, pass --background 0."
         )

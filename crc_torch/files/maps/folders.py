@@ -21,7 +21,8 @@ def find_maps(folder: Path) -> list[str]:
     maps = sorted(file.as_posix() for file in files if suffix_of(file))
     ignored = sorted(file.as_posix() for file in files if not suffix_of(file))
     if ignored:
-        message = f"In {folder}, these are of no known image format and were ignored: {list_some(ignored)}."
+        names = list_some(ignored)
+        message = f"In {folder}, these are of no known image format and were ignored: {names}."
         if all(name.lower().endswith(_COMPANION_SUFFIXES) for name in ignored):
             log_inferred(message)
         else:

@@ -180,9 +180,10 @@ def _check_class_indices(values: np.ndarray, n_classes: int, void: int | None) -
     if invalid:
         last_class = n_classes - 1
         raise ValueError(
-            f"the label {list_some(invalid, 5)} is out of range: not a class from 0 to {last_class}. "
-            f"Pass a void label as --ignore-index {invalid[-1]}, or give labels their channels, as "
-            f"in --label-map {invalid[0]}={last_class} or, if classes count from 1, {FROM_ONE}"
+            f"the label {list_some(invalid, 5)} is out of range: not a class from 0 to "
+            f"{last_class}. Pass a void label as --ignore-index {invalid[-1]}, or give labels "
+            f"their channels, as in --label-map {invalid[0]}={last_class} or, if classes count "
+            f"from 1, {FROM_ONE}"
         )
 
 

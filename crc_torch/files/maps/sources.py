@@ -17,7 +17,7 @@ from ..formats.images import (
     suffix_of,
 )
 from ..formats.raster import Raster
-from ..formats.text import FileError, decoding, warn_ambiguous
+from ..formats.text import FileError, decoder_errors, warn_ambiguous
 from .folders import find_maps
 
 
@@ -141,7 +141,7 @@ class ReportImages(Mapping[int, np.ndarray]):
 
 def _read_for_display(path: Path) -> np.ndarray:
     """Read an image the right way up, as (H, W, 3), or as (H, W) if its values exceed 8 bits."""
-    with decoding(path), open_picture(path) as opened:
+    with decoder_errors(path), open_picture(path) as opened:
         image = ImageOps.exif_transpose(opened)
         if image.mode.startswith(("I", "F")):  # Pillow's modes for wide integers and for floats
             return np.array(image)

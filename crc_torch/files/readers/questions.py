@@ -67,8 +67,8 @@ class Keys(NamedTuple):
             scored_keys.update(key for key in record if self._holds_candidates(record[key]))
         if len(scored_keys) != 1:
             raise FileError(
-                f"{source}: {len(scored_keys)} of the keys {list_some(list(records[0]))} hold scored "
-                "answers. Name them, as in --keys candidates=KEY,text=KEY,score=KEY."
+                f"{source}: {len(scored_keys)} of the keys {list_some(list(records[0]))} hold "
+                "scored answers. Name them, as in --keys candidates=KEY,text=KEY,score=KEY."
             )
         (key,) = scored_keys
         log_inferred(f"In {source}, the candidates were read from {key!r}.")
@@ -231,8 +231,8 @@ def _look_up(
             return record[key]
     hint = " Gold answers may be a file of their own (--labels)." if role == "gold" else ""
     raise ValueError(
-        f"has none of the keys {list_some(keys)}, but {list_some(list(record))}. Name it with --keys "
-        f"{role}=KEY.{hint}"
+        f"has none of the keys {list_some(keys)}, but {list_some(list(record))}. Name it with "
+        f"--keys {role}=KEY.{hint}"
     )
 
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ...atomic import replacing
+from ...atomic import atomic_write
 from ...tasks.retrieval import RetrievalPredictor
 from ..dataset import FileDataset
 from ..formats.text import list_some, log_inferred, warn_ambiguous
@@ -127,5 +127,5 @@ def _write_trec_run(out: Path, rows: list[list[Any]]) -> None:
                     f"A TREC run cannot hold the id {name!r}. Let --out end in .csv or .json."
                 )
         lines.append(f"{query} Q0 {document} {rank} {score!r} crc\n")
-    with replacing(out) as draft:
+    with atomic_write(out) as draft:
         draft.write_text("".join(lines), "utf-8")

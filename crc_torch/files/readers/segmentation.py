@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...atomic import replacing
+from ...atomic import atomic_write
 from ...tasks.segmentation import SegmentationPredictor
 from ..dataset import FileDataset, Images
 from ..formats.images import suffix_of, write_mask
@@ -131,7 +131,7 @@ class SegmentationFiles(FileDataset):
             repeated = next(name for name in names if names.count(name) > 1)
             raise FileError(f"{source.spec}: two maps would both be written as {repeated}.")
         check_not_input([out / name for name in names], inputs)
-        with replacing(out) as draft:
+        with atomic_write(out) as draft:
             for name, (mask, score_raster) in zip(names, masks, strict=True):
                 write_mask(draft / name, mask, score_raster)
 

@@ -246,8 +246,8 @@ def _match_by_id(
         any_id_is_shared = len(unlabelled) < len(score_ids)
         if not (labels.is_long and any_id_is_shared and (allow_extra_labels or not unscored)):
             raise FileError(
-                f"{mismatch}: {list_some(sorted(unlabelled + unscored))}. If those are not the ids, "
-                "pass --id-column, or --pair-by with position or pattern:REGEX."
+                f"{mismatch}: {list_some(sorted(unlabelled + unscored))}. If those are not the "
+                "ids, pass --id-column, or --pair-by with position or pattern:REGEX."
             )
         warn_ambiguous(
             f"{labels.source} has no row for {len(unlabelled)} examples, which then have no label."
@@ -271,8 +271,8 @@ def _check_no_repeats(table: Table, ids: list[str], scored: set[str]) -> None:
     repeated = [row_id for row_id, n in Counter(ids).items() if n > 1 and row_id in scored]
     if repeated:
         raise FileError(
-            f"{table.source}: the ids {list_some(repeated)} are repeated. Name another --id-column, "
-            f"or keep some rows, as in {_suggest_where(table.sheet, len(scored))}."
+            f"{table.source}: the ids {list_some(repeated)} are repeated. Name another "
+            f"--id-column, or keep some rows, as in {_suggest_where(table.sheet, len(scored))}."
         )
 
 

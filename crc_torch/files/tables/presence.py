@@ -70,8 +70,8 @@ def find_presence_column(
         label_heading = headings[label_column]
         warn_ambiguous(
             f"In {sheet.source}, each row's labels were read as present, whatever "
-            f"{list_some(varying)} says. Confirm that with --label-columns '{label_heading}' or, for "
-            f"a column of 0 and 1, pass --label-columns '{label_heading},{varying[0]}'."
+            f"{list_some(varying)} says. Confirm that with --label-columns '{label_heading}' or, "
+            f"for a column of 0 and 1, pass --label-columns '{label_heading},{varying[0]}'."
         )
     return None
 
