@@ -188,7 +188,7 @@ class GridAccumulator(Accumulator):
         self.grid_size = len(grid)
 
     def _add_losses(self, views: Sequence[Losses], info: SampleInfo) -> Tensor:
-        tables = (self.guarantee.losses(losses, self.grid) for losses in views)
+        tables = (self.guarantee.losses(steps, self.grid) for steps in views)
         table = LossTable(reduce(torch.maximum, tables))
         if not self._needs_only_sums(info.clusters is not None):
             self.tables.append(table.losses)
@@ -217,7 +217,7 @@ class GridAccumulator(Accumulator):
         empty = torch.empty(0, classes, len(self.grid), dtype=torch.float64)
         losses = torch.cat(self.tables or [empty])
         table = by_group.to(losses.device).table(losses)
-        return self.guarantee._for_all_strata(exact=False).solve_strata(table, candidates, target)
+        return self.guarantee._as_batched(exact=False).solve_strata(table, candidates, target)
 
     def _needs_only_sums(self, has_clusters: bool) -> bool:
         return self.guarantee.additive and not has_clusters

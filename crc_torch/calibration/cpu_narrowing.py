@@ -50,7 +50,7 @@ def try_narrowed(
     if guarantee.summed:
         low, high = _range_of_budget(sample, step_budgets(sample, guarantee, target))
     else:
-        low, high = _range_of_rule(sample, guarantee._for_all_strata(exact=True), target)
+        low, high = _range_of_rule(sample, guarantee._as_batched(exact=True), target)
 
     rows = strata.of_row
     narrowed = [cpu_selection.between(batches, low[rows], high[rows]) for batches in views]

@@ -141,7 +141,7 @@ def solve_exact(
     Args:
         within: The lowest and the highest (strata,) thresholds that a search need try.
     """
-    rule = guarantee._for_all_strata(exact=True)
+    rule = guarantee._as_batched(exact=True)
 
     def solve_at(thresholds: Tensor) -> tuple[list[Calibration], list[Candidates]]:
         candidates = [Candidates.of_thresholds(row, losses.scale) for row in thresholds.tolist()]

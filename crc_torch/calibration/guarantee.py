@@ -26,17 +26,17 @@ _RULES_NEEDED_IN_USE: set[str] = set()
 class Guarantee:
     """The base of every ``guarantee=`` object. Its methods run the paper's rule (Theorem 1).
 
-    The default guarantee, ``Mean``, only adds that it is ``summed`` and ``additive``. Each of these
-    methods calls the next, and the engine enters wherever its data fit::
+    A predictor calls ``solve_sums`` if it has a grid, and ``solve_strata`` if it is exact. Each of
+    these methods calls the one below it::
 
-        on_table      a user's table, which it checks
-        solve         one checked table
-        solve_strata  the tables of all strata
-        solve_sums    their sums, which go to ``risk.lambda_hat_index``
+        on_table      checks a user's table
+        solve         takes one checked table
+        solve_strata  takes the tables of all strata
+        solve_sums    takes their sums, and passes them to ``risk.lambda_hat_index``
 
-    By default, a predictor enters at ``solve_strata``, or at ``solve_sums`` if it has a grid.
     ``choose`` gives only the column of λ̂, for a search. ``on_totals`` is ``solve_sums`` for one
-    stratum, and is there to be overridden.
+    stratum, and is there to be overridden. The default guarantee, ``Mean``, overrides nothing, and
+    only says that it is ``summed`` and ``additive``.
 
     A guarantee of your own sets ``rule`` and overrides :meth:`solve`, which gets one stratum at a
     time on the host. The built-in ones override :meth:`choose` and :meth:`solve_strata`, which get
@@ -103,7 +103,7 @@ class Guarantee:
         """Return the largest sum of n losses that a ``summed`` rule accepts, or slightly more."""
         return goal.budget(n)
 
-    # The rule, for one stratum.
+    # The rule, for one stratum. ``goal`` is the released name for a ``target``.
 
     def solve(
         self, table: Tensor, lambdas: np.ndarray, goal: RiskTarget, weights: Tensor | None = None
@@ -131,11 +131,11 @@ class Guarantee:
         """Return the numbers besides α that the guarantee names, as in a result's ``details``."""
         return {}
 
-    def _for_all_strata(self, *, exact: bool) -> "Guarantee":
-        """Return a guarantee whose ``choose`` and ``solve_strata`` honour a user's own methods.
+    def _as_batched(self, *, exact: bool) -> "Guarantee":
+        """Wrap a user's rule for one stratum, so that the methods for all strata call it.
 
-        Args:
-            exact: Whether there is no grid. Only then is a ``summed`` rule asked ``on_totals``.
+        That rule is ``on_totals`` if the guarantee is ``summed`` and the calibration is ``exact``,
+        and otherwise ``solve``. If it has not been overridden, this returns the guarantee itself.
         """
         uses_totals = exact and self.summed
         method = "on_totals" if uses_totals else "solve"

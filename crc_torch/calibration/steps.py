@@ -48,8 +48,8 @@ class Steps:
             the loss the share of steps missed. A row whose total is 0 has no loss, and does not
             count toward n.
         floor: The loss that no set removes, with one number for each row. The default is 0.
-        candidates: bool, broadcast to ``scores``. These entries are either a hit (``mask``) or a
-            false discovery. Only precision control needs them.
+        candidates: bool, broadcast to ``scores``. It marks the entries that are not void, each
+            of which is a hit (``mask``) or a false discovery. Only ``Precision`` needs it.
         faults: 0-d bool tensors that flag bad input, keyed by the message to raise.
 
     >>> steps = crc.Steps(torch.tensor([[0.9, 0.4, 0.1]]), torch.tensor([[True, True, False]]))
@@ -102,6 +102,7 @@ class Steps:
         """Return the same losses as (rows, m), with no shape that depends on the data."""
         histogram = self._histogram(grid)
         if self.total is None and self.drops is None:
+            # Each row is divided by its count of steps. An empty mask gives 0 / 0, and so no loss.
             return losses_from_histogram(histogram, None, self._floors)
         return losses_from_histogram(histogram, self._divisor(), self._floors)
 
@@ -454,6 +455,12 @@ def losses_from_histogram(
 
     Returns:
         float64 (rows, m). A row is NaN if its total is NaN, or if it has no steps to count.
+
+    Take the thresholds 0.8, 0.5 and 0, and true pixels with the scores 0.9, 0.6, 0.6 and 0.1. They
+    are in 3, 2, 2 and 1 of the sets, so the smallest set misses three of the four:
+
+    >>> losses_from_histogram(torch.tensor([[0, 1, 2, 1]]), None, None).tolist()
+    [[0.75, 0.25, 0.0]]
     """
     running = with_float64(histogram).cumsum(1, dtype=torch.float64)
     # The largest set leaves out bin 0, the next smaller one also bin 1, and so on.

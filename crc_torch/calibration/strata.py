@@ -78,18 +78,18 @@ class SampleInfo(NamedTuple):
         """Refuse ids that do not fit n examples, and return this object.
 
         Args:
-            kept: The examples that count, if not all. The others may lack an id.
+            kept: The indices of the examples that will be used, if not all. The others, such as a
+                sampler's padding, may lack an id.
         """
         columns = {"cluster": self.clusters, "group": self.groups, "name": self.names}
         for kind, ids in columns.items():
             if ids is None:
                 continue
-            if len(ids) != n:
-                problem = "has none" if len(ids) < n else "is the last, and ids are left over"
-                example = self._describe(min(len(ids), n - 1))
-                raise ValueError(
-                    f"There are {len(ids)} {kind} ids for {n} examples: {example} {problem}."
-                )
+            mismatch = f"There are {len(ids)} {kind} ids for {n} examples"
+            if len(ids) < n:
+                raise ValueError(f"{mismatch}: {self._describe(len(ids))} has none.")
+            if len(ids) > n:
+                raise ValueError(f"{mismatch}: ids are left over after {self._describe(n - 1)}.")
             if kind == "name" or None not in ids:
                 continue
             for i in range(n) if kept is None else kept:

@@ -87,19 +87,19 @@ class LossTable:
 
     def split(self) -> list[tuple[Tensor, Tensor | None]]:
         """Return each stratum's (n, m) losses and (n,) weights, without the rows that have none."""
-        _, classes, m = self.losses.shape
-        n_strata = self.n_groups * classes
-        stratum = torch.arange(classes, device=self.losses.device)
+        _, n_classes, m = self.losses.shape
+        n_strata = self.n_groups * n_classes
+        stratum = torch.arange(n_classes, device=self.losses.device)
         if self.group is not None:
-            stratum = self.group[:, None] * classes + stratum
-        # Rows with no loss are sorted behind the last stratum.
+            stratum = self.group[:, None] * n_classes + stratum
+        # Sort the (row, class) pairs by stratum. Those with no loss go behind the last one.
         order = stratum.where(self.has_loss, n_strata).flatten().argsort(stable=True)
         sizes = self._count().long().tolist()
-        losses = self.losses.reshape(-1, m)
+        losses_of_pair = self.losses.reshape(-1, m)
         parts = []
-        for rows in order[: sum(sizes)].split(sizes):
-            weights = None if self.weights is None else self.weights[rows // classes]
-            parts.append((losses[rows], weights))
+        for pairs in order[: sum(sizes)].split(sizes):
+            weights = None if self.weights is None else self.weights[pairs // n_classes]
+            parts.append((losses_of_pair[pairs], weights))
         return parts
 
     def _count(self) -> Tensor:

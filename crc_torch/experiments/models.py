@@ -24,7 +24,7 @@ _CONVNEXT_UNCROPPED_SIZE = 384
 _LONGEST_ERROR = 300
 
 
-class _Built(NamedTuple):
+class _ModelAndPreparation(NamedTuple):
     """A model, and how its library prepares images, as fields of :class:`CompletedModel`."""
 
     model: nn.Module
@@ -54,7 +54,7 @@ def load_model(spec: Model, task: str, config_folder: Path) -> tuple[nn.Module, 
     return model.to(device), complete(spec, preparation)
 
 
-def _build(spec: Model, task: str, config_folder: Path) -> _Built:
+def _build(spec: Model, task: str, config_folder: Path) -> _ModelAndPreparation:
     match spec.source:
         case "timm":
             return _from_timm(spec, task)
@@ -65,7 +65,7 @@ def _build(spec: Model, task: str, config_folder: Path) -> _Built:
     return _from_python(spec, config_folder)
 
 
-def _from_timm(spec: Model, task: str) -> _Built:
+def _from_timm(spec: Model, task: str) -> _ModelAndPreparation:
     timm = require("timm", "A timm model")
     arguments = {"pretrained": spec.weights is None, **(spec.arguments or {})}
     model = timm.create_model(spec.name, **arguments)
@@ -82,10 +82,10 @@ def _from_timm(spec: Model, task: str) -> _Built:
     if task != "segmentation":  # a crop would misalign maps and masks
         preparation["crop"] = data_config["crop_pct"]
         preparation["library_transform"] = timm.data.create_transform(**data_config)
-    return _Built(model, preparation)
+    return _ModelAndPreparation(model, preparation)
 
 
-def _from_torchvision(spec: Model) -> _Built:
+def _from_torchvision(spec: Model) -> _ModelAndPreparation:
     models = require("torchvision.models", "A torchvision model")
     arguments: dict[str, Any] = {"weights": "DEFAULT"}
     if spec.weights is not None:
@@ -102,7 +102,7 @@ def _from_torchvision(spec: Model) -> _Built:
             f"Images are prepared as for torchvision's default weights of {spec.name}. If "
             f"{spec.weights} was trained otherwise, set model.image_size, crop, mean and std."
         )
-    return _Built(model, _describe_torchvision_transform(transform))
+    return _ModelAndPreparation(model, _describe_torchvision_transform(transform))
 
 
 def _describe_torchvision_transform(transform: Any) -> dict[str, Any]:
@@ -122,10 +122,10 @@ def _describe_torchvision_transform(transform: Any) -> dict[str, Any]:
     return preparation
 
 
-def _from_transformers(spec: Model, task: str) -> _Built:
+def _from_transformers(spec: Model, task: str) -> _ModelAndPreparation:
     transformers = require("transformers", "A transformers model")
     if task == "qa":
-        return _Built(_extractive_reader(transformers, spec), {})
+        return _ModelAndPreparation(_extractive_reader(transformers, spec), {})
 
     if task == "segmentation":
         model_class = transformers.AutoModelForSemanticSegmentation
@@ -134,9 +134,9 @@ def _from_transformers(spec: Model, task: str) -> _Built:
     model = model_class.from_pretrained(spec.name, **(spec.arguments or {}))
     try:
         processor = transformers.AutoImageProcessor.from_pretrained(spec.name)
-    except OSError:  # a model need not come with an image processor
-        return _Built(model, {})
-    return _Built(model, _describe_processor(processor, task))
+    except OSError:  # with no image processor, the defaults for ImageNet apply
+        return _ModelAndPreparation(model, {})
+    return _ModelAndPreparation(model, _describe_processor(processor, task))
 
 
 def _extractive_reader(transformers: Any, spec: Model) -> ExtractiveReader:
@@ -204,7 +204,7 @@ def _as_image_size(height: int, width: int) -> int | list[int]:
     return height if height == width else [height, width]
 
 
-def _from_python(spec: Model, config_folder: Path) -> _Built:
+def _from_python(spec: Model, config_folder: Path) -> _ModelAndPreparation:
     """Call the user's own ``module:function``, from the config's folder or the working one."""
     module_name, _, function_name = spec.name.partition(":")
     original_path = list(sys.path)
@@ -224,7 +224,7 @@ def _from_python(spec: Model, config_folder: Path) -> _Built:
 
     if not isinstance(model, nn.Module):
         raise ValueError(f"{spec.name} must return an nn.Module; got {type(model).__name__}.")
-    return _Built(model, {})
+    return _ModelAndPreparation(model, {})
 
 
 def _load_checkpoint(model: nn.Module, path: Path) -> None:

@@ -64,6 +64,11 @@ class Request(ReadOptions):
     hierarchy: str | Hierarchy | None = None
     names: str | None = None
 
+    @property
+    def is_calibrating(self) -> bool:
+        """Whether a calibration is being made, and not used."""
+        return self.reused is None
+
     def is_stated(self, name: str) -> bool:
         """Say whether this very command gives the option ``name``, which then has to apply."""
         is_reused = self.reused is not None and name in self.reused

@@ -142,8 +142,8 @@ class Predictor(Task, nn.Module):
             for batch in self._run_model(loader, "Calibrating", collectives):
                 if fit is not None:
                     batch = fit.without_fitted_examples(batch, allow_new=False)
-                for views in scorer.score_batch(batch):
-                    self._update_accumulator(accumulator, views)
+                for scored_slice in scorer.score_batch(batch):
+                    self._update_accumulator(accumulator, scored_slice)
         result = self._compute(accumulator, self.alpha, collectives, fit)
 
         accumulator.move_to_host()  # it stays for compute(), and training needs the device
@@ -187,8 +187,8 @@ class Predictor(Task, nn.Module):
         for batch in record_outputs(self, self._caller, given):
             if fit is not None:
                 batch = fit.without_fitted_examples(batch, allow_new=True)
-            for views in scorer.score_batch(batch):
-                self._update_accumulator(pending, views)
+            for scored_slice in scorer.score_batch(batch):
+                self._update_accumulator(pending, scored_slice)
         accumulator.merge(pending)
 
         if self._batches.accumulator is None:
@@ -247,7 +247,7 @@ class Predictor(Task, nn.Module):
         return run_model(self, self._caller, loader, action, lockstep=lockstep, previews=previews)
 
     def _update_accumulator(self, accumulator: Accumulator, views: list[Scored]) -> None:
-        """Add some scored examples: as they were given, and under any perturbations."""
+        """Add one slice of a batch. It has a single view, unless the guarantee is adversarial."""
         as_given = views[0]
         faults = merge_faults(*(view.faults for view in views))
         losses = [view.steps for view in views]

@@ -220,18 +220,22 @@ class Scored(NamedTuple):
     previews: Tensor | None
     outputs: Any
 
-    def offer(self, task: Task, sample: AlignmentSample, counted: Tensor) -> None:
-        """Offer these examples to a pass's sample.
+    def offer(self, task: Task, sample: AlignmentSample, has_loss: Tensor) -> None:
+        """Let the pass's small ``sample`` take some of these examples, if it wants any.
+
+        The sample later shows whether scores and labels belong together, and gives ``Task.advice``
+        the typical size of a set.
 
         Args:
-            counted: bool (n, classes), which examples have a loss.
+            has_loss: bool (n, classes), which examples have a loss.
         """
-        if isinstance(self.outputs, list) and task.transforms:
-            # Lists are not checked for alignment. They only serve the advice on transforms.
+        has_transforms_to_advise = bool(task.transforms)
+        if isinstance(self.outputs, list) and has_transforms_to_advise:
             sample.offer_list(self.outputs)
         elif task.check_alignment:
-            glimpse = partial(task.glimpse, self.outputs, self.targets)
-            sample.offer(counted, glimpse, maps=task.target_axes > 2)
+            take_from_rows = partial(task.glimpse, self.outputs, self.targets)
+            are_images = task.target_axes > 2
+            sample.offer(has_loss, take_from_rows, maps=are_images)
 
 
 class Scorer:
@@ -304,6 +308,7 @@ class Scorer:
         task = self._task
         levels = self._setting("levels")
 
+        # A layout may resize the outputs first, and then calls this. It ends in ``task.scores``.
         def score(values: Any) -> Any:
             if levels and not quantization.lowers_threshold(task):
                 values = quantization.rounded(values, levels)
@@ -337,7 +342,6 @@ class Scorer:
         faults = task.output_faults(outputs)
         maxima = dict(layout.most)  # scoring may add to these
 
-        # The layout calls the task's hooks, and may resize or reorder around them.
         scores = self.scores(layout, outputs, maxima)
         steps = layout.steps(scores, targets, task.steps)
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..calibration.alignment import Glimpse
-from ..calibration.checks import DeferredChecks, check_choice, option
+from ..calibration.checks import DeferredChecks, by_interface, check_choice, option
 from ..calibration.curve import Losses
 from ..calibration.grid import LOGIT, PROBABILITY, SCALES, Scale
 from ..calibration.guarantee import Guarantee
@@ -54,8 +54,8 @@ class Layout:
             batches must agree on them.
         most: Numbers of which the calibration stores the largest over all batches.
         doubts: A warning for each option that was not given, where it would change the result.
-        width: How many values one example has while it is scored. A large batch is sliced by that,
-            unless it is None.
+        width: The working memory of one example, as a number of values. It is not the width of an
+            image. A large batch is sliced by it, unless it is None.
     """
 
     def __init__(self, outputs: Any, targets: Any, **facts: Any) -> None:
@@ -432,9 +432,10 @@ def score_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
             return {}
     faults = {"A score is NaN, so the model or the file is broken.": high.isnan()}
     if not from_logits:
+        remedy = by_interface(python="from_logits=True", command_line="--logits")
         message = (
-            "from_logits=False, but a score lies outside [0, 1]. If the scores are logits, pass "
-            "from_logits=True."
+            f"{_probabilities_option()}, but a score lies outside [0, 1]. If the scores are "
+            f"logits, pass {remedy}."
         )
         faults[message] = (low < 0) | (high > 1)
     return faults
@@ -444,9 +445,13 @@ def distribution_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
     """Flag the same in (n, classes) scores, and also probabilities that do not add up to 1."""
     faults = score_faults(scores, from_logits)
     if not from_logits:
-        message = "from_logits=False, but a row of class probabilities does not sum to 1."
+        message = f"{_probabilities_option()}, but a row of class probabilities does not sum to 1."
         faults[message] = ((scores.sum(1) - 1).abs() > 0.05).any()
     return faults
+
+
+def _probabilities_option() -> str:
+    return by_interface(python="from_logits=False", command_line="These are read as probabilities")
 
 
 def class_indices(

@@ -109,7 +109,7 @@ def binary_steps(
 def multiclass_steps(
     scores: Tensor, targets: Tensor, ignore_index: int | None, *, per_class: bool = False
 ) -> Steps:
-    """Return one step at the score of each pixel's true class.
+    """Give each pixel a step, at the score of its true class.
 
     Args:
         scores: (n, classes, …).
@@ -132,6 +132,7 @@ def multiclass_steps(
         candidates = is_counted[:, None]
         is_true = (labels[:, None] == classes[:, None]) & candidates
         return Steps(scores, is_true, candidates=candidates, faults=faults)
+    # A set of classes for each pixel has no precision, so these steps need no candidates.
     true_class_scores = scores.gather(1, labels[:, None])[:, 0]
     return Steps(true_class_scores, is_counted, faults=faults)
 

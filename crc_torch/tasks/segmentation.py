@@ -55,7 +55,8 @@ class SegmentationPredictor(Predictor):
     A mask holds the pixels of probability ≥ 1 − λ̂. Logits are compared as they are, so their
     threshold is a logit too. Outputs are (N, H, W) or (N, C, H, W), or the same with a depth axis.
     ``forward`` returns a bool mask of that shape, at the size of the model's input. A list of
-    images of unequal size, with a list of masks, also makes a batch.
+    images of unequal size, with a list of masks, also makes a batch. Where the labels have yet
+    another size, each labelled pixel takes the score of the nearest predicted one.
 
     Args:
         multiclass: Axis 1 holds competing classes and targets are their indices. Each pixel gets

@@ -41,7 +41,12 @@ _CPU_SOFTMAX_WIDTH_FACTOR = 4
 
 
 class MapOptions(NamedTuple):
-    """The predictor's options that bear on the layout. The last three are None unless stated."""
+    """The predictor's options that bear on the layout. The last three are None unless stated.
+
+    Attributes:
+        has_classes: Whether one axis holds classes, and not slices or a single channel.
+        counts_objects: Whether the loss is the share of objects missed, and not of pixels.
+    """
 
     has_classes: bool
     multiclass: bool
@@ -78,6 +83,7 @@ class MapLayout(Layout):
             outputs = outputs.movedim(-1, 1)
             if targets is not None and targets.ndim == outputs.ndim:
                 targets = targets.movedim(-1, 1)
+        # A keyword here becomes one of the ``facts``, which the calibration stores.
         super().__init__(outputs, targets, class_axis=class_axis or 1)
 
         self._check_shape()
@@ -91,6 +97,7 @@ class MapLayout(Layout):
             self.width *= _CPU_SOFTMAX_WIDTH_FACTOR
         if class_axis is None and not is_traced():
             self._warn_if_classes_may_be_last(input_shape)
+        # Transforms and objects look at neighbours, so only they can tell slices from a volume.
         if options.has_transform or options.counts_objects or options.spatial_dims:
             self._record_spatial_dims()
 

@@ -57,7 +57,7 @@ def decoder_errors(path: Path) -> Iterator[None]:
     except Exception as error:
         first_line = str(error).strip().partition("\n")[0]
         cause = first_line or type(error).__name__
-        raise FileError(f"{path}: truncated, corrupt or not of its kind ({cause}).") from None
+        raise FileError(f"{path}: truncated, corrupt or in another format ({cause}).") from None
 
 
 def warn_ambiguous(message: str) -> None:

@@ -35,7 +35,7 @@ def infer_scale(pairs: MapPairs, sample: list[int]) -> MapPairs:
     if request.scale is not None:
         return _drop_reused_scale_for_probabilities(pairs, maps)
 
-    is_calibrating = request.reused is None
+    is_calibrating = request.is_calibrating
     if is_calibrating and all(values.dtype.kind in "iu" for values in maps):
         return _detect_percentages(pairs, maps)
     return pairs

@@ -17,13 +17,12 @@ _SAMPLE_SIZE = 12
 
 
 def infer_options(pairs: MapPairs) -> MapPairs:
-    """Run the steps in order. Each reads the files under the options that are known by then."""
+    """Fill in the options that the user left out. Each step reads under those found so far."""
     sample = _draw_sample(pairs)
     has_labels = pairs.labels is not None
-    is_calibrating = pairs.request.reused is None
 
-    # After the calibration, the scores have to keep the meaning that they had in it.
-    if is_calibrating and has_labels:
+    # Only a new calibration may decide what the scores mean. infer_scale checks that for itself.
+    if pairs.request.is_calibrating and has_labels:
         pairs = infer_class_axis(pairs, sample)
         pairs = infer_channel(pairs, sample)
     pairs = infer_scale(pairs, sample)

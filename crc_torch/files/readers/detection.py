@@ -215,6 +215,7 @@ def _group_by_image(source: str, records: Any, *, need_scores: bool) -> dict[str
     by_image = defaultdict(list)
     for record in records:
         if not isinstance(record, dict) or any(record.get(key) is None for key in required):
+            # COCO's annotations have an area, and its results have none.
             is_annotation = isinstance(record, dict) and "area" in record
             hint = _SWAPPED_HINT if need_scores and is_annotation else ""
             raise FileError(
