@@ -308,7 +308,7 @@ class Task:
             scale = LOGIT if self.from_logits else PROBABILITY
         if not scale.bounded:
             return None
-        return Baseline("the usual cut at 0.5", float(scale.thresholds(np.array(0.5))))
+        return Baseline("the usual threshold of 0.5", float(scale.thresholds(np.array(0.5))))
 
     def size_in_words(self, size: float) -> str:
         """Write a mean set size with its unit, such as "2.5 labels" or "1 label"."""
