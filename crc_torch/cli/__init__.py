@@ -1,6 +1,6 @@
 """The program ``crc-torch``, which runs one command and prints its warnings or its error.
 
-``arguments.py`` defines the flags, and ``commands.py`` leads from a command's name to its code.
+``arguments.py`` defines the flags, and ``commands.py`` maps each command's name to its function.
 """
 
 import io
@@ -18,9 +18,10 @@ from . import exit_status
 from .arguments import build_parser
 from .commands import COMMANDS
 
-# The user can put these right, so they end in one line. Any other error is a bug, with a traceback.
+# The user can fix these errors, so each is printed as one line. Any other error is a bug, and keeps
+# its traceback.
 _INPUT_ERRORS = (ValueError, OSError, MissingExtraError, NotCalibratedError, MemoryError)
-# A printed calibration says the same as these warnings do.
+# These warnings are dropped, since a printed calibration already gives the same information.
 _ALREADY_PRINTED = (InfeasibleWarning, NearFloorWarning)
 
 
@@ -48,12 +49,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run_command(arguments: Namespace) -> int:
     command = COMMANDS[arguments.command]
-    # JSON output has a key for what was inferred, and no other text may come with it.
+    # With --json, stdout must hold only JSON, so these messages go under its key "inferred".
     prints_json = getattr(arguments, "json", False)
     with _collect_inferences(echo=not prints_json) as inferences:
         arguments.inferred = inferences
         if arguments.command == "run":
-            # Its options come from a config, whose keys are spelled as Python's arguments are.
+            # Messages name options as Python arguments here, and not as flags, because a config's
+            # keys have the Python spelling.
             return command(arguments)
         with command_line_wording():
             return command(arguments)
@@ -61,10 +63,10 @@ def _run_command(arguments: Namespace) -> int:
 
 @contextmanager
 def _collect_inferences(*, echo: bool) -> Iterator[list[str]]:
-    """Collect what the file readers say that they have inferred, each message once.
+    """Collect the file readers' log messages about what they inferred, without duplicates.
 
     Args:
-        echo: Whether to print each message too. It goes to stdout, since stderr is for warnings.
+        echo: Whether to print each message too. Messages go to stdout, as stderr is for warnings.
     """
     messages: list[str] = []
 

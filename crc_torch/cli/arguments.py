@@ -60,7 +60,7 @@ _READ_FLAGS = {
         None, "a question with no gold answer: the empty one is right, or it is left out"
     ),
 }
-# These are all that matter where no labels are read.
+# The read flags that apply when only scores are read, as in predict.
 _READ_FLAGS_OF_SCORES = (
     "pair_by",
     "id_column",
@@ -159,6 +159,7 @@ def _add_calibrate_flags(command: ArgumentParser) -> None:
 
 
 def _add_unit_flags(command: ArgumentParser) -> None:
+    """Add the flags that choose what the guarantee counts, such as patients or objects."""
     group = command.add_argument_group("the unit of the guarantee")
     group.add_argument(
         "--clusters", metavar="X", help=f"a guarantee for a new patient or video: {_FORMS_OF_IDS}"
@@ -181,14 +182,14 @@ def _add_unit_flags(command: ArgumentParser) -> None:
 
 
 def _add_logit_flags(command: ArgumentParser) -> None:
-    either = command.add_mutually_exclusive_group()
-    either.add_argument(
+    exclusive = command.add_mutually_exclusive_group()
+    exclusive.add_argument(
         "--logits",
         action="store_const",
         const=True,
         help="scores are logits (default: decided over the whole input)",
     )
-    either.add_argument(
+    exclusive.add_argument(
         "--probabilities",
         dest="logits",
         action="store_const",
@@ -199,14 +200,14 @@ def _add_logit_flags(command: ArgumentParser) -> None:
 
 def _add_guarantee_flags(command: ArgumentParser) -> None:
     group = command.add_argument_group("other guarantees")
-    either = group.add_mutually_exclusive_group()
-    either.add_argument(
+    exclusive = group.add_mutually_exclusive_group()
+    exclusive.add_argument(
         "--quantile", type=float, metavar="BETA", help="this share of examples has loss ≤ α"
     )
-    either.add_argument(
+    exclusive.add_argument(
         "--delta", type=float, help="risk ≤ α with probability 1 − δ over the calibration set"
     )
-    either.add_argument(
+    exclusive.add_argument(
         "--monotonize", choices=("losses", "risk"), help="for a loss table whose rows may rise"
     )
     group.add_argument(
@@ -259,7 +260,7 @@ def _add_task_flags(command: ArgumentParser) -> None:
 def _add_predict_flags(command: ArgumentParser) -> None:
     _add_calibration_and_scores(command)
     _add_input_flags(command, _READ_FLAGS_OF_SCORES)
-    # It has no --clusters, but shares code with the commands that have.
+    # predict has no --clusters flag, but the helpers in inputs.py read arguments.clusters.
     command.set_defaults(clusters=None)
     command.add_argument(
         "--out",
@@ -323,7 +324,7 @@ def _add_label_flags(command: ArgumentParser) -> None:
     command.add_argument(
         "--clusters", metavar="X", help="each example's cluster, in the same forms"
     )
-    # --ranks says how to read a hierarchy, and the calibration already holds that.
+    # --ranks says how to read a hierarchy, and the calibration already holds the hierarchy.
     _add_input_flags(command, [name for name in _READ_FLAGS if name != "ranks"])
 
 

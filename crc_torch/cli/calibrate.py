@@ -59,7 +59,10 @@ def _check_flags_go_together(arguments: Namespace) -> None:
 
 
 def _check_flags_suit_the_task(arguments: Namespace) -> None:
-    """Keep the flags of a loss table and of the other tasks apart. ``open_task`` does the rest."""
+    """Refuse a predictor's flags for the task ``losses``, and a loss table's flags for other tasks.
+
+    ``open_task`` later checks which of a predictor's flags the chosen task takes.
+    """
     if arguments.task == "losses":
         unused_options = [*sorted(OPTIONS), "report"]
     else:
@@ -82,19 +85,19 @@ def _calibrate_task(arguments: Namespace) -> Calibration:
     )
     with data.naming_files():
         calibration = predictor.calibrate(batches)
-        summary = _describe_sets(predictor, batches, calibration)
-    if "logits" in data.options:
+        summary_lines = _describe_sets(predictor, batches, calibration)
+    if "logits" in data.options:  # the task takes --logits and --probabilities
         unit = "logits" if predictor.from_logits else "probabilities"
-        summary.append(f"Scores were read as {unit}.")
+        summary_lines.append(f"Scores were read as {unit}.")
 
     settings = calibration.settings | _settings_of_files(request, data)
-    _save_and_print(replace(calibration, settings=settings), arguments, summary)
+    _save_and_print(replace(calibration, settings=settings), arguments, summary_lines)
 
     if arguments.report is not None:
         trials = run_trials(
             predictor, batches, n_calibration=_REPORT_CALIBRATION_SHARE, images=images
         )
-        page = write_report(
+        report_path = write_report(
             trials,
             arguments.report,
             title=f"{arguments.task.capitalize()}: {Path(arguments.scores).name}",
@@ -104,7 +107,7 @@ def _calibrate_task(arguments: Namespace) -> Calibration:
         # The second paragraph says whether the trials bear the guarantee out.
         heading, verdict = summarize(trials)[1]
         print(heading, verdict)
-        print(f"Wrote the report to {page}")
+        print(f"Wrote the report to {report_path}")
     return calibration
 
 
@@ -170,19 +173,19 @@ def _settings_of_files(request: Request, data: FileDataset) -> dict[str, Any]:
     """Return what a calibration must remember, so that later commands read files the same way."""
     settings = dict(data.remarks())
     stated = request.stated()
-    reading = stated | dict(data.inferred_options)
-    if reading:
-        settings["reading"] = reading
-        settings["inferred"] = sorted(reading.keys() - stated.keys())
+    read_options = stated | dict(data.inferred_options)
+    if read_options:
+        settings["reading"] = read_options
+        settings["inferred"] = sorted(read_options.keys() - stated.keys())
     return settings
 
 
 def _save_and_print(
-    calibration: Calibration, arguments: Namespace, summary: Sequence[str] = ()
+    calibration: Calibration, arguments: Namespace, summary_lines: Sequence[str] = ()
 ) -> None:
     settings = calibration.settings | reusable_id_sources(arguments)
     replace(calibration, settings=settings).save(arguments.out)
     print(calibration)
-    for line in summary:
+    for line in summary_lines:
         print(line)
     print(f"Wrote {arguments.out}")

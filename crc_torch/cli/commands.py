@@ -1,4 +1,4 @@
-"""The table of commands, and those that are short enough to need no file of their own.
+"""The table of commands, and the commands that are too short for a file of their own.
 
 A command takes the parsed arguments, prints its result and returns the exit status.
 """
@@ -20,13 +20,13 @@ from .monitor import monitor
 
 def demo(arguments: Namespace) -> int:
     """Train, calibrate and report on generated images."""
-    run_demo(arguments.out, print)
+    run_demo(arguments.out, say=print)
     return exit_status.SUCCESS
 
 
 def run(arguments: Namespace) -> int:
     """Run the trials that a config describes, and write their report."""
-    trials = run_config(arguments.config, arguments.data, arguments.out)
+    trials = run_config(arguments.config, root=arguments.data, out=arguments.out)
     for heading, text in summarize(trials):
         print(heading, text)
     print(f"Wrote results.json and report.html to {arguments.out}")
@@ -42,10 +42,14 @@ def predict(arguments: Namespace) -> int:
         raise ValueError(f"A loss table has no sets to predict. Use λ̂ = {calibration.lambda_hat}.")
 
     predictor, data = reopen(
-        calibration, arguments.scores, None, read_options(arguments), need_labels=False
+        calibration,
+        arguments.scores,
+        labels=None,
+        stated=read_options(arguments),
+        need_labels=False,
     )
-    # This leaves the groups in the data, where writing finds them.
-    data.with_ids(predictor, None, arguments.groups)
+    # This is called for its side effect: it sets data.groups, which data.write uses.
+    data.with_ids(predictor, clusters=None, groups=arguments.groups)
     with data.naming_files():
         data.write(predictor, arguments.out, input_files)
 

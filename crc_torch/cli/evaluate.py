@@ -15,7 +15,7 @@ from .inputs import load_calibration, read_options, unused_option_error
 
 
 class _Result(NamedTuple):
-    """An evaluation, with what only its task can put into words."""
+    """An evaluation, with the task's wording of the set size and the task's class names."""
 
     evaluation: Evaluation
     set_size_text: str
@@ -39,6 +39,7 @@ def evaluate(arguments: Namespace) -> int:
 
 
 def _evaluate_loss_table(calibration: Calibration, arguments: Namespace) -> _Result:
+    # No read option applies to a loss table, so the first one that was given is an error.
     stated = read_options(arguments).stated()
     if stated:
         name, value = next(iter(stated.items()))
@@ -59,16 +60,16 @@ def _evaluate_task(calibration: Calibration, arguments: Namespace) -> _Result:
 
 def _print_as_text(result: _Result, calibration: Calibration) -> None:
     evaluation = result.evaluation
-    # With a threshold for each class, the risk and the share within α are those of the worst.
-    of_worst_class = " (the worst class)" if evaluation.parts else ""
-    print(f"risk: {evaluation.risk:.6f}{of_worst_class}")
+    # With a threshold for each class, the risk and within_alpha are the worst class's values.
+    worst_class_note = " (the worst class)" if evaluation.parts else ""
+    print(f"risk: {evaluation.risk:.6f}{worst_class_note}")
     print(f"set_size: {result.set_size_text}")
     if evaluation.cluster:
         print(f"n: {evaluation.n} clusters")
     else:
         print(f"n: {evaluation.n}")
     if calibration.rule == Quantile.rule:
-        print(f"within_alpha: {evaluation.within_alpha:.6f}{of_worst_class}")
+        print(f"within_alpha: {evaluation.within_alpha:.6f}{worst_class_note}")
     if evaluation.n_skipped:
         print(f"{evaluation.n_skipped} examples had nothing to find and were left out.")
     print("\n".join(evaluation.findings(result.class_names)))
@@ -79,5 +80,5 @@ def _print_as_text(result: _Result, calibration: Calibration) -> None:
 
 
 def _nan_to_none(value: Any) -> Any:
-    """Replace NaN, which JSON does not have."""
+    """Replace NaN with None, since JSON has no NaN."""
     return None if isinstance(value, float) and math.isnan(value) else value

@@ -7,15 +7,15 @@ from ..calibration.result import Calibration
 from ..files.ids import is_by_name, is_path
 from ..files.read_options import READ_OPTIONS, ReadOptions, flag
 
-# The flags that say where ids come from, and the keys under which a calibration's settings keep
-# their values.
+# For --clusters and --groups, the key under which a calibration's settings store the flag's value.
 _SETTING_OF_ID_FLAG = {"clusters": "clusters_from", "groups": "groups_from"}
 
 
 def reusable_id_sources(arguments: Namespace) -> dict[str, str]:
-    """Return the settings with which a calibration finds the ids of other examples too.
+    """Return the values of ``--clusters`` and ``--groups`` that a calibration should store.
 
-    ``--groups folder`` serves any examples, while a list of ids serves only the present ones.
+    Only a rule that derives ids from the examples' names, such as ``--groups folder``, is stored,
+    because it also applies to new data. A file of ids covers only the present examples.
     """
     settings = {}
     for name, key in _SETTING_OF_ID_FLAG.items():
@@ -36,16 +36,16 @@ def load_calibration(arguments: Namespace) -> Calibration:
         if getattr(arguments, name) is None and isinstance(stored, str) and is_by_name(stored):
             setattr(arguments, name, stored)
     if calibration.groups and arguments.groups is None:
-        id_extractor = next(iter(calibration.groups))
+        first_group = next(iter(calibration.groups))
         raise ValueError(
             "Each group has its own threshold, so pass --groups. Where all the examples are of one "
-            f"group, that is --groups all:{id_extractor}"
+            f"group, that is --groups all:{first_group}"
         )
     return calibration
 
 
 def read_options(arguments: Namespace) -> ReadOptions:
-    """Return the options for reading files. Those for which the command has no flag are None."""
+    """Return the options for reading files. An option is None if the command lacks its flag."""
     return ReadOptions(**{name: getattr(arguments, name, None) for name in READ_OPTIONS})
 
 
@@ -57,10 +57,11 @@ def id_and_length_files(arguments: Namespace) -> list[str]:
 
 def unused_option_error(task: str, name: str, value: Any) -> ValueError:
     """Return the error for an option that was given and means nothing to ``task``."""
+    # Two flags are not spelt like the option that they set.
     if name == "check_alignment":
-        typed = "--no-alignment-check"
+        typed_flag = "--no-alignment-check"
     elif name == "logits" and not value:
-        typed = "--probabilities"
+        typed_flag = "--probabilities"
     else:
-        typed = flag(name)
-    return ValueError(f"The task {task} has no use for the option {typed}.")
+        typed_flag = flag(name)
+    return ValueError(f"The task {task} has no use for the option {typed_flag}.")

@@ -40,12 +40,13 @@ def calibrate(arguments: Namespace) -> Calibration:
     rule = _choose_rule(arguments)
     info = _read_sample_info(arguments, names)
     with naming_file(arguments.scores):
-        # The whole table goes first even with groups, so that an error names the file's own row.
+        # Run the rule on the whole table first, even with groups, so that an error gives a row's
+        # number in the file and not in its group.
         calibration = rule(losses, lambdas, clusters=info.clusters)
         if info.groups is not None:
             by_group = {}
             for rows in members(info.groups).values():
-                # members gives each id as text, and a group keeps the id that the user gave it.
+                # The keys of members() are strings, so take the id in its original type from a row.
                 group = info.groups[rows[0]]
                 by_group[group] = rule(losses[rows], lambdas, clusters=info.take(rows).clusters)
             calibration = combine_groups(by_group)
@@ -63,9 +64,10 @@ def evaluate(calibration: Calibration, arguments: Namespace) -> Evaluation:
 def losses_at_lambda_hat(
     calibration: Calibration, arguments: Namespace
 ) -> tuple[Tensor, SampleInfo]:
-    """Read the table at ``--scores``, and return each row's loss at its λ̂, (n, 1), and its ids."""
+    """Read the table at ``--scores``. Return each row's loss at λ̂ as (n, 1), and the rows' ids."""
     losses, lambdas, names = read_losses(arguments.scores, None)
     if lambdas is None:
+        # The file gives no λ, so assume that it has the calibration table's columns.
         lambdas = np.array(calibration.settings.get("lambdas", []), dtype=np.float64)
     info = _read_sample_info(arguments, names)
     with naming_file(arguments.scores):
@@ -95,7 +97,7 @@ def _choose_rule(arguments: Namespace) -> Callable[..., Calibration]:
 
 def _lambda_hats_of_groups(calibration: Calibration, groups: list[Any]) -> list[float | None]:
     """Return the λ̂ of each row's group. Ids are compared as text."""
-    lambda_hat_of = {str(name): part.lambda_hat for name, part in calibration.groups.items()}
+    lambda_hat_of = {str(name): result.lambda_hat for name, result in calibration.groups.items()}
     unseen = members(groups).keys() - lambda_hat_of.keys()
     if unseen:
         raise ValueError(f"the group {min(unseen)!r} was never seen in calibration.")
@@ -103,6 +105,7 @@ def _lambda_hats_of_groups(calibration: Calibration, groups: list[Any]) -> list[
 
 
 def _find_columns(lambda_hats: list[float | None], lambdas: np.ndarray) -> list[int]:
+    """Return the column of each λ̂, which must equal one of the ``lambdas`` exactly."""
     column_of = {value: j for j, value in enumerate(lambdas.tolist())}
     for lambda_hat in lambda_hats:
         if lambda_hat not in column_of:

@@ -35,7 +35,7 @@ class _Examples(NamedTuple):
     """The examples of one run, with one entry for each in every list.
 
     Attributes:
-        keys: What a later run recognises each example by.
+        keys: The hash by which a later run recognises each example.
         losses: NaN where an example has nothing to find.
     """
 
@@ -50,7 +50,8 @@ def monitor(arguments: Namespace) -> int:
     _check_output_paths(arguments, plot_path)
     calibration = load_calibration(arguments)
     _check_not_per_class(calibration)
-    # A quantile guarantee bounds how often a loss is above α, so that is what is watched.
+    # Only a quantile guarantee has a β. It bounds how often a loss exceeds α, so the monitor then
+    # gets a 0/1 indicator of that event in the place of each loss.
     beta = calibration.details.get("beta")
     state = _open_state(arguments, calibration, beta)
     is_first_run = state.monitor.n == 0
@@ -71,11 +72,11 @@ def monitor(arguments: Namespace) -> int:
     state.add(losses, new_keys)
     state.save()
 
-    counted = "clusters" if arguments.clusters else "examples"
+    unit = "clusters" if arguments.clusters else "examples"
     n_seen_before = len(rows_with_loss) - len(new_rows)
     n_without_loss = len(examples.losses) - len(rows_with_loss)
     print(
-        f"Added {len(losses)} {counted}. {n_seen_before} examples had been counted before, and "
+        f"Added {len(losses)} {unit}. {n_seen_before} examples had been counted before, and "
         f"{n_without_loss} had nothing to find."
     )
     if beta is not None:
@@ -85,6 +86,8 @@ def monitor(arguments: Namespace) -> int:
     print(state.monitor)
     if state.monitor.alarm:
         print(f"It went off in the run of {state.time_of_alarm()}")
+    # A guarantee with δ holds for most calibration sets, and not just on average over them, so it
+    # needs no such advice.
     if is_first_run and arguments.alpha is None and "delta" not in calibration.details:
         print(
             "Up to half of all honest calibrations have a risk a little above their α, which would "
@@ -117,9 +120,11 @@ def _check_not_per_class(calibration: Calibration) -> None:
 
 
 def _open_state(arguments: Namespace, calibration: Calibration, beta: float | None) -> MonitorState:
+    """Load the state file, or start a new state whose defaults come from the calibration."""
     if beta is None:
         defaults = {"alpha": calibration.alpha, "delta": _DEFAULT_DELTA, "bound": calibration.bound}
     else:
+        # The monitored losses are 0/1 indicators, whose mean may be at most 1 − β.
         defaults = {"alpha": 1 - beta, "delta": _DEFAULT_DELTA, "bound": 1.0}
     flags = {"alpha": arguments.alpha, "delta": arguments.delta}
     stated = {name: value for name, value in flags.items() if value is not None}
@@ -134,7 +139,7 @@ def _read_examples(calibration: Calibration, arguments: Namespace) -> _Examples:
     )
     losses: list[float] = []
     with data.naming_files():
-        for batch in data.with_ids(predictor, None, arguments.groups):
+        for batch in data.with_ids(predictor, clusters=None, groups=arguments.groups):
             groups = batch.get("group")
             losses += predictor.losses(batch["scores"], batch["labels"], groups=groups).tolist()
     contents = (data.read(slice(i, i + 1)) for i in range(len(losses)))
@@ -160,7 +165,7 @@ def _warn_if_clusters_are_missing(calibration: Calibration) -> None:
 def _mean_loss_of_clusters(
     examples: _Examples, rows: list[int], id_source: str
 ) -> dict[str, float]:
-    """Average the losses of ``rows`` within each cluster, and return them by the cluster's key."""
+    """Average the losses of ``rows`` within each cluster, and return the means by cluster key."""
     cluster_ids = read_ids(id_source, "cluster", examples.names).values
     losses = [examples.losses[i] for i in rows]
     loss_of_cluster = {}

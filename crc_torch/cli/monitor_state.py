@@ -25,13 +25,14 @@ class MonitorState:
     """What one run of the monitor leaves for the next. It is read from ``path`` if that exists.
 
     Args:
-        calibration: The one that is watched. A state file serves only one.
+        calibration: The calibration that is monitored. A state file serves only one calibration.
         stated: The arguments of :class:`RiskMonitor` that the user gave. They must agree with
-            those in an existing file.
-        defaults: All of its arguments, for a new file.
+            the arguments stored in an existing file.
+        defaults: The value that each argument of :class:`RiskMonitor` has in a new file, unless the
+            argument is ``stated``.
 
     Attributes:
-        losses: All that the monitor was given, for the plot.
+        losses: Every loss that the monitor was given, for the plot.
         runs: For each run that added losses, its time and the monitor's ``n`` after it.
         seen: The keys of the examples and clusters that were counted, as an ordered set.
     """
@@ -70,9 +71,9 @@ class MonitorState:
         with naming_file(self.path):
             stored_arguments = {name: stored["monitor"][name] for name in argument_names}
             self.monitor = RiskMonitor(**(stored_arguments | stated))
-            # This refuses a stated argument that differs from the stored one.
+            # load_state_dict raises if an argument that the user gave differs from the stored one.
             self.monitor.load_state_dict(stored["monitor"])
-        # Adding 0.0 raises a TypeError for all but numbers, where float() would accept "1".
+        # Adding 0.0 raises a TypeError for anything but a number, whereas float() accepts "1".
         self.losses = [loss + 0.0 for loss in stored["losses"]]
         self.runs = list(stored["runs"])
         self.seen = dict.fromkeys(stored["seen"])
@@ -105,11 +106,11 @@ class MonitorState:
 
 
 def example_keys(names: list[str], contents: Iterable[tuple[Any, Any]]) -> list[str]:
-    """Return a key for each example, by which it is recognised when it comes again.
+    """Return a key for each example, by which a later run recognises the same example.
 
-    The key covers the scores and the name, without folder or suffix, so ``monday/a.png`` is still
-    known as ``all/monday/a.tif``. A name that is only a row number says nothing, so there the
-    labels take its place. Identical examples are numbered, so that each of them counts.
+    The key hashes the scores and the name without its folder or suffix, so ``monday/a.png`` and
+    ``all/monday/a.tif`` match if their scores do. A name that is only a row number identifies
+    nothing, so the labels are hashed instead. Duplicates get a numbered suffix, so each one counts.
 
     Args:
         contents: The scores and the labels of each example.
@@ -131,11 +132,12 @@ def example_keys(names: list[str], contents: Iterable[tuple[Any, Any]]) -> list[
 
 
 def cluster_key(cluster_id: str) -> str:
+    """Return the key under which ``MonitorState.seen`` records a cluster."""
     return _digest(["cluster", cluster_id])
 
 
 def _calibration_key(calibration: Calibration) -> str:
-    """Hash what decides the sets and their loss, which a new file format would leave alone."""
+    """Identify a calibration by its task and main figures, which survive a new file format."""
     results = [calibration, *calibration.groups.values()]
     figures = [[result.lambda_hat, result.threshold, result.alpha, result.n] for result in results]
     return _digest([calibration.task, *figures])

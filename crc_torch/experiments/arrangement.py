@@ -25,14 +25,14 @@ class Arrangement:
     """How the examples that have a loss become the rows that the rule counts.
 
     A *cluster* goes whole into the calibration set or the test set. Without cluster ids, each
-    example is a cluster. A *stratum* has a threshold of its own: each group is one under
-    ``per_group``, and otherwise all the data is one. A *row* holds the mean over the examples that
-    one cluster has in one stratum.
+    example is a cluster. A *stratum* has a threshold of its own. Under ``per_group`` each group is
+    a stratum, and otherwise all the data is a single stratum. A *row* holds the mean over the
+    examples that one cluster has in one stratum.
 
     Attributes:
-        has_loss: bool (examples,).
+        has_loss: bool (examples,), which examples have a loss.
         n_clusters: How many clusters have an example with a loss.
-        cluster_of_row: int64 (rows,).
+        cluster_of_row: int64 (rows,), the number of each row's cluster.
         rows_of_stratum: The row numbers of each stratum.
         stratum_names: The group of each stratum. It is empty without ``per_group``.
         examples_of_group: The positions of each group's examples, with or without a loss.
@@ -67,7 +67,7 @@ class Arrangement:
         if per_group:
             stratum_of_example, self.stratum_names = numbered(info.groups or [])
 
-        # Each pair of a stratum and a cluster is coded as one number. Each that occurs is a row.
+        # Encode each (stratum, cluster) pair as one integer. Each distinct pair becomes a row.
         stride = max(self.n_clusters, 1)
         pair_of_example = stratum_of_example * stride + self._cluster_of_example
         pair_of_row, self._row_of_example = pair_of_example.unique(return_inverse=True)
@@ -77,16 +77,16 @@ class Arrangement:
         self.rows_of_stratum = [(stratum_of_row == k).nonzero()[:, 0] for k in range(n_strata)]
 
     def pool(self, predictor: Predictor) -> Pool:
-        """Return all rows, with their tables in the order that ``splits.py`` names."""
+        """Return all rows, with the tables ordered as LOSSES, SIZES, TRUE_SIZES, ABOVE_ALPHA."""
         tables = self._tables
         losses = self._row_means(tables.losses)
         sizes = self._row_means(tables.sizes)
         if tables.true_sizes is None:
-            true_sizes = losses[:, 0]  # a placeholder, which keeps the next table in its position
+            true_sizes = losses[:, 0]  # a placeholder, which keeps ABOVE_ALPHA at its index
         else:
             true_sizes = self._row_means(tables.true_sizes)
         row_tables = [losses, sizes, true_sizes[:, None].expand_as(losses)]
-        if "beta" in predictor.guarantee.terms():
+        if "beta" in predictor.guarantee.terms():  # a quantile guarantee
             row_tables.append(exceeds(losses, predictor.alpha).double())
 
         controlled = None
@@ -96,7 +96,7 @@ class Arrangement:
         if tables.info.weights is not None:
             weights = self._row_means(tables.info.weights)
             weights = weights / weights.mean()
-        return Pool(row_tables, predictor.guarantee, controlled, weights)
+        return Pool(row_tables, predictor.guarantee, controlled=controlled, weights=weights)
 
     def mean(self, values: Tensor) -> float:
         """Average (examples,) values as the rule would, so that every row counts equally."""
@@ -105,41 +105,43 @@ class Arrangement:
     def mean_in_group(self, group: str, values: Tensor) -> GroupMean:
         """Average (examples,) values within one group, so that every cluster counts equally."""
         in_group = self._is_in_group(group)
-        clusters, index = self._cluster_of_example[in_group].unique(return_inverse=True)
-        cluster_means = mean_by(values[self.has_loss][in_group], index, len(clusters))
+        clusters, cluster_index = self._cluster_of_example[in_group].unique(return_inverse=True)
+        cluster_means = mean_by(values[self.has_loss][in_group], cluster_index, len(clusters))
         return GroupMean(cluster_means.mean().item(), len(clusters))
 
     def leave_each_group_out(self, pool: Pool, target: RiskTarget) -> dict[str, LeftOut]:
         """Test each group under the threshold that all the other groups give.
 
-        A cluster with any example in the group that is left out does not calibrate. There must be
-        only one stratum, so that the rows of ``pool`` are the clusters.
+        A cluster with any example in the left-out group is excluded from the calibration set. There
+        must be only one stratum, so that the rows of ``pool`` are the clusters.
         """
         groups = self.groups_with_loss
         if len(groups) < 2:
             return {}
-        calibrates = torch.ones(len(groups), self.n_clusters, dtype=torch.bool)
+        in_calibration = torch.ones(len(groups), self.n_clusters, dtype=torch.bool)
         for k, group in enumerate(groups):
-            calibrates[k, self._cluster_of_example[self._is_in_group(group)]] = False
-        splits = pool.run([target], calibrates)
+            in_calibration[k, self._cluster_of_example[self._is_in_group(group)]] = False
+        splits = pool.run([target], in_calibration)
 
         left_out = {}
         for k, group in enumerate(groups):
             column = splits.columns[k, 0]
             risk = self.mean_in_group(group, self._tables.losses[:, column])
             size = self.mean_in_group(group, self._tables.sizes[:, column])
-            left_out[group] = LeftOut(risk.mean, size.mean, risk.n, bool(splits.feasible[k, 0]))
+            left_out[group] = LeftOut(
+                risk=risk.mean, set_size=size.mean, n=risk.n, feasible=bool(splits.feasible[k, 0])
+            )
         return left_out
 
     def _is_in_group(self, group: str) -> Tensor:
-        """Return a bool for each example that has a loss."""
+        """Return a mask of the group's members, over only the examples that have a loss."""
         in_group = torch.zeros_like(self.has_loss)
         in_group[self.examples_of_group[group]] = True
         return in_group[self.has_loss]
 
     def _row_means(self, values: Tensor) -> Tensor:
-        """Turn (examples, …) values into (rows, …)."""
+        """Average (examples, …) values into (rows, …), leaving out the examples with no loss."""
         with_loss = values[self.has_loss]
         if self._tables.info.clusters is None and not self.stratum_names:
-            return with_loss
+            return with_loss  # each example is a row already
         return mean_by(with_loss, self._row_of_example, len(self.cluster_of_row))

@@ -135,7 +135,7 @@ def _names_a_file(key: str, value: Any) -> bool:
     if not isinstance(value, str):
         return False
     if key in READ_OPTIONS and key != "lengths":
-        return False
+        return False  # of the read options, only lengths names a file
     if key in ("groups", "clusters"):
         return is_path(value)  # or else it is a rule, such as "folder"
     return True
@@ -155,35 +155,35 @@ def _check_model(model: Model) -> None:
     check_choice("model.source", model.source, _MODEL_SOURCES)
     check_choice("model.interpolation", model.interpolation, _INTERPOLATIONS)
 
-    counts = [model.batch_size, model.passages]
+    must_be_positive = [model.batch_size, model.passages]
     if isinstance(model.image_size, list):
         if len(model.image_size) != 2:
             raise ValueError(
                 f"model.image_size is a number or [height, width]; got {model.image_size}."
             )
-        counts += model.image_size
+        must_be_positive += model.image_size
     elif model.image_size is not None:
-        counts.append(model.image_size)
-    if min(counts) < 1:
+        must_be_positive.append(model.image_size)
+    if min(must_be_positive) < 1:
         raise ValueError("model.batch_size, passages and image_size must be at least 1.")
 
 
 def _read_table(table_class: type[_Table], values: dict[str, Any], prefix: str) -> _Table:
     """Build a dataclass from a TOML table. In messages, ``prefix`` precedes the table's keys."""
-    known = {field.name: field for field in fields(table_class)}  # type: ignore[arg-type]
-    unknown = sorted(values.keys() - known.keys())
+    field_of_key = {field.name: field for field in fields(table_class)}  # type: ignore[arg-type]
+    unknown = sorted(values.keys() - field_of_key.keys())
     if unknown:
         key = unknown[0]
-        suggestion = _suggest_key(key, list(known), prefix)
+        suggestion = _suggest_key(key, list(field_of_key), prefix)
         raise ValueError(f"unknown key {prefix + key!r}. Did you mean {suggestion!r}?")
 
-    for key, field in known.items():
+    for key, field in field_of_key.items():
         if key not in values and field.default is MISSING:
             raise ValueError(f"the key {prefix + key!r} is missing.")
 
     checked = {}
     for key, value in values.items():
-        checked[key] = _read_value(known[key].type, value, prefix + key)
+        checked[key] = _read_value(field_of_key[key].type, value, prefix + key)
     return table_class(**checked)
 
 
@@ -211,10 +211,10 @@ def _read_value(annotation: Any, value: Any, key: str) -> Any:
         if plain_type is list and isinstance(value, list):
             (item_type,) = get_args(allowed)
             return [_read_value(item_type, item, key) for item in value]
-        # The types are compared exactly, since isinstance would take true for an int.
+        # The types are compared exactly, since isinstance would accept a bool as an int.
         if type(value) is plain_type:
             return value
-        if allowed is float and type(value) is int:
+        if allowed is float and type(value) is int:  # TOML reads 1 as an int, and 1.0 as a float
             return value
 
     expected = allowed_types[0]

@@ -25,7 +25,7 @@ _N_CALIBRATION = 500
 _N_TEST = 500
 _BATCH_SIZE = 100
 
-# The sheet of masks: how many images it shows, and its measures in pixels.
+# The sheet of masks: how many images it shows, and its dimensions in pixels.
 _N_SHOWN = 6
 _TILE = 2 * _IMAGE_SIZE
 _GAP = 6
@@ -48,7 +48,7 @@ def run_demo(out: Path, say: Callable[[str], None]) -> None:
     say(f"\n{calibration}\n\nHeld out: {evaluation}\n")
 
     trials = run_trials(predictor, batches, n_calibration=_N_CALIBRATION)
-    # The first paragraph states the guarantee, which the calibration has already done.
+    # The first paragraph states the guarantee, which the printed calibration already did.
     for heading, text in summarize(trials)[1:]:
         say(f"{heading} {text}")
 
@@ -67,6 +67,7 @@ def lesions(n: int) -> tuple[Tensor, Tensor]:
         return torch.empty(n, 1, 1, 1).uniform_(low, high)
 
     def mottle(cells: int) -> Tensor:
+        """Return smooth noise, upsampled from ``cells`` × ``cells`` random values."""
         return F.interpolate(torch.randn(n, 1, cells, cells), size=_IMAGE_SIZE, mode="bicubic")
 
     # Coordinates from the patch's centre.
@@ -121,6 +122,7 @@ def _at_full_size(logits: Tensor) -> Tensor:
 def _compare_masks(predictor: SegmentationPredictor, images: Tensor, masks: Tensor) -> Image.Image:
     """Draw the images, their masks at the threshold 0.5, and their calibrated masks, in rows."""
     with torch.no_grad():
+        # A logit of 0 is a probability of 0.5.
         uncalibrated = _at_full_size(predictor.model.eval()(images)) >= 0
     calibrated = predictor(images)
 
@@ -135,6 +137,7 @@ def _compare_masks(predictor: SegmentationPredictor, images: Tensor, masks: Tens
 
 
 def _grey_picture(image: Tensor) -> Image.Image:
+    # The gain and the offset bring the generated values into the range of 8-bit grey.
     grey_levels = (110 * image[0] + 90).clamp(0, 255)
     return Image.fromarray(grey_levels.byte().numpy())
 

@@ -12,9 +12,9 @@ from ..predictors.measuring import class_risks, class_sums
 from ..tensors import Array, as_tensor, to_float64
 from .outcome import Example
 
-# A report draws the worst examples, and one from each of these places in the ranking by loss.
+# A report draws the worst examples, and one from each of these quantiles of the worst-first order.
 _N_WORST = 2
-_PLACES_IN_RANKING = (0.1, 0.3, 0.6, 0.9)
+_RANKING_QUANTILES = (0.1, 0.3, 0.6, 0.9)
 
 
 class Inspection(NamedTuple):
@@ -22,7 +22,7 @@ class Inspection(NamedTuple):
 
     Attributes:
         examples: A few examples with their prediction sets, worst first.
-        images: What to draw them over, by their position in the data.
+        images: The backdrops of those examples, keyed by position in the data.
         classes: What is missed of each class over all the data, for a task that counts that.
     """
 
@@ -42,7 +42,7 @@ def inspect_examples(
 
     Args:
         losses: (examples,), each example's loss at its threshold, or NaN if it has none.
-        thresholds: (examples,).
+        thresholds: (examples,), the threshold to apply to each example.
         images: The user's images by position. They take the place of the model's inputs.
     """
     images = images or {}
@@ -53,15 +53,15 @@ def inspect_examples(
     sums_by_batch = []
     start = 0
     for views in predictor.scored(batches):
-        view = views[0]
+        view = views[0]  # the batch as given, without any adversarial perturbation
         end = start + len(view.targets)
         counts = predictor.misses(
             view.scores, view.targets, view.steps, thresholds[start:end, None]
         )
         if counts is not None:
             has_loss = ~losses[start:end].isnan()
-            missed, true = (to_float64(count).cpu()[has_loss] for count in counts)
-            sums_by_batch.append(class_sums(missed, true))
+            n_missed, n_true = (to_float64(count).cpu()[has_loss] for count in counts)
+            sums_by_batch.append(class_sums(n_missed, n_true))
 
         for i in to_draw:
             if not start <= i < end:
@@ -79,7 +79,7 @@ def inspect_examples(
 
 
 def _choose_examples(losses: Tensor, images: Mapping[int, Array]) -> set[int]:
-    """Choose the worst examples, and more from along the ranking of those that have an image."""
+    """Choose the worst examples, and a spread of others, preferring ones that have an image."""
     worst_first = losses.nan_to_num(-torch.inf).argsort(descending=True, stable=True)
     ranking = worst_first[~losses[worst_first].isnan()].tolist()
     candidates = [i for i in ranking if i in images]
@@ -87,8 +87,8 @@ def _choose_examples(losses: Tensor, images: Mapping[int, Array]) -> set[int]:
         candidates = ranking
 
     chosen = set(ranking[:_N_WORST])
-    for place in _PLACES_IN_RANKING:
-        chosen.add(candidates[int((len(candidates) - 1) * place)])
+    for quantile in _RANKING_QUANTILES:
+        chosen.add(candidates[int((len(candidates) - 1) * quantile)])
     return chosen
 
 

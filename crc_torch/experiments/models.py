@@ -31,47 +31,51 @@ class _ModelAndPreparation(NamedTuple):
     preparation: dict[str, Any]
 
 
-def load_model(spec: Model, task: str, config_folder: Path) -> tuple[nn.Module, CompletedModel]:
-    """Return the model on its device, and ``spec`` with the preparation of images filled in.
+def load_model(
+    model_config: Model, task: str, config_folder: Path
+) -> tuple[nn.Module, CompletedModel]:
+    """Return the model on its device, and its config with the preparation of images filled in.
 
     Args:
-        config_folder: It is searched first for the module of a ``module:function`` name.
+        config_folder: The first place to look for the module of a ``module:function`` name.
     """
-    # A fixed seed, so that weights which no file sets are the same in every run.
+    # Fix the seed, so that randomly initialised weights are the same in every run.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         try:
-            model, preparation = _build(spec, task, config_folder)
+            model, preparation = _build(model_config, task, config_folder)
         except (RuntimeError, TypeError) as error:
-            raise ValueError(f"The model {spec.name!r} could not be built: {error}") from error
+            raise ValueError(
+                f"The model {model_config.name!r} could not be built: {error}"
+            ) from error
 
-    if spec.weights is not None:
+    if model_config.weights is not None:
         network = model.model if isinstance(model, ExtractiveReader) else model
-        _load_checkpoint(network, Path(spec.weights))
-    device = spec.device
+        _load_checkpoint(network, Path(model_config.weights))
+    device = model_config.device
     if not device:
         device = "cuda" if torch.cuda.is_available() else "cpu"
-    return model.to(device), complete(spec, preparation)
+    return model.to(device), complete(model_config, preparation)
 
 
-def _build(spec: Model, task: str, config_folder: Path) -> _ModelAndPreparation:
-    match spec.source:
+def _build(model_config: Model, task: str, config_folder: Path) -> _ModelAndPreparation:
+    match model_config.source:
         case "timm":
-            return _from_timm(spec, task)
+            return _from_timm(model_config, task)
         case "torchvision":
-            return _from_torchvision(spec)
+            return _from_torchvision(model_config)
         case "transformers":
-            return _from_transformers(spec, task)
-    return _from_python(spec, config_folder)
+            return _from_transformers(model_config, task)
+    return _from_python(model_config, config_folder)
 
 
-def _from_timm(spec: Model, task: str) -> _ModelAndPreparation:
+def _from_timm(model_config: Model, task: str) -> _ModelAndPreparation:
     timm = require("timm", "A timm model")
-    arguments = {"pretrained": spec.weights is None, **(spec.arguments or {})}
-    model = timm.create_model(spec.name, **arguments)
+    arguments = {"pretrained": model_config.weights is None, **(model_config.arguments or {})}
+    model = timm.create_model(model_config.name, **arguments)
 
     data_config = timm.data.resolve_model_data_config(model)
-    # That config keeps the pretrained size, even for a model that is built for another.
+    # data_config keeps the pretrained input size, even if img_size builds the model for another.
     size = arguments.get("img_size")
     if size:
         sides = size if isinstance(size, list) else (size, size)
@@ -85,27 +89,29 @@ def _from_timm(spec: Model, task: str) -> _ModelAndPreparation:
     return _ModelAndPreparation(model, preparation)
 
 
-def _from_torchvision(spec: Model) -> _ModelAndPreparation:
+def _from_torchvision(model_config: Model) -> _ModelAndPreparation:
     models = require("torchvision.models", "A torchvision model")
     arguments: dict[str, Any] = {"weights": "DEFAULT"}
-    if spec.weights is not None:
+    if model_config.weights is not None:
         # The user's file sets all weights, so none are downloaded, not even a backbone's.
-        parameters = inspect.signature(models.get_model_builder(spec.name)).parameters
+        parameters = inspect.signature(models.get_model_builder(model_config.name)).parameters
         arguments = {key: None for key in ("weights", "weights_backbone") if key in parameters}
-    arguments |= spec.arguments or {}
-    model = models.get_model(spec.name, **arguments)
+    arguments |= model_config.arguments or {}
+    model = models.get_model(model_config.name, **arguments)
 
     weights_name = arguments["weights"] or "DEFAULT"
-    transform = models.get_model_weights(spec.name)[weights_name].transforms()
-    if spec.weights is not None and spec.image_size is None:
+    transform = models.get_model_weights(model_config.name)[weights_name].transforms()
+    if model_config.weights is not None and model_config.image_size is None:
         warn(
-            f"Images are prepared as for torchvision's default weights of {spec.name}. If "
-            f"{spec.weights} was trained otherwise, set model.image_size, crop, mean and std."
+            f"Images are prepared as for torchvision's default weights of {model_config.name}. If "
+            f"{model_config.weights} was trained otherwise, set model.image_size, crop, mean "
+            "and std."
         )
     return _ModelAndPreparation(model, _describe_torchvision_transform(transform))
 
 
 def _describe_torchvision_transform(transform: Any) -> dict[str, Any]:
+    """Return a torchvision preset's settings, as fields of :class:`CompletedModel`."""
     preparation = {
         key: getattr(transform, key) for key in ("mean", "std") if hasattr(transform, key)
     }
@@ -122,37 +128,38 @@ def _describe_torchvision_transform(transform: Any) -> dict[str, Any]:
     return preparation
 
 
-def _from_transformers(spec: Model, task: str) -> _ModelAndPreparation:
+def _from_transformers(model_config: Model, task: str) -> _ModelAndPreparation:
     transformers = require("transformers", "A transformers model")
     if task == "qa":
-        return _ModelAndPreparation(_extractive_reader(transformers, spec), {})
+        return _ModelAndPreparation(_extractive_reader(transformers, model_config), {})
 
     if task == "segmentation":
         model_class = transformers.AutoModelForSemanticSegmentation
     else:
         model_class = transformers.AutoModelForImageClassification
-    model = model_class.from_pretrained(spec.name, **(spec.arguments or {}))
+    model = model_class.from_pretrained(model_config.name, **(model_config.arguments or {}))
     try:
-        processor = transformers.AutoImageProcessor.from_pretrained(spec.name)
+        processor = transformers.AutoImageProcessor.from_pretrained(model_config.name)
     except OSError:  # with no image processor, the defaults for ImageNet apply
         return _ModelAndPreparation(model, {})
     return _ModelAndPreparation(model, _describe_processor(processor, task))
 
 
-def _extractive_reader(transformers: Any, spec: Model) -> ExtractiveReader:
-    if transformers.AutoConfig.from_pretrained(spec.name).model_type == "dpr":
+def _extractive_reader(transformers: Any, model_config: Model) -> ExtractiveReader:
+    """Load a question-answering model and its tokeniser, as a module that proposes answers."""
+    if transformers.AutoConfig.from_pretrained(model_config.name).model_type == "dpr":
         model_class = transformers.DPRReader
     else:
         model_class = transformers.AutoModelForQuestionAnswering
-    model = model_class.from_pretrained(spec.name, **(spec.arguments or {}))
-    tokenizer = transformers.AutoTokenizer.from_pretrained(spec.name)
-    return ExtractiveReader(model, tokenizer, batch_size=spec.batch_size)
+    model = model_class.from_pretrained(model_config.name, **(model_config.arguments or {}))
+    tokenizer = transformers.AutoTokenizer.from_pretrained(model_config.name)
+    return ExtractiveReader(model, tokenizer, batch_size=model_config.batch_size)
 
 
 def _describe_processor(processor: Any, task: str) -> dict[str, Any]:
     """Read an image processor's settings. For segmentation, turn off its crop and its padding."""
     settings = processor.to_dict()
-    if task == "segmentation":  # either would misalign maps and masks
+    if task == "segmentation":  # a crop or padding would misalign maps and masks
         for step in ("do_center_crop", "do_pad"):
             if step in settings:
                 settings[step] = False
@@ -204,9 +211,9 @@ def _as_image_size(height: int, width: int) -> int | list[int]:
     return height if height == width else [height, width]
 
 
-def _from_python(spec: Model, config_folder: Path) -> _ModelAndPreparation:
+def _from_python(model_config: Model, config_folder: Path) -> _ModelAndPreparation:
     """Call the user's own ``module:function``, from the config's folder or the working one."""
-    module_name, _, function_name = spec.name.partition(":")
+    module_name, _, function_name = model_config.name.partition(":")
     original_path = list(sys.path)
     sys.path[:0] = [str(config_folder), str(Path.cwd())]
     try:
@@ -214,16 +221,20 @@ def _from_python(spec: Model, config_folder: Path) -> _ModelAndPreparation:
         build = getattr(importlib.import_module(module_name), function_name, None)
         if not callable(build):
             raise ValueError(
-                f"model.name must be module:function; {spec.name!r} names no function."
+                f"model.name must be module:function; {model_config.name!r} names no function."
             )
-        model = build(**(spec.arguments or {}))
+        model = build(**(model_config.arguments or {}))
     except ImportError as error:
-        raise ValueError(f"The model {spec.name!r} could not be imported: {error}") from error
+        raise ValueError(
+            f"The model {model_config.name!r} could not be imported: {error}"
+        ) from error
     finally:
         sys.path[:] = original_path
 
     if not isinstance(model, nn.Module):
-        raise ValueError(f"{spec.name} must return an nn.Module; got {type(model).__name__}.")
+        raise ValueError(
+            f"{model_config.name} must return an nn.Module; got {type(model).__name__}."
+        )
     return _ModelAndPreparation(model, {})
 
 
@@ -237,7 +248,8 @@ def _load_checkpoint(model: nn.Module, path: Path) -> None:
     try:
         if all(key.startswith("module.") for key in state):  # saved from DataParallel
             state = {key.removeprefix("module."): value for key, value in state.items()}
-        # timm keeps beside each model a converter for its authors' own checkpoints.
+        # A timm model's module may define a function that converts the original authors'
+        # checkpoints to timm's keys.
         convert = getattr(inspect.getmodule(type(model)), "checkpoint_filter_fn", None)
         if convert is not None and state.keys() != model.state_dict().keys():
             state = convert(state, model)

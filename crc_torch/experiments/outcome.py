@@ -44,24 +44,26 @@ class Trials:
     """The results of :func:`run_trials` over all splits. ``holds`` is the verdict.
 
     Set sizes are those of the examples that have a loss. For most tasks, these are the examples
-    with something to find. The *median threshold* is the median of those that the splits chose.
+    with something to find. The *median threshold* is the median of the splits' thresholds.
 
     Attributes:
         alpha: The predictor's α.
         n_calibration: The size of each calibration set, in clusters if there are any.
         n_test: The size of each test set, in the same unit.
-        n_fitted: How many more went to fitting a learned transform. They are in no split.
+        n_fitted: How many examples or clusters a learned transform was fitted on. They are in no
+            split.
         n_skipped: The number of examples that have no loss, such as those with an empty mask.
         seed: The seed from which the splits were drawn.
         risks: (trials,), the mean loss on each test set.
         set_sizes: (trials,), the mean size of the prediction sets on each test set.
-        relative_sizes: (trials,), for binary masks: that size over the true masks' mean size.
+        relative_sizes: (trials,), for binary masks: ``set_sizes`` over the true masks' mean size.
         thresholds: (trials,), the threshold that each split chose.
         feasible: bool (trials,), whether α was within reach in each split.
         curve: (alphas, 3), other values of α, each with its mean risk and mean set size.
         losses: The loss of each example that has one, at the median threshold.
-        indices: The positions of those examples in the data.
-        group_risks: Each group's risk at the median threshold, and its size.
+        indices: The position in the data of each example in ``losses``.
+        group_risks: Each group's risk at the median threshold, and its number of examples or
+            clusters with a loss.
         classes: What is missed of each class at the median threshold.
         false_alarms: The share of the examples with nothing to find whose set is not empty at the
             median threshold. It is ``None`` for a task whose smallest sets are the safest.
@@ -70,7 +72,7 @@ class Trials:
             grid, or a loss that stays above α.
         baseline: How the model is used without calibration, and what that gives.
         examples: A few examples for a report to draw, worst first.
-        images: What to draw them over, by their position in the data.
+        images: The backdrops of ``examples``, keyed by position in the data.
         predictor: A copy of the predictor, without its model.
         cluster: The word for a cluster, such as "patient", if clusters were split.
         per_group: Whether each group had its own threshold.
@@ -78,7 +80,7 @@ class Trials:
             simply ``risks``. For a quantile it is the share of test losses above α. For a
             guarantee with δ it is 1 where the risk on all the data is above α.
         level: The most that the mean of ``judged`` may be.
-        left_out: For each group in turn, what calibrating on the other groups gives on it.
+        left_out: Each group's results under a threshold that was calibrated on the other groups.
         useless_groups: The groups with a threshold of their own whose sets are of no use.
         true_size: The mean size of the truth, if the task has one.
         largest_size: The mean size of the sets that hold everything, if the grid reaches them.
@@ -164,19 +166,22 @@ class Trials:
 
     @property
     def useful(self) -> bool:
-        """Whether the prediction sets say anything, also in each group with its own threshold.
+        """Whether the prediction sets are informative, also in each group with its own threshold.
 
-        Sets that are nearly empty do not. Where the largest sets are the safest, neither do sets
-        that hold 90% of everything while the truth is far smaller.
+        Nearly empty sets are not informative. Where the largest sets are the safest, neither are
+        sets that hold 90% of everything while the truth is far smaller.
         """
         if self.useless_groups:
             return False
         needed_size = self.true_size
         if needed_size is None and self.baseline is not None:
+            # The task has no true size, so the uncalibrated sets' size stands in for it.
             _, uncalibrated = self.baseline
             needed_size = uncalibrated.set_size
         safest = self.predictor.safest_sets
-        return are_useful(self.set_size_mean, needed_size, self.largest_size, safest)
+        return are_useful(
+            self.set_size_mean, needed_size=needed_size, full_size=self.largest_size, safest=safest
+        )
 
     @property
     def holds(self) -> bool:
@@ -209,7 +214,7 @@ def counted(trials: Trials) -> str:
 
 
 def has_sizes(trials: Trials) -> bool:
-    """Say whether the sets have a size. Those of a custom predictor need not."""
+    """Say whether the sets have a size. A custom predictor may not measure its sets."""
     return not math.isnan(trials.set_size_mean)
 
 
@@ -218,8 +223,8 @@ def are_useful(
 ) -> bool:
     """Say whether prediction sets of this mean ``size`` tell the user anything.
 
-    A mask that covers 95% of an image keeps any guarantee about a polyp that covers 5%, and so does
-    a model that always abstains about its errors. Neither is of use.
+    A guarantee can be met trivially: by a mask that covers 95% of an image for a polyp that covers
+    5%, or by a model that avoids errors by always abstaining. Neither is of use.
 
     Args:
         needed_size: The mean size of the truth, or else of the uncalibrated sets, if it is known.
@@ -227,13 +232,13 @@ def are_useful(
         safest: Which sets have the lowest loss.
     """
     if safest == "smallest":
-        # To keep everything within the risk is the best outcome, so only empty sets fail.
+        # Here larger sets are better as long as the risk is met, so only nearly empty sets fail.
         reference_size = needed_size or full_size or 0
         is_empty = size <= _NEARLY_NOTHING * reference_size
         return not is_empty
 
     if full_size is None:
-        return True
+        return True  # there is no full size to compare with, so the sets are not judged
     needed_size = needed_size or 0
     if size >= _NEARLY_EVERYTHING * full_size and size > _MORE_THAN_NEEDED * needed_size:
         return False

@@ -45,26 +45,26 @@ def cached_outputs(
 
     Returns:
         ``request`` with the stored outputs in the place of the model's inputs, and the examples'
-        names if those outputs do not carry them.
+        names. The names are None unless the outputs are one array of class scores, which has none.
     """
     assert config.model is not None
     inputs = Path(request.scores)
     if not inputs.exists():
         raise FileError(f"{inputs}: no such file or folder.")
     images = TASKS[request.task].images(request)  # None where the inputs are questions
-    model, spec = load_model(config.model, config.task, config_folder)
+    model, model_config = load_model(config.model, config.task, config_folder)
 
-    files = [inputs] if images is None else [inputs / name for name in images.files]
-    folder = cache / _cache_key(config, model, spec, files)
+    input_files = [inputs] if images is None else [inputs / name for name in images.files]
+    folder = cache / _cache_key(config, model, model_config, input_files)
     if not folder.exists():
         with atomic_write(folder) as draft:
             draft.mkdir()
             if images is None:
-                _store_answers(model, spec, inputs, draft)
-            elif images.labels is None:
-                _store_maps(config, model, spec, inputs, images.files, draft)
+                _store_answers(model, model_config, inputs, out=draft)
+            elif images.labels is None:  # segmentation, whose labels are mask files
+                _store_maps(config, model, model_config, inputs, images.files, out=draft)
             else:
-                _store_class_scores(config, model, spec, inputs, images.files, draft)
+                _store_class_scores(config, model, model_config, inputs, images.files, out=draft)
 
     if images is None:
         return replace(request, scores=str(folder / _ANSWERS_FILE), logits=None), None
@@ -76,14 +76,14 @@ def cached_outputs(
     return _store_labels(request, images, folder), images.files
 
 
-def _cache_key(config: Config, model: nn.Module, spec: Model, files: list[Path]) -> str:
+def _cache_key(config: Config, model: nn.Module, model_config: Model, files: list[Path]) -> str:
     """Hash all that the outputs depend on: the settings, input files, weights and model's code."""
     settings = [
         __version__,
         str(torch.__version__),
         config.task,
         config.multiclass,
-        asdict(spec),
+        asdict(model_config),
         config.class_axis,
     ]
     file_stamps = []
@@ -95,11 +95,11 @@ def _cache_key(config: Config, model: nn.Module, spec: Model, files: list[Path])
 
     for tensor in model.state_dict().values():
         if isinstance(tensor, Tensor):
-            # As bytes, since NumPy lacks some dtypes, such as bfloat16.
+            # View the tensor as bytes, since NumPy lacks some dtypes, such as bfloat16.
             digest.update(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes())
 
     module_names = {type(layer).__module__ for layer in model.modules()}
-    module_names.add(spec.name.partition(":")[0])  # of a name of the form module:function
+    module_names.add(model_config.name.partition(":")[0])  # the module in module:function
     for name in sorted(module_names & sys.modules.keys()):
         source_file = inspect.getsourcefile(sys.modules[name])
         if source_file:
@@ -108,17 +108,17 @@ def _cache_key(config: Config, model: nn.Module, spec: Model, files: list[Path])
 
 
 def _store_maps(
-    config: Config, model: nn.Module, spec: Model, folder: Path, names: list[str], out: Path
+    config: Config, model: nn.Module, model_config: Model, folder: Path, names: list[str], out: Path
 ) -> None:
     """Store a segmentation model's map of each image, under that image's name."""
-    if spec.crop is not None:
+    if model_config.crop is not None:
         raise ValueError("model.crop would misalign maps and masks. Remove it.")
     options: dict[str, Any] = {
-        "select": spec.select,
+        "select": model_config.select,
         "from_logits": config.data.logits is not False,
         "multiclass": config.multiclass,
         "class_axis": config.class_axis,
-        "resize": spec.resize,
+        "resize": model_config.resize,
     }
     predictor = SegmentationPredictor(model, **options)
 
@@ -129,18 +129,22 @@ def _store_maps(
             "them upright too."
         )
 
-    for name, scores in zip(names, _score_images(predictor, spec, folder, names), strict=True):
+    for name, scores in zip(
+        names, _score_images(predictor, model_config, folder, names), strict=True
+    ):
         path = out / (stem_of(name) + ".npy")
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, scores)
 
 
 def _store_class_scores(
-    config: Config, model: nn.Module, spec: Model, folder: Path, names: list[str], out: Path
+    config: Config, model: nn.Module, model_config: Model, folder: Path, names: list[str], out: Path
 ) -> None:
     """Store a classifier's outputs as one (images, classes) array."""
-    predictor = Predictor(model, select=spec.select, from_logits=config.data.logits is not False)
-    rows = list(_score_images(predictor, spec, folder, names))
+    predictor = Predictor(
+        model, select=model_config.select, from_logits=config.data.logits is not False
+    )
+    rows = list(_score_images(predictor, model_config, folder, names))
     np.save(out / _SCORES_FILE, np.stack(rows))
 
 
@@ -156,7 +160,7 @@ def _store_labels(request: Request, images: Images, folder: Path) -> Request:
     return request
 
 
-def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> None:
+def _store_answers(reader: nn.Module, model_config: Model, path: Path, out: Path) -> None:
     """Store a reader's candidate answers to each question.
 
     Args:
@@ -168,9 +172,13 @@ def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> Non
     with naming_file(path):
         gold_answers = [Keys().gold_of(record) for record in records]
 
-    questions = [(record["question"], record["ctxs"][: spec.passages]) for record in records]
+    questions = [
+        (record["question"], record["ctxs"][: model_config.passages]) for record in records
+    ]
     candidates_by_question = []
-    for outputs in _run(AnswerSetPredictor(reader), _batched(questions, _QUESTIONS_PER_BATCH)):
+    for outputs in _run_model(
+        AnswerSetPredictor(reader), _batched(questions, _QUESTIONS_PER_BATCH)
+    ):
         for candidates in outputs:
             candidates_by_question.append([list(candidate) for candidate in candidates])
 
@@ -184,30 +192,32 @@ def _store_answers(reader: nn.Module, spec: Model, path: Path, out: Path) -> Non
 
 
 def _score_images(
-    predictor: Predictor, spec: Model, folder: Path, names: list[str]
+    predictor: Predictor, model_config: Model, folder: Path, names: list[str]
 ) -> Iterator[np.ndarray]:
     """Yield the model's output for each image in turn."""
-    for outputs in _run(predictor, _image_batches(spec, folder, names)):
+    for outputs in _run_model(predictor, _image_batches(model_config, folder, names)):
         yield from outputs.numpy()
 
 
-def _image_batches(spec: Model, folder: Path, names: list[str]) -> Iterator[Tensor]:
-    images = (prepare_image(folder / name, spec) for name in names)
+def _image_batches(model_config: Model, folder: Path, names: list[str]) -> Iterator[Tensor]:
+    images = (prepare_image(folder / name, model_config) for name in names)
     # A library's preparation may keep each image's proportions, so a new shape starts a new batch.
     for _, same_shape in groupby(images, key=Tensor.size):
-        for batch in _batched(same_shape, spec.batch_size):
+        for batch in _batched(same_shape, model_config.batch_size):
             yield torch.stack(batch)
 
 
-def _run(predictor: Predictor, input_batches: Iterable[Any]) -> Iterator[Any]:
+def _run_model(predictor: Predictor, input_batches: Iterable[Any]) -> Iterator[Any]:
     """Yield each batch's outputs, at the size at which the predictor would threshold them."""
     for batch in predictor.record((inputs, None) for inputs in input_batches):
+        # There is exactly one view, since these predictors have no adversarial perturbations.
         ((outputs, input_shape),) = batch.views
         layout = predictor.read_layout(outputs, None, input_shape, None)
         for message in layout.doubts.values():
             warn(message)
         values = to_score_dtype(layout.outputs) if isinstance(outputs, Tensor) else outputs
-        # The layout resizes them. They are stored as outputs, so no score function is applied.
+        # layout.scores does any resizing. The cache holds raw outputs, so the score function is
+        # the identity.
         resized = layout.scores(values, lambda unchanged: unchanged)
         yield layout.restore(resized)
 

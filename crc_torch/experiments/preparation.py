@@ -35,11 +35,12 @@ class CompletedModel(Model):
     library_transform: Callable[[Image.Image], Tensor] | None = None
 
 
-def complete(spec: Model, library_defaults: dict[str, Any]) -> CompletedModel:
-    """Fill in what ``spec`` leaves unset, from the model's library or else as for ImageNet."""
-    stated = {key: value for key, value in vars(spec).items() if value is not None}
+def complete(model_config: Model, library_defaults: dict[str, Any]) -> CompletedModel:
+    """Fill in the unset keys, from the library's defaults or else from ImageNet's."""
+    stated = {key: value for key, value in vars(model_config).items() if value is not None}
     defaults = _IMAGENET_DEFAULTS | library_defaults
     if any(key in stated for key in _PREPARATION_KEYS):
+        # The library's own transform would ignore the user's values.
         defaults.pop("library_transform", None)
     if "image_size" in stated:
         defaults.pop("crop", None)  # a size with no crop means the whole image
@@ -52,21 +53,25 @@ def is_rotated(path: Path) -> bool:
         return has_rotation(image)
 
 
-def prepare_image(path: Path, spec: Model) -> Tensor:
+def prepare_image(path: Path, model_config: Model) -> Tensor:
     """Read an image as the model's input: (3, height, width), upright and normalised."""
     image = _read_upright(path)
     is_rgb = image.mode == "RGB"
-    if is_rgb and isinstance(spec, CompletedModel) and spec.library_transform is not None:
-        return spec.library_transform(image)
+    if (
+        is_rgb
+        and isinstance(model_config, CompletedModel)
+        and model_config.library_transform is not None
+    ):
+        return model_config.library_transform(image)
 
-    pixels = torch.from_numpy(np.array(_resize(image, spec)))
+    pixels = torch.from_numpy(np.array(_resize(image, model_config)))
     if is_rgb:
         pixels = pixels / _LARGEST_8_BIT
     else:
-        # Interpolation can overshoot. The one channel serves as all three.
+        # Clamp any overshoot from interpolation, and repeat the grey channel as R, G and B.
         grey = pixels.clamp(0, 1)
         pixels = grey[..., None].expand(-1, -1, 3)
-    normalized = (pixels - torch.tensor(spec.mean)) / torch.tensor(spec.std)
+    normalized = (pixels - torch.tensor(model_config.mean)) / torch.tensor(model_config.std)
     return normalized.permute(2, 0, 1)
 
 
@@ -74,6 +79,7 @@ def _read_upright(path: Path) -> Image.Image:
     """Read an image as 8-bit RGB or, if it has more bits, as one channel of floats in [0, 1]."""
     with decoder_errors(path), open_picture(path) as stored:
         image = ImageOps.exif_transpose(stored)
+        # Pillow's modes I and I;16 hold integers of more than 8 bits, and F holds floats.
         if not image.mode.startswith(("I", "F")):
             return image.convert("RGB")
 
@@ -86,20 +92,20 @@ def _read_upright(path: Path) -> Image.Image:
         return Image.fromarray(values)
 
 
-def _resize(image: Image.Image, spec: Model) -> Image.Image:
-    """Resize the image, or the central part of it that ``spec.crop`` keeps."""
-    if isinstance(spec.image_size, list):
-        height, width = spec.image_size
+def _resize(image: Image.Image, model_config: Model) -> Image.Image:
+    """Resize the image, or the central part of it that ``model_config.crop`` keeps."""
+    if isinstance(model_config.image_size, list):
+        height, width = model_config.image_size
     else:
-        height = width = spec.image_size or 0
+        height = width = model_config.image_size or 0
 
     box = None
-    if spec.crop is not None:
+    if model_config.crop is not None:
         # Take the largest central box of the target's proportions, and shrink it by the crop.
-        scale = min(image.width / width, image.height / height) * min(spec.crop, 1)
+        scale = min(image.width / width, image.height / height) * min(model_config.crop, 1)
         left = max(0, (image.width - width * scale) / 2)
         top = max(0, (image.height - height * scale) / 2)
         box = (left, top, image.width - left, image.height - top)
 
-    interpolation = spec.interpolation or "bilinear"
+    interpolation = model_config.interpolation or "bilinear"
     return image.resize((width, height), Image.Resampling[interpolation.upper()], box)

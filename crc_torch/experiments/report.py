@@ -182,6 +182,7 @@ def _charts(trials: Trials, folder: Path) -> str:
 def _choose_charts(trials: Trials) -> dict[str, list[_Chart]]:
     """Return the charts that these trials have the numbers for, under their headings."""
     risk_caption = "The risk of each split."
+    # A guarantee with a β or a δ does not bound the mean of the risk over the splits.
     is_about_the_mean = not trials.predictor.guarantee.terms()
     if is_about_the_mean:
         risk_caption += " The guarantee is for their mean."
@@ -204,13 +205,17 @@ def _choose_charts(trials: Trials) -> dict[str, list[_Chart]]:
         plot_relative_size = partial(figures.plot_set_size, relative=True)
         over_splits.append(_Chart("relative_size", plot_relative_size, caption))
 
-    hidden = [_Chart("losses", figures.plot_losses, "Single examples can lose far more than α.")]
+    beyond_the_mean = [
+        _Chart("losses", figures.plot_losses, "Single examples can lose far more than α.")
+    ]
     if trials.group_risks:
-        hidden.append(_Chart("groups", figures.plot_groups, "A group can lie above α as well."))
+        beyond_the_mean.append(
+            _Chart("groups", figures.plot_groups, "A group can lie above α as well.")
+        )
     return {
         "Over the splits": over_splits,
         "Choosing α": over_alpha,
-        "What the average hides": hidden,
+        "What the average hides": beyond_the_mean,
     }
 
 

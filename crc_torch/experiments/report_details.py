@@ -18,7 +18,7 @@ def cards(trials: Trials, names: Sequence[str], class_names: Sequence[str] | Non
     """Return a legend and a card for each example, or nothing for a task that has no picture."""
     articles = []
     for index, loss, sets, target in trials.examples:
-        # A task that draws over no image does not take the argument.
+        # Pass image= only if there is one, since not every task's picture() accepts it.
         backdrop = {"image": trials.images[index]} if index in trials.images else {}
         picture = trials.predictor.picture(sets, target, class_names, **backdrop)
         if not picture:
@@ -42,6 +42,7 @@ def _group_table(trials: Trials) -> str:
         header += ["risk when left out", "its mean set then"]
 
     rows = []
+    # Each item is (name, (risk, n)).
     worst_first = sorted(trials.group_risks.items(), key=lambda item: -item[1][0])
     for name, (risk, n) in worst_first:
         row = [name, f"{n:,}", f"{risk:.3f}"]

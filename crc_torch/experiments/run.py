@@ -26,14 +26,17 @@ def run_config(path: Path, root: Path, out: Path) -> Trials:
     input_paths = [str(path), *data_paths(config.data).values()]
     check_not_input([out / name for name in REPORT_FILES], input_paths)
 
-    request = _request(config, transform)
+    request = _build_request(config, transform)
     image_names = None
     if config.model is not None:
-        request, image_names = cached_outputs(config, request, out / "cache", path.parent)
+        request, image_names = cached_outputs(
+            config, request, cache=out / "cache", config_folder=path.parent
+        )
     predictor, dataset = open_task(request)
     if image_names:
         dataset.names = image_names
-    batches = dataset.with_ids(predictor, config.data.clusters, None)
+    # Groups go to run_trials instead, since a group field on the predictor would force per_group.
+    batches = dataset.with_ids(predictor, clusters=config.data.clusters, groups=None)
     groups = _read_groups(config.data, dataset)
 
     with dataset.naming_files():
@@ -57,7 +60,7 @@ def run_config(path: Path, root: Path, out: Path) -> Trials:
     return trials
 
 
-def _request(config: Config, transform: Transform | None) -> Request:
+def _build_request(config: Config, transform: Transform | None) -> Request:
     """Turn a config into the request that the command line would make of the file readers."""
     values: dict[str, Any] = vars(config) | vars(config.data) | {"transform": transform}
     options = {key: value for key, value in values.items() if key in OPTIONS}
@@ -65,6 +68,7 @@ def _request(config: Config, transform: Transform | None) -> Request:
         task=config.task,
         alpha=config.alpha,
         guarantee=guarantee_of(config.quantile, config.delta, config.method),
+        # With a [model], this names the model's inputs until cached_outputs replaces it.
         scores=config.data.scores or config.data.inputs or "",
         **options,
     )
@@ -75,6 +79,7 @@ def _read_groups(data: Data, dataset: FileDataset) -> Sequence[Any] | None:
     if data.groups is None:
         return None
     if data.groups == "folder":
+        # read_ids would refuse an example that lies in no folder.
         return [_top_folder(name) for name in dataset.names]
     return read_ids(data.groups, "group", dataset.names).values
 
@@ -85,10 +90,10 @@ def _top_folder(name: str) -> str:
 
 
 def _report_images(data: Data, dataset: FileDataset) -> Mapping[int, Any] | None:
-    """Return what the report draws examples over, by their position."""
+    """Return the backdrops of the report's examples, keyed by position in the data."""
     if data.images:
         return dataset.pictures(data.images, dataset.names)
-    # A model's input images serve the report too, where the task draws over them.
+    # For a task that draws its sets over images, fall back on the model's input images.
     if data.inputs is not None and dataset.has_pictures:
         return dataset.pictures(data.inputs, dataset.names)
     return dataset.report_backdrops()

@@ -61,7 +61,7 @@ class Splits(NamedTuple):
 
     @staticmethod
     def pooled(strata: Sequence["Splits"]) -> "Splits":
-        """Count the test rows of all ``strata`` together, and keep the safest of their columns."""
+        """Count the test rows of all ``strata`` together, and keep the largest λ̂ among them."""
         return Splits(
             columns=torch.stack([stratum.columns for stratum in strata]).amax(0),
             feasible=torch.stack([stratum.feasible for stratum in strata]).all(0),
@@ -76,8 +76,9 @@ class Pool(NamedTuple):
 
     Attributes:
         tables: Each is (n, m), with a column for each λ. The first holds the losses.
-        guarantee: Its rule chooses λ̂.
-        controlled: (n, m), the losses that the rule sees, if not those of the first table.
+        guarantee: The guarantee whose rule chooses λ̂.
+        controlled: (n, m), the monotone envelope of the losses, if the rule calibrates on that.
+            The test rows are still measured on ``tables``.
         weights: (n,) with a mean of 1, for a guarantee that has weights.
     """
 
@@ -96,23 +97,24 @@ class Pool(NamedTuple):
             weights = weights / weights.mean()
         return Pool(tables, self.guarantee, controlled, weights)
 
-    def run(self, targets: Sequence[RiskTarget], calibrates: Tensor) -> Splits:
+    def run(self, targets: Sequence[RiskTarget], in_calibration: Tensor) -> Splits:
         """Calibrate and test each split, for each of the ``targets``.
 
         Args:
-            calibrates: bool (splits, n), true for the rows in each split's calibration set.
+            in_calibration: bool (splits, n), true for the rows in each split's calibration set.
         """
-        n_test = (~calibrates).sum(1, keepdim=True).double()
-        if self.guarantee.additive:
-            return self._run_at_once(targets, calibrates, n_test)
-        return self._run_one_by_one(targets, calibrates, n_test)
+        n_test = (~in_calibration).sum(1, keepdim=True).double()
+        if self.guarantee.additive:  # the rule needs only the sums of the losses
+            return self._run_at_once(targets, in_calibration, n_test)
+        return self._run_one_by_one(targets, in_calibration, n_test)
 
     def _run_at_once(
-        self, targets: Sequence[RiskTarget], calibrates: Tensor, n_test: Tensor
+        self, targets: Sequence[RiskTarget], in_calibration: Tensor, n_test: Tensor
     ) -> Splits:
         """Run the paper's rule on all splits together, since it needs only sums of losses."""
-        # A split's sums are its 0/1 row of membership times the table, so no table is permuted.
-        membership = calibrates.double()
+        # One matrix product with the 0/1 membership gives every split's calibration sums, with no
+        # need to gather each split's rows.
+        membership = in_calibration.double()
         calibration_sums = [membership @ table for table in self.tables]
         if self.controlled is None:
             loss_sums = calibration_sums[LOSSES]
@@ -121,10 +123,12 @@ class Pool(NamedTuple):
 
         alphas = membership.new_tensor([target.alpha for target in targets])
         columns = lambda_hat_index(loss_sums, membership.sum(1), alphas, targets[0].bound)
-        m = loss_sums.shape[1]
-        feasible = columns < m
-        columns = columns.clamp(max=m - 1)
+        # lambda_hat_index returns n_lambdas where no λ qualifies.
+        n_lambdas = loss_sums.shape[1]
+        feasible = columns < n_lambdas
+        columns = columns.clamp(max=n_lambdas - 1)
 
+        # A test sum is the sum over all rows, less the sum over the calibration rows.
         differences = [
             table.sum(0)[columns] - sums.gather(1, columns)
             for table, sums in zip(self.tables, calibration_sums, strict=True)
@@ -135,35 +139,38 @@ class Pool(NamedTuple):
         return Splits(columns, feasible, test_sums, test_weight=n_test, n_test=n_test)
 
     def _run_one_by_one(
-        self, targets: Sequence[RiskTarget], calibrates: Tensor, n_test: Tensor
+        self, targets: Sequence[RiskTarget], in_calibration: Tensor, n_test: Tensor
     ) -> Splits:
         """Run the guarantee's own rule on each split and each target in turn."""
         weights = self.weights
         if weights is None:
-            weights = torch.ones(calibrates.shape[1], dtype=torch.float64)
+            weights = torch.ones(in_calibration.shape[1], dtype=torch.float64)
 
-        numbers = []
-        for split in calibrates:
-            numbers.append([self._run_one(target, split, weights) for target in targets])
-        # From (splits, alphas, numbers) to (numbers, splits, alphas).
-        values = torch.tensor(numbers, dtype=torch.float64).movedim(2, 0)
+        results_by_split = []
+        for split in in_calibration:
+            results_by_split.append([self._run_one(target, split, weights) for target in targets])
+        # Each result is [column, feasible, *test_sums]. Move that axis before (splits, alphas).
+        values = torch.tensor(results_by_split, dtype=torch.float64).movedim(2, 0)
         return Splits(
             columns=values[0].long(),
             feasible=values[1].bool(),
             test_sums=values[2:],
-            test_weight=(~calibrates).double() @ weights[:, None],
+            test_weight=(~in_calibration).double() @ weights[:, None],
             n_test=n_test,
         )
 
-    def _run_one(self, target: RiskTarget, calibrates: Tensor, weights: Tensor) -> list[float]:
+    def _run_one(self, target: RiskTarget, in_calibration: Tensor, weights: Tensor) -> list[float]:
         """Return one split's column of λ̂, its feasibility, and then each table's test sum."""
         losses = self.tables[LOSSES] if self.controlled is None else self.controlled
-        # With each column's number as its λ, the λ̂ that comes back is a column.
+        # Pass the column indices as the λ values, so that the returned λ̂ is a column index.
         lambdas = np.arange(losses.shape[1], dtype=np.float64)
-        result = self.guarantee.solve(losses[calibrates], lambdas, target, weights[calibrates])
+        result = self.guarantee.solve(
+            losses[in_calibration], lambdas, target, weights[in_calibration]
+        )
+        # lambda_hat is None only where Learn-then-Test found no λ.
         column = int(result.lambda_hat or 0)
 
-        test_rows = (~calibrates).nonzero()[:, 0]
+        test_rows = (~in_calibration).nonzero()[:, 0]
         test_weights = weights[test_rows]
         if self.guarantee.per_example:
             test_columns = self._columns_by_weight(result, test_weights)
@@ -174,7 +181,8 @@ class Pool(NamedTuple):
 
     def _columns_by_weight(self, result: Calibration, test_weights: Tensor) -> Tensor:
         """Return the column of each test row, where λ̂ depends on its weight (Section 4.1)."""
-        # The guarantee looks up thresholds, so it is given the columns as its thresholds.
+        # guarantee.threshold maps a weight to an entry of details["thresholds"]. Put the λ values
+        # there, which are column indices, so that it returns columns.
         details = result.details | {"thresholds": result.details["lambdas"]}
         lookup = self.guarantee.cuts(replace(result, details=details))
         return self.guarantee.threshold(lookup, test_weights)[:, 0].long()

@@ -14,9 +14,9 @@ def summarize(trials: Trials) -> list[tuple[str, str]]:
         ("Do the trials bear it out?", _verdict(trials)),
         ("The cost.", _cost(trials)),
     ]
-    hidden = _groups_and_classes(trials)
-    if hidden:
-        sections.append(("What the average hides.", hidden))
+    breakdown = _groups_and_classes(trials)
+    if breakdown:
+        sections.append(("What the average hides.", breakdown))
     return sections
 
 
@@ -48,9 +48,9 @@ def _guarantee(trials: Trials) -> str:
         subject += ", in each group on its own"
 
     how_often = "on average"
-    if "beta" in terms:
+    if "beta" in terms:  # a quantile guarantee
         how_often = f"in at least {terms['beta'] * 100:g}% of cases"
-    if "delta" in terms:
+    if "delta" in terms:  # a high-probability guarantee
         how_often += f", for at least {(1 - terms['delta']) * 100:g}% of calibration sets"
 
     not_covered = f"one {trials.cluster or 'example'}"
@@ -110,6 +110,7 @@ def _answer(trials: Trials) -> str:
     if trials.predictor.safest_sets == "smallest":
         contents = "nearly nothing"
     elif trials.set_size_mean < 0.5 * (trials.largest_size or 0):
+        # Useless sets are nearly empty or nearly full, and half the full size tells which.
         contents = "nothing"
     else:
         contents = "nearly everything"
@@ -131,6 +132,7 @@ def _criterion_result(trials: Trials) -> str | None:
     if trials.judged is None:
         return None
     terms = trials.predictor.guarantee.terms()
+    # The mean over the splits in the worst stratum. Trials.judged says what is averaged.
     worst = trials.judged.nanmean(0).nan_to_num().max().item()
     where = " in the worst group" if trials.per_group else ""
     if "beta" in terms:
@@ -193,29 +195,33 @@ def _mean_size(trials: Trials) -> str:
 
 
 def _share_of_everything(trials: Trials, share: float) -> str:
-    """Judge sets by what they rule out, or by what they keep where the smallest are the safest."""
+    """Say what share the sets rule out or, if the smallest sets are the safest, what they keep.
+
+    Args:
+        share: The mean set size over the size of the sets that hold everything.
+    """
     if trials.predictor.safest_sets == "smallest":
         merit = min(share, 1.0)
         verb = "keep"
-        if_poor = "small"
+        word_if_poor = "small"
     else:
         merit = max(0.0, 1 - share)
         verb = "rule out"
-        if_poor = "large"
+        word_if_poor = "large"
 
     if not trials.useful:
         judgement = "of no use"
     elif merit > 0.5:
         judgement = "of use"
     else:
-        judgement = if_poor
+        judgement = word_if_poor
     return f"The calibrated sets are {judgement}: they {verb} {merit:.0%} of everything."
 
 
 def _mostly_chose_the_safest_sets(trials: Trials) -> bool:
-    """Say whether most splits met α only at the very end of the scale."""
-    is_at_end = trials.feasible & (trials.thresholds == trials.predictor.scale.bottom)
-    return bool(is_at_end.double().mean() > 0.5)
+    """Say whether most splits met α only at the largest λ, whose sets are the safest."""
+    is_at_largest_lambda = trials.feasible & (trials.thresholds == trials.predictor.scale.bottom)
+    return bool(is_at_largest_lambda.double().mean() > 0.5)
 
 
 def _why_the_safest_sets(trials: Trials) -> str:
@@ -244,6 +250,7 @@ def _groups_and_classes(trials: Trials) -> str:
 
 
 def _groups_left_out(trials: Trials) -> list[str]:
+    """Return sentences on each group's risk under a threshold from the other groups."""
     n_groups = len(trials.left_out)
     risks = [group.risk for group in trials.left_out.values() if group.feasible]
     sentences = []

@@ -32,7 +32,7 @@ class Tables(NamedTuple):
     Attributes:
         grid: The m thresholds.
         losses: (n, m). The row of an example that has no loss is NaN.
-        controlled: (n, m), the losses that the rule sees, if it sees their monotone envelope.
+        controlled: (n, m), the monotone envelope of ``losses``, if the rule calibrates on that.
         sizes: (n, m), the sizes of the prediction sets.
         true_sizes: (n,), the size of each example's truth, if the task has one.
         info: Each example's cluster, group, name and weight.
@@ -65,7 +65,7 @@ def tabulate(
 
     Args:
         batches: The model's recorded outputs, which may be read twice.
-        ids: Clusters and groups that take the place of those in the batches.
+        ids: Clusters and groups that override the ids in the batches.
         per_group: Whether each group will get its own threshold.
     """
     grid = predictor.fixed_grid()
@@ -84,10 +84,12 @@ def tabulate(
         view = views[0]
         monotonize = view.steps.monotonize
         if monotonize:
-            # The test rows are judged by their own losses, and not by the envelope.
+            # guarantee.losses would return the monotone envelope, but test rows need the raw
+            # losses. The envelope goes into Tables.controlled below.
             losses_by_view = (each.steps.table(grid) for each in views)
         else:
             losses_by_view = (predictor.guarantee.losses(each.steps, grid) for each in views)
+        # Take the worst view. [:, 0] drops the class axis, which has size 1 without per_class.
         worst_losses = reduce(torch.maximum, losses_by_view)[:, 0].cpu()
         losses.append(worst_losses)
 
@@ -96,7 +98,7 @@ def tabulate(
         true_sizes.append(predictor.true_sizes(view.scores, view.targets))
 
         infos.append(view.rows)
-        view.offer(predictor, alignment_sample, ~worst_losses[:, -1:].isnan())
+        view.offer(predictor, alignment_sample, has_loss=~worst_losses[:, -1:].isnan())
         stats = BatchStats.join([stats, view.observed])
     if not losses:
         raise ValueError("There are no examples.")
@@ -122,7 +124,7 @@ def tabulate(
 
 
 def _join_info(infos: list[SampleInfo], ids: SampleInfo, n: int) -> SampleInfo:
-    """Join the batches' ``infos``, let ``ids`` override them, and check that n examples fit."""
+    """Join the batches' ``infos``, let ``ids`` override them, and check that there are n rows."""
     info = SampleInfo.join(infos)
     if ids.clusters is not None:
         info = info._replace(clusters=ids.clusters)
@@ -149,7 +151,8 @@ def _grid_where_risk_changes(
         raise ValueError("There are no examples.")
     steps_by_view = [PackedSteps.cat(parts) for parts in zip(*to_host(steps_by_batch), strict=True)]
 
-    # Each cluster and each group gets its share of the thresholds, however few its examples.
+    # Weight the examples so that each cluster, and each group under per_group, has equal influence
+    # on the grid, however few its examples. An example whose total is 0 has no loss.
     weights = (steps_by_view[0].total != 0).double()
     info = _join_info(infos, ids, len(weights))
     if info.clusters:
@@ -160,13 +163,13 @@ def _grid_where_risk_changes(
     # A loss is divided by its total, so dividing the total by a weight multiplies the loss by it.
     weighted = [view._replace(total=(view.total / weights).nan_to_num()) for view in steps_by_view]
     steps = PackedSteps.cat(weighted)
-    one_stratum = Strata(Collectives(), 1, torch.zeros_like(steps.counts))
+    one_stratum = Strata(Collectives(), size=1, of_row=torch.zeros_like(steps.counts))
     knots = ExactLosses([steps], one_stratum, predictor.scale).knots(KNOTS)
     return Grid.at(knots[0].unique_consecutive().numpy())
 
 
 def _normalize_within(weights: Tensor, ids: list[Any]) -> Tensor:
-    """Rescale (n,) weights so that those of each id sum to 1, unless they are all zero."""
+    """Rescale (n,) weights to sum to 1 within each id. Weights that are all zero stay zero."""
     index, names = numbered(ids)
     totals = weights.new_zeros(len(names)).index_add_(0, index, weights)
     return (weights / totals[index]).nan_to_num()

@@ -26,7 +26,7 @@ from .tables import Tables, tabulate
 
 # The curve over α runs from a tenth of the predictor's α to three times it, in tenths.
 _CURVE_TENTHS = range(1, 31)
-# A rule that must be solved split by split draws that curve from this many splits.
+# If the rule must be solved split by split, which is slow, the curve uses only this many splits.
 _CURVE_SPLITS = 20
 
 
@@ -89,12 +89,12 @@ def _check_arguments(predictor: Predictor, trials: int) -> None:
 def _record_outputs(predictor: Predictor, loader: Iterable[Any]) -> Sequence[Any]:
     """Return batches that can be read many times without running the model again."""
     if predictor.model is None and isinstance(loader, Sequence):
-        return loader
+        return loader  # the batches already hold outputs, and can be read again
     return list(predictor.record(loader))
 
 
 def _read_ids(clusters: Ids | None, groups: Ids | None, per_group: bool) -> SampleInfo:
-    """Read the user's ids. A group may be missing where groups only break down the results."""
+    """Read the user's ids. Without ``per_group``, examples with no group go into "(none)"."""
     ids = SampleInfo.of(clusters, groups)
     if per_group or ids.groups is None or None not in ids.groups:
         return ids
@@ -111,9 +111,9 @@ class _Experiment:
 
     Attributes:
         predictor: The user's predictor, or a copy of it whose learned transform is fitted.
-        n_calibration: The number of clusters that calibrate in each split.
+        n_calibration: The number of clusters in each split's calibration set.
         n_fitted: The number of clusters on which the transform was fitted. They are in no split.
-        n_skipped: The number of other examples that have no loss.
+        n_skipped: The number of examples that have no loss, apart from those used for fitting.
     """
 
     predictor: Predictor
@@ -141,14 +141,18 @@ def _prepare(
     """Fit any learned transform, tabulate losses and sizes, and arrange them as the rule's rows."""
     used_for_fitting = None
     if needs_fit(predictor.transform):
-        size_among = partial(_as_count, n_calibration)
-        predictor, used_for_fitting = predictor.fitted(batches, size_among, ids.clusters)
+        # The fit uses a third of the calibration set's size. That size can depend on how many
+        # clusters have a loss, which is not known yet, so it is passed as a function of that count.
+        calibration_size = partial(_as_count, n_calibration)
+        predictor, used_for_fitting = predictor.fitted(
+            batches, among=calibration_size, clusters=ids.clusters
+        )
 
     tables = tabulate(predictor, batches, ids, per_group)
     is_skipped = ~tables.has_loss()
     n_fitted = 0
     if used_for_fitting is not None:
-        # These examples are set aside once, and the splits are of the rest.
+        # The examples used for fitting are set aside once. NaN keeps them out of every split.
         is_skipped &= ~used_for_fitting
         n_fitted = tables.count_clusters(used_for_fitting)
         tables.losses[used_for_fitting] = torch.nan
@@ -157,14 +161,15 @@ def _prepare(
     arrangement = Arrangement(tables, per_group)
     predictor.guarantee.check_rows(tables.info)
 
+    # The clusters used for fitting count towards the user's n_calibration.
     n_with_loss = arrangement.n_clusters + n_fitted
     n_per_split = _as_count(n_calibration, n_with_loss) - n_fitted
     if not 0 < n_per_split < arrangement.n_clusters:
         counted = "examples" if tables.info.clusters is None else "clusters"
-        loss = "something to find" if predictor.safest_sets == "largest" else "a loss"
+        loss_phrase = "something to find" if predictor.safest_sets == "largest" else "a loss"
         raise ValueError(
             f"n_calibration must be from 1 to {n_with_loss - 1}, since {n_with_loss} {counted} "
-            f"have {loss} and some must be left to test on; got {n_calibration}."
+            f"have {loss_phrase} and some must be left to test on; got {n_calibration}."
         )
 
     return _Experiment(
@@ -220,6 +225,7 @@ def _calibrate_and_test(experiment: _Experiment, trials: int, seed: int) -> _Spl
         n_curve_splits = min(trials, _CURVE_SPLITS)
         curve_splits = Splits.pooled(_run_splits(experiment, all_targets, n_curve_splits, seed))
 
+    # Drop the first α, which is the predictor's own, and average over the splits.
     risks, sizes = curve_splits.means[LOSSES : SIZES + 1, :, 1:].mean(1)
     curve = torch.stack([risks.new_tensor(curve_alphas), risks, sizes], dim=1)
     return _SplitResults(by_stratum, pooled, curve)
@@ -237,11 +243,12 @@ def _run_splits(
     clusters_by_stratum = [arrangement.cluster_of_row[rows] for rows in arrangement.rows_of_stratum]
 
     chunks_by_stratum: list[list[Splits]] = [[] for _ in pools]
-    for calibrates in draw_calibration_sets(
+    for in_calibration in draw_calibration_sets(
         arrangement.n_clusters, experiment.n_calibration, trials, seed
     ):
         for k, pool in enumerate(pools):
-            chunks_by_stratum[k].append(pool.run(targets, calibrates[:, clusters_by_stratum[k]]))
+            rows_in_calibration = in_calibration[:, clusters_by_stratum[k]]
+            chunks_by_stratum[k].append(pool.run(targets, rows_in_calibration))
     return [Splits.join(chunks) for chunks in chunks_by_stratum]
 
 
@@ -249,7 +256,7 @@ def _run_splits(
 
 
 class _AtMedian(NamedTuple):
-    """The (examples,) losses and set sizes at the median threshold, and a closer look there."""
+    """The (examples,) losses and set sizes, and the inspection, at the median threshold."""
 
     losses: Tensor
     sizes: Tensor
@@ -300,10 +307,11 @@ def _assemble(
     arrangement = experiment.arrangement
     pool = experiment.pool
     pooled = results.pooled
-    test_means = pooled.means[:, :, 0]
+    test_means = pooled.means[:, :, 0]  # (tables, splits), at the predictor's own α
 
     criterion = verdict.criterion_of(predictor, arrangement, pool, results.by_stratum)
     lower_bound = None
+    # Theorem 2 covers only the plain bound on the mean risk, with one exact threshold for all.
     if criterion.values is None and predictor.fixed_grid() is None:
         lower_bound = verdict.theorem_2_bound(
             pool.tables[LOSSES], pooled, experiment.target, experiment.n_calibration
@@ -313,7 +321,7 @@ def _assemble(
     relative_sizes = None
     if tables.true_sizes is not None:
         true_size = arrangement.mean(tables.true_sizes)
-        if predictor.size_unit.startswith("share"):
+        if predictor.size_unit.startswith("share"):  # binary masks
             relative_sizes = test_means[SIZES] / test_means[TRUE_SIZES]
 
     largest_size = None
@@ -326,6 +334,7 @@ def _assemble(
         risk, n = arrangement.mean_in_group(group, at_median.losses)
         group_risks[group] = (risk, n)
     left_out = {}
+    # Leaving a group out needs one threshold that all examples share.
     if not arrangement.per_group and not predictor.guarantee.per_example:
         left_out = arrangement.leave_each_group_out(pool, experiment.target)
 
@@ -374,6 +383,7 @@ def _false_alarm_rate(experiment: _Experiment, sizes: Tensor) -> float | None:
     if experiment.predictor.safest_sets == "smallest":
         # Such a task does not search for anything, so a set that is not empty raises no alarm.
         return None
+    # A NaN size is unknown, or belongs to an example that was used for fitting.
     sizes_without_loss = sizes[~experiment.arrangement.has_loss & ~sizes.isnan()]
     if not len(sizes_without_loss):
         return None

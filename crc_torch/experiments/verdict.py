@@ -22,7 +22,7 @@ class Criterion(NamedTuple):
     """What a guarantee claims of the splits: that ``values`` are at most ``level`` on average.
 
     Attributes:
-        values: (splits, strata). It is None if they are simply the test risks of one stratum.
+        values: (splits, strata). None stands for the plain test risks of a single stratum.
     """
 
     values: Tensor | None
@@ -35,13 +35,15 @@ def criterion_of(
     """Return the quantity that the predictor's guarantee bounds, in each split and stratum."""
     terms = predictor.guarantee.terms()
     if "beta" in terms:
+        # A quantile guarantee bounds the share of the losses that exceed α.
         shares_above = [splits.means[ABOVE_ALPHA, :, 0] for splits in by_stratum]
         return Criterion(torch.stack(shares_above, dim=1), level=1 - terms["beta"])
 
     if "delta" in terms:
+        # A high-probability guarantee bounds the share of calibrations whose risk exceeds α.
         failures = []
         for rows, splits in zip(arrangement.rows_of_stratum, by_stratum, strict=True):
-            # The guarantee is about the true risk, for which all the data stands in.
+            # The guarantee is about the true risk, which is estimated here on all the data.
             true_risks = pool.tables[LOSSES][rows].mean(0)[splits.columns[:, 0]]
             failures.append(exceeds(true_risks, predictor.alpha) & splits.feasible[:, 0])
         return Criterion(torch.stack(failures, dim=1).double(), level=terms["delta"])
@@ -59,20 +61,22 @@ def theorem_2_bound(
 ) -> float | None:
     """Return Theorem 2's lower bound on the mean risk, or None if its conditions do not hold.
 
-    The theorem rests on the risk never jumping by more than one example's loss, as it does where
-    scores tie.
+    The theorem assumes that the sum of the losses never jumps by more than one example's loss at a
+    single λ. Tied scores can break that assumption.
 
     Args:
-        losses: (rows, m).
+        losses: (rows, m), each row's loss at each λ.
     """
     columns = splits.columns[:, 0]
+    # Every split needs a feasible λ̂ with a column before it, from which the jump is measured.
     if not splits.feasible[:, 0].all() or columns.min() == 0:
         return None
+    # The theorem also needs every loss to be at most α at the largest λ.
     if losses[:, -1].max() > target.alpha:
         return None
 
     jumps_at_lambda_hat = -losses.sum(0).diff()[columns - 1]
-    # One step of the trials' grid may itself take 1 / KNOTS of the whole sum.
+    # One step of the trials' grid may itself lower the sum by 1 / KNOTS of its range.
     allowed_jump = target.bound * (1 + len(losses) / KNOTS)
     if jumps_at_lambda_hat.max() <= allowed_jump:
         return risk_bounds(alpha=target.alpha, n=n_calibration, bound=target.bound).lower
@@ -114,6 +118,8 @@ def useless_groups(
         full_size = None
         if full_column is not None:
             full_size = pool.tables[SIZES][rows, full_column].mean().item()
-        if not are_useful(size, true_size, full_size, predictor.safest_sets):
+        if not are_useful(
+            size, needed_size=true_size, full_size=full_size, safest=predictor.safest_sets
+        ):
             names.append(name)
     return names
