@@ -22,7 +22,7 @@ from .joining import join_examples
 Records = list[dict[str, Any]]
 
 _SWAPPED_HINT = " Are --scores and --labels swapped?"
-# Class names are a list that is indexed by id, so very large ids go without names.
+# class_names is a list indexed by category id, so it is not built if any id is this large.
 _MOST_NAMED_CLASSES = 2**16
 # A longer id may not fit in int64.
 _MOST_ID_DIGITS = 17
@@ -31,7 +31,13 @@ _FIRST_INVENTED_ID = -1000
 
 
 class _Annotations(NamedTuple):
-    """A COCO annotation file. Image ids are text, and category ids are as they were written."""
+    """A COCO annotation file.
+
+    Attributes:
+        file_names: The file name of each image, by its id as text.
+        boxes: The annotations of each image that has any, by its id as text.
+        category_names: The name of each category, by its id as the JSON has it.
+    """
 
     file_names: dict[str, str]
     boxes: dict[str, Records]
@@ -41,7 +47,7 @@ class _Annotations(NamedTuple):
 class DetectionFiles(FileDataset):
     """Each image's detections and true boxes, as the dicts of tensors that torchvision uses.
 
-    The examples are the annotations' images. One that has no results misses all its boxes.
+    The examples are the annotations' images. An image with no results misses all its boxes.
     """
 
     options = frozenset({"labels", "grid", "iou", "pair_by", "label_map", "check_alignment"})
@@ -53,7 +59,8 @@ class DetectionFiles(FileDataset):
         self._results = _read_results(request.scores)
         self._image_ids = list(self._results)
         self.names = list(self._results)
-        self._number_of_category: dict[str, int] = {}  # for those that are written as text
+        # The class number of each category that is written as text, and not as a number.
+        self._number_of_category: dict[str, int] = {}
         self._targets: list[dict[str, Tensor]] | None = None
         if request.labels is not None:
             self._read_targets(request, request.labels)
@@ -78,7 +85,7 @@ class DetectionFiles(FileDataset):
         return self._detections[rows], targets
 
     def write(self, predictor: DetectionPredictor, out: Path, inputs: list[Any]) -> None:
-        """Write the results that are in the sets as they came, with any masks and keypoints."""
+        """Write the results that are in the sets. JSON keeps every field, such as masks."""
         if out.suffix.lower() not in JSON + SHEETS:
             raise ValueError(f"--out must end in one of {', '.join(JSON + SHEETS)}; got {out}.")
         sets = (detections for batch in self.sets(predictor) for detections in batch)
@@ -93,15 +100,18 @@ class DetectionFiles(FileDataset):
         """Read the annotations, and make their images the examples."""
         annotations = _read_annotations(source)
         self._results = _with_ids_for_file_names(self._results, annotations.file_names)
-        images = join_examples(self._results, annotations.file_names, request, "images")
-        unknown_images = [image_id for image_id in self._results if image_id not in images]
+        # This maps an image's id in the results to its id in the annotations.
+        annotated_id_of = join_examples(
+            self._results, annotations.file_names, request, plural="images"
+        )
+        unknown_images = [image_id for image_id in self._results if image_id not in annotated_id_of]
         if unknown_images:
             raise FileError(
                 f"{request.scores}: has results for images that {source} lacks: "
                 f"{list_some(unknown_images)}."
             )
-        self._image_ids = list(images)
-        self.names = [annotations.file_names[image_id] for image_id in images.values()]
+        self._image_ids = list(annotated_id_of)
+        self.names = [annotations.file_names[image_id] for image_id in annotated_id_of.values()]
 
         # A result may give its category by name.
         self._number_of_category = {
@@ -111,7 +121,7 @@ class DetectionFiles(FileDataset):
         }
         self._targets = [
             self._target_tensors(source, annotations.boxes.get(image_id, []))
-            for image_id in images.values()
+            for image_id in annotated_id_of.values()
         ]
 
         name_of_class = {
@@ -149,7 +159,7 @@ class DetectionFiles(FileDataset):
         }
 
     def _target_tensors(self, source: str, records: Records) -> dict[str, Tensor]:
-        """Convert one image's annotations."""
+        """Convert one image's annotations to a target, with boxes as (x1, y1, x2, y2)."""
         boxes, fields = _read_numbers(source, records, ("iscrowd", "ignore"))
         if (boxes[:, 2:] < 0).any():
             raise FileError(
@@ -167,7 +177,10 @@ class DetectionFiles(FileDataset):
         return torch.from_numpy(np.array(numbers, np.int64))
 
     def _category_number(self, category_id: Any) -> int:
-        """Return a category's number, whether it is written as 3, 3.0, "3" or its name."""
+        """Return a category's number, whether it is written as 3, 3.0, "3" or its name.
+
+        Unknown text gets a new negative number, which later calls return for the same text.
+        """
         text = str(category_id).removesuffix(".0")
         if text.isdecimal() and len(text) <= _MOST_ID_DIGITS:
             return int(text)
@@ -228,7 +241,7 @@ def _group_by_image(source: str, records: Any, *, need_scores: bool) -> dict[str
 def _with_ids_for_file_names(
     results: dict[str, Records], file_names: dict[str, str]
 ) -> dict[str, Records]:
-    """Key the results by image id, where a tool has written each image's file name in its place."""
+    """Key the results by image id if their ``image_id`` fields hold file names instead."""
     if results.keys() <= file_names.keys():
         return results
     id_of_stem = {_bare_stem(file_name): image_id for image_id, file_name in file_names.items()}

@@ -46,20 +46,20 @@ class HierarchicalFiles(ClassScoreFiles):
         }
 
     def write(self, predictor: HierarchicalPredictor, out: Path, inputs: list[Any]) -> None:
-        """Write each example's node and its number of classes, and in JSON those classes too."""
+        """Write each example's node and the number of classes under it. JSON lists the classes."""
         tree = predictor.hierarchy
         node_batches, leaf_batches = zip(*self.sets(predictor), strict=True)
         nodes = np.concatenate(node_batches)
-        leaves = np.concatenate(leaf_batches)
+        leaf_masks = np.concatenate(leaf_batches)
         rows = [
             [name, tree.ids[node], tree.name(node), int(in_set.sum())]
-            for name, node, in_set in zip(self.names, nodes, leaves, strict=True)
+            for name, node, in_set in zip(self.names, nodes, leaf_masks, strict=True)
         ]
         records = (
             dict(zip(_OUTPUT_COLUMNS, row, strict=True), classes=np.flatnonzero(in_set).tolist())
-            for row, in_set in zip(rows, leaves, strict=True)
+            for row, in_set in zip(rows, leaf_masks, strict=True)
         )
-        write_sets(out, [_OUTPUT_COLUMNS, *rows], records, leaves)
+        write_sets(out, [_OUTPUT_COLUMNS, *rows], records, leaf_masks)
 
     @staticmethod
     def images(request: Request) -> Images:

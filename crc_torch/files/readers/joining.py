@@ -6,12 +6,13 @@ from ..formats.cells import parse_number
 from ..formats.text import FileError, list_some, log_inferred, warn_ambiguous
 from ..request import Request
 
-# A model may find nothing for a few examples. Above this share, it may never have seen them.
+# A model may find nothing for a few examples. If more than this share have no scores, the model
+# was perhaps never run on them, which earns a warning.
 _PLAUSIBLE_UNSCORED_SHARE = 0.1
 
 
 def match_numeric_ids(score_ids: Iterable[str], label_ids: Iterable[str]) -> dict[str, str]:
-    """Map ids of the labels to those of the scores that are the same number.
+    """Map each label id to the score id that is the same number, if there is one.
 
     Programs write one number in different ways.
 
@@ -34,10 +35,10 @@ def match_numeric_ids(score_ids: Iterable[str], label_ids: Iterable[str]) -> dic
 def join_examples(
     score_ids: Collection[str], label_ids: Collection[str], request: Request, plural: str
 ) -> dict[str, str]:
-    """Map each labelled example's id among the scores to its id among the labels.
+    """Return ``{score id: label id}`` for each labelled example, in the order of the labels.
 
-    An example that has no scores keeps its id from the labels. It stays, and so misses everything,
-    unless ``--pair-by name`` leaves it out.
+    An example that has no scores is keyed by its label id. Its prediction set will be empty and
+    miss everything, unless ``--pair-by name`` leaves the example out.
 
     Args:
         plural: What messages call the examples, such as "queries".
@@ -45,10 +46,10 @@ def join_examples(
     if request.pair_by not in (None, "name"):
         raise ValueError(f"The task {request.task} pairs by ids, so --pair-by can only be name.")
     unmatched = [score_id for score_id in score_ids if score_id not in label_ids]
-    respelt = match_numeric_ids(unmatched, label_ids)
+    numeric_matches = match_numeric_ids(unmatched, label_ids)
     examples = {}
     for label_id in label_ids:
-        score_id = label_id if label_id in score_ids else respelt.get(label_id, label_id)
+        score_id = label_id if label_id in score_ids else numeric_matches.get(label_id, label_id)
         examples[score_id] = label_id
 
     unscored = [score_id for score_id in examples if score_id not in score_ids]

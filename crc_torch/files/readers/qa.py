@@ -41,7 +41,7 @@ class AnswerFiles(FileDataset):
         self._candidates: list[list[tuple[str, float]]] = []
         self._gold: list[list[str]] = []
         gold_source = request.labels or request.scores
-        # In one file with the candidates, their key cannot be that of the gold answers as well.
+        # If one file holds both, the candidates' key (say "answers") must not be read as gold too.
         excluded_key = keys.candidates if request.labels is None else None
         for i, (record, gold_record) in enumerate(zip(records, gold_records, strict=True)):
             self.names.append(_question_name(record, gold_record, i))
@@ -94,7 +94,8 @@ class AnswerFiles(FileDataset):
     def _resolve_unanswerable(self, gold_records: list[Record], treatment: str | None) -> None:
         """Apply ``--unanswerable`` to the questions that have no gold answer.
 
-        In SQuAD 2, the empty answer is the right one for them. Otherwise they have no loss.
+        With "empty", the empty answer is their gold answer, as in SQuAD 2. With "skip", they keep
+        no gold answer, and so have no loss.
         """
         unanswerable = [i for i, gold in enumerate(self._gold) if not gold]
         if unanswerable and treatment is None:
@@ -159,13 +160,16 @@ def _read_gold_records(
     if request.pair_by == "position":
         return gold_records
     problem = f"{request.scores} and {source} share neither ids nor questions"
-    if request.pair_by or (_is_identified(records[0]) and _is_identified(gold_records[0])):
+    # Do not fall back on position if the user asked to match by id, or if both files identify their
+    # questions, though by no common key.
+    both_are_identified = _has_id_or_question(records[0]) and _has_id_or_question(gold_records[0])
+    if request.pair_by or both_are_identified:
         raise FileError(f"{problem} to match them by. Pass --keys id=KEY, or --pair-by position.")
     warn_ambiguous(f"{problem}, so were matched by position. Confirm that with --pair-by position.")
     return gold_records
 
 
-def _is_identified(record: Record) -> bool:
+def _has_id_or_question(record: Record) -> bool:
     return any(key in record for key in _MATCHING_KEYS)
 
 
@@ -176,7 +180,7 @@ def _match_by_key(
     score_ids = _identifiers(records, key, request.pair_by)
     gold_ids = _identifiers(gold_records, key, request.pair_by)
     if score_ids == gold_ids:
-        return gold_records  # even if a question is asked twice
+        return gold_records  # the order is the same, so repeated ids do no harm
 
     unlabelled = set(score_ids) - set(gold_ids)
     unscored = set(gold_ids) - set(score_ids)

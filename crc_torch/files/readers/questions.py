@@ -22,7 +22,8 @@ _ID_KEYS = ("qid", "question_id", "example_id", "_id")
 _TEXT_KEYS = ("text", "answer", "prediction_text", "answer_text", "span", "data")
 _SCORE_KEYS = ("score", "probability", "confidence", "prob", "logit", "logprob", "log_prob")
 
-# The search for an unusual key of candidates looks at this many questions, and entries of each.
+# To find candidates under an unusual key, look at this many questions, and at this many entries of
+# each list in them.
 _RECORDS_TO_INSPECT = 50
 _ENTRIES_TO_INSPECT = 3
 
@@ -59,7 +60,7 @@ class Keys(NamedTuple):
         return Keys(**key_of_role)
 
     def with_candidates_key(self, source: str, records: list[Record]) -> "Keys":
-        """Fill in the one key that holds scored texts, if the records have no usual one."""
+        """Return these keys with ``candidates`` inferred, unless it is stated or a usual key."""
         if self.candidates or any(key in records[0] for key in _CANDIDATE_KEYS):
             return self
         scored_keys: set[str] = set()
@@ -127,14 +128,14 @@ class Keys(NamedTuple):
                 yield _as_text(text), score
 
     def _score_of(self, candidate: Record) -> float:
-        """Return the score under the stated key, or else as the usual readers compose it."""
+        """Return the score under the stated key, or else build it from the usual keys."""
         if self.score is not None:
             return _as_score(_look_up(candidate, self.score, _SCORE_KEYS, role="score"))
         if "score" not in candidate and "start_logit" in candidate:
             span_score = _as_score(candidate["start_logit"]) + _as_score(candidate.get("end_logit"))
         else:
             span_score = _as_score(_look_up(candidate, None, _SCORE_KEYS, role="score"))
-        # DPR scores the passage apart from the span within it.
+        # DPR gives the passage its own score, which adds to the score of the span within it.
         return span_score + _as_score(candidate.get("relevance_score", 0))
 
 
@@ -156,7 +157,7 @@ def read_records(path: Path, keys: Keys | None = None) -> list[Record]:
 
 
 def _list_questions(content: Any, keys: Keys) -> Any:
-    """Unwrap the layouts that are no plain list of records. Anything else is returned as it is."""
+    """Turn each known layout into a list of records. Anything else is returned as it is."""
     if isinstance(content, dict):
         if isinstance(content.get("data"), list):
             return _squad_questions(content["data"])
@@ -166,20 +167,20 @@ def _list_questions(content: Any, keys: Keys) -> Any:
         # The questions are keyed by id, as in nbest_predictions.json.
         return [{"id": question_id} | _as_record(value) for question_id, value in content.items()]
     if isinstance(content, list) and any(isinstance(entry, list) for entry in content):
-        # A pipeline returns a list for each question, but a lone candidate as it is.
+        # A Hugging Face pipeline returns a list for each question, but a lone candidate unwrapped.
         return [{"candidates": entry if isinstance(entry, list) else [entry]} for entry in content]
     return content
 
 
 def _squad_questions(articles: list[Any]) -> list[Any]:
-    """Flatten SQuAD's articles and paragraphs. Other files have their questions there directly."""
+    """Flatten SQuAD's articles and paragraphs into their questions."""
     questions: list[Any] = []
     try:
         for article in articles:
             for paragraph in article["paragraphs"]:
                 questions += paragraph["qas"]
     except (KeyError, TypeError):
-        return articles
+        return articles  # other files list the questions directly under "data"
     return questions
 
 
@@ -201,10 +202,11 @@ def _pair_parallel_lists(record: Record, keys: Keys) -> None:
     scores = _first_value(record, (keys.score, *_SCORE_KEYS))
     if isinstance(texts, list) and isinstance(scores, list) and len(texts) == len(scores):
         record.setdefault("candidates", [list(pair) for pair in zip(texts, scores, strict=True)])
-        record.pop("answer", None)  # which is then no gold answer
+        record.pop("answer", None)  # so that it is not read as the gold answer
 
 
 def _add_standard_keys(record: Record, keys: Keys) -> None:
+    """Copy a record's id to "id" and its query to "question", in place."""
     if keys.id is not None and keys.id in record:
         record["id"] = record[keys.id]
     for key in _ID_KEYS:
@@ -224,7 +226,11 @@ def _first_value(record: Record, keys: Iterable[str | None]) -> Any:
 def _look_up(
     record: Record, stated_key: str | None, usual_keys: tuple[str, ...], *, role: str
 ) -> Any:
-    """Return the value for one ``role`` of :class:`Keys`, or say how to name its key."""
+    """Return the value under the stated key, or if none is stated, under the first usual key.
+
+    Args:
+        role: The field of :class:`Keys` that an error tells the user to set.
+    """
     keys = usual_keys if stated_key is None else (stated_key,)
     for key in keys:
         if key in record:

@@ -12,16 +12,16 @@ from ..request import Request
 from .joining import join_examples, match_numeric_ids
 from .trec import DocumentsByQuery, read_qrels, read_run
 
-# A run looks reversed if, of this many relevant documents or more, less than this share score
-# above their query's median.
+# The order of a run is judged only if at least this many relevant documents can be compared.
 _FEWEST_TO_JUDGE_ORDER = 20
+# A run looks reversed if less than this share of those documents score above their query's median.
 _REVERSED_SHARE = 0.3
 
 
 class RetrievalFiles(FileDataset):
     """Each query's (document, score) pairs, and its relevant documents.
 
-    The examples are the queries that are judged. One that the run lacks misses everything.
+    The examples are the queries that are judged. A query that the run lacks misses everything.
     """
 
     options = frozenset({"labels", "pair_by"})
@@ -78,14 +78,15 @@ def _relevant_documents(
     run: DocumentsByQuery, qrels: DocumentsByQuery, request: Request
 ) -> dict[str, list[str]]:
     """Return the relevant documents of each judged query, with all ids as the run writes them."""
-    queries = join_examples(run, qrels, request, "queries")
+    qrels_query_of = join_examples(run, qrels, request, plural="queries")
     retrieved = _all_documents(run)
     judged = _all_documents(qrels)
-    respelt = match_numeric_ids(retrieved, judged) if retrieved.isdisjoint(judged) else {}
+    # If no document id is shared, the files may write numbers differently, as in 7 and 007.
+    run_id_of = match_numeric_ids(retrieved, judged) if retrieved.isdisjoint(judged) else {}
     relevant = {}
-    for run_query, qrels_query in queries.items():
+    for run_query, qrels_query in qrels_query_of.items():
         documents = [document for document, relevance in qrels[qrels_query] if relevance > 0]
-        relevant[run_query] = [respelt.get(document, document) for document in documents]
+        relevant[run_query] = [run_id_of.get(document, document) for document in documents]
     return relevant
 
 

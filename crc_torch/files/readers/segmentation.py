@@ -1,4 +1,4 @@
-"""The files of the segmentation task, as batches. ``files.maps`` reads each pair of them."""
+"""The files of the segmentation task, as batches. ``files.maps`` reads each map and its mask."""
 
 import math
 from collections.abc import Iterator
@@ -75,6 +75,7 @@ class SegmentationFiles(FileDataset):
 
     @classmethod
     def request_fields(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        # A calibration may store how the outputs were resized, but a request has only two choices.
         resize = "none" if settings.get("resize") == "none" else "input"
         return super().request_fields(settings) | {"resize": resize}
 
@@ -91,8 +92,8 @@ class SegmentationFiles(FileDataset):
     def spans(self) -> list[slice]:
         """Return the examples of each batch.
 
-        Only plain 2-D pairs of one format share a batch. A fault in such a batch is then also a
-        fault of its first pair, whose files the message names.
+        Only binary 2-D pairs with the same shapes and dtypes share a batch. An error about shape
+        or dtype then holds for the batch's first pair too, whose files the message names.
         """
         spans = []
         for pair_format, group in groupby(range(len(self.names)), self._pairs.batch_format):
@@ -139,6 +140,7 @@ class SegmentationFiles(FileDataset):
         """Yield each map's location and scores, and note an ambiguous axis in the same pass."""
         for i in range(len(self.names)):
             score_map = self._pairs.score_map(i)
+            # An affine from the file's header marks a volume, and a channel axis marks classes.
             has_header = score_map.raster.affine is not None
             has_classes = score_map.stored_channel_axis is not None
             if not has_header and not has_classes and len(long_sides(score_map.stored_shape)) > 2:
@@ -168,7 +170,7 @@ class SegmentationFiles(FileDataset):
         pair = pairs.read(i)
         with naming_file(pairs.labels.location(i)):
             labels = pairs.mask_decoder.to_labels(pair.mask, len(pair.scores))
-        # A mask that is only transposed is left to the predictor, which refuses it.
+        # Sort the sides, so that a transposed mask gets no warning here. The predictor refuses it.
         is_resized = sorted(pair.scores.shape[1:]) != sorted(labels.shape[1:])
         if is_resized and not pair.aligned_by_headers:
             warn_ambiguous(
@@ -190,7 +192,7 @@ class SegmentationFiles(FileDataset):
     def _predict_masks(
         self, predictor: SegmentationPredictor
     ) -> Iterator[tuple[np.ndarray, Raster]]:
-        """Yield each predicted mask in the layout of its file of scores, and that decoded file."""
+        """Yield each predicted mask in the layout of its score file, with that file's raster."""
         # Without labels, each batch holds one example.
         for i, prediction_set in enumerate(self.sets(predictor)):
             mask = prediction_set.numpy()

@@ -16,7 +16,7 @@ from ..request import TENSOR_OPTIONS, Request
 from ..score_range import ScoreSummary
 from ..tables.table import read_table
 
-# A mapped array need not fit in memory, so its scores are summarised this many texts at a time.
+# A memory-mapped array may not fit in memory, so it is summarised this many texts at a time.
 _SUMMARY_TEXTS = 4096
 
 
@@ -24,7 +24,7 @@ class TokenFiles(FileDataset):
     """The class scores and the label of each token of each text.
 
     Padded scores are (texts, tokens, classes). Flat ones are (tokens, classes), with one text after
-    the other, and need each text's length. Both are kept flat here, so a text is a run of rows.
+    the other, and need each text's length. Both are stored flat, so a text is a range of rows.
 
     Beside the scores, a .npz file may hold ``lengths``, ``words`` and ``label_names``.
 
@@ -42,7 +42,9 @@ class TokenFiles(FileDataset):
         scores = read_table(request.scores).values
         labels = None if request.labels is None else read_table(request.labels).values
 
-        self._lengths, is_flat = _text_lengths(request, scores.shape)
+        self._lengths, is_flat = _find_lengths_and_layout(request, scores.shape)
+        # _token_shape is the scores' shape without the class axis, and _starts is each text's first
+        # row in the flattened arrays.
         if is_flat:
             self._token_shape = scores.shape[:1]
             self._starts = self._lengths.cumsum() - self._lengths
@@ -58,8 +60,8 @@ class TokenFiles(FileDataset):
         self.score_summary = ScoreSummary.of(
             (request.scores, chunk) for chunk in self._unpadded_score_chunks()
         )
-        self._words_spec = _array_beside(request.scores, "words")
-        names_spec = _array_beside(request.scores, "label_names")
+        self._words_spec = _sibling_array_spec(request.scores, "words")
+        names_spec = _sibling_array_spec(request.scores, "label_names")
         if names_spec is not None:
             self.class_names = [str(name) for name in read_array(names_spec, text=True)]
 
@@ -83,7 +85,7 @@ class TokenFiles(FileDataset):
         if self._labels is None:
             return scores, None
         labels = self._labels[token_rows]
-        if labels.dtype.kind in "ub":  # these cannot hold a negative ignore_index
+        if labels.dtype.kind in "ub":  # unsigned or bool, so unfit for a negative ignore_index
             labels = labels.astype(np.int64)
         return scores, np.where(is_token, labels, self.ignore_index)
 
@@ -142,35 +144,44 @@ class TokenFiles(FileDataset):
             yield flat[start : start + length]
 
 
-def _text_lengths(request: Request, shape: tuple[int, ...]) -> tuple[np.ndarray, bool]:
-    """Return the (texts,) lengths that go with scores of this shape, and whether those are flat."""
-    spec = request.lengths
-    if not spec:
-        spec = _array_beside(request.scores, "lengths")
-        if spec is not None:
-            log_inferred(f"The texts' lengths were read from {spec}.")
-    if spec is None:
-        if len(shape) != 3:
+def _find_lengths_and_layout(
+    request: Request, score_shape: tuple[int, ...]
+) -> tuple[np.ndarray, bool]:
+    """Find the number of tokens in each text, and tell flat scores from padded ones.
+
+    The lengths come from ``--lengths``, or else from the array ``lengths`` in the scores' .npz
+    file. With neither, the scores must be (texts, tokens, classes), and every text has full length.
+
+    Returns:
+        The (texts,) lengths, and whether the scores are flat.
+    """
+    lengths_spec = request.lengths
+    if not lengths_spec:
+        lengths_spec = _sibling_array_spec(request.scores, "lengths")
+        if lengths_spec is not None:
+            log_inferred(f"The texts' lengths were read from {lengths_spec}.")
+    if lengths_spec is None:
+        if len(score_shape) != 3:
             raise FileError(
-                f"{request.scores}: has shape {shape}, and not (texts, tokens, classes). "
+                f"{request.scores}: has shape {score_shape}, and not (texts, tokens, classes). "
                 "For a flat array of all tokens, pass each text's length with --lengths. Save "
                 "one binary score for each token as (texts, tokens, 1)."
             )
-        return np.full(shape[0], shape[1]), False
+        return np.full(score_shape[0], score_shape[1]), False
 
-    lengths = _read_lengths(spec)
-    # One binary score for each token needs no axis of classes. So two axes are (texts, tokens) if
-    # there is a row for each text, and otherwise (tokens, classes).
-    has_row_for_each_text = len(lengths) == shape[0]
-    is_flat = len(shape) == 1 or (len(shape) == 2 and not has_row_for_each_text)
+    lengths = _read_lengths(lengths_spec)
+    # Binary scores may lack the class axis, so 2-D scores are ambiguous. They are padded
+    # (texts, tokens) if there is one row for each length, and otherwise flat (tokens, classes).
+    has_row_for_each_text = len(lengths) == score_shape[0]
+    is_flat = len(score_shape) == 1 or (len(score_shape) == 2 and not has_row_for_each_text)
     if is_flat:
-        lengths_fit = lengths.sum() == shape[0]
+        lengths_fit = lengths.sum() == score_shape[0]
     else:
-        lengths_fit = has_row_for_each_text and lengths.max() <= shape[1]
+        lengths_fit = has_row_for_each_text and lengths.max() <= score_shape[1]
     if not lengths_fit:
         raise FileError(
-            f"{spec}: its {len(lengths)} lengths, which add up to {lengths.sum()}, do not fit "
-            f"scores of shape {shape}."
+            f"{lengths_spec}: its {len(lengths)} lengths, which add up to {lengths.sum()}, do not "
+            f"fit scores of shape {score_shape}."
         )
     return lengths, is_flat
 
@@ -193,9 +204,17 @@ def _check_label_shape(source: str, labels: np.ndarray, token_shape: tuple[int, 
         )
 
 
-def _array_beside(spec: str, key: str) -> str | None:
-    """Return ``file.npz:key`` if ``spec`` is in a .npz file that has this array too."""
-    path, _ = split_key(spec)
+def _sibling_array_spec(scores_spec: str, key: str) -> str | None:
+    """Locate another array, named ``key``, in the .npz file that holds the scores.
+
+    Args:
+        scores_spec: The value of ``--scores``, such as ``out.npz`` or ``out.npz:logits``.
+
+    Returns:
+        ``out.npz:key``, as :func:`read_array` takes it, or None if the file is not a .npz or has
+        no such array.
+    """
+    path, _ = split_key(scores_spec)
     if path.suffix.lower() == ".npz" and key in keys_of(path):
         return f"{path}:{key}"
     return None

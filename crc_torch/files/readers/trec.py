@@ -23,14 +23,14 @@ class _Columns(NamedTuple):
 
 # The forms of a line, by its number of cells.
 _RUN_COLUMNS = {
-    6: _Columns(2, 4),  # query Q0 document rank score tag
-    5: _Columns(2, 4),  # query Q0 document rank score
-    4: _Columns(1, 3),  # query document rank score
-    3: _Columns(1, 2),  # query document score
+    6: _Columns(document=2, value=4),  # query Q0 document rank score tag
+    5: _Columns(document=2, value=4),  # query Q0 document rank score
+    4: _Columns(document=1, value=3),  # query document rank score
+    3: _Columns(document=1, value=2),  # query document score
 }
 _QRELS_COLUMNS = {
-    4: _Columns(2, 3),  # query iteration document relevance
-    3: _Columns(1, 2),  # query document relevance
+    4: _Columns(document=2, value=3),  # query iteration document relevance
+    3: _Columns(document=1, value=2),  # query document relevance
 }
 _RUN_FORMS = "'query Q0 document rank score tag', or 'query document score'"
 _QRELS_FORMS = "'query 0 document relevance', or 'query document relevance'"
@@ -61,7 +61,9 @@ def _from_text(path: Path, *, is_run: bool) -> DocumentsByQuery:
     if not rows:
         return {}
     # The first line may be a header, so the last one shows the form.
-    width = len(rows[-1][1])
+    _, last_cells = rows[-1]
+    width = len(last_cells)
+    # A run of four cells has the document second, whereas qrels have a constant 0 or Q0 there.
     if is_run and width == 4 and all(cells[1] in ("0", "Q0") for _, cells in rows[1:]):
         raise FileError(f"{path}: looks like qrels. Are --scores and --labels swapped?")
     columns = (_RUN_COLUMNS if is_run else _QRELS_COLUMNS).get(width)
@@ -72,7 +74,7 @@ def _from_text(path: Path, *, is_run: bool) -> DocumentsByQuery:
         if columns is not None and len(cells) == width:
             value = parse_number(cells[columns.value])
         if value is None and i == 0 and len(rows) > 1 and cells[0].lower() in _QUERY_HEADINGS:
-            continue
+            continue  # a header
         if columns is None or value is None or math.isnan(value):
             forms = _RUN_FORMS if is_run else _QRELS_FORMS
             raise FileError(
@@ -92,13 +94,14 @@ def _split_lines(path: Path) -> list[tuple[int, list[str]]]:
     rows = [(line_number, line.split()) for line_number, line in lines if not line.startswith("#")]
     widths = {len(cells) for _, cells in rows}
     is_irregular = len(widths) > 1 or any(width < _FEWEST_CELLS for width in widths)
+    # BEIR's files have three cells, separated by tabs.
     is_beir_tsv = bool(lines) and lines[-1][1].count("\t") == 2
     if not (is_irregular or is_beir_tsv):
         return rows
 
     table = TextTable.read(path)
     if table.delimiter == " " or len(table.top[-1].cells) < _FEWEST_CELLS:
-        return rows
+        return rows  # parsing as a table does no better
     return [(line_number, list(filter(None, cells))) for line_number, cells in table.rows()]
 
 

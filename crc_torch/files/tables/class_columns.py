@@ -31,6 +31,8 @@ def find_class_columns(
         candidates = _locate_names(header, names)
         if stated_columns:
             candidates = [columns for columns in candidates if set(columns) <= set(stated_columns)]
+        # Each candidate is a list of one column for each class. Labels are never fractions, while
+        # scores usually are.
         fractional = [columns for columns in candidates if has_fractions(sheet.top, columns[0])]
         if for_labels:
             candidates = [columns for columns in candidates if columns not in fractional]
@@ -39,17 +41,19 @@ def find_class_columns(
         if not candidates:
             continue
 
-        headings = [header[columns[0]] for columns in candidates]
-        has_affix = len(headings[0]) > len(names[0])
+        # The shortest affix comes first, so the bare class names win over any other candidate.
+        first_class_headings = [header[columns[0]] for columns in candidates]
+        heading = first_class_headings[0]
+        has_affix = len(heading) > len(names[0])
         if has_affix and len(candidates) > 1:
             flag = "--label-columns" if for_labels else "--score-columns"
             raise FileError(
-                f"{sheet.source}: has several columns for a class, such as {list_some(headings)}. "
-                f"Choose, as in {flag} '{headings[0][:3]}*'."
+                f"{sheet.source}: has several columns for a class, such as "
+                f"{list_some(first_class_headings)}. Choose, as in {flag} '{heading[:3]}*'."
             )
         if has_affix:
             log_inferred(
-                f"In {sheet.source}, the column {headings[0]} was read as the class {names[0]}."
+                f"In {sheet.source}, the column {heading} was read as the class {names[0]}."
             )
         return candidates[0], names
     return [], None
@@ -79,7 +83,9 @@ def unknown_columns_error(
 
 
 def _locate_names(header: Sequence[str], names: Sequence[str]) -> list[list[int]]:
-    """Return each way to find all ``names`` under one prefix and suffix, the shortest first.
+    """Return the columns of all ``names``, once for each prefix and suffix that they appear with.
+
+    The list for the shortest prefix and suffix comes first.
 
     >>> _locate_names(["p_cat", "p_dog", "Dog", "Cat"], ["cat", "dog"])
     [[3, 2], [0, 1]]
@@ -92,12 +98,12 @@ def _locate_names(header: Sequence[str], names: Sequence[str]) -> list[list[int]
     occurrences = Counter(headings)
     column_of = {heading: j for j, heading in enumerate(headings) if occurrences[heading] == 1}
 
-    # Any one name shows the possible affixes, and the longest is least often met by chance.
-    longest = re.escape(max(wanted, key=len))
+    # Collect the affixes around one name. The longest name is the least likely to match by chance.
+    longest_name_pattern = re.escape(max(wanted, key=len))
     affixes = {
         (heading[: match.start()], heading[match.end() :])
         for heading in headings
-        for match in re.finditer(longest, heading)
+        for match in re.finditer(longest_name_pattern, heading)
     }
     candidates = []
     for prefix, suffix in sorted(affixes, key=lambda pair: (len("".join(pair)), pair)):

@@ -20,7 +20,7 @@ from .table import Table, counting_order, is_default_header, without_affixes
 TABLE_OPTIONS = frozenset(
     {"pair_by", "id_column", "score_columns", "label_columns", "where", "label_map", "scale"}
 )
-# A mapped array need not fit in memory, so its scores are summarised this many rows at a time.
+# A memory-mapped array may not fit in memory, so it is summarised this many rows at a time.
 _SUMMARY_ROWS = 2**14
 
 
@@ -34,7 +34,8 @@ class ClassScoreFiles(FileDataset):
         namings: The names of the classes, as far as a class list or a hierarchy gives them.
 
     Attributes:
-        takes_binary: Whether one score for each example is that of the second of two classes.
+        takes_binary: Whether a single column of scores is accepted, as the scores of class 1 in a
+            binary problem.
         ignore_index: The label of the entries whose truth is unknown, if there may be any.
         score_summary: The range of all scores, which tells probabilities from logits.
     """
@@ -48,7 +49,8 @@ class ClassScoreFiles(FileDataset):
         self._scores = table.values
         if self.takes_binary and self._scores.shape[1:] in ((), (1,)):
             self._scores = self._scores.reshape(-1, 1)
-            # The predictor takes the one column, but labels are matched against both classes.
+            # The predictor takes the one column, but matching the labels needs a column for each
+            # class. The negated score stands in for class 0.
             table = replace(table, values=as_scores(self._scores) * [-1, 1], column_names=None)
         _check_shape(table, single_label)
         _check_class_count(table, given_namings)
@@ -77,22 +79,22 @@ class ClassScoreFiles(FileDataset):
         return scores, labels
 
     def _attach(self, labels: MatchedLabels, *, take_class_names: bool) -> None:
-        """Keep the labels, and of the examples only those that they were matched to."""
+        """Store the labels, and drop the examples that the matching has left out."""
         if len(labels.score_rows) < len(self.names):
             self._scores = self._scores[labels.score_rows]
             self.names = [self.names[i] for i in labels.score_rows]
         self._labels = labels.values
         self.ignore_index = labels.ignore_index
         self.inferred_options = labels.inferred_options
-        names = labels.class_names
-        if take_class_names and names and not all(map(str.isdecimal, names)):
-            self.class_names = list(names)
+        class_names = labels.class_names
+        if take_class_names and class_names and not all(map(str.isdecimal, class_names)):
+            self.class_names = list(class_names)
 
     def _score_chunks(self, source: str) -> Iterator[tuple[str, np.ndarray]]:
-        """Yield all scores in pieces, each with the name that an error gives to it."""
+        """Yield all scores in chunks, each with its location for error messages."""
         for start in range(0, len(self.names), _SUMMARY_ROWS):
-            name = f"{source}, from row {start}" if start else source
-            yield name, self._scaled_scores(slice(start, start + _SUMMARY_ROWS))
+            location = f"{source}, from row {start}" if start else source
+            yield location, self._scaled_scores(slice(start, start + _SUMMARY_ROWS))
 
     def _scaled_scores(self, rows: slice) -> np.ndarray:
         scores = self._scores[rows]
@@ -104,8 +106,8 @@ class ClassScoreFiles(FileDataset):
 def _complete_namings(scores: Table, given_namings: list[list[str]]) -> list[list[str]]:
     """Return every naming that the labels may use.
 
-    If none is given, the header of the scores is one. Beside ``prob_cat, prob_dog``, the labels
-    may also say ``cat, dog``.
+    If no naming is given, the header of the scores serves as one. A lone naming is also tried
+    without its affixes, so that scores under ``prob_cat, prob_dog`` match labels ``cat, dog``.
     """
     namings = list(given_namings)
     if not namings and scores.column_names and not is_default_header(scores.column_names):
@@ -142,7 +144,7 @@ def _check_class_count(scores: Table, namings: Namings) -> None:
 
 
 def _warn_if_columns_are_out_of_order(scores: Table, request: Request) -> None:
-    """Warn of columns such as ``p1, p10, p2`` beside an array, whose order no header tells."""
+    """Warn of score columns such as ``p1, p10, p2`` if the labels are an array, with no header."""
     labels_are_array = request.labels is not None and is_array(request.labels)
     if not labels_are_array or not scores.column_names or request.score_columns:
         return

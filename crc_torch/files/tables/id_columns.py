@@ -3,12 +3,12 @@
 from ..formats.cells import is_id_name, is_label_name, parse_number
 from ..formats.sheets import Sheet
 
-# With fewer rows, a column of labels has distinct values as well.
+# With fewer rows than this, distinct values are no sign of ids, since labels may be distinct too.
 _FEWEST_UNNAMED_IDS = 3
 
 
 def stated_id_column(sheet: Sheet, id_column: str | None) -> int | None:
-    """Return the first column that the sheet has of those in ``--id-column``.
+    """Return the column of the first name in ``--id-column`` that the sheet has, or else None.
 
     The option may list several names, as in ``image,key``, since each file may have its own.
     """
@@ -23,49 +23,53 @@ def stated_id_column(sheet: Sheet, id_column: str | None) -> int | None:
 
 def guess_id_columns(sheet: Sheet) -> list[int]:
     """Return the columns that look like ids, by their name, their position and their cells."""
-    filled = sheet.used_columns()
+    used_columns = sheet.used_columns()
     id_columns: list[int] = []
     follows_ids = False
-    for column in filled:
-        holds_ids = _holds_ids(sheet, column, filled, follows_ids=follows_ids)
+    for column in used_columns:
+        holds_ids = _holds_ids(sheet, column, used_columns, follows_ids=follows_ids)
         if holds_ids:
             id_columns.append(column)
         follows_ids = holds_ids
     return id_columns
 
 
-def _holds_ids(sheet: Sheet, column: int, filled: list[int], *, follows_ids: bool) -> bool:
-    """Judge one of the ``filled`` columns, given whether the one before it holds ids."""
+def _holds_ids(sheet: Sheet, column: int, used_columns: list[int], *, follows_ids: bool) -> bool:
+    """Say whether a column holds ids. ``follows_ids`` is whether the previous used column does."""
     has_id_name = False
     if sheet.header is not None:
         if is_label_name(sheet.header[column]):
             return False
         has_id_name = is_id_name(sheet.header[column])
-    is_first = column == filled[0]
-    is_last = column == filled[-1]
+    is_first = column == used_columns[0]
+    is_last = column == used_columns[-1]
 
     if sheet.is_text(column):
+        # Text that follows the ids is a further id, unless it comes last and so may be the labels.
         return has_id_name or is_first or (follows_ids and not is_last)
+    # Numbers are ids only if they are whole, and their column is named like ids or comes first.
     if not (has_id_name or is_first):
         return False
     if not all(row[column].isdecimal() for row in sheet.top):
         return False
     if not has_id_name:
-        return _starts_with_unnamed_ids(sheet, filled)
+        return _starts_with_unnamed_ids(sheet, used_columns)
 
     cells = set(sheet.text(column))
     if cells <= {"0", "1"}:
-        # These may as well be the labels of a class that is called "image".
+        # Zeros and ones may be the marks of a class with a name such as "image". They are ids only
+        # if they stand where ids do, and never repeat.
         return (is_first or follows_ids) and len(cells) == len(sheet)
     return True
 
 
-def _starts_with_unnamed_ids(sheet: Sheet, filled: list[int]) -> bool:
+def _starts_with_unnamed_ids(sheet: Sheet, used_columns: list[int]) -> bool:
     """Say whether a first column of whole numbers holds ids, as in ``17,0.2,0.8`` or ``17,0,1``.
 
-    It must never repeat, and be unlike the other columns if there are several.
+    Its values must be distinct. If several columns follow, those must look like marks (0 and 1) or
+    like scores (with fractions), so that the first column stands out from them.
     """
-    first, *others = filled
+    first, *others = used_columns
     n_distinct = len(set(sheet.text(first)))
     if not others or n_distinct < max(len(sheet), _FEWEST_UNNAMED_IDS):
         return False

@@ -22,6 +22,7 @@ from .vocabulary import Vocabulary, means_no_label
 
 # Whole numbers, perhaps quoted or in brackets: "3", "0 3", "[0, 3]", "('0', '3')" or "[0. 3.]".
 _NUMBER_LIST = re.compile(r"[\[(]?\s*(?:['\"]?\d+(?:\.0?)?['\"]?(?:[\s,;|]+|(?=[\])]|$)))*[\])]?")
+# A number of ten digits or more is not taken for a class.
 _TOO_LONG_FOR_A_CLASS = re.compile(r"\d{10}")
 _LABEL_WORD = re.compile("(?i)label|class|target|categor|tag")
 # Fewer examples than this may all have the same labels by chance.
@@ -29,7 +30,7 @@ _FEWEST_TO_SUSPECT = 10
 
 
 class _Mentions(NamedTuple):
-    """Each label that is written anywhere in a sheet, as two lists of equal length."""
+    """The row and the class number of each label that a sheet lists, as two parallel lists."""
 
     rows: list[int]
     class_numbers: list[int]
@@ -51,8 +52,8 @@ def read_label_cells(
         scores: The table of scores, which tells the number of classes and what ids look like.
 
     Returns:
-        The (examples, m) marks of the m classes or numbers that occur, and those in ascending
-        order. Vectors give (examples, classes) marks and None.
+        A table of (examples, m) marks, and the m class indices or numbers that occur, in ascending
+        order. If the cells hold vectors, the marks are (examples, classes) and the list is None.
     """
     id_column = _find_id_column(sheet, columns, scores, options.id_column)
     example_ids, example_of_row = _group_rows(sheet, id_column)
@@ -94,8 +95,8 @@ def read_label_cells(
 def find_number_column(sheet: Sheet, excluded: Sequence[int]) -> int | None:
     """Return the column that holds class numbers, if one stands out.
 
-    It is the only one with several numbers in a cell, or else the only one that is named like
-    labels, or else the only one with whole numbers at all.
+    Among the columns of whole numbers, choose the only one with several numbers in a cell, or else
+    the only one that is named like labels, or else the only one at all.
     """
     candidates = [
         j
@@ -115,22 +116,26 @@ def find_number_column(sheet: Sheet, excluded: Sequence[int]) -> int | None:
 
 
 def _find_id_column(
-    sheet: Sheet, label_columns: list[int], scores: Table, stated: str | None
+    sheet: Sheet, label_columns: list[int], scores: Table, stated_names: str | None
 ) -> int | None:
     """Return the column that says to which example a row belongs. Its ids may repeat."""
-    stated_column = stated_id_column(sheet, stated)
+    stated_column = stated_id_column(sheet, stated_names)
     if stated_column is not None:
         return stated_column
     others = [j for j in sheet.used_columns() if j not in label_columns]
 
+    # Prefer the column that shares the most ids with the scores, if that is more than half of the
+    # scores' ids or of the sheet's rows.
     score_ids = scores.ids
     if others and score_ids and not are_row_numbers(score_ids):
-        wanted = set(score_ids)
-        n_shared = {j: len(wanted.intersection(sheet.text(j))) for j in others}
+        distinct_score_ids = set(score_ids)
+        n_shared = {j: len(distinct_score_ids.intersection(sheet.text(j))) for j in others}
         best = max(others, key=n_shared.__getitem__)
-        if n_shared[best] > min(len(wanted), len(sheet)) / 2:
+        if n_shared[best] > min(len(distinct_score_ids), len(sheet)) / 2:
             return best
 
+    # Otherwise take a column that is named like ids, or else one to the left of the labels. Mere
+    # row numbers are the last resort.
     headings = sheet.headings
     candidates = [j for j in others if headings[j] and is_id_name(headings[j])]
     candidates += [j for j in others if j < label_columns[0] and not _is_nearly_constant(sheet, j)]
@@ -141,7 +146,7 @@ def _find_id_column(
 
 
 def _is_nearly_constant(sheet: Sheet, column: int) -> bool:
-    """Say whether a column has so few values that it names a split or a source, and no example."""
+    """Say whether a column has too few distinct values to be ids, as a column of splits has."""
     return len(set(sheet.text(column))) <= min(5, len(sheet) / 10)
 
 
@@ -208,7 +213,7 @@ def _tabulate(
     examples = example_of_row[mentions.rows]
     mention_marks = row_marks[mentions.rows]
     marks = np.zeros((n_examples, len(class_numbers)), np.float32)
-    # Where several rows give one label, "present" is written last, so that it counts.
+    # If an example's rows disagree on a label, later marks overwrite earlier ones, so 1 wins.
     for mark in (np.nan, -1, 1):
         has_mark = np.isnan(mention_marks) if np.isnan(mark) else mention_marks == mark
         marks[examples[has_mark], columns[has_mark]] = mark
@@ -216,7 +221,7 @@ def _tabulate(
 
 
 def _warn_if_all_alike(sheet: Sheet, marks: np.ndarray) -> None:
-    """Warn of a table that lists every class for every example, with its presence overlooked."""
+    """Warn if every example has every label, which suggests an overlooked column of presence."""
     n_examples, n_classes = marks.shape
     if n_classes > 1 and n_examples >= _FEWEST_TO_SUSPECT and (marks == 1).all():
         warn_ambiguous(

@@ -56,6 +56,7 @@ def find_labels(
     sheet = sheet.filtered(request.where)
     stated_columns = request.columns(sheet, "label_columns")
 
+    # Layout 1: a column for each class.
     class_columns, class_names = find_class_columns(sheet, namings, stated_columns, for_labels=True)
     candidates = stated_columns or sheet.used_columns()
     if not class_columns:
@@ -66,6 +67,7 @@ def find_labels(
         )
         return LabelTable(table, class_names=class_names)
 
+    # Layout 2: class names in cells.
     stated_id = stated_id_column(sheet, request.id_column)
     candidates = [j for j in candidates if j != stated_id]
     name_columns = _columns_with_names(sheet, candidates, vocabulary, has_names_in_top)
@@ -75,6 +77,7 @@ def find_labels(
         table, class_numbers = read_label_cells(sheet, columns, vocabulary, scores, request)
         return LabelTable(table, class_numbers, class_names)
 
+    # Layout 3: numbers alone.
     return _read_numbers(sheet, stated_columns, scores, namings, request, single_label=single_label)
 
 
@@ -97,11 +100,16 @@ def _holds_marks(sheet: Sheet, column: int) -> bool:
 def _columns_with_names(
     sheet: Sheet, candidates: list[int], vocabulary: Vocabulary, has_names_in_top: bool
 ) -> list[int]:
-    """Return the candidates that hold class names, by their first rows where those suffice."""
+    """Return the candidate columns that hold class names.
+
+    Args:
+        has_names_in_top: Whether :func:`sheet_of_names` found class names in the first rows.
+    """
     if not vocabulary.classes or (has_names_in_top and sheet.header is not None):
         return [j for j in candidates if any(vocabulary.names_in(row[j]) for row in sheet.top)]
-    # With no header, a later row may be longer than the first ones. And if those have no names at
-    # all, the labels may begin further down, in any column of text that follows the ids.
+    # Otherwise search whole columns. With no header, a later row may have more labels than the
+    # first rows. If the first rows have no names at all, the labels may begin further down, in any
+    # column of text but the first, which holds the ids.
     if not has_names_in_top:
         candidates = [j for j in candidates if j > 0 and sheet.is_text(j)]
     return [j for j in candidates if any(map(vocabulary.names_in, set(sheet.text(j))))]
@@ -110,6 +118,7 @@ def _columns_with_names(
 def _most_used_naming(
     sheet: Sheet, column: int, namings: Namings, vocabulary: Vocabulary
 ) -> Sequence[str]:
+    """Return the naming that shares the most names with the first rows of a column."""
     used_names: set[str] = set()
     for row in sheet.top:
         used_names.update(vocabulary.names_in(row[column]) or ())
@@ -135,9 +144,11 @@ def _read_numbers(
     mark_columns = [j for j in numeric_columns if _holds_marks(sheet, j)]
 
     has_marks_for_each_class = len(mark_columns) == n_classes
+    # With two classes, "id,label,fold" has as many numeric columns as classes by coincidence.
     may_be_chance = bool(id_columns) and n_classes <= _FEW_CLASSES and not has_marks_for_each_class
     has_column_for_each_class = len(numeric_columns) == n_classes and not may_be_chance
 
+    # If columns ends up empty, table_from_sheet reads all that hold neither ids nor remarks.
     if has_column_for_each_class:
         columns = stated_columns
     elif has_marks_for_each_class:
@@ -145,9 +156,13 @@ def _read_numbers(
     elif single_label:
         columns = stated_columns or _class_number_columns(sheet, id_columns)
     else:
-        written = stated_columns or _class_number_columns(sheet, id_columns)
-        if written and max(len(written), len(mark_columns)) <= _MOST_WRITTEN_COLUMNS:
-            table, class_numbers = read_label_cells(sheet, written, None, scores, request)
+        written_columns = stated_columns or _class_number_columns(sheet, id_columns)
+        # Many columns of marks suggest a column for each class, even though their count is wrong.
+        n_label_columns = max(len(written_columns), len(mark_columns))
+        if written_columns and n_label_columns <= _MOST_WRITTEN_COLUMNS:
+            table, class_numbers = read_label_cells(
+                sheet, written_columns, vocabulary=None, scores=scores, options=request
+            )
             return LabelTable(table, class_numbers)
         columns = stated_columns
 
@@ -167,7 +182,8 @@ def _read_numbers(
 def _class_number_columns(sheet: Sheet, id_columns: list[int]) -> list[int]:
     """Return a list of the one column that holds class numbers, or an empty list."""
     headings = sheet.headings
-    # "class_id" is named like an id, and a column of "0 3" after the ids looks like further ids.
+    # Two kinds of column are guessed to be ids, yet may hold the labels: one with a name such as
+    # "class_id", and one of text such as "0 3" that follows the first id column.
     id_columns = [j for j in id_columns if not _CLASS_WORD.search(headings[j])]
     excluded = [j for j in id_columns if j == id_columns[0] or not sheet.is_text(j)]
     column = find_number_column(sheet, excluded)
@@ -185,8 +201,8 @@ def _class_names_from_header(
 ) -> list[str] | None:
     """Return the names in the labels' header, if the classes have no real names yet.
 
-    If they have, and the header gives other names, the order of its columns is unknown. That is an
-    error unless the user has listed them.
+    If the classes do have names and the header gives different ones, the order of the columns is
+    unknown. That is an error unless the user has listed the columns.
     """
     headings = labels.column_names
     if not headings or len(headings) != n_classes or is_default_header(headings):

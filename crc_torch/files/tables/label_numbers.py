@@ -34,11 +34,11 @@ def classes_of_numbers(
     """Decide the class of each number that occurs as a label.
 
     Args:
-        numbers: Distinct and ascending.
+        numbers: The distinct numbers that occur, in ascending order.
 
     Returns:
-        The class of each number, which is ``VOID`` where ``--label-map`` drops it. And the options
-        that were inferred, which a calibration keeps in order to read later files alike.
+        The class of each number (``VOID`` where ``--label-map`` drops it), and the inferred
+        options, which a calibration keeps in order to read later files in the same way.
     """
     if request.label_map and is_numeric_map(request.label_map):
         classes = LabelMap(request.label_map).numbers(np.array(numbers), none=VOID).tolist()
@@ -78,7 +78,7 @@ def _look_up_ids(numbers: list[int], namings: Namings, single_label: bool) -> li
 
 
 def _ids_only_number_the_classes(ids: Sequence[str], single_label: bool) -> bool:
-    """Say whether ids count the classes: in order, or in any order for multilabel scores."""
+    """Say whether ids are consecutive numbers from 0 or 1. Multilabel ids may be in any order."""
     if are_positions(ids):
         return True
     return not single_label and counting_order(ids) is not None
@@ -87,7 +87,7 @@ def _ids_only_number_the_classes(ids: Sequence[str], single_label: bool) -> bool
 def _count_from_one(
     numbers: list[int], n_classes: int, measure_fit: MeasureFit, *, is_from_array: bool
 ) -> bool:
-    """Decide whether the labels count from 1, and tell the user unless they plainly do not.
+    """Decide whether the labels count from 1, and if so, tell the user.
 
     If neither 0 nor ``n_classes`` occurs, both readings are in range, and the scores decide.
     """
@@ -105,6 +105,7 @@ def _count_from_one(
             f"{reading}, which fits the scores best. Confirm it, or pass --label-map 0=0."
         )
         return True
+    # Keep counting from 0. Warn if the scores do not confirm that, but only for a text file.
     if not is_from_array and not is_better(fit_from_zero, fit_from_one):
         warn_ambiguous(
             "No label is 0, but the labels were read as counting from 0. Confirm that with "

@@ -1,4 +1,4 @@
-"""The labels of class scores: read, matched to the scores, and put as a predictor takes them."""
+"""The labels of class scores: read, matched to the scores, and converted for a predictor."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -57,8 +57,10 @@ def read_labels(
         labels = _interpret_shape(labels, scores, single_label)
     table = labels.table
 
-    match = match_rows(scores, table, request.pair_by, partial(_fits_better, scores, labels))
+    fits_better = partial(_fits_better, scores, labels)
+    match = match_rows(scores, table, request.pair_by, fits_better)
 
+    # Labels that were given by name are class indices already. Bare numbers are still to be mapped.
     classes = labels.class_numbers
     inferred_options: dict[str, Any] = {}
     if labels.class_numbers is not None and labels.class_names is None:
@@ -78,6 +80,7 @@ def read_labels(
         marks = _marks(table, match.label_rows, classes, n_classes)
         values, ignore_index = _resolve_blanks_and_minus_ones(source, marks, request)
     elif table.values.ndim == 1 and classes is not None:
+        # The table holds each example's index into class_numbers, and so into classes.
         values = np.array(classes)[table.values[match.label_rows]]
     else:
         values = _only_class_of_each_row(
@@ -103,6 +106,7 @@ def _interpret_shape(labels: LabelTable, scores: Table, single_label: bool) -> L
         marks = table.values.reshape(-1, n_classes)
         return labels._replace(table=replace(table, values=marks))
 
+    # Multilabel labels may be one column of class numbers in a text file, but not in an array file.
     may_hold_class_numbers = single_label or table.sheet is not None
     if not (is_one_column and may_hold_class_numbers):
         hint = " Name the labels with --label-columns." if table.column_names else ""
@@ -111,7 +115,8 @@ def _interpret_shape(labels: LabelTable, scores: Table, single_label: bool) -> L
             f"classes.{hint}"
         )
     numbers, indices = np.unique(table.values.ravel(), return_inverse=True)
-    return LabelTable(replace(table, values=indices), [int(value) for value in numbers])
+    class_numbers = [int(value) for value in numbers]
+    return LabelTable(replace(table, values=indices), class_numbers)
 
 
 def _without_pandas_header(table: Table, n_examples: int) -> Table:
@@ -150,13 +155,13 @@ def _marks(
     """Return (rows, n_classes) marks. The row −1 stands for an example with no label.
 
     Args:
-        classes: The class of each of the table's class numbers, where one that is out of range is
-            dropped. It is None if the table has a column for each class already.
+        classes: The class of each of the table's class numbers, or None if the table has a column
+            for each class already. A class that is out of range is dropped.
     """
     values = np.asarray(labels.values)[rows]
     if classes is None:
         return values
-    if values.ndim == 1:
+    if values.ndim == 1:  # indices into classes, which become one-hot rows
         values = values[:, None] == np.arange(len(classes))
     marks = np.zeros((len(rows), n_classes), np.float32)
     for j, k in enumerate(classes):
@@ -207,11 +212,11 @@ def _resolve_blanks_and_minus_ones(
     """Replace NaN and −1 as ``--blank`` and ``--minus-one`` say, or by their evident meaning.
 
     Returns:
-        The labels, and the one among them that stands for "unknown".
+        The labels, and the ``ignore_index`` that stands for "unknown" in them, if there is any.
     """
     ignore_index = request.ignore_index
     if marks.dtype.kind not in "if":
-        return marks, ignore_index  # bools and unsigned integers hold neither
+        return marks, ignore_index  # bools and unsigned integers cannot hold NaN or −1
     is_blank = np.isnan(marks)
     is_minus_one = marks == -1
 

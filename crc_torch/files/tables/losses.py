@@ -9,7 +9,8 @@ from ..formats.cells import parse_number
 from ..formats.text import FileError, warn_ambiguous
 from .table import read_table
 
-# A header's λ are often rounded, so they need only agree with others up to this share.
+# The λ in a header are often rounded, so they are compared with --lambdas at this relative
+# tolerance.
 _HEADER_ROUNDING = 1e-3
 
 
@@ -22,7 +23,7 @@ class LossFile(NamedTuple):
 
 
 def read_losses(spec: str, lambdas: str | None) -> LossFile:
-    """Read the losses in ``spec``, with the λ of the file ``lambdas`` or else of the header."""
+    """Read the losses in ``spec``, and the λ from the file ``lambdas`` or else the header."""
     table = read_table(spec)
     losses = np.array(table.values)
     if losses.ndim != 2:
@@ -51,7 +52,7 @@ def read_losses(spec: str, lambdas: str | None) -> LossFile:
 def _lambdas_in_header(headings: list[str]) -> np.ndarray | None:
     """Read headings such as ``0.25``, ``lambda=0.25`` or ``lambda_0.25``."""
     values = [parse_number(heading.rpartition("=")[2].rpartition("_")[2]) for heading in headings]
-    only_counts_columns = values == list(range(len(values)))  # as the header of pandas does
+    only_counts_columns = values == list(range(len(values)))  # pandas' default header
     if None in values or only_counts_columns:
         return None
     return np.array(values, np.float64)

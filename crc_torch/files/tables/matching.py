@@ -41,7 +41,7 @@ class _Side(NamedTuple):
 
     @property
     def has_real_ids(self) -> bool:
-        """Whether it has ids that say more than each row's position."""
+        """Whether the table has ids other than the row numbers in order."""
         return self.ids is not None and not are_row_numbers(self.ids)
 
 
@@ -53,7 +53,7 @@ def match_rows(
         return _match_by_position(scores, labels)
     score_ids, label_ids = _choose_ids(scores, labels, pair_by)
 
-    if pair_by is not None:
+    if pair_by is not None:  # the user asks to match by id
         if label_ids is None:
             raise _no_ids_error(labels)
         if score_ids is None:
@@ -92,7 +92,7 @@ def _choose_ids(
 
     best_ids = (scores.ids, labels.ids)
     most_shared = 0
-    best_quality = IdQuality(False, False, False)
+    best_quality = IdQuality(is_distinct=False, is_more_than_a_count=False, has_words=False)
     for spell in spellings:
         for score_ids, label_ids in product(_respelt(scores, spell), _respelt(labels, spell)):
             if are_row_numbers(score_ids) and are_row_numbers(label_ids):
@@ -101,7 +101,8 @@ def _choose_ids(
             quality = id_quality(score_ids)
             if n_shared == 0 or (n_shared, quality) <= (most_shared, best_quality):
                 continue
-            # Row numbers overlap by chance, so they never outrank the ids that either side has.
+            # Row numbers and repeating values overlap by chance. Skip such a pair of columns if
+            # either table has better ids, unless the two columns hold the same set of values.
             if set(score_ids) != set(label_ids) and (
                 _has_better_ids(scores, score_ids) or _has_better_ids(labels, label_ids)
             ):
@@ -115,7 +116,7 @@ def _choose_ids(
 
 
 def _respelt(table: Table, spell: Callable[[str], str]) -> list[list[str]]:
-    """Return the table's id columns in another spelling, except those in which it merges ids."""
+    """Return the table's id columns respelt, leaving out any in which distinct ids would merge."""
     columns = []
     for ids in table.id_columns:
         respelt = list(map(spell, ids))
@@ -135,11 +136,11 @@ def _without_folder_or_extension(path: str) -> str:
 def _has_better_ids(table: Table, ids: list[str]) -> bool:
     """Say whether a table has distinct ids, while ``ids`` repeat or are mere row numbers."""
     quality = id_quality(ids)
-    best = id_quality(table.ids or ids)
-    if not best.is_distinct:
+    best_quality = id_quality(table.ids or ids)
+    if not best_quality.is_distinct:
         return False
     return not quality.is_distinct or (
-        best.is_more_than_a_count and not quality.is_more_than_a_count
+        best_quality.is_more_than_a_count and not quality.is_more_than_a_count
     )
 
 
@@ -148,12 +149,13 @@ def _match_with_ids_on_one_side(scores: _Side, labels: _Side, fits_better: FitsB
     with_ids, without_ids = (scores, labels) if scores.has_real_ids else (labels, scores)
     ids = with_ids.ids or []
     ids_are_numbers = all(map(str.isdecimal, ids))
+    # The ids may be a pandas index that was kept through a shuffle or a split.
     may_be_old_index = ids_are_numbers and len(scores.table.values) == len(labels.table.values)
     if may_be_old_index and are_row_numbers(sorted(ids, key=int)):
         return _match_shuffled_row_numbers(scores, labels, fits_better)
 
-    # After a split, one frame may keep the index 17, 4, 90 while the other starts anew at 0. The
-    # two then share some numbers, which mean nothing.
+    # After a split, one DataFrame may keep the index 17, 4, 90 while the other is reset to 0, 1, 2.
+    # Any numbers that the two indices share then mean nothing, so they must not be matched by id.
     has_new_index = may_be_old_index and _has_pandas_index(without_ids.table)
     if scores.ids and labels.ids and not has_new_index and set(scores.ids) & set(labels.ids):
         return _match_by_id(
@@ -181,8 +183,8 @@ def _has_pandas_index(table: Table) -> bool:
 def _match_shuffled_row_numbers(scores: _Side, labels: _Side, fits_better: FitsBetter) -> RowMatch:
     """Match tables of which one has row numbers such as ``2, 0, 1``.
 
-    Those may name the other table's rows, or be left over from a shuffle of both. The scores decide
-    which, by the reading that they fit.
+    The numbers may refer to the other table's rows, or be left over from a shuffle of both tables.
+    So matching by number and matching by position are compared by how well the scores fit.
     """
     rows = np.arange(len(scores.table.values))
     by_position = RowMatch(rows, rows)
@@ -200,6 +202,8 @@ def _match_shuffled_row_numbers(scores: _Side, labels: _Side, fits_better: FitsB
         )
         return by_position
 
+    # Two things speak for matching by number: a better fit, and row numbers in the other table too.
+    # Those row numbers are weaker evidence if they are a pandas index, which may have been reset.
     numbers_fit_better = fits_better(by_number, by_position)
     both_have_numbers = ordered.ids is not None
     if both_have_numbers and (numbers_fit_better or not _has_pandas_index(ordered.table)):
@@ -225,7 +229,12 @@ def _match_by_id(
     *,
     allow_extra_labels: bool,
 ) -> RowMatch:
-    """Look up each scored example among the labels, and account for ids in only one table."""
+    """Look up each scored example among the labels, and account for ids in only one table.
+
+    Args:
+        allow_extra_labels: Whether labels that have no scores are left out. Otherwise they are an
+            error, unless ``--where`` or a column of splits explains them.
+    """
     scored = set(score_ids)
     _check_no_repeats(scores, score_ids, scored)
     _check_no_repeats(labels, label_ids, scored)
@@ -237,7 +246,7 @@ def _match_by_id(
     mismatch = f"These ids are in only one of {scores.source} and {labels.source}"
 
     if unlabelled and not unscored and _is_filtered(labels):
-        # The labels that --where has left out take their scores with them.
+        # --where has filtered the labels, so drop the scores that have no labels left.
         has_labels = label_rows >= 0
         return RowMatch(score_rows[has_labels], label_rows[has_labels])
 
@@ -257,7 +266,7 @@ def _match_by_id(
             f"In {labels.source}, {len(unscored)} examples have no scores and were left out."
         )
     elif unscored:
-        condition = _split_with_ids(labels, label_ids, scored)
+        condition = _find_split_condition(labels, label_ids, scored)
         if condition is None:
             raise FileError(
                 f"{mismatch}: {list_some(unscored)}. To leave out labels that have no scores, pass "
@@ -268,6 +277,7 @@ def _match_by_id(
 
 
 def _check_no_repeats(table: Table, ids: list[str], scored: set[str]) -> None:
+    """Refuse repeated ids, but only those of examples that have scores."""
     repeated = [row_id for row_id, n in Counter(ids).items() if n > 1 and row_id in scored]
     if repeated:
         raise FileError(
@@ -283,8 +293,8 @@ def _match_by_position(scores: Table, labels: Table) -> RowMatch:
     label_rows = np.arange(n_labels)
     if n_scores != n_labels:
         # If only one file has the column of --where, the filter holds for the other file too.
-        score_rows = _rows_kept_by_filter(labels, n_scores)
-        label_rows = _rows_kept_by_filter(scores, n_labels)
+        score_rows = _rows_kept_by_filter(labels, n_rows=n_scores)
+        label_rows = _rows_kept_by_filter(scores, n_rows=n_labels)
     if len(score_rows) == len(label_rows):
         return RowMatch(score_rows, label_rows)
 
@@ -298,7 +308,10 @@ def _match_by_position(scores: Table, labels: Table) -> RowMatch:
 
 
 def _rows_kept_by_filter(table: Table, n_rows: int) -> np.ndarray:
-    """Return the rows that ``--where`` kept of a table that had ``n_rows``, and else all those."""
+    """Return which of the other table's ``n_rows`` rows pass this table's ``--where`` filter.
+
+    All rows pass, unless ``table`` was filtered and had ``n_rows`` rows before that.
+    """
     sheet = table.sheet
     if sheet is not None and sheet.is_filtered and sheet.total == n_rows:
         return sheet.kept
@@ -324,7 +337,7 @@ def _possible_splits(sheet: Sheet | None) -> Iterator[tuple[str, list[int]]]:
                 yield f"{heading}={value}", [i for i, cell in enumerate(cells) if cell == value]
 
 
-def _split_with_ids(table: Table, ids: list[str], wanted: set[str]) -> str | None:
+def _find_split_condition(table: Table, ids: list[str], wanted: set[str]) -> str | None:
     """Return the condition of a split that holds exactly the ``wanted`` ids, if there is one."""
     for condition, rows in _possible_splits(table.sheet):
         if {ids[i] for i in rows} == wanted:

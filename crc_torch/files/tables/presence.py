@@ -12,6 +12,7 @@ from ..formats.cells import parse_number
 from ..formats.sheets import Sheet
 from ..formats.text import FileError, list_some, log_inferred, warn_ambiguous
 
+# The marks for absent, present and (usually) uncertain.
 MARKS = (0, 1, -1)
 _PRESENCE_HEADING = re.compile(
     r"(is|has)?[ _]?(confidence|value|presen(t|ce)|positive|verified|truth|gt|y|label|target|answer"
@@ -45,7 +46,8 @@ def find_presence_column(
 ) -> int | None:
     """Return the column that surely says whether a row's label is present, if there is one.
 
-    A column that only may say so is not used, and gets a warning.
+    Only a long table with ids can have such a column. A column that merely might be one is not
+    used, and causes a warning if its values vary.
     """
     headings = sheet.headings
     others = [j for j in sheet.used_columns() if j not in (label_column, id_column)]
@@ -65,13 +67,14 @@ def find_presence_column(
             j for j in others if j not in well_named and _varies_like_marks(sheet, j, id_column)
         ]
 
-    varying = [headings[j] for j in suspects if len(set(sheet.text(j))) > 1]
-    if varying:
+    varying_headings = [headings[j] for j in suspects if len(set(sheet.text(j))) > 1]
+    if varying_headings:
         label_heading = headings[label_column]
         warn_ambiguous(
             f"In {sheet.source}, each row's labels were read as present, whatever "
-            f"{list_some(varying)} says. Confirm that with --label-columns '{label_heading}' or, "
-            f"for a column of 0 and 1, pass --label-columns '{label_heading},{varying[0]}'."
+            f"{list_some(varying_headings)} says. Confirm that with --label-columns "
+            f"'{label_heading}' or, for a column of 0 and 1, pass --label-columns "
+            f"'{label_heading},{varying_headings[0]}'."
         )
     return None
 
@@ -91,7 +94,7 @@ def _check_marks(sheet: Sheet, column: int, label_column: int) -> None:
 def _varies_like_marks(sheet: Sheet, column: int, id_column: int) -> bool:
     """Say whether a column has as few values as marks do, and differs within an example.
 
-    One that is the same in all of an example's rows describes the example, and not its labels.
+    A column that is constant within each example describes the example, and not its labels.
     """
     cells = sheet.text(column)
     if len(set(cells)) > len(MARKS):

@@ -10,7 +10,7 @@ from .class_columns import find_class_columns, has_fractions, unknown_columns_er
 from .table import Table, counting_order, is_default_header, table_from_sheet
 
 _SCORE_PREFIX = re.compile(r"(?i)(prob\w*?|scores?|logits?|pred\w*?|conf\w*?|p)[_. ]")
-# A column of scores shows a fraction within this many rows.
+# A column is taken to hold no scores if this many of its first rows have no fraction.
 _ROWS_TO_INSPECT = 20
 
 
@@ -32,7 +32,11 @@ def read_scores(request: Request, namings: list[list[str]]) -> Table:
 
 
 def _columns_named_as_scores(sheet: Sheet) -> list[int]:
-    """Return columns such as ``prob_cat, prob_dog``, if they share a prefix and all fractions."""
+    """Return columns such as ``prob_cat, prob_dog``, or [] if they may not be all the scores.
+
+    At least two columns must be named like scores, all with the same prefix, and no other column
+    may hold fractions.
+    """
     columns = []
     prefixes = set()
     for j, heading in enumerate(sheet.headings):

@@ -1,4 +1,4 @@
-"""Numbers with names for their rows and columns, and what such names tell."""
+"""A table of numbers with row ids and column names, and helpers that interpret those names."""
 
 import re
 from collections.abc import Sequence
@@ -13,9 +13,10 @@ from ..formats.sheets import Sheet, TextTable
 from ..formats.text import FileError, list_some, log_inferred, shared_start
 from .id_columns import guess_id_columns, stated_id_column
 
-# What a spreadsheet's last row is called if it sums up the others.
+# A last row with one of these names is a spreadsheet's summary, and not an example.
 _SUMMARY_NAMES = ("total", "totals", "sum", "mean", "average")
-# A column of remarks has more than this many distinct cells for each one that is a number.
+# A column of text is taken for free-form remarks if fewer than one in this many of its distinct
+# cells are numbers.
 _REMARKS_PER_NUMBER = 20
 
 
@@ -63,25 +64,26 @@ def table_from_sheet(
     """Read some columns of a sheet as numbers, and keep its ids beside them.
 
     Args:
-        columns: The columns to read. By default, they are all that hold neither ids nor remarks.
+        columns: The columns to read. By default, every column that holds neither ids nor remarks.
         id_column: The option ``--id-column``.
         allow_blanks: Whether an empty cell is NaN. Otherwise it is an error.
     """
     sheet.check_rectangular()
-    filled = sheet.used_columns()
-    _check_no_summary_row(sheet, filled[0])
+    used_columns = sheet.used_columns()
+    _check_no_summary_row(sheet, first_column=used_columns[0])
 
     stated_id = stated_id_column(sheet, id_column)
     id_columns = [j for j in guess_id_columns(sheet) if j not in columns]
     if stated_id is not None:
         id_columns.append(stated_id)
     if not columns:
-        columns = [j for j in filled if j not in id_columns]
+        columns = [j for j in used_columns if j not in id_columns]
         if not columns:
             # Every column looks like ids, but one of them must hold the values.
             columns = [id_columns.pop()]
         columns = _without_remarks(sheet, columns)
     if stated_id is not None:
+        # The guessed id columns stay out of the values, but only the stated one identifies rows.
         id_columns = [stated_id]
     log_ignored_columns(sheet, used=[*id_columns, *columns])
 
@@ -124,7 +126,13 @@ def _holds_remarks(sheet: Sheet, column: int) -> bool:
 
 
 class IdQuality(NamedTuple):
-    """How surely a column identifies its rows. As a sort key, the first field weighs most."""
+    """How surely a column identifies its rows. As a sort key, the first field weighs most.
+
+    Attributes:
+        is_distinct: Whether no id repeats.
+        is_more_than_a_count: Whether the ids are anything but the row numbers in order.
+        has_words: Whether some id is not made of digits alone.
+    """
 
     is_distinct: bool
     is_more_than_a_count: bool
@@ -190,7 +198,7 @@ def without_affixes(names: list[str]) -> list[str]:
     suffix = re.sub(r"^[^\W_]+", "", suffix)
     stems = [name[len(prefix) : len(name) - len(suffix)] for name in names]
 
-    # Before a number, a prefix needs no separator.
+    # Before a number, a prefix needs no separator, as in "p0".
     letters = shared_start(stems).rstrip("0123456789")
     numbers = [stem[len(letters) :] for stem in stems]
     if all(map(str.isdecimal, numbers)):

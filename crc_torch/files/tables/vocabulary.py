@@ -42,7 +42,7 @@ class Vocabulary:
         if label_map and not is_numeric_map(label_map):
             for entry in label_map.split(","):
                 self._add_alias(entry)
-        # Cells repeat a lot. The cache is the instance's own, so that it is freed with it.
+        # Cells often repeat. Caching per instance lets the cache be freed with the vocabulary.
         self.names_in = cache(self._split_into_names)
 
     def classes_in(self, cell: str) -> list[int]:
@@ -87,6 +87,7 @@ class Vocabulary:
                 return names
         if not self._ignores_unknown_names:
             return None
+        # With --label-map '*=none', keep the known names of the split that finds the most.
         known_parts = [[name for name in reading if name in self.classes] for reading in readings]
         return max(known_parts, key=len)
 
@@ -103,7 +104,7 @@ def means_no_label(cell: str) -> bool:
 
 def is_numeric_map(label_map: str) -> bool:
     """Say whether ``--label-map`` maps numbers, as ``1..=0..`` does, and not names."""
-    if label_map == "*=none":
+    if label_map == "*=none":  # this fits either kind, and is taken as a map of names
         return False
     return all(_NUMERIC_MAP_ENTRY.match(entry) for entry in label_map.split(","))
 
@@ -119,18 +120,19 @@ def sheet_of_names(text: TextTable, vocabulary: Vocabulary) -> Sheet | None:
     is_wide = sum(parse_number(cell) is not None for cell in rows[-1]) > _MANY_NUMBERS
     searched_rows = rows[:_ROWS_OF_WIDE_TABLE] if is_wide else rows
 
-    first_name_in_row = {}
+    first_name_column_of_row = {}
     for i, cells in enumerate(searched_rows):
         columns = [j for j, cell in enumerate(cells) if vocabulary.names_in(cell)]
         if columns:
-            first_name_in_row[i] = columns[0]
-    # One row of names is a header, with a column for each class.
-    if len(first_name_in_row) < 2:
+            first_name_column_of_row[i] = columns[0]
+    # If only one row holds names, it is a header with a column for each class.
+    if len(first_name_column_of_row) < 2:
         return None
 
-    label_column = min(first_name_in_row.values())
-    first_example = min(first_name_in_row)
-    # Above the first known name lie examples with no label, and above those a header or a title.
+    label_column = min(first_name_column_of_row.values())
+    first_example = min(first_name_column_of_row)
+    # Examples with no label may precede the first known name, so move up to the header or title.
+    # Such examples show only by their ids, which need a column to the left of the labels.
     if label_column > 0:
         while first_example > 0 and _is_example(rows, first_example - 1, label_column, vocabulary):
             first_example -= 1
@@ -151,13 +153,14 @@ def _split_at_first_space(text: TextTable, vocabulary: Vocabulary) -> TextTable:
 
 
 def _is_example(rows: list[list[str]], i: int, label_column: int, vocabulary: Vocabulary) -> bool:
-    """Say whether row ``i``, which lies above an example, is one too, and no header or title."""
+    """Say whether row ``i``, just above an example, is an example too and no header or title."""
     cells = rows[i]
     label = cells[label_column].casefold() if label_column < len(cells) else ""
     if label and vocabulary.names_in(label) is None and not means_no_label(label):
         return False
     if i > 0:
         return True
+    # Only the file's first row may still be a title or a header.
     is_title = " " in cells[0] and " " not in rows[1][0]
     is_header = is_label_name(label) or is_id_name(cells[0])
     return not (is_title or is_header)
