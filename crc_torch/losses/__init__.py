@@ -9,7 +9,7 @@ from ..tasks.false_negative import false_discovery_table, false_negative_table
 from ..tasks.hierarchical import hierarchical_table
 from .ranking import pairwise_ranking_table
 
-# A predictor that holds this function then names it by its public path when it is pickled.
+# AnswerSetPredictor holds squad_tokens as an attribute. Make pickle store its public path.
 squad_tokens.__module__ = __name__
 
 __all__ = [

@@ -11,8 +11,9 @@ def pairwise_ranking_table(scores: Array, targets: Array, lambdas: Array) -> Ten
     """Return a loss table with a row for each pair of examples, which is 1 where it is misordered.
 
     Args:
-        scores: (n,). A pair is ordered when these differ by more than λ, and else left undecided.
-        targets: (n,), the values that give the right order. A pair of equal ones cannot be wrong.
+        scores: (n,). A pair is ordered if its scores differ by more than λ, and else is undecided.
+        targets: (n,), the values that give the right order. A pair with equal targets has no wrong
+            order.
         lambdas: (m,), ascending. End them at ``inf``, where no pair is ordered.
 
     Returns:

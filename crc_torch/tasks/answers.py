@@ -25,7 +25,7 @@ from .candidates import ListPredictor, pad_rows, threshold_of_each
 from .pictures.text import answers_html
 
 Tokenize = Callable[[str], Sequence[str]]
-# A gold answer, as how often each token occurs in it and the number of its tokens.
+# A gold answer as a bag of words: the count of each token, and the total number of tokens.
 _Bag = tuple[Counter[str], int]
 
 _PUNCTUATION = str.maketrans("", "", string.punctuation)
@@ -127,7 +127,12 @@ class AnswerSetPredictor(ListPredictor):
         return [_rank(candidates, transform) for candidates in outputs]
 
     def steps(self, scores: list[Ranked], targets: Sequence[Any]) -> Steps:
-        """Return one step at each candidate whose F1 beats that of all the candidates above it."""
+        """Return each question's loss, which is one minus the best token F1 in its set.
+
+        Args:
+            scores: For each question, its candidates' ``texts`` and ``scores``, best first.
+            targets: Each question's gold answers.
+        """
         return _answer_steps(scores, targets, self.tokenize)
 
     def sets(self, scores: list[Ranked], threshold: Tensor) -> list[list[Answer]]:
@@ -151,7 +156,7 @@ class AnswerSetPredictor(ListPredictor):
         return "For some questions no candidate is wholly right. Let the model give more of them."
 
     def baseline(self) -> Baseline:
-        return Baseline("the top answer alone", 0.5, TOP_ONLY)
+        return Baseline("the top answer alone", threshold=0.5, transform=TOP_ONLY)
 
     def advice(self, size: float) -> str | None:
         if self.transform is not None or size <= _LARGE_SET:
@@ -230,7 +235,7 @@ def _read_candidates(candidates: Any) -> tuple[list[str], np.ndarray]:
         text_key, score_key = ("text", "score") if isinstance(first, Mapping) else (0, 1)
         texts = list(map(itemgetter(text_key), items))
         scores = np.fromiter(map(itemgetter(score_key), items), np.float64, len(items))
-        # The first test is much faster, and the second admits subclasses such as NumPy's.
+        # Comparing types is much faster, and isinstance then admits subclasses such as np.str_.
         are_texts = set(map(type, texts)) <= {str} or all(isinstance(text, str) for text in texts)
         # A bare string such as "42" would pass for the text "4" with the score 2.
         if are_texts and not isinstance(first, str):
@@ -245,7 +250,7 @@ def _read_candidates(candidates: Any) -> tuple[list[str], np.ndarray]:
 def _distinct_answers(
     ranked: Ranked, tokenize: Tokenize, threshold: float = -math.inf
 ) -> list[Answer]:
-    """Return the candidates that reach ``threshold``. Of those with equal tokens, keep the best."""
+    """Return the candidates that reach ``threshold``, keeping the best of any with equal tokens."""
     by_tokens: dict[tuple[str, ...], Answer] = {}
     for text, score in zip(ranked.texts, ranked.scores.tolist(), strict=True):
         if score < threshold:
@@ -256,6 +261,7 @@ def _distinct_answers(
 
 def _rank_by_novelty(ranked: Ranked, transform: Distinct, tokenize: Tokenize) -> Ranked:
     """Rank the distinct answers again, by the scores that the ``Distinct`` transform gives them."""
+    # A NaN score ranks first. Leave such a ranking unchanged, so that calibration reports the NaN.
     if not len(ranked.scores) or np.isnan(ranked.scores[0]):
         return ranked
     texts, scores = zip(*_distinct_answers(ranked, tokenize), strict=True)
@@ -270,12 +276,16 @@ class _Improvements(NamedTuple):
     """The candidates of one question that raise the best F1, in the order of their rank."""
 
     scores: list[float]
-    gains: list[float]  # by how much each raises it
+    gains: list[float]  # by how much each candidate raises the best F1
     best_f1: float
 
 
 def _answer_steps(questions: Sequence[Ranked], gold: Sequence[Any], tokenize: Tokenize) -> Steps:
-    """Return one step at each candidate whose F1 beats that of all the candidates above it."""
+    """Return one minus the best F1 in each question's set, as a staircase.
+
+    A candidate is a step if its F1 beats every higher-ranked candidate's, and the loss drops there
+    by the gain in F1. The floor is the loss of the set of all candidates.
+    """
     if len(questions) != len(gold):
         raise ValueError(f"There are {len(questions)} questions but {len(gold)} gold lists.")
     score_rows, gain_rows, floors, totals = [], [], [], []
@@ -328,6 +338,7 @@ def _gold_bags(gold: Any, tokenize: Tokenize) -> list[_Bag]:
 
 
 def _best_f1(tokens: Sequence[str], bags: list[_Bag]) -> float:
+    """Return the highest token F1 between an answer's ``tokens`` and any gold answer."""
     best = 0.0
     for gold_counts, gold_length in bags:
         if not tokens or not gold_length:

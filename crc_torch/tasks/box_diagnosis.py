@@ -1,4 +1,4 @@
-"""Why a detector seems to find so little: would it find more if the boxes were read otherwise?
+"""Diagnoses a detector's low recall, by testing whether its boxes or the true ones are misread.
 
 Boxes in the wrong format, or with other category ids, raise no error. They just match nothing. So
 the usual mistakes are undone one at a time, and a warning names the one that restores the matches.
@@ -16,8 +16,8 @@ from .boxes import Boxes, match
 _GOOD_RECALL = 0.6
 # A box whose coordinates all stay within this is taken to be normalised to 0–1, and not in pixels.
 _NORMALISED_LIMIT = 1.5
-# The detections, or the true boxes, are normalised if more than this share of them is.
-_MOSTLY = 0.9
+# The detections, or the true boxes, count as normalised if over this share is within that limit.
+_NORMALISED_SHARE = 0.9
 # Ignoring the classes fixes shifted ids too. This discount lets the more precise cause win.
 _VAGUE_CAUSE_WEIGHT = 0.8
 
@@ -32,7 +32,7 @@ class _Mistake(NamedTuple):
     cause: str
     fix_detected: Callable[[Boxes], Boxes] = _unchanged
     fix_truth: Callable[[Boxes], Boxes] = _unchanged
-    weight: float = 1.0
+    weight: float = 1.0  # multiplies its count of matches when the likeliest mistake is chosen
 
 
 def _change_corners(
@@ -51,8 +51,9 @@ def _change_labels(change: Callable[[Tensor], Tensor]) -> Callable[[Boxes], Boxe
     return lambda boxes: boxes._replace(labels=change(boxes.labels))
 
 
-# A file's reader has already turned what it took for xywh into (a, b) = (xy, xy + wh). So where
-# xywh was expected, the last two numbers of the file are b − a.
+# Each key says what the boxes really are, and its value converts them to corners. Where xywh was
+# expected, a file's reader has already converted each box to (a, b) = (xy, xy + wh). The file's own
+# first two numbers are then a, and its last two are b − a.
 _FORMAT_FIXES = {
     "x, y, width, height (xywh) where corners (xyxy) are expected": _change_corners(
         lambda corner, size: (corner, corner + size)
@@ -105,7 +106,7 @@ class _Counts(NamedTuple):
 def count_evidence(detected: Boxes, truth: Boxes, iou: float) -> Tensor:
     """Return one batch's :class:`_Counts`, followed by its matches with each mistake undone."""
     counts = _Counts(
-        required=int(truth.scores.sum()),
+        required=int(truth.scores.sum()),  # A true box's "score" says whether it must be found.
         detected=len(detected.labels),
         detected_normalised=_count_normalised(detected),
         true=len(truth.labels),
@@ -117,7 +118,7 @@ def count_evidence(detected: Boxes, truth: Boxes, iou: float) -> Tensor:
             _count_matches(mistake.fix_detected(detected), mistake.fix_truth(truth), iou)
             for mistake in _MISTAKES
         ]
-    else:
+    else:  # Recall is good, so skip the corrections and credit none with a gain.
         matched_if_fixed = [counts.matched] * len(_MISTAKES)
     return torch.tensor([*counts, *matched_if_fixed])
 
@@ -127,8 +128,8 @@ def diagnose(evidence: Sequence[int]) -> str | None:
     counts = _Counts(*evidence[: len(_Counts._fields)])
     matched_if_fixed = evidence[len(_Counts._fields) :]
 
-    detected_is_normalised = counts.detected_normalised > _MOSTLY * counts.detected
-    truth_is_normalised = counts.true_normalised > _MOSTLY * counts.true
+    detected_is_normalised = counts.detected_normalised > _NORMALISED_SHARE * counts.detected
+    truth_is_normalised = counts.true_normalised > _NORMALISED_SHARE * counts.true
     if counts.detected and counts.true and detected_is_normalised != truth_is_normalised:
         side = "detected" if detected_is_normalised else "true"
         return (
@@ -155,8 +156,8 @@ def diagnose(evidence: Sequence[int]) -> str | None:
 def _is_clear_gain(matched_if_fixed: int, counts: _Counts) -> bool:
     """Say whether a correction gains more matches than chance would.
 
-    It must gain a quarter of the true boxes, or else triple the matches and find over a tenth. The
-    minimum counts keep a handful of boxes from deciding.
+    The correction must gain a quarter of the required boxes, or else triple the matches and find
+    over a tenth of those boxes. The minimum counts keep a handful of boxes from deciding.
     """
     gains_a_quarter = matched_if_fixed - counts.matched >= max(5, 0.25 * counts.required)
     triples = matched_if_fixed >= max(10, 3 * counts.matched)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..tensors import as_tensor, move
 
-# pycocotools lowers an IoU threshold of 1 to this, so that rounding does not part equal boxes.
+# pycocotools lowers an IoU threshold of 1 to this, so that equal boxes match despite rounding.
 _HIGHEST_IOU = 1 - 1e-10
 
 
@@ -42,7 +42,11 @@ class Boxes(NamedTuple):
         return _join([_read_truth(record) for record in records], device)
 
     def by_image(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Pad (m,) ``values`` with 0 to (images, most boxes), and mask the real entries too."""
+        """Arrange (m,) ``values`` as a row for each image, padded with 0.
+
+        Returns:
+            The (images, most boxes in an image) values, and the mask of the real entries.
+        """
         counts = torch.tensor(self.counts, dtype=torch.long)
         columns = torch.arange(max([1, *self.counts]))
         is_real = columns < counts[:, None]
@@ -57,7 +61,7 @@ class Boxes(NamedTuple):
 
 
 class _ImageBoxes(NamedTuple):
-    """The first three fields of :class:`Boxes` for one image, in the types in which they came."""
+    """The first three fields of :class:`Boxes` for one image, in their original dtypes."""
 
     corners: Tensor
     labels: Tensor
@@ -65,8 +69,10 @@ class _ImageBoxes(NamedTuple):
 
 
 def _join(images: list[_ImageBoxes], device: torch.device | None) -> Boxes:
+    """Concatenate the images' boxes on ``device``, which by default is the device they are on."""
     counts = [len(image.corners) for image in images]
-    # An empty list has no dtype or device of its own, so it is used only if there is nothing else.
+    # Skip images without boxes, whose empty tensors may have another dtype or device. If no image
+    # has a box, torch.cat still needs one empty part.
     parts = [image for image in images if len(image.corners)]
     if not parts:
         parts = images[:1] if images else [_read_truth({})]
@@ -126,6 +132,7 @@ def _check_record(record: Any, keys: tuple[str, ...], name: str) -> None:
 
 
 def _read_entry(record: Mapping[str, Any], key: str) -> Tensor:
+    """Return an entry as a plain tensor, and not a subclass such as ``BoundingBoxes``."""
     values = as_tensor(record.get(key, []), key)
     return values if type(values) is Tensor else values.as_subclass(Tensor)
 
@@ -154,8 +161,8 @@ def match(detected: Boxes, truth: Boxes, iou: float) -> Tensor:
     """
     detections, boxes = _pairs_in_greedy_order(detected, truth, iou)
     matches = torch.full_like(truth.labels, -1)
-    # The greedy order reaches any pair that comes first both for its detection and for its box. So
-    # each round settles all such pairs at once, and drops the pairs that they rule out.
+    # A greedy loop would accept every pair that is the first of both its detection and its box. So
+    # each round accepts all such pairs at once, and drops the pairs that these rule out.
     while len(boxes):
         positions = torch.arange(len(boxes), device=boxes.device)
         first_for_detection = _is_first_occurrence(detections, len(detected.labels), positions)
@@ -171,11 +178,15 @@ def match(detected: Boxes, truth: Boxes, iou: float) -> Tensor:
 
 
 def _pairs_in_greedy_order(detected: Boxes, truth: Boxes, iou: float) -> tuple[Tensor, Tensor]:
-    """Return the pairs that overlap enough, by falling score and then by falling overlap."""
-    detections, boxes = _pairs_of_one_class(detected, truth)
+    """Return the indices of the detection and of the true box in each pair that overlaps enough.
+
+    The pairs are sorted by the detection's falling score, and then by falling overlap.
+    """
+    detections, boxes = _pairs_of_same_class(detected, truth)
     overlaps = _iou(detected.corners[detections], truth.corners[boxes])
     pairs = (overlaps >= min(iou, _HIGHEST_IOU)).nonzero()[:, 0]
-    # Of equal overlaps, pycocotools takes the later box.
+    # Stable sorts apply the keys from the least significant to the most. The flip comes first,
+    # because pycocotools takes the later of two boxes with equal overlaps.
     pairs = pairs.flip(0)
     pairs = pairs[overlaps[pairs].argsort(descending=True, stable=True)]
     score_ranks = detected.scores.argsort(descending=True, stable=True).argsort()
@@ -183,7 +194,7 @@ def _pairs_in_greedy_order(detected: Boxes, truth: Boxes, iou: float) -> tuple[T
     return detections[pairs], boxes[pairs]
 
 
-def _pairs_of_one_class(detected: Boxes, truth: Boxes) -> tuple[Tensor, Tensor]:
+def _pairs_of_same_class(detected: Boxes, truth: Boxes) -> tuple[Tensor, Tensor]:
     """Return the indices of every detection and required true box that share image and class."""
     # A key numbers the combination of an image and a class.
     classes, class_numbers = torch.cat([detected.labels, truth.labels]).unique(return_inverse=True)
@@ -191,9 +202,10 @@ def _pairs_of_one_class(detected: Boxes, truth: Boxes) -> tuple[Tensor, Tensor]:
     n_detected = len(detected.labels)
     detection_keys = keys[:n_detected]
     is_required = truth.scores
+    # A box that need not be found gets the key −1, which no detection has.
     box_keys, box_order = keys[n_detected:].where(is_required, -1).sort(stable=True)
 
-    # The partners of a detection are one run of the sorted true boxes.
+    # The true boxes that share a detection's key are one contiguous run of the sorted keys.
     run_starts = torch.searchsorted(box_keys, detection_keys)
     run_lengths = torch.searchsorted(box_keys, detection_keys, right=True) - run_starts
     detections = torch.repeat_interleave(run_lengths)

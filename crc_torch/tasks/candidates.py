@@ -1,4 +1,4 @@
-"""What the tasks share whose model gives each example a list: of answers, documents or boxes."""
+"""The base of the tasks whose model gives each example a list of answers, documents or boxes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +16,7 @@ class ListPredictor(Predictor):
     """A predictor whose batches of outputs and of targets are lists, with an entry per example."""
 
     def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
-        """Unpack a tuple of several arguments. A list, or a tuple of examples, is one batch."""
+        """Unpack a tuple of model arguments, but pass a list or a tuple of examples as one."""
         if isinstance(inputs, tuple) and not all(map(self.is_example, inputs)):
             return inputs
         return (inputs,)
@@ -42,12 +42,16 @@ class ListPredictor(Predictor):
         return outputs, list(targets)
 
     def served_steps(self, sets: Any, scores: Any, layout: Layout) -> Losses:
-        """Score the served sets, which are lists like the outputs, at a threshold of −∞."""
+        """Return the losses of the served ``sets``.
+
+        The sets are lists like the outputs, so they are scored as outputs. A threshold of −∞ then
+        keeps every entry that was served.
+        """
         served, targets = self.read_pair(list(sets), layout.targets)
         return self.steps(self.scores(served), targets).cut(torch.tensor(-torch.inf))
 
     def output_faults(self, outputs: list[Any]) -> dict[str, Tensor]:
-        """Return no flags, since lists are checked where their steps are made."""
+        """Return no faults, since ``steps`` checks the scores of these tasks."""
         return {}
 
 

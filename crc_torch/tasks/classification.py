@@ -27,8 +27,8 @@ from ..tensors import Array, Shape, move
 from ..transforms import TOP_ONLY, Transform
 from .pictures.text import classes_html
 
-# The CPU's softmax is much faster on slices that stay in its cache. Overstating the width of an
-# example by this factor makes a batch be scored in smaller slices.
+# The CPU's softmax is much faster on slices that stay in its cache. Layout.width, an example's
+# working memory, is overstated by this factor so that a batch is scored in smaller slices.
 _CPU_WIDTH_FACTOR = 8
 
 
@@ -97,7 +97,11 @@ class ClassificationPredictor(Predictor):
         return self.transformed(probabilities)
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
-        """Return one step, from 1 to 0, at the score of the true class. Targets are (n, 1)."""
+        """Return each example's loss, which is 1 if its set misses the true class and else 0.
+
+        The only step is at the score of the true class. With ``per_class``, an example has a loss
+        in its true class alone. Targets are (n, 1).
+        """
         n_classes = scores.shape[1]
         labels, faults = class_indices(targets, n_classes)
         if self.per_class:
@@ -152,7 +156,7 @@ class ClassificationPredictor(Predictor):
         return score_faults(outputs, self.from_logits)
 
     def baseline(self) -> Baseline:
-        return Baseline("the top class alone", 0.5, TOP_ONLY)
+        return Baseline("the top class alone", threshold=0.5, transform=TOP_ONLY)
 
     def picture(self, sets: Tensor, target: Tensor, class_names: Sequence[str] | None) -> str:
         return classes_html(sets[0], int(target), class_names)

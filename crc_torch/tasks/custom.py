@@ -26,7 +26,7 @@ class _BatchView:
     """A batch of a user's outputs or targets, with a selection of its rows.
 
     The batch may be of any form, so it cannot safely be indexed. The user's functions therefore get
-    all of it, and the selection is applied to what they return.
+    the whole batch, and the selection is applied to their results.
 
     Attributes:
         n: The number of examples in the whole batch. It is 0 where there are no targets to count.
@@ -123,7 +123,12 @@ class CustomPredictor(Predictor):
         return Grid.of(self._grid, SCORE)
 
     def steps(self, scores: _BatchView, targets: _BatchView) -> Curve:
-        """Return the user's loss as a function of λ, which is called at each λ of the grid."""
+        """Return the user's loss as a function of λ, which is called at each λ of the grid.
+
+        Args:
+            scores: A view of the model's outputs, whose ``batch`` is what ``sets`` takes.
+            targets: The same view of the targets.
+        """
         make_sets, loss, _ = self._functions
 
         def losses_at(lam: Tensor) -> Tensor:
@@ -144,10 +149,11 @@ class CustomPredictor(Predictor):
         """Return the loss of the served ``sets``, as a curve that does not depend on λ."""
         _, loss, _ = self._functions
         losses = _one_value_each("loss", loss(sets, layout.targets.batch), scores.n)
+        # The curve is constant, so any threshold would do for the cut.
         return Curve(lambda _: losses, scores.device, self.bound).cut(HALF)
 
     def size_steps(self, scores: _BatchView) -> Curve:
-        """Return the sets' sizes as a function of λ. They are NaN if nothing says how to count."""
+        """Return the sets' sizes as a function of λ. They are NaN if no ``size`` applies."""
         make_sets, _, size = self._functions
         measure = _count_true_entries if size is None else size
 
@@ -190,19 +196,19 @@ class CustomPredictor(Predictor):
     def read_layout(
         self, outputs: Any, targets: Any, frame: Shape | None, known: dict[str, Any] | None
     ) -> Layout:
-        """Wrap the outputs and the targets in views, and have the batch scored whole."""
+        """Wrap the outputs and the targets in views, and keep the batch from being sliced."""
         device = _device_of(outputs)
         n = 0 if targets is None else self._count_examples(outputs, targets, device)
         layout = Layout(_BatchView(outputs, device, n), _BatchView(targets, device, n))
-        layout.width = None
+        layout.width = None  # The user's functions would get the whole batch for every slice.
         return layout
 
     def _count_examples(self, outputs: Any, targets: Any, device: torch.device) -> int:
         is_sequence = isinstance(targets, (tuple, list))
         if not is_sequence or not all(isinstance(target, Tensor) for target in targets):
             return count_examples(targets)
-        # These may be one tensor for each example, or several for the batch, such as (lows, highs).
-        # The number of values that the loss returns tells which.
+        # A sequence of tensors may hold one target for each example, or several batched targets
+        # such as (lows, highs). Call the loss once: the number of its values tells which.
         make_sets, loss, _ = self._functions
         lam = lambdas_on(torch.tensor(self.fixed_grid().thresholds[-1]), device)
         n_losses = as_tensor(loss(make_sets(outputs, lam), targets), "The loss").numel()
@@ -214,6 +220,7 @@ class CustomPredictor(Predictor):
         """Flag NaN if the outputs are one tensor of floats. Other forms are not checked."""
         batch = outputs.batch
         if isinstance(batch, Tensor) and batch.is_floating_point():
+            # from_logits=True skips the check that the scores lie in [0, 1].
             return score_faults(outputs.select(batch), from_logits=True)
         return {}
 
@@ -237,6 +244,7 @@ def _one_value_each(name: str, returned: Array, n: int) -> Tensor:
 
 
 def _count_true_entries(sets: Any) -> Tensor | None:
+    """Return the (n,) sizes of sets that are a bool tensor, and None for any other form."""
     if isinstance(sets, Tensor) and sets.dtype == torch.bool:
         return sets.reshape(len(sets), -1).sum(1)
     return None

@@ -38,12 +38,12 @@ class DetectionPredictor(ListPredictor):
 
     A set holds the boxes of score ≥ 1 − λ̂. Outputs are torchvision's: for each image a dict of
     ``"boxes"`` (m, 4) as xyxy, ``"labels"`` and ``"scores"``. Targets have ``"boxes"`` and
-    ``"labels"``, and those with ``"iscrowd"`` or ``"ignore"`` set are nothing to find. ``forward``
+    ``"labels"``, and those with ``"iscrowd"`` or ``"ignore"`` set need not be found. ``forward``
     returns the outputs without the boxes that fall below the threshold.
 
     Args:
-        iou: The overlap at which a box finds a true one of its class. As in COCO, boxes choose by
-            falling score, one to one.
+        iou: The least overlap at which a detection matches a true box of its class. As in COCO,
+            matching is one to one, and greedy in the order of falling score.
 
     For the other arguments, see :class:`Predictor`.
 
@@ -93,10 +93,15 @@ class DetectionPredictor(ListPredictor):
         return Detections(outputs, Boxes.from_outputs(outputs))
 
     def steps(self, scores: Detections, targets: Sequence[Any]) -> Steps:
-        """Return one step at the score of each true box's match. Unmatched boxes make up a floor.
+        """Return each image's loss, which is the share of its true boxes that the set misses.
 
-        Detections choose in the order of falling score, so dropping the low ones changes no other
-        match. One matching therefore serves every threshold.
+        Each matched true box is one step, at the score of its detection. The share of unmatched
+        boxes is the floor of the loss. Matching goes by falling score, so dropping the low-scoring
+        detections changes no other match, and one matching serves every threshold.
+
+        Args:
+            scores: The detector's dicts as ``records``, and the same ``boxes`` as flat tensors.
+            targets: A dict of true boxes for each image.
         """
         detected = scores.boxes
         truth = Boxes.from_targets(targets, detected.labels.device)
@@ -115,7 +120,7 @@ class DetectionPredictor(ListPredictor):
         detected = scores.boxes
         thresholds = move(threshold.to(detected.scores.dtype), detected.scores.device).flatten()
         threshold_of_box = thresholds.expand(len(detected.counts))[detected.images]
-        # How many boxes are kept sets the shapes of the result, so this waits for a device once.
+        # The shapes of the result depend on how many boxes are kept, so one sync is needed.
         is_kept = in_set(detected.scores, threshold_of_box).cpu().split(detected.counts)
         return [
             _keep_boxes(record, mask) for record, mask in zip(scores.records, is_kept, strict=True)
@@ -136,7 +141,8 @@ class DetectionPredictor(ListPredictor):
     def model_arguments(self, inputs: Any) -> tuple[Any, ...]:
         """Pass a tuple of images as the list that torchvision's detectors take."""
         arguments = super().model_arguments(inputs)
-        if isinstance(inputs, tuple) and arguments[0] is inputs:
+        is_tuple_of_images = isinstance(inputs, tuple) and arguments[0] is inputs
+        if is_tuple_of_images:
             return (list(inputs),)
         return arguments
 
@@ -159,7 +165,7 @@ class DetectionPredictor(ListPredictor):
         return super().read_pair(outputs, _as_records(targets))
 
     def sums(self, scores: Detections, targets: Sequence[Any]) -> dict[str, Tensor]:
-        """Count the matches that other readings of the boxes would give."""
+        """Count the matches with each usual mistake in the boxes undone, for ``doubt``."""
         if not self.check_alignment:
             return {}
         detected = Boxes.from_outputs(scores.records[:_CHECKED_IMAGES], _CPU)
@@ -192,7 +198,7 @@ class DetectionPredictor(ListPredictor):
         """Return the score threshold and the cap on boxes of a torchvision detector."""
         limits: dict[str, float] = {}
         for network in self.networks():
-            # Two-stage detectors, such as Faster R-CNN, keep them in their second stage.
+            # Two-stage detectors, such as Faster R-CNN, keep these limits in roi_heads.
             head = getattr(network, "roi_heads", network)
             for name in _MODEL_LIMITS:
                 value = getattr(head, name, None)
@@ -239,7 +245,7 @@ def _box_faults(detected: Boxes, truth: Boxes) -> dict[str, Tensor]:
 
 
 def _as_records(batch: Any) -> list[Any]:
-    """Return a dict for each image, also from the one dict of stacked tensors of a DataLoader."""
+    """Return a dict for each image. Split a DataLoader's single dict of stacked tensors."""
     if not isinstance(batch, Mapping):
         return list(batch)
     if getattr(batch.get("boxes"), "ndim", 0) != 3:
@@ -265,7 +271,7 @@ def _keep_boxes(record: Mapping[str, Any], is_kept: Tensor) -> dict[str, Any]:
 
 
 def _take_rows(values: Any, rows: Tensor, name: str) -> Tensor | np.ndarray:
-    """Return the rows as a tensor, unless they are an array of something else, such as names."""
+    """Select ``rows`` as a tensor. A non-numeric NumPy array, such as of names, stays an array."""
     if isinstance(values, np.ndarray) and values.dtype.kind not in "biuf":
         return values[rows.numpy()]
     tensor = as_tensor(values, name)

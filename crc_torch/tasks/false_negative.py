@@ -93,7 +93,7 @@ def _read_table_inputs(
 def binary_steps(
     scores: Tensor, targets: Tensor, ignore_index: int | None, *, per_class: bool = False
 ) -> Steps:
-    """Return one step at the score of each true entry.
+    """Return the share of each example's true entries that are missed, with a step at each one.
 
     The steps are (n, entries). With ``per_class``, axis 1 of the scores holds the classes, and the
     steps are (n, classes, entries).
@@ -109,7 +109,9 @@ def binary_steps(
 def multiclass_steps(
     scores: Tensor, targets: Tensor, ignore_index: int | None, *, per_class: bool = False
 ) -> Steps:
-    """Give each pixel a step, at the score of its true class.
+    """Return the share of each example's pixels whose true class is missed.
+
+    Each pixel that is not void is one step, at the score of its true class.
 
     Args:
         scores: (n, classes, …).
@@ -132,7 +134,7 @@ def multiclass_steps(
         candidates = is_counted[:, None]
         is_true = (labels[:, None] == classes[:, None]) & candidates
         return Steps(scores, is_true, candidates=candidates, faults=faults)
-    # A set of classes for each pixel has no precision, so these steps need no candidates.
+    # Steps.candidates is left out, since Precision does not support a set of classes per pixel.
     true_class_scores = scores.gather(1, labels[:, None])[:, 0]
     return Steps(true_class_scores, is_counted, faults=faults)
 
@@ -144,7 +146,7 @@ def misses_by_class(steps: Steps, threshold: Tensor, n_classes: int) -> tuple[Te
     """
     shape = (len(steps.mask), n_classes)
     loss = steps.cut(threshold)
-    if loss.classes != n_classes:
+    if loss.classes != n_classes:  # Split each example's single row into a row for each class.
         loss = FixedSetLoss(
             loss.scores.reshape(*shape, -1),
             loss.mask.reshape(*shape, -1),
@@ -165,7 +167,7 @@ class _BinaryLabels(NamedTuple):
 
 
 def not_void(targets: Tensor, ignore_index: int | None) -> Tensor:
-    """Return a mask of the labels other than ``ignore_index``, or a 0-d True if all must be."""
+    """Return a mask of the labels other than ``ignore_index``, or a 0-d True if none can be it."""
     # A narrow integer type would wrap −100 around to another value, and so match a real label.
     if ignore_index is None or _is_out_of_range(ignore_index, targets.dtype):
         return torch.ones((), dtype=torch.bool, device=targets.device)
@@ -183,17 +185,17 @@ def _read_binary_labels(targets: Tensor, ignore_index: int | None) -> _BinaryLab
     """Read labels that are bool, 0/1 or 0/255. The last axis holds an example's entries."""
     targets = _narrow_integers(targets)
     is_counted = not_void(targets, ignore_index)
-    if is_counted.ndim:  # Set the void labels to 0, and keep the type.
+    if is_counted.ndim:  # Set the void labels to 0, by a product that keeps the dtype.
         factors = is_counted if targets.dtype == torch.bool else is_counted.view(torch.uint8)
         targets = targets * factors
     if targets.dtype == torch.bool:
         return _BinaryLabels(targets, is_counted, {})
-    # Bytes of 0 and 1 are already bools. Only on the CPU can that be seen without a sync.
+    # uint8 labels of 0 and 1 can be viewed as bools. Checking the maximum would sync a GPU.
     if targets.is_cpu and targets.dtype == torch.uint8 and targets.numel() and targets.max() <= 1:
         return _BinaryLabels(targets.view(torch.bool), is_counted, {})
     if targets.dtype == torch.int8:  # in which 255 would wrap around to −1
         targets = targets.short()
-    # Within one example, every true entry must carry the same one of the two values.
+    # An example's true entries must be all 1 or all 255. Its largest label says which.
     largest = targets.amax(-1, keepdim=True)
     true_value = largest.masked_fill(largest != 255, 1)
     message = (
@@ -233,7 +235,8 @@ def at_label_size(scores: Tensor, targets: Tensor, *, per_class: bool) -> Tensor
         targets = targets[:, None]
     elif targets.ndim == scores.ndim + 1 >= 4 and targets.shape[1] == 1:
         scores = scores[:, None]
-    # Axis 1 of four may hold classes or slices, so it is resized only in (N, H, W).
+    # The leading axes must match, and the others are resampled. Axis 1 may hold classes or slices,
+    # so it must match too, except in (N, H, W) maps, where it is the height.
     fixed_axes = 1 if scores.ndim == 3 and not per_class else 2
     if (
         scores.ndim < 2
@@ -251,7 +254,7 @@ def at_label_size(scores: Tensor, targets: Tensor, *, per_class: bool) -> Tensor
 
 
 def match_size(scores: Tensor, size: tuple[int, ...]) -> Tensor:
-    """Resample the last axes of the scores to the labels' ``size``, unless they look transposed."""
+    """Resample the last axes of the scores to the labels' ``size``. Refuse transposed scores."""
     score_size = scores.shape[scores.ndim - len(size) :]
     if _looks_transposed(score_size, size):
         hint = by_interface(python="", command_line=" If they are, pass --axis-order reversed.")
@@ -279,7 +282,8 @@ def _looks_transposed(score_size: tuple[int, ...], label_size: tuple[int, ...]) 
     """Say whether the axes seem swapped, as in scores of (4, 6) for labels of (6, 4) or (12, 8)."""
     if len(label_size) == 2:
         height, width = score_size
-        if height != width and height * label_size[0] == width * label_size[1]:
+        has_inverse_aspect_ratio = height * label_size[0] == width * label_size[1]
+        if height != width and has_inverse_aspect_ratio:
             return True
     return score_size != label_size and sorted(score_size) == sorted(label_size)
 

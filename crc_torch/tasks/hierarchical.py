@@ -46,7 +46,7 @@ class Ancestry(NamedTuple):
     """The path from each example's top class up to the root."""
 
     nodes: Tensor  # (n, D + 1), padded with the root
-    spans: Tensor  # (n, D + 1, 2): each node's run of classes in depth-first order
+    spans: Tensor  # (n, D + 1, 2): the start and end of each node's classes in depth-first order
     outside: Tensor  # (n, D): the probability that lies outside each node, or its transform
 
     def sizes(self) -> Tensor:
@@ -127,6 +127,7 @@ class HierarchicalPredictor(Predictor):
 
     @property
     def scale(self) -> Scale:
+        # PerLeaf's scores are the loss saved per added class, and are not probabilities.
         return SCORE if isinstance(self.transform, PerLeaf) else super().scale
 
     def scores(self, outputs: Tensor) -> Ancestry:
@@ -151,13 +152,23 @@ class HierarchicalPredictor(Predictor):
     def _probabilities(self, outputs: Tensor) -> Tensor:
         if not self.from_logits and self.temperature == 1:
             return outputs
+        # Log-probabilities serve as logits, so that a temperature applies to probabilities too.
         logits = finite(outputs if self.from_logits else outputs.log())
         if self.temperature != 1:
             logits = logits / self.temperature
         return logits.softmax(1)
 
     def steps(self, scores: Ancestry, targets: Tensor) -> Steps:
-        """Return one step of 1 / D at each ancestor that does not hold the true class."""
+        """Return each example's loss: the edges from its node up to the true class's path, over D.
+
+        Each ancestor of the top class that does not hold the true class is one step of 1 / D, at
+        the probability mass outside that ancestor.
+
+        Args:
+            scores: The ``nodes`` from each example's top class up to the root, with the ``spans``
+                of their classes and the mass ``outside`` each.
+            targets: (n,) class indices.
+        """
         return _distance_steps(scores, targets, self.hierarchy)
 
     def sets(self, scores: Ancestry, threshold: Tensor) -> NodeSet:
@@ -165,7 +176,7 @@ class HierarchicalPredictor(Predictor):
         device = scores.outside.device
         parent_levels = torch.arange(1, self.hierarchy.depth + 1, device=device)
         climbs_past = in_set(scores.outside, threshold)
-        # Masking by a product gives level 0, the top class, where no node is passed.
+        # Stop at the parent of the highest node passed, or at level 0, the top class, if none is.
         level = (climbs_past * parent_levels).amax(1, keepdim=True)
         node = scores.nodes.gather(1, level)
         start, end = move(self.hierarchy.spans, device)[node].unbind(2)
@@ -173,7 +184,7 @@ class HierarchicalPredictor(Predictor):
         return NodeSet(node[:, 0], (position >= start) & (position < end))
 
     def size_steps(self, scores: Ancestry) -> Steps:
-        """Count the classes under the node. Each climb adds those that the parent has more."""
+        """Count the classes under the node. Each climb adds the parent's other classes."""
         sizes = scores.sizes()
         is_step = torch.ones_like(scores.outside, dtype=torch.bool)
         return Steps(scores.outside, is_step, drops=sizes.diff(dim=1), total=1, floor=sizes[:, 0])
@@ -187,7 +198,8 @@ class HierarchicalPredictor(Predictor):
             raise ValueError(
                 "sets must be what forward returned for these outputs: nodes above the top class."
             )
-        # The ancestors below the served node score 1, so that a threshold of ½ climbs just those.
+        # Score the nodes below the served node as 1 and the others as 0. A threshold of ½ then
+        # climbs exactly to the served node.
         is_below_node = (scores.nodes[:, :-1] == nodes[:, None]).cumsum(1) == 0
         served = scores._replace(outside=is_below_node.float())
         return self.steps(served, layout.targets).cut(HALF)
@@ -212,7 +224,7 @@ class HierarchicalPredictor(Predictor):
         return Glimpse(outputs[index], targets[index].view(-1, 1))
 
     def advice(self, size: float) -> str | None:
-        # A node is too coarse with over half of all classes. Three never are, and over 20 always.
+        # Nodes are too coarse if their mean size exceeds half of the classes, clamped to 3–20.
         limit = min(20, max(3, self.hierarchy.n_classes / 2))
         if self.transform is not None or size <= limit:
             return None
@@ -243,7 +255,8 @@ class HierarchicalPredictor(Predictor):
         return torch.ones(len(targets))
 
     def baseline(self) -> Baseline:
-        return Baseline("the top class alone", PROBABILITY.top)
+        # At the highest threshold, the prediction does not climb from the top class.
+        return Baseline("the top class alone", threshold=PROBABILITY.top)
 
     def picture(self, sets: NodeSet, target: Tensor, class_names: Sequence[str] | None) -> str:
         size = self.size_in_words(int(sets.leaves.sum()))
@@ -294,8 +307,8 @@ def _check_score_shape(scores: Tensor, hierarchy: Hierarchy) -> None:
 def _ancestry(probabilities: Tensor, hierarchy: Hierarchy) -> Ancestry:
     """Find the ancestors of the top class of (n, K) probabilities, and the mass outside each.
 
-    In depth-first order, a node's classes are one run. The outside mass is the sum before that run
-    plus the sum after it, so no subtraction loses precision.
+    In depth-first order, a node's classes are one contiguous run. The outside mass is the sum
+    before that run plus the sum after it, so no subtraction loses precision.
     """
     device = probabilities.device
     n_classes = hierarchy.n_classes
@@ -304,7 +317,7 @@ def _ancestry(probabilities: Tensor, hierarchy: Hierarchy) -> Ancestry:
     start, end = spans[:, :-1].unbind(2)
     ordered = probabilities.gather(1, move(hierarchy.order, device).expand_as(probabilities))
 
-    # The sums from the right are used and freed first, since those from the left overwrite ordered.
+    # Take the sums from the right first, since cumsum_ from the left overwrites `ordered`.
     from_right = ordered.flip(1).cumsum_(1)
     after = from_right.gather(1, (n_classes - 1 - end).clamp_min(0)).where(end < n_classes, 0)
     del from_right

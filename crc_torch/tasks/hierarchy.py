@@ -14,8 +14,8 @@ MAX_DEPTH = 200
 class Hierarchy(nn.Module):
     """A tree whose leaves are the classes. Build one with ``from_edges`` or ``from_nested``.
 
-    Nodes are numbered: class k is node k, and inner nodes follow. It is a module only so that its
-    tables move with a predictor.
+    Nodes are numbered: class k is node k, and inner nodes follow. A hierarchy is a module only so
+    that its buffers move to a predictor's device.
 
     Args:
         ids: The id of each node.
@@ -49,6 +49,7 @@ class Hierarchy(nn.Module):
 
         paths = _paths_to_root(self._parents, n_classes)
         self.depth = paths.shape[1] - 1
+        # Sorting the classes by their paths from the root puts them in depth-first order.
         order = torch.tensor(sorted(range(n_classes), key=self.path))
         position = order.argsort()
         spans = _subtree_spans(paths, position, len(self._parents))

@@ -73,6 +73,7 @@ def _depths(all_parents: dict[str, set[str]]) -> dict[str, int]:
 
 
 def _check_classes(leaves: list[str], nodes: Mapping[str, Any]) -> None:
+    """Require at least two classes, with distinct ids that are all keys of ``nodes``."""
     if len(leaves) < 2:
         raise ValueError(f"A hierarchy needs at least two classes; got {len(leaves)}.")
     class_of: dict[str, int] = {}
@@ -125,6 +126,7 @@ def _make_classes_leaves(leaves: list[str], parent_of: _ParentOf, name_of: dict[
 
 
 def _join_roots(parent_of: _ParentOf) -> None:
+    """If there are several roots, put a new common root above them."""
     roots = [node for node, parent in parent_of.items() if parent is None]
     if len(roots) > 1:
         common_root = _unused_id("root", parent_of)
@@ -160,7 +162,7 @@ class NestedTree(NamedTuple):
 class _Mention(NamedTuple):
     """One place at which nested JSON names a node. A node may be named in several."""
 
-    parent: int | None  # the number of the mention that holds this one
+    parent: int | None  # the index of the enclosing mention
     key: str  # its "id", or else its name
     name: str | None = None
     class_index: Any = None
@@ -168,13 +170,15 @@ class _Mention(NamedTuple):
 
 
 def read_nested(tree: Any) -> NestedTree:
+    """Collect the edges, the readable names and the class indices that nested JSON gives."""
     mentions = _list_mentions(tree)
     ids = _assign_ids(mentions)
     nested = NestedTree(edges=[], names={}, id_of_class={})
     for mention, node in zip(mentions, ids, strict=True):
         parent = None if mention.parent is None else ids[mention.parent]
         nested.edges.append((parent, node))
-        if mention.name is not None or node != mention.key:
+        id_is_path = node != mention.key  # see _assign_ids
+        if mention.name is not None or id_is_path:
             name = mention.name or mention.key
             # Of several names, the one that sorts first wins, whatever the order of the JSON.
             nested.names[node] = min(nested.names.get(node, name), name)
@@ -197,11 +201,19 @@ def _list_mentions(tree: Any) -> list[_Mention]:
             pending += [(parent, child) for child in value]
         elif not isinstance(value, Mapping):
             mentions.append(_Mention(parent, str(value)))
-        elif isinstance(_record_key(value), str | int):
+        elif isinstance(_record_key(value), str | int):  # {"id": …, "name": …, "children": […]}
             key = _record_key(value)
             name = str(value.get("name", key))
             pending.append((len(mentions), value.get("children")))
-            mentions.append(_Mention(parent, str(key), name, value.get("index"), "id" in value))
+            mentions.append(
+                _Mention(
+                    parent,
+                    str(key),
+                    name=name,
+                    class_index=value.get("index"),
+                    has_id="id" in value,
+                )
+            )
         else:  # {"pet": ["cat", "dog"]}
             for key, children in value.items():
                 pending.append((len(mentions), children))
@@ -243,7 +255,8 @@ def _ambiguous_keys(mentions: list[_Mention]) -> set[str]:
         if mention.parent is not None:
             child_numbers[mention.parent].add(number)
             repeats_parent = mention.key == mentions[mention.parent].key
-        # A bare name refers to a node that is given elsewhere, unless it is its parent's own.
+        # A mention without children may just refer to a node that is defined elsewhere, so it does
+        # not count as a subtree. It does if it repeats its parent's key, as in {"dog": ["dog"]}.
         if child_numbers[i] or repeats_parent:
             subtrees_of_key[mention.key].add(number)
     return {key for key, subtrees in subtrees_of_key.items() if len(subtrees) > 1}

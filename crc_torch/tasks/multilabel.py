@@ -78,7 +78,10 @@ class MultilabelPredictor(Predictor):
         )
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
-        """Return one step at the score of each true label. Both arguments are (n, K)."""
+        """Return each example's loss, which is the share of its true labels that the set misses.
+
+        Each true label is one step, at its score. Both arguments are (n, K).
+        """
         return binary_steps(scores, targets, self.ignore_index, per_class=self.per_class)
 
     def labelled_size_steps(self, scores: Tensor, targets: Tensor) -> Losses:
@@ -99,7 +102,7 @@ class MultilabelPredictor(Predictor):
 
     def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:
         index = move(torch.from_numpy(rows), outputs.device)
-        return Glimpse(outputs[index], targets[index], self.ignore_index)
+        return Glimpse(outputs[index], targets[index], void=self.ignore_index)
 
     def read_layout(
         self,

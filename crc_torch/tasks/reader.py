@@ -36,7 +36,7 @@ class _Passage(NamedTuple):
 
 
 class _Encoding(NamedTuple):
-    """A question and a whole passage as tokens, however many those are."""
+    """The tokens of a question and a whole passage, which may be too many for the model."""
 
     ids: list[int]
     type_ids: list[int]
@@ -58,10 +58,10 @@ class _Window(NamedTuple):
 
     def characters(self, first: int, last: int) -> _Characters:
         """Locate the span from the window's token ``first`` to ``last`` in the passage's text."""
-        # With NaN logits a span can fall anywhere. It is kept, so that calibration sees the NaN.
-        final = len(self.offsets) - 1
-        start, _ = self.offsets[min(max(first - self.text_start, 0), final)]
-        _, end = self.offsets[min(max(last - self.text_start, 0), final)]
+        # NaN logits can put a span outside the text. Clamp it, so that calibration sees the NaN.
+        max_index = len(self.offsets) - 1
+        start, _ = self.offsets[min(max(first - self.text_start, 0), max_index)]
+        _, end = self.offsets[min(max(last - self.text_start, 0), max_index)]
         return start, end
 
 
@@ -79,7 +79,7 @@ def best_spans(
     start = start.masked_fill(~may_start, -torch.inf)
     end = end.masked_fill(~may_end, -torch.inf)
     end = F.pad(end, (0, max_length - 1), value=-torch.inf)
-    # Only a start whose best span is among the k best can have any span among them.
+    # Rank the starts by their best span. The k best spans all begin at the k best starts.
     best_end = F.max_pool1d(end[:, None], max_length, stride=1)[:, 0]
     firsts = (start + best_end).topk(min(k, start.shape[1]), sorted=False).indices
     # Each of those starts is paired with all of its max_length ends.
@@ -170,12 +170,15 @@ class ExtractiveReader(nn.Module):
     def _split_into_windows(
         self, question: str, passage: _Passage, passage_index: int
     ) -> Iterator[_Window]:
+        """Yield overlapping windows of the passage's text, each with the whole question."""
         encoding = self._encode_passage(question, passage)
-        text = encoding.text_positions
-        if not text:
+        text_positions = encoding.text_positions
+        n_text_tokens = len(text_positions)
+        if not text_positions:
             return
-        room = self.max_length - (len(encoding.ids) - len(text))
-        if room < min(len(text), self.max_answer_length):
+        # The number of text tokens that fit beside the question, title and special tokens.
+        room = self.max_length - (len(encoding.ids) - n_text_tokens)
+        if room < min(n_text_tokens, self.max_answer_length):
             raise ValueError(
                 f"The question {question!r:.80} leaves {room} of {self.max_length} tokens for its "
                 "passage, too few for an answer. Shorten it, or lower max_answer_length."
@@ -185,19 +188,19 @@ class ExtractiveReader(nn.Module):
         # Windows overlap by at least a whole answer, so every span lies inside one of them.
         overlap = max(self.max_answer_length, min(_WINDOW_OVERLAP, room // 2))
         stride = max(1, room - overlap)
-        excess = max(len(text) - room, 0)
+        excess = max(n_text_tokens - room, 0)
         for start in range(0, excess + stride, stride):
-            stop = min(start + room, len(text))
+            stop = min(start + room, n_text_tokens)
             positions = [
-                *range(text.start),
-                *text[start:stop],
-                *range(text.stop, len(encoding.ids)),
+                *range(text_positions.start),
+                *text_positions[start:stop],
+                *range(text_positions.stop, len(encoding.ids)),
             ]
             yield _Window(
                 passage_index=passage_index,
                 ids=[encoding.ids[i] for i in positions],
                 type_ids=[encoding.type_ids[i] for i in positions],
-                text_start=text.start,
+                text_start=text_positions.start,
                 offsets=encoding.offsets[start:stop],
                 starts_word=is_word_boundary[start:stop],
                 ends_word=is_word_boundary[start + 1 : stop + 1],
@@ -209,17 +212,28 @@ class ExtractiveReader(nn.Module):
             text = self._encode(passage.text, add_special_tokens=False)
             ids = head.ids + text.ids
             positions = range(len(head), len(ids))
-            return _Encoding(ids, [0] * len(ids), positions, text.offsets, text.word_ids)
+            return _Encoding(
+                ids=ids,
+                type_ids=[0] * len(ids),
+                text_positions=positions,
+                offsets=text.offsets,
+                word_ids=text.word_ids,
+            )
         pair = self._encode(question, passage.text)
+        # Sequence 0 is the question, and sequence 1 is the passage's text.
         in_text = [i for i, sequence in enumerate(pair.sequence_ids) if sequence == 1]
         positions = range(in_text[0], in_text[-1] + 1) if in_text else range(0)
         part = slice(positions.start, positions.stop)
         return _Encoding(
-            pair.ids, pair.type_ids, positions, pair.offsets[part], pair.word_ids[part]
+            ids=pair.ids,
+            type_ids=pair.type_ids,
+            text_positions=positions,
+            offsets=pair.offsets[part],
+            word_ids=pair.word_ids[part],
         )
 
     def _encode(self, text: str, pair: str | None = None, **options: Any) -> Any:
-        # DPR's tokenizer has a __call__ of its own, which gives no offsets.
+        # Use the backend directly, since DPR's tokeniser overrides __call__ and gives no offsets.
         backend = self.tokenizer.backend_tokenizer
         backend.no_truncation()
         backend.no_padding()
@@ -242,7 +256,7 @@ class ExtractiveReader(nn.Module):
                     if score == -torch.inf:
                         continue
                     span = window.characters(first, last)
-                    # Keep the larger of two windows' scores. "Not above" also keeps a new NaN.
+                    # Keep the larger of two windows' scores. Unlike <=, "not >" stores a NaN too.
                     if not scores.get(span, -torch.inf) > score:
                         scores[span] = score
         return span_scores
@@ -259,6 +273,7 @@ class ExtractiveReader(nn.Module):
             "input_ids": pad([w.ids for w in windows], self.tokenizer.pad_token_id or 0),
             "attention_mask": pad([[1] * len(w.ids) for w in windows], 0),
         }
+        # DPR's reader takes no token types, and models such as RoBERTa have only one type.
         if not self._is_dpr and getattr(self.model.config, "type_vocab_size", 1) > 1:
             inputs["token_type_ids"] = pad([w.type_ids for w in windows], 0)
         with eval_mode([self.model]):
@@ -277,14 +292,14 @@ class ExtractiveReader(nn.Module):
 
 
 def _read_batch(questions: Sequence[Any], passages: Any) -> tuple[list[str], list[_Passage]]:
-    """Return the questions' texts, and the passages of all of them in one list."""
+    """Return the questions' texts, and every question's passages in one flat list."""
     if passages is None:
         questions, passages = _unzip_examples(questions)
     if isinstance(questions, str) or len(questions) != len(passages):
         raise ValueError("Pass a list of questions, and as many lists of passages.")
     all_passages = []
     for i, retrieved in enumerate(passages):
-        if isinstance(retrieved, str | Mapping):
+        if isinstance(retrieved, str | Mapping):  # a single passage in the place of a list
             all_passages.append(_read_passage(retrieved, i))
         else:
             all_passages += [_read_passage(passage, i) for passage in retrieved]

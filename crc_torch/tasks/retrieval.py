@@ -19,7 +19,7 @@ from .pictures.text import items_html
 
 # The keys under which a record may hold its id, in the order in which they are tried.
 _ID_KEYS = ("id", "corpus_id", "doc_id", "docid", "_id")
-# If even the largest sets miss more than this share, the ids are likelier at fault than the scorer.
+# If even the largest sets miss more than this share, the targets probably use other ids.
 _SUSPICIOUS_FLOOR = 0.95
 
 
@@ -101,15 +101,23 @@ class RetrievalPredictor(ListPredictor):
         return _rank(map(Item, ids, self.transformed(scores)[0].tolist()))
 
     def steps(self, scores: list[Ranking], targets: Sequence[Any]) -> Steps:
-        """Return one step at each relevant item. Those that were not retrieved make up a floor."""
+        """Return each query's loss, which is the share of its relevant items that the set misses.
+
+        Each relevant item that was retrieved is one step, at its score. The other relevant items
+        are missed at every threshold, so their share is the floor of the loss.
+
+        Args:
+            scores: For each query, a dict from an id as text to its ``Item``, best first.
+            targets: Each query's relevant ids.
+        """
         if any(map(_has_nan, scores)):
             raise ValueError("An item's score is NaN, so the model or the file is broken.")
-        rows, n_relevant = [], []
+        score_rows, n_relevant = [], []
         for ranking, target in zip(scores, targets, strict=True):
             relevant = _relevant_ids(target)
-            rows.append([ranking[key].score for key in relevant if key in ranking])
+            score_rows.append([ranking[key].score for key in relevant if key in ranking])
             n_relevant.append(len(relevant))
-        relevant_scores, mask = pad_rows(rows)
+        relevant_scores, mask = pad_rows(score_rows)
         total = relevant_scores.new_tensor(n_relevant)
         never_retrieved = total - mask.sum(1)
         return Steps(relevant_scores, mask, total=total, floor=never_retrieved / total.clamp_min(1))
@@ -118,7 +126,7 @@ class RetrievalPredictor(ListPredictor):
         thresholds = threshold_of_each(threshold, len(scores))
         sets = []
         for ranking, lowest_score in zip(scores, thresholds, strict=True):
-            # "Not below" also keeps an item whose score is NaN.
+            # Unlike >=, "not <" keeps an item whose score is NaN.
             sets.append([item for item in ranking.values() if not item.score < lowest_score])
         return sets
 
@@ -139,7 +147,7 @@ class RetrievalPredictor(ListPredictor):
         return "That share of the relevant items was never retrieved. Retrieve more for each query."
 
     def baseline(self) -> Baseline:
-        return Baseline("the top item alone", 0.5, TOP_ONLY)
+        return Baseline("the top item alone", threshold=0.5, transform=TOP_ONLY)
 
     def picture(self, sets: list[list[Item]], target: Any, class_names: object) -> str:
         kept = [_id_as_text(item.id) for item in sets[0]]
@@ -158,7 +166,7 @@ def _read_items(retrieved: Any) -> list[Item]:
             raise TypeError
         ids = [item_id for item_id, _ in pairs]
         scores = [score for _, score in pairs]
-        if scores and isinstance(scores[0], Tensor):  # Wait for a device once, and not for each.
+        if scores and isinstance(scores[0], Tensor):  # Sync once, and not for each score.
             scores = torch.stack(scores).flatten().tolist()
         return list(map(Item, ids, map(float, scores)))
     except (TypeError, ValueError, LookupError, StopIteration):
@@ -170,20 +178,23 @@ def _read_items(retrieved: Any) -> list[Item]:
 def _rank(items: Iterable[Item]) -> Ranking:
     """Sort the items by falling score, and keep each id once, at its best score."""
     ranking: Ranking = {}
-    # A NaN score is in every set, so it ranks first. It is the one score unequal to itself.
+    # A NaN score is in every set, so it ranks first: score == score is False only for NaN.
     for item in sorted(items, key=lambda item: (item.score == item.score, -item.score)):
         ranking.setdefault(_id_as_text(item.id), item)
     return ranking
 
 
 def _has_nan(ranking: Ranking) -> bool:
-    """Look only at the best item, since NaN ranks first."""
+    """Say whether any score is NaN. Only the first item is checked, since NaN ranks first."""
     best = next(iter(ranking.values()), None)
     return best is not None and math.isnan(best.score)
 
 
 def _relevant_ids(target: Any) -> dict[str, None]:
-    """Read one id, several, or a mapping from id to relevance. The result is an ordered set."""
+    """Return a query's relevant ids as text, in a dict that serves as an ordered set.
+
+    ``target`` is one id, several ids, or a mapping from id to relevance.
+    """
     if hasattr(target, "tolist"):
         target = target.tolist()
     if target is None:

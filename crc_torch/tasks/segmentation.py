@@ -35,9 +35,9 @@ from .segmentation_objects import object_steps
 
 # The options that may be left at None, with the values that can be stated.
 _LAYOUT_CHOICES = {"resize": ("input", "none"), "spatial_dims": (2, 3), "class_axis": (1, -1)}
-# The stored values of resize that say that the outputs were interpolated: by default, and as asked.
+# The stored values of resize for interpolated outputs: "linear" by default, and "input" on request.
 _INTERPOLATED = ("linear", "input")
-# The option that a stored value of resize amounts to, where the two differ.
+# Maps the stored values of resize that a user cannot pass to the equivalent value of the option.
 _RESIZE_AS_OPTION = {"linear": "input", "nearest": None}
 
 # A class with more than this share of the pixels is probably a background. The limit is lower for
@@ -138,7 +138,7 @@ class SegmentationPredictor(Predictor):
         )
 
     def _name_loss_and_size(self) -> None:
-        """Override the words of the class, which describe a binary mask, to suit the options."""
+        """Adapt ``loss_name``, ``legend`` and ``size_unit``, whose defaults suit a binary mask."""
         has_background = self._pixel_loss.background is not None
         if self.object_coverage is not None:
             self.loss_name = (
@@ -156,10 +156,15 @@ class SegmentationPredictor(Predictor):
 
     @property
     def _pixel_loss(self) -> PixelLoss:
+        # The only string is "none", which confirms that there is no background.
         background = None if isinstance(self.background, str) else self.background
         has_classes = self.multiclass or self.per_class or background is not None
         return PixelLoss(
-            has_classes, self.multiclass, self.per_class, self.ignore_index, background
+            has_classes=has_classes,
+            multiclass=self.multiclass,
+            per_class=self.per_class,
+            ignore_index=self.ignore_index,
+            background=background,
         )
 
     @property
@@ -193,6 +198,7 @@ class SegmentationPredictor(Predictor):
     @property
     def scale(self) -> Scale:
         scale = super().scale
+        # scores() applies log_softmax to multiclass logits.
         return LOG_PROBABILITY if self.multiclass and scale == LOGIT else scale
 
     def scores(self, outputs: Tensor) -> Tensor:
@@ -207,10 +213,13 @@ class SegmentationPredictor(Predictor):
         return super().scores(outputs)
 
     def steps(self, scores: Tensor, targets: Tensor, *, spatial_dims: int | None = None) -> Steps:
-        """Return one step at each true pixel or, with ``object_coverage``, at each object.
+        """Return each image's loss, which is the share of its true pixels that the mask misses.
+
+        Each true pixel is one step, at its score. With ``object_coverage``, the loss is the share
+        of objects missed, and each object is one step.
 
         Args:
-            spatial_dims: How many axes an object spans, where the layout has settled that.
+            spatial_dims: How many axes an object spans, if an option or the calibration says so.
         """
         pixel_steps = self._pixel_loss.steps(scores, targets)
         if self.object_coverage is None:
@@ -222,7 +231,7 @@ class SegmentationPredictor(Predictor):
         return object_steps(pixel_steps, targets.shape[-dims:], self.object_coverage, labels)
 
     def _limit_spatial_dims(self, dims: int, scores: Tensor, targets: Tensor) -> int:
-        """Lower ``dims`` for a flat map among volumes, whose only third axis may be its classes."""
+        """Cap ``dims`` at the batch's spatial axes, so that no class axis is taken for a depth."""
         leading_axes = 2 if self._has_classes else 1
         return min(dims, targets.ndim - 1, scores.ndim - leading_axes)
 
@@ -281,7 +290,8 @@ class SegmentationPredictor(Predictor):
             spatial_dims=self.spatial_dims,
             class_axis=self.class_axis,
         )
-        # Outputs that come without their inputs are to be resized as those of the calibration were.
+        # If the calibration interpolated its outputs to the input size, do the same to outputs that
+        # come without their inputs. The labels' size then stands in for the input size.
         lacks_inputs = frame is None and self.model is not None
         if targets is not None and lacks_inputs and stored.get("resize") in _INTERPOLATED:
             layout = _layout_at_label_size(outputs, targets, stored, options)
@@ -297,12 +307,14 @@ class SegmentationPredictor(Predictor):
                     f"scores have {n_classes}. In a binary mask, 0 is the background without being "
                     "named."
                 )
+            # "exempt" tells the calibration that this class has nothing to find.
             layout.facts["exempt"] = background
         return layout
 
     def sums(self, scores: Tensor, targets: Tensor) -> dict[str, Tensor]:
         """Count each class's pixels, where one large class could hide the misses of the others."""
-        # A class with a guarantee of its own cannot hide behind a large one.
+        # The counts serve only the warning in doubt(). It is not needed if each class has its own
+        # guarantee, or if the user has stated a background, even as "none".
         if not self.multiclass or self.per_class or self.background is not None:
             return {}
         return {"class_pixels": self._pixel_loss.class_pixels(targets, scores.shape[1])}
@@ -310,13 +322,16 @@ class SegmentationPredictor(Predictor):
     def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse | None:
         if outputs.numel() == 0 or targets.numel() == 0:
             return None
-        # Axis 1 of a binary map may hold slices, whose number may differ between examples.
+        # Axis 1 of a binary map may hold slices, whose number may differ between examples. So it is
+        # sampled like a spatial axis, unless its length is 1.
         has_channel_axis = self._has_classes or (outputs.ndim > 3 and outputs.shape[1] == 1)
         leading_axes = 2 if has_channel_axis else 1
         dims = min(outputs.ndim - leading_axes, targets.ndim - 1, 3)
         scores = thinned(outputs, rows, dims)
         labels = thinned(targets, rows, dims)
-        return Glimpse(scores, labels, self.ignore_index, self._pixel_loss.background)
+        return Glimpse(
+            scores, labels, void=self.ignore_index, background=self._pixel_loss.background
+        )
 
     def doubt(self, facts: dict[str, Any]) -> str | None:
         """Warn if one class has most of the pixels, as a background that was not named would."""
@@ -382,7 +397,7 @@ class SegmentationPredictor(Predictor):
 
     def baseline(self) -> Baseline | None:
         if self.multiclass:
-            return Baseline("each pixel's top class alone", 0.5, TOP_ONLY)
+            return Baseline("each pixel's top class alone", threshold=0.5, transform=TOP_ONLY)
         return super().baseline()
 
     def size_in_words(self, size: float) -> str:
@@ -392,7 +407,7 @@ class SegmentationPredictor(Predictor):
         return self._pixel_loss.true_sizes(scores, targets)
 
     def preview(self, inputs: Tensor) -> Tensor | None:
-        """Return small copies of the inputs, unless the masks may cover only a part of them."""
+        """Return small copies of the inputs, or None if the masks may cover only a crop."""
         return None if self.resize == "none" else thumbnails(inputs)
 
     def picture(
@@ -433,15 +448,17 @@ def _check_object_coverage(coverage: float | None, guarantee: Guarantee | None) 
 def _layout_at_label_size(
     outputs: Tensor, targets: Tensor, stored: dict[str, Any], options: MapOptions
 ) -> MapLayout:
-    """Lay out outputs whose inputs were not given, as if those had the size of the labels."""
+    """Lay out outputs whose inputs were not given, as if the inputs had the labels' size."""
     if targets.ndim == outputs.ndim > 3:  # The labels have a channel axis too.
         class_axis = options.class_axis or stored.get("class_axis")
         size = targets.shape[1:-1] if class_axis == -1 else targets.shape[2:]
-    elif targets.ndim < outputs.ndim:
+    elif targets.ndim < outputs.ndim:  # The labels are (N, *size).
         size = targets.shape[1:]
     else:
         size = targets.shape[-2:]
-    layout = MapLayout(outputs, targets, (len(targets), 1, *size), stored, options)
+    input_shape = (len(targets), 1, *size)
+    layout = MapLayout(outputs, targets, input_shape, stored, options)
+    # Warn if these outputs are not interpolated, although the calibration's were.
     if layout.facts.get("resize") not in _INTERPOLATED:
         layout.doubts["inputs"] = (
             "The deployed masks are resized to the model's input, and these outputs are "

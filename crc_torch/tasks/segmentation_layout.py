@@ -12,8 +12,8 @@ A calibration stores one of four values under ``"resize"``:
 - ``"nearest"``: the inputs were not seen, so outputs met their labels by nearest neighbour.
 - ``"none"``: the outputs kept their size, as the user asked.
 
-A compiler cannot warn, and comparing sizes would fix those that an export leaves free. So the
-sizes of outputs and inputs are not compared for a warning while tracing.
+While tracing, the sizes of outputs and inputs are not compared for a warning. Compiled code cannot
+warn, and the comparison would specialise an export's dynamic shapes.
 """
 
 import math
@@ -35,8 +35,8 @@ from .false_negative import resample
 MAX_IMAGE_CHANNELS = 4
 # The factors by which convolutional networks and vision transformers downsample.
 _USUAL_STRIDES = (1, 2, 4, 8, 14, 16, 32, 64)
-# Overstating an example's width by this factor makes a batch be scored in smaller slices. Those
-# reuse their memory, and on the CPU new pages cost as much time as a softmax.
+# Layout.width, an example's working memory, is overstated by this factor so that a batch is scored
+# in smaller slices. Small slices reuse memory, and on the CPU new pages cost as much as a softmax.
 _CPU_SOFTMAX_WIDTH_FACTOR = 4
 
 
@@ -114,6 +114,7 @@ class MapLayout(Layout):
         return self._score_maps(self._interpolate(outputs, self._new_size), score)
 
     def steps(self, scores: Tensor, targets: Tensor, make: Callable[..., Losses]) -> Losses:
+        # Only the loss on objects needs to know how many axes are spatial.
         if self._options.counts_objects:
             return make(scores, targets, spatial_dims=self._spatial_dims)
         return make(scores, targets)
@@ -147,7 +148,7 @@ class MapLayout(Layout):
         return score(outputs)
 
     def _may_be_stack(self) -> bool:
-        """Say whether axis 1 of four may hold the slices of a volume, and not only channels."""
+        """Say whether four-axis outputs may be (N, D, H, W) volumes, and not only channels."""
         outputs = self.outputs
         return outputs.ndim == 4 and outputs.shape[1] > 1 and not self._options.has_classes
 
@@ -164,6 +165,7 @@ class MapLayout(Layout):
             )
 
     def _record_spatial_dims(self) -> None:
+        """Store ``spatial_dims`` for the calibration, and warn if its default may be wrong."""
         self.most["spatial_dims"] = self._spatial_dims or default_spatial_dims(self.outputs)
         if self._spatial_dims is None and self._may_be_stack():
             self.doubts["spatial_dims"] = (
@@ -177,6 +179,7 @@ class MapLayout(Layout):
     def _choose_size(self, input_shape: Shape | None, stored_resize: str | None) -> Shape | None:
         """Return the size to give the maps, or None if they keep theirs, and record the choice."""
         stated = self._options.resize
+        # These two stored values were asked for when calibrating, so they count as stated.
         if stated is None and stored_resize in ("none", "input"):
             stated = stored_resize
         if stated == "none":
@@ -189,7 +192,7 @@ class MapLayout(Layout):
                 self._warn_if_labels_have_a_margin()
             return None
 
-        size = self._input_size(input_shape)
+        size = self._input_size_if_different(input_shape)
         if size is None:
             return None
         self.facts["resize"] = stated or "linear"
@@ -203,12 +206,13 @@ class MapLayout(Layout):
             self._warn_if_no_stride_explains(size)
         return size
 
-    def _input_size(self, input_shape: Shape) -> Shape | None:
+    def _input_size_if_different(self, input_shape: Shape) -> Shape | None:
         """Return the spatial size of the model's input, if the outputs are maps of another size."""
         size = self._spatial_part(input_shape)
         shape = self.outputs.shape
         channel_axes = len(shape) - 1 - len(size)
-        # (N, 1, H, W) for an input of (N, C, T, H, W) is one image of a clip, and not a volume.
+        # A bare map has no channel axis. Outputs of (N, 1, H, W) for an input of (N, C, T, H, W)
+        # are no bare volume, but one map for a whole video clip.
         is_bare_map = channel_axes == 0 and not self._options.has_classes and shape[1] != 1
         if len(size) > 3 or not (channel_axes == 1 or is_bare_map):
             return None
@@ -223,7 +227,10 @@ class MapLayout(Layout):
         if len(input_shape) <= 3 or (is_volume and len(input_shape) == 4):
             return input_shape[1:]
         first, last = input_shape[1], input_shape[-1]
-        if last <= MAX_IMAGE_CHANNELS < first or (self._had_classes_last and last < first):
+        has_channels_last = last <= MAX_IMAGE_CHANNELS < first or (
+            self._had_classes_last and last < first
+        )
+        if has_channels_last:
             return input_shape[1:-1]
         return input_shape[2:]
 
@@ -246,8 +253,8 @@ class MapLayout(Layout):
         output_size = tuple(self.outputs.shape[-2:])
         label_size = tuple(self.targets.shape[-2:])
         margins = {label - output for output, label in zip(output_size, label_size, strict=False)}
-        has_even_margin = len(margins) == 1 and min(margins) > 0
-        if has_even_margin and not _stride_explains(output_size, label_size):
+        has_equal_margins = len(margins) == 1 and min(margins) > 0
+        if has_equal_margins and not _stride_explains(output_size, label_size):
             self.doubts["resize"] = (
                 f"Scores of size {output_size} are stretched over labels of size {label_size}. If "
                 'they are a crop, crop the labels alike. If not, confirm with resize="input".'
@@ -256,7 +263,7 @@ class MapLayout(Layout):
     def _warn_if_no_stride_explains(self, input_size: Shape) -> None:
         dims = len(input_size)
         output_size = tuple(self.outputs.shape[-dims:])
-        # Labels of the outputs' size would suit a crop, so only the usual strides pass then.
+        # Labels of the outputs' size suggest that the model crops, so then test strictly.
         fits_labels = self.targets is not None and tuple(self.targets.shape[-dims:]) == output_size
         if not _stride_explains(output_size, input_size, strict=fits_labels):
             self.doubts["resize"] = (
@@ -289,11 +296,12 @@ class MapLayout(Layout):
         size_if_first = shape[1:]
         size_if_last = shape[:-1]
         if self._options.has_classes and size_if_first == size_if_last:
-            return True  # Nothing tells the axes of a cube apart.
+            return True  # All axes have the same length, so either reading fits.
 
+        # There are usually fewer classes than pixels along any spatial axis.
         seem_last = shape[-1] < min(size_if_last)
         if input_shape is not None and len(input_shape) == len(shape) + 1:
-            input_sizes = (input_shape[2:], input_shape[1:-1])
+            input_sizes = (input_shape[2:], input_shape[1:-1])  # channels first, or last
             first_fits_input = any(_stride_explains(size_if_first, size) for size in input_sizes)
             if not first_fits_input:
                 seem_last |= any(_stride_explains(size_if_last, size) for size in input_sizes)
@@ -318,7 +326,8 @@ def _stride_explains(small: Shape, large: Shape, *, strict: bool = False) -> boo
     often longer, may have its own.
 
     Args:
-        strict: Accept only the usual strides, and not 1 as the shared one.
+        strict: Accept only the usual strides, and require a shared stride above 1. Otherwise any
+            whole ratio of the lengths is a stride too.
     """
     if len(small) != len(large) or 0 in small:
         return False

@@ -45,7 +45,11 @@ class PixelLoss(NamedTuple):
         return self.has_classes and self.background is None
 
     def steps(self, scores: Tensor, targets: Tensor) -> Steps:
-        """Return one step at each true pixel, as (n, pixels) or (n, classes, pixels)."""
+        """Return the share of true pixels missed, with one step at each true pixel.
+
+        The steps are (n, pixels), or (n, classes, pixels) with ``per_class``. Pixels of the
+        background are no steps.
+        """
         make_steps = multiclass_steps if self.multiclass else binary_steps
         steps = make_steps(scores, targets, self.ignore_index, per_class=self.per_class)
         if self.background is None:
@@ -58,7 +62,7 @@ class PixelLoss(NamedTuple):
     def size_steps(self, scores: Tensor, targets: Tensor | None = None) -> Steps:
         """Return the share of the image that a mask marks, summed over the classes.
 
-        Where ``targets`` are given, their void pixels are no part of the image.
+        If ``targets`` are given, void pixels count toward neither the mask nor the image's area.
         """
         is_counted = scores.new_ones((), dtype=torch.bool)
         if targets is not None and self.ignore_index is not None:
@@ -73,7 +77,7 @@ class PixelLoss(NamedTuple):
         by_class = scores.reshape(n, n_classes, -1)
         n_pixels = by_class.shape[2]
         area: Tensor | int = n_pixels
-        if is_counted.ndim:
+        if is_counted.ndim:  # The area is the number of pixels with a label in some channel.
             is_counted = is_counted.reshape(n, -1, n_pixels)
             labelled_pixels = count_true(any_true(is_counted, 1))
             area = labelled_pixels[:, None].expand(-1, n_classes if self.per_class else 1)
@@ -100,7 +104,7 @@ class PixelLoss(NamedTuple):
             return misses_by_class(steps, threshold, n_classes)
         # One histogram gives both counts. A class has three bins: nothing to find, hit and missed.
         is_missed = steps.mask & ~steps.inside(threshold)
-        outcomes = steps.mask.byte().add_(is_missed)
+        outcomes = steps.mask.byte().add_(is_missed)  # 0, 1 or 2, in that order
         labels = targets.flatten(1).long().clamp(0, n_classes - 1)
         bins = labels.mul_(3).add_(outcomes)
         histogram = bins.new_zeros(len(bins), 3 * n_classes)
@@ -111,7 +115,7 @@ class PixelLoss(NamedTuple):
 
     def class_pixels(self, targets: Tensor, n_classes: int) -> Tensor:
         """Estimate each class's number of pixels from a sample of the labels, as (classes,)."""
-        # An odd stride does not keep to the same columns of an image of even width.
+        # Make the stride odd. An even stride would sample only some columns of an even-width image.
         stride = (targets.numel() // _SAMPLED_LABELS) | 1
         labels = targets.reshape(-1)[::stride]
         weights = not_void(labels, self.ignore_index).expand_as(labels).long() * stride
@@ -123,8 +127,8 @@ class PixelLoss(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """Return the score maps and the bool truth to which a learned transform is fitted.
 
-        Both are (n, channels, …) with ``spatial_dims`` last axes, and each keeps its own size. Each
-        slice of a stack is a channel, and the background has none.
+        Both are (n, channels, …) and end in ``spatial_dims`` spatial axes, whose sizes may differ
+        between the two. Each slice of a stack becomes a channel. The background class is dropped.
         """
         n = len(scores)
         n_classes = self._n_classes(scores)

@@ -16,7 +16,7 @@ from ..calibration.steps import Steps
 from ..errors import require
 from ..tensors import Shape
 
-# Where objects have fewer pixels than this on average, one sort of all of them beats a loop.
+# Below this mean object size in pixels, one sort of all the pixels beats a loop over the objects.
 _SMALL_OBJECT = 64
 
 
@@ -24,7 +24,7 @@ class _Objects(NamedTuple):
     """Some objects of one map."""
 
     pixels: np.ndarray  # indices into the flattened map, object by object
-    sizes: np.ndarray  # how many of those belong to each object
+    sizes: np.ndarray  # the number of pixels in each object
 
 
 def object_steps(
@@ -35,8 +35,9 @@ def object_steps(
     An object of k pixels has its step at its ⌈``coverage`` · k⌉-th highest score.
 
     Args:
-        pixel_steps: Each row is one or more flattened maps of ``map_size``. No object spans two.
-        labels: The class of each of those pixels, which keeps touching classes apart.
+        pixel_steps: Each row is one or more flattened maps of ``map_size``. An object lies within
+            one map.
+        labels: The class of each pixel, so that touching objects of different classes stay apart.
     """
     *row_shape, row_length = pixel_steps.mask.shape
     map_area = math.prod(map_size)
@@ -123,6 +124,7 @@ def _object_scores(scores: np.ndarray, sizes: np.ndarray, coverage: float) -> np
     needed = np.ceil(coverage * sizes * (1 - 1e-12)).astype(np.int64)
     ends = sizes.cumsum()
     if len(scores) < _SMALL_OBJECT * len(sizes):
+        # An object's end serves as its id, which is the primary key of the sort.
         by_object_then_score = np.lexsort((scores, np.repeat(ends, sizes)))
         return scores[by_object_then_score[ends - needed]]
     for end, size, k in zip(ends, sizes, needed, strict=True):

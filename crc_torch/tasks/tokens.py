@@ -119,10 +119,12 @@ class TokenPredictor(Predictor):
 
     def scores(self, outputs: Tensor) -> Tags:
         """Add up the probabilities of the classes other than the background, for each token."""
+        # A transform takes the classes on axis 1, so transpose to (n, C, T) and back.
         probabilities = self.transformed(self._probabilities(outputs).mT).mT
         before = probabilities[..., : self.background]
         after = probabilities[..., self.background + 1 :]
-        # A running sum keeps the resolution that 1 − P would lose, and adds in one order.
+        # Summing the other classes keeps small values that 1 − P(background) would round to 0.
+        # Unlike sum, cumsum adds the classes in a fixed order.
         tagged = torch.cat([before, after], 2).cumsum(2)[..., -1]
         return Tags(tagged.clamp(max=1), probabilities.shape[2])
 
@@ -137,7 +139,15 @@ class TokenPredictor(Predictor):
         return not_void(targets, self.ignore_index).expand_as(targets)
 
     def steps(self, scores: Tags, targets: Tensor) -> Steps:
-        """Return one step at each token whose label is neither the background nor ignored."""
+        """Return each text's loss, which is the share of its tagged tokens that are not marked.
+
+        A token is tagged, and is one step, if its label is neither the background nor ignored.
+
+        Args:
+            scores: Holds ``tagged``, the (n, T) values of 1 − P(background), and the number of
+                ``classes``.
+            targets: (n, T) class indices.
+        """
         is_counted = self._is_counted(targets)
         _, faults = class_indices(targets, scores.classes, is_counted)
         is_tagged = is_counted & (targets != self.background)
@@ -174,18 +184,18 @@ class TokenPredictor(Predictor):
     def doubt(self, facts: dict[str, Any]) -> str | None:
         """Warn if a class other than the background has most of the tokens."""
         counts = facts.get("class_tokens", [0])
-        largest = counts.index(max(counts))
-        if largest == self.background or counts[largest] <= _DOMINANT_SHARE * sum(counts):
+        commonest = counts.index(max(counts))
+        if commonest == self.background or counts[commonest] <= _DOMINANT_SHARE * sum(counts):
             return None
         return (
-            f"Class {largest} holds {counts[largest] / sum(counts):.0%} of the labelled tokens, "
-            "and counts as something to find. If it is O, or the label of padding, pass "
-            f"{option('background', largest)} or give those tokens the label of "
+            f"Class {commonest} holds {counts[commonest] / sum(counts):.0%} of the labelled "
+            "tokens, and counts as something to find. If it is O, or the label of padding, pass "
+            f"{option('background', commonest)} or give those tokens the label of "
             f"{option('ignore_index')}."
         )
 
     def glimpse(self, outputs: Tensor, targets: Tensor, rows: np.ndarray) -> Glimpse:
-        """Return the first tokens as (rows, 1, 64). Ignored and missing tokens score NaN."""
+        """Return the first 64 tokens as (rows, 1, 64). Ignored tokens and padding score NaN."""
         index = move(torch.from_numpy(rows), outputs.device)
         tags = self.scores(outputs[index, :_CHECKED_TOKENS])
         steps = self.steps(tags, targets[index, :_CHECKED_TOKENS])
@@ -227,7 +237,7 @@ class TokenPredictor(Predictor):
         return {"ignore_index": self.ignore_index}
 
     def baseline(self) -> Baseline:
-        return Baseline("the top tag alone", 0.5, TOP_ONLY)
+        return Baseline("the top tag alone", threshold=0.5, transform=TOP_ONLY)
 
     def picture(
         self, sets: Tensor, target: Tensor, class_names: object, image: Sequence[str] | None = None
@@ -241,5 +251,6 @@ class TokenPredictor(Predictor):
 def _count_by_class(is_marked: Tensor, targets: Tensor, n_classes: int) -> Tensor:
     """Count each text's marked tokens by their label, as (n, ``n_classes``)."""
     counts = torch.zeros(len(targets), n_classes, dtype=torch.long, device=targets.device)
+    # The clamp makes ignored labels such as −100 safe indices. Their tokens add 0 to the counts.
     labels = targets.long().clamp(0, n_classes - 1)
     return counts.scatter_add_(1, labels, is_marked.long())

@@ -41,8 +41,8 @@ def boxes_svg(
     """Draw one image's kept detections and missed true boxes, over the image if there is one."""
     outlines = _outlines(detected, truth, iou)
     canvas = _blank_canvas(outlines) if image is None or image.ndim < 2 else _image_canvas(image)
-    line = max(canvas.width, canvas.height) / _LINES_PER_SIDE
-    shapes = "".join(_draw(outline, line, class_names) for outline in outlines)
+    line_width = max(canvas.width, canvas.height) / _LINES_PER_SIDE
+    shapes = "".join(_draw(outline, line_width, class_names) for outline in outlines)
     return (
         f'<svg viewBox="0 0 {canvas.width:g} {canvas.height:g}" style="max-height: 18rem" '
         f'role="img" aria-label="The kept boxes against the true ones">{canvas.svg}{shapes}</svg>'
@@ -62,6 +62,7 @@ def _outlines(detected: Boxes, truth: Boxes, iou: float) -> list[_Outline]:
         is_required = truth.scores[i]
         if is_required and matches[i] < 0:
             misses.append(_Outline("miss", truth.corners[i].tolist(), label))
+    # If there are too many detections to draw, false positives are dropped first.
     return (false_positives + hits)[-_MAX_DETECTIONS:] + misses
 
 
@@ -87,12 +88,12 @@ def _image_canvas(image: Tensor) -> _Canvas:
     return _Canvas(svg, width, height)
 
 
-def _draw(outline: _Outline, line: float, class_names: Sequence[str] | None) -> str:
-    """Draw a box. False positives can be many, so they get a thin ``line`` and no name."""
+def _draw(outline: _Outline, line_width: float, class_names: Sequence[str] | None) -> str:
+    """Draw a box. False positives can be many, so they get a thin line and no name."""
     left, top, right, bottom = outline.corners
     colour = _COLOURS[outline.kind]
     is_false_positive = outline.kind == "extra"
-    stroke = line if is_false_positive else 2 * line
+    stroke = line_width if is_false_positive else 2 * line_width
     rectangle = (
         f'<rect x="{left:g}" y="{top:g}" width="{right - left:g}" height="{bottom - top:g}" '
         f'fill="none" stroke="{colour}" stroke-width="{stroke:g}"/>'
@@ -102,8 +103,8 @@ def _draw(outline: _Outline, line: float, class_names: Sequence[str] | None) -> 
     name = str(outline.label)
     if class_names and 0 <= outline.label < len(class_names):
         name = str(class_names[outline.label])
-    font_size = 12 * line
+    font_size = 12 * line_width
     return (
-        f'{rectangle}<text x="{left + 3 * line:g}" y="{top + font_size:g}" '
+        f'{rectangle}<text x="{left + 3 * line_width:g}" y="{top + font_size:g}" '
         f'font-size="{font_size:g}" fill="{colour}">{escape(name)}</text>'
     )

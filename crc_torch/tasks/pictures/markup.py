@@ -9,7 +9,7 @@ _MAX_CHIPS = 12
 
 
 class Chip(NamedTuple):
-    """A short text, with the class of ``experiments/report.css`` that colours it."""
+    """A short text, with the CSS class in ``experiments/report.css`` that colours it."""
 
     style: str
     text: str

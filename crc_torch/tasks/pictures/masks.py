@@ -59,6 +59,7 @@ def pixel_kinds(
     """
     truth = target.cpu()
     predicted = sets[0].cpu().clone()
+    # Without an ignore_index no pixel is void, since nothing equals NaN.
     is_void = truth.double() == (torch.nan if ignore_index is None else ignore_index)
     if background is not None:
         predicted[background] = False
@@ -99,7 +100,7 @@ def mask_picture(kinds: Tensor, image: Tensor | None = None) -> "Image.Image":
     from PIL import Image
 
     slices = kinds.reshape(-1, *kinds.shape[-2:])
-    true_pixels = (slices >= _MISS).sum((1, 2))
+    true_pixels = (slices >= _MISS).sum((1, 2))  # misses and hits
     chosen = int(true_pixels.argmax())
     longest = max(slices.shape[1:])
     size = tuple(max(1, round(side * _PICTURE_SIDE / longest)) for side in slices.shape[1:])
@@ -110,7 +111,7 @@ def mask_picture(kinds: Tensor, image: Tensor | None = None) -> "Image.Image":
     depth = (chosen + 0.5) / len(slices)
     plane = _image_plane(image.float().squeeze(), depth, is_volume=len(slices) > 1)
     resized = F.interpolate(_stretch_contrast(plane[None]), size, mode="bilinear")[0]
-    # The image is shown in grey, since red on red tissue would not show.
+    # The image is shown in grey, since red misses would not stand out on red tissue.
     grey = resized.movedim(0, -1).numpy().mean(2, keepdims=True)
     opacity = _OPACITY[shown][..., None]
     blended = grey * (1 - opacity) + _COLOURS[shown] * opacity
@@ -134,7 +135,7 @@ def thumbnails(inputs: Tensor) -> Tensor | None:
 
 
 def _stretch_contrast(images: Tensor) -> Tensor:
-    """Spread each image's values over 0 to 255, however they were normalised."""
+    """Rescale each image's values to span 0 to 255, whatever their original range."""
     flat = images.nan_to_num().flatten(1)
     low = flat.amin(1, keepdim=True)
     high = flat.amax(1, keepdim=True)

@@ -72,7 +72,7 @@ def tokens_html(
         if tag == ignore_index:
             continue
         if tag == background:
-            style = "extra" if is_kept else "wrong"
+            style = "extra" if is_kept else "wrong"  # The CSS class "wrong" is just grey.
         else:
             style = "right" if is_kept else "miss"
         spans.append(span(style, "■" if words is None else str(words[t])))
