@@ -13,7 +13,7 @@ _HEADING = (
     r"(class|label|category|display|index|idx|m?id|name|no|number)(e?s)?([ _-]?(id|index|name))?"
 )
 _HEADER = re.compile(rf'(?i)[,;\t]?"?{_HEADING}"?([,;\t ]+"?{_HEADING}"?)*')
-# Any other lone word, such as "number", may be a class.
+# A first line of one word is a header only if it is listed here, since "number" may be a class.
 _LONE_HEADINGS = ("class", "classes", "class_name", "id", "label", "name")
 
 # These match "3,cat" or "3. cat", and "cat,3" or "cat 3".
@@ -64,6 +64,7 @@ def _read_text_classes(path: Path, ids: Collection[str]) -> list[str]:
     numbered = _split_numbers(lines, ids)
     if numbered is None:
         return lines
+    # If only the numbers are the hierarchy's ids, keep the lines whole and in the file's order.
     numbers_are_ids = all(number in ids for number, _ in numbered)
     names_are_ids = all(name in ids for _, name in numbered)
     if numbers_are_ids and not names_are_ids:
@@ -86,7 +87,7 @@ def _is_header(line: str) -> bool:
 
 
 def _numbered_table(lines: list[str]) -> list[str] | None:
-    """Return the rows of a table that counts three or more classes, or None for any other list.
+    """Return the rows of a table that numbers three or more classes from 0 or 1, or else None.
 
     Whatever stands above the first number is a title or a header, and is left out.
     """
@@ -121,7 +122,7 @@ def _match_all(pattern: re.Pattern[str], lines: list[str]) -> list[tuple[str, st
 
 
 def _in_counting_order(path: Path, numbered: dict[str, Any], n: int) -> list[Any] | None:
-    """Return the values in the order of their keys, if those count n classes from 0 or 1."""
+    """Return the values sorted by key, if the keys are 0 to n − 1 or 1 to n, and else None."""
     by_number = {int(key): value for key, value in numbered.items() if key.isdecimal()}
     for first in (0, 1):
         numbers = range(first, first + n)
@@ -177,17 +178,18 @@ def _entries_of_mapping(
     path: Path, mapping: dict[str, Any], ids: Collection[str]
 ) -> list[Any] | None:
     """Read ``{"0": "cat"}``, ``{"cat": 0}``, or a mapping from a hierarchy's ids to names."""
-    inverse = {str(value): key for key, value in mapping.items() if type(value) is int}
+    # This is filled only for the form {"cat": 0}.
+    key_by_number = {str(value): key for key, value in mapping.items() if type(value) is int}
     entries = _in_counting_order(path, mapping, len(mapping))
     if entries is None:
-        entries = _in_counting_order(path, inverse, len(mapping))
+        entries = _in_counting_order(path, key_by_number, len(mapping))
 
     keys_are_ids = mapping.keys() <= set(ids)
     if not keys_are_ids:
         return entries
     if entries is None:
         return [f"{key}\t{name}" for key, name in mapping.items()]
-    if inverse or all(str(entry) in ids for entry in entries):
+    if key_by_number or all(str(entry) in ids for entry in entries):
         return entries
-    # The keys count the classes and are their ids too, so the entries must keep them.
+    # The keys number the classes and are the hierarchy's ids too, so each entry keeps its key.
     return [f"{key}\t{mapping[key]}" for key in sorted(mapping, key=int)]

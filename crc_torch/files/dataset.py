@@ -18,7 +18,7 @@ from .ids import read_ids
 from .maps.sources import ReportImages
 from .request import Request
 
-# The keys of a batch that hold something other than clusters.
+# A batch already uses these keys, so they cannot be the key of its clusters.
 _RESERVED_KEYS = ("scores", "labels", "name", "group")
 
 
@@ -82,7 +82,8 @@ class FileDataset(Sequence[tuple[Any, Any]]):
         return len(self.spans)
 
     def __getitem__(self, index: Any) -> Any:
-        # The IndexError that ends a loop leaves this False, so no batch is blamed for later errors.
+        # naming_files blames the current files only while this flag is set. The IndexError that
+        # ends a loop leaves it False, so errors after the loop name no batch.
         self._is_batch_in_use = False
         batch = self.read(self.spans[index])
         self._is_batch_in_use = True

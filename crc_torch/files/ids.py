@@ -78,7 +78,7 @@ def read_ids(spec: str, kind: str, names: Sequence[str]) -> Ids:
 
 
 def _checked(values: list[Any], kind: str, names: Sequence[str]) -> list[Any]:
-    """Normalise and check the ids as a predictor does with those of a batch."""
+    """Normalise and check the ids, in the way that a predictor treats the ids in a batch."""
     if kind == "cluster":
         return SampleInfo.of(clusters=values, names=names).check(len(names)).clusters or []
     return SampleInfo.of(groups=values, names=names).check(len(names)).groups or []
@@ -119,7 +119,7 @@ def _ids_from_text(path: Path, column: str | None, kind: str, names: Sequence[st
     n_candidate_columns = width if name_column is None else width - 1
     has_header = (
         column is not None
-        or n_candidate_columns > 1  # only a header can have told them apart
+        or n_candidate_columns > 1  # _find_id_column then chose by the heading
         or (_is_heading(first_cell) and first_cell not in cells[1:])
     )
     heading = first_cell if has_header else kind
@@ -128,7 +128,7 @@ def _ids_from_text(path: Path, column: str | None, kind: str, names: Sequence[st
 
     if name_column is not None:
         name_cells = [row.cells[name_column] for row in rows]
-        # A first row such as "image,age" is a header, but may stand above something else than ids.
+        # A first row such as "image,age" is evidently a header, but "age" need not head the ids.
         if not has_header and is_id_name(name_cells[0]) and not _is_heading(first_cell):
             warn_ambiguous(
                 f"{path}: the {kind}s are read from {first_cell!r}. Confirm that as "
@@ -156,8 +156,9 @@ def _read_rows(
         if _find_name_column(split_rows, names) is not None:
             rows = split_rows
     name_column = _find_name_column(rows, names)
-    if name_column is None and _is_plain_list(path, rows, column, kind, len(names)):
+    if name_column is None and _is_plain_list(path, rows, column, kind, n_examples=len(names)):
         rows = [Row(number, [line]) for number, line in read_lines(path)]
+    # Empty columns at the end are cut off.
     width = max(j + 1 for row in rows for j, cell in enumerate(row.cells) if cell)
     return [Row(row.line, pad(row.cells, width)[:width]) for row in rows], name_column
 
@@ -167,18 +168,19 @@ def _is_plain_list(
 ) -> bool:
     """Say whether each whole line is one id, which may hold commas as "Boston, MA" does."""
     n_split_rows = sum(len(row.cells) > 1 for row in rows)
-    if 0 < n_split_rows < len(rows) / 2:
+    if 0 < n_split_rows < len(rows) / 2:  # a real delimiter would split most of the rows
         return True
     if column is not None:
         return False
-    # With no room for a header, a file of groups is a list whatever its suffix.
+    # One row for each example leaves no row for a header that could pick a column. Such a file of
+    # groups is a list, whatever its suffix.
     if kind == "group" and len(rows) == n_examples and len(rows[0].cells) > 1:
         return True
     return path.suffix.lower() not in (".csv", ".tsv")
 
 
 def _is_title(row: Row, name_column: int | None, names: Sequence[str]) -> bool:
-    """Say whether a row stands above the header, which shows in the cells that it leaves empty."""
+    """Say whether a row is a title above the header, judging by the cells that it leaves empty."""
     # The first cell does not count, since a header leaves it empty above pandas' index.
     later_cells = row.cells[1:]
     if all(later_cells):
@@ -223,16 +225,16 @@ def _find_name_column(rows: list[Row], names: Sequence[str]) -> int | None:
     n_matched = [
         _count_matched(_rows_of_names(cells, names)) for cells in zip(*padded, strict=True)
     ]
-    # Names that only count the examples are met by chance in any column of numbers.
-    enough = len(names) if are_row_numbers(list(names)) else 1
-    most = max(n_matched)
-    return n_matched.index(most) if most >= enough else None
+    # Names such as 0, 1, 2 occur by chance in any column of numbers, so then all must match.
+    n_required = len(names) if are_row_numbers(list(names)) else 1
+    most_matched = max(n_matched)
+    return n_matched.index(most_matched) if most_matched >= n_required else None
 
 
 def _rows_of_names(cells: Sequence[str], names: Sequence[str]) -> list[list[int]]:
     """Return, for each name, the rows whose cell holds it, whatever the case and image suffix.
 
-    Folders are ignored too, if that matches more of the names and still keeps them apart.
+    Folders are ignored too, if that matches more of the names and the names stay distinct.
     """
     cell_paths = [_comparable_path(cell) for cell in cells]
     name_paths = [_comparable_path(name) for name in names]
@@ -254,6 +256,7 @@ def _without_folders(paths: list[str]) -> list[str]:
 
 
 def _look_up(names: list[str], cells: list[str]) -> list[list[int]]:
+    """Return, for each name, the indices of the cells that equal it."""
     rows_of_cell = members(cells)
     return [rows_of_cell.get(name, []) for name in names]
 

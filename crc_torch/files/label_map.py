@@ -43,7 +43,7 @@ class LabelMap:
         5=none           5 belongs to no channel
         #ff0000=1,*=0    red is channel 1, and everything else is channel 0
 
-    The first entry that holds a value counts, and a value that none holds stays as it is.
+    A value follows the first entry that matches it, and stays as it is if no entry does.
 
     >>> LabelMap("0=void,1..=0..").numbers(np.array([0, 1, 2])).tolist()
     [-100, 0, 1]
@@ -79,7 +79,7 @@ class LabelMap:
         A void value is ``VOID`` in every channel. Unless it is mapped, 0 belongs to no channel.
         """
 
-        def draw_calibration_sets(value: int) -> list[int]:
+        def channel_flags(value: int) -> list[int]:
             targets = self._channels_of(value)
             if targets is None:
                 if value != 0:
@@ -97,10 +97,10 @@ class LabelMap:
                 return [VOID] * channels
             return [int(channel in targets) for channel in range(channels)]
 
-        return np.moveaxis(_map_values(values, draw_calibration_sets), -1, 0)
+        return np.moveaxis(_map_values(values, channel_flags), -1, 0)
 
     def _channels_of(self, value: int) -> tuple[int, ...] | None:
-        """Return the channels of a value, or None if no entry holds it."""
+        """Return the channels of a value, or None if no entry matches it."""
         for entry in self._entries:
             if entry.low <= value <= entry.high:
                 if entry.counts_up:
@@ -123,7 +123,10 @@ def _parse_entry(text: str) -> _Entry:
 
 
 def _can_count_up(match: re.Match[str]) -> bool:
-    """Say whether an entry maps a range that has a first value to a single first channel."""
+    """Say whether an entry may end in a range of channels, as ``1..=0..`` does.
+
+    That needs a range of values with a definite start, and a single channel to count up from.
+    """
     return bool(match["range"]) and match["first"] != "*" and match["target"].isdecimal()
 
 

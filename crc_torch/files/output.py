@@ -33,6 +33,8 @@ def check_not_input(outputs: Iterable[Path], inputs: Iterable[str | Path | None]
 
 
 def _would_change(source: Path, target: Path) -> bool:
+    """Say whether writing ``target`` would replace the input ``source``, or add to its folder."""
+    # A .json file is harmless there, since the search for maps ignores it.
     if source.is_dir() and target.is_relative_to(source) and target.suffix != ".json":
         return True
     return target.exists() and target.samefile(source)

@@ -76,7 +76,7 @@ def flag(option: str) -> str:
 
 
 def reusable(reading: dict[str, Any]) -> dict[str, Any]:
-    """Return those of a calibration's read options that also hold for other examples."""
+    """Return the read options of a calibration that also hold for other examples."""
     options = {
         name: value
         for name, value in reading.items()

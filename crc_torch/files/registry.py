@@ -110,13 +110,13 @@ def _request_fields(
     fields |= ReadOptions(**reused).stated()
     fields |= stated.stated()
 
-    # A reused option applies only where it fits the new files. But an axis order that the user
-    # stated at calibration holds even where the files allow another.
-    optional = set(reused)
+    # A reader may drop an option that is listed in ``reused``, if it does not fit the new files.
+    # An axis order that the user gave at calibration is left off the list, so it always applies.
+    droppable = set(reused)
     inferred = set(calibration.settings.get("inferred", ()))
     if "axis_order" not in inferred:
-        optional.discard("axis_order")
-    fields["reused"] = frozenset(optional)
+        droppable.discard("axis_order")
+    fields["reused"] = frozenset(droppable)
 
     if calibration.rule == Precision.rule:
         fields["guarantee"] = Precision(delta=calibration.details["delta"])

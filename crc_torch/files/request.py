@@ -14,7 +14,7 @@ from .formats.sheets import Sheet
 from .read_options import ReadOptions
 from .score_range import ScoreSummary
 
-# The fields of a request that every task takes whose scores are tensors.
+# Every task whose scores are tensors takes these fields of a request.
 TENSOR_OPTIONS = frozenset({"labels", "logits", "grid", "transform", "check_alignment"})
 
 
@@ -66,16 +66,19 @@ class Request(ReadOptions):
 
     @property
     def is_calibrating(self) -> bool:
-        """Whether a calibration is being made, and not used."""
+        """Whether a new calibration is being made, as opposed to a saved one being applied."""
         return self.reused is None
 
     def is_stated(self, name: str) -> bool:
-        """Say whether this very command gives the option ``name``, which then has to apply."""
+        """Say whether the option ``name`` is set, and is not among the ``reused`` ones.
+
+        A stated option has to apply, while a reused one may be dropped if it does not fit.
+        """
         is_reused = self.reused is not None and name in self.reused
         return getattr(self, name) is not None and not is_reused
 
     def columns(self, sheet: Sheet, name: str) -> list[int]:
-        """Return the columns that an option lists. If it is reused, they may be absent."""
+        """Return the columns that an option lists. An absent one raises only if it was stated."""
         headings = getattr(self, name)
         if self.is_stated(name):
             return sheet.columns(headings)

@@ -10,7 +10,7 @@ from .formats.text import FileError, warn_ambiguous
 
 # Probabilities leave [0, 1] by less than this through rounding, even in bfloat16.
 _LARGEST_OVERSHOOT = 0.01
-# Up to this, they are clipped without a warning.
+# An overshoot up to this is clipped without a warning.
 _NEGLIGIBLE_OVERSHOOT = 1e-5
 
 
@@ -34,7 +34,7 @@ class ScoreSummary:
 
     @staticmethod
     def of(parts: Iterable[tuple[str, np.ndarray]]) -> "ScoreSummary":
-        """Summarise scores that come piece by piece, each after the name of its file."""
+        """Summarise scores that come piece by piece, as (name of the file, scores) pairs."""
         extremes: set[float] = set()
         binary = True
         dtype: type = np.float64
@@ -69,15 +69,15 @@ class ScoreSummary:
         score_range = f"{source}: the scores run from {self.low:.8g} to {self.high:.8g}"
         like_probabilities = self.overshoot <= _LARGEST_OVERSHOOT
         if stated is None:
-            logits = not like_probabilities
-            self._warn_if_unclear(score_range, logits)
+            is_logit = not like_probabilities
+            self._warn_if_unclear(score_range, is_logit)
         else:
-            logits = stated
-            if not logits and not like_probabilities:
+            is_logit = stated
+            if not is_logit and not like_probabilities:
                 raise FileError(
                     f"{score_range}, but probabilities in [0, 1] are expected (from_logits=False)."
                 )
-            if logits and like_probabilities:
+            if is_logit and like_probabilities:
                 warn_ambiguous(f"{score_range} like probabilities, but are read as logits.")
         if self.binary:
             warn_ambiguous(
@@ -85,18 +85,18 @@ class ScoreSummary:
                 "tune. Are --scores and --labels swapped, or were the scores thresholded before "
                 "saving?"
             )
-        self.clipped = not logits and self.overshoot > 0
-        return logits
+        self.clipped = not is_logit and self.overshoot > 0
+        return is_logit
 
     def normalize(self, scores: np.ndarray) -> np.ndarray:
         """Return a batch in the dtype of the whole input, with no probability outside [0, 1]."""
         scores = scores.astype(self.dtype, copy=False)
         return scores.clip(0, 1) if self.clipped else scores
 
-    def _warn_if_unclear(self, score_range: str, logits: bool) -> None:
+    def _warn_if_unclear(self, score_range: str, is_logit: bool) -> None:
         """Ask the user to confirm an inference that the range does not make certain."""
         # Real logits nearly always reach below −1. Percentages and similarities do not.
-        if logits and self.low >= -1:
+        if is_logit and self.low >= -1:
             remedy = "bring them into [0, 1] and pass --probabilities"
             if self.low >= 0:
                 remedy += ", or --scale 100 for percentages"
@@ -104,7 +104,7 @@ class ScoreSummary:
                 f"{score_range}, and are read as logits. Pass --logits to confirm. If they are "
                 f"probabilities, {remedy}."
             )
-        elif not logits and self.overshoot > _NEGLIGIBLE_OVERSHOOT:
+        elif not is_logit and self.overshoot > _NEGLIGIBLE_OVERSHOOT:
             warn_ambiguous(
                 f"{score_range}, and are clipped to [0, 1]. Pass --probabilities to confirm, or "
                 "--logits."

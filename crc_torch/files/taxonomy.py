@@ -44,8 +44,8 @@ def read_hierarchy(
 
     Args:
         path: A text, CSV or JSON file.
-        classes: The classes' ids, or a file whose line k starts with that of class k.
-        names: A file with a readable name after each id, as that of the classes may have too.
+        classes: The classes' ids, or a file whose line k starts with the id of class k.
+        names: A file with a readable name after each id. The file of classes may give names too.
         ranks: The columns of a table of ranks, from the top down.
 
     >>> import pathlib, tempfile
@@ -108,7 +108,7 @@ def _build(tree: Any, ids: set[str], leaves: list[str] | None, names: dict[str, 
 def _report_several_roots(
     path: Path, hierarchy: Hierarchy, ids: set[str], declared: Collection[str]
 ) -> None:
-    """Say so if the hierarchy had to add a root above those of the file.
+    """Report it if the file has several roots, so that the hierarchy added a common one.
 
     One misspelt parent splits a tree in two, and changes every distance across the split. So this
     is a warning, unless each root is ``declared`` by a record of its own.
@@ -145,7 +145,7 @@ def _read_classes(
     classes: str | Path | Sequence[Any], ids: set[str], record_names: dict[str, str]
 ) -> list[tuple[str, str]]:
     """Return the id of each class, and the name that the list of classes gives it, or ""."""
-    # Classes may be listed by their names, where those are unique.
+    # A class may be listed by its name, if that name is unique and is not also an id.
     uses = Counter(record_names.values())
     id_of_name = {
         name: node for node, name in record_names.items() if uses[name] == 1 and name not in ids
@@ -163,7 +163,7 @@ def _read_ids_and_names(path: Path, ids: Collection[str]) -> list[tuple[str, str
     for line in read_class_names(path, ids):
         ends = [match.start() for match in _AFTER_ID.finditer(line)]
         ends.append(len(line))
-        # An id may hold spaces, so take the longest that the hierarchy has, or else the first word.
+        # An id may hold spaces, so take the longest prefix that is an id, or else the first word.
         end = max((i for i in ends if line[:i].strip('"') in ids), default=ends[0])
         node = line[:end].strip('"')
         name = line[end + 1 :].strip(' \t"')
@@ -212,7 +212,7 @@ def _json_edges(tree: Any) -> Any:
     """Turn JSON's flat forms of edges into [parent, child] pairs. Nested JSON stays as it is."""
     if isinstance(tree, dict) and isinstance(tree.get("edges"), list):
         return tree["edges"]
-    # A map from each parent to a single child could not branch, so this one points upward.
+    # A flat mapping is read as {child: parent}, since {parent: child} could not branch.
     if isinstance(tree, dict) and all(isinstance(item, str | int | None) for item in tree.values()):
         return [[parent, child] for child, parent in tree.items()]
     return tree
@@ -247,7 +247,7 @@ def _find_header(table: TextTable) -> int | None:
         return None
     start = full_rows[0]
     headings = [cell for cell in table.top[start].cells if cell]
-    # Nodes recur in later rows, and headings do not.
+    # A cell that recurs in a later row is a node, so its row is no header.
     if any(heading in cells for cells in rows[start + 1 :] for heading in headings):
         return None
     # Two cells are an edge, unless their words are those of a header.
@@ -288,6 +288,8 @@ def _read_edge_list(path: Path) -> list[list[Any]]:
 
 
 def _guess_delimiter(lines: list[str]) -> str:
+    """Return the delimiter that splits the most lines. In a tie, a space is the last resort."""
+
     def count_split_lines(delimiter: str) -> int:
         return sum(len(_split_line(line, delimiter)) > 1 for line in lines)
 

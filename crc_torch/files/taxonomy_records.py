@@ -89,6 +89,7 @@ def edges_from_records(
     """
     if not records or not all(isinstance(record, dict) for record in records):
         return None
+    # This maps the normalised spelling of each key to the file's spelling.
     keys = {_normalise(key): key for record in records for key in record}
     parent_key = keys.get("parentid", _matching_key(keys, _PARENT_KEY))
     children_key = _matching_key(keys, _CHILDREN_KEY)
@@ -105,7 +106,9 @@ def edges_from_records(
     if children_key == "children" and parent_key is None and id_key in ("id", "name"):
         return None  # Hierarchy.from_nested reads this layout
     name_key = next((keys[word] for word in _NAME_KEYS if word in keys), id_key)
-    edges = _edges_from_links(records, id_key, name_key, parent_key, children_key)
+    edges = _edges_from_links(
+        records, id_key=id_key, name_key=name_key, parent_key=parent_key, children_key=children_key
+    )
     if _normalise(id_key) != "child":  # a list of parents and children has no row for its root
         _warn_of_undeclared_root(edges)
     return edges
@@ -118,7 +121,7 @@ def _matching_key(keys: dict[str, str], pattern: re.Pattern[str]) -> str | None:
 def _find_id_key(
     records: Sequence[Any], keys: dict[str, str], parent_key: str | None
 ) -> str | None:
-    """Return the key of a node's own id. ``keys`` maps each normalised key to the file's own."""
+    """Return the key that holds a node's id. ``keys`` maps normalised keys to the file's keys."""
     candidates = [keys[word] for word in _ID_KEYS if word in keys]
     if parent_key is None:
         return candidates[0] if candidates else None
@@ -129,7 +132,7 @@ def _find_id_key(
     def count_parents_under(key: str) -> int:
         return len(parents & {str(record.get(key)) for record in records})
 
-    # A parent may be given by its id or by its name.
+    # Records may refer to a parent by id or by name, so take the key that resolves most parents.
     return max(candidates, key=count_parents_under, default=None)
 
 
@@ -143,7 +146,7 @@ def _edges_from_links(
     """Follow each record's parents and children. A child is an id, or a nested record."""
     pairs: list[list[Any]] = []
     names = {}
-    # Each item comes after the id of the record that lists it as a child.
+    # A stack of (id of the record that lists the item as a child, or None at the top level; item).
     pending: list[tuple[str | None, Any]] = [(None, record) for record in records]
     while pending:
         enclosing, item = pending.pop()
@@ -172,7 +175,7 @@ def _parents_of(node: str, value: Any) -> list[str]:
 
 
 def _warn_of_undeclared_root(edges: Edges) -> None:
-    """Warn of a lone parent with no record, such as "ROOT", which adds a level to the tree."""
+    """Warn if just one edge has a parent with no record, such as "ROOT", which adds a level."""
     undeclared = [
         parent for parent, _ in edges.pairs if parent is not None and parent not in edges.names
     ]
@@ -184,7 +187,7 @@ def _warn_of_undeclared_root(edges: Edges) -> None:
 
 
 def _edges_from_ranks(
-    records: Sequence[dict[str, Any]], classes: Collection[str], stated: Sequence[str] | None
+    records: Sequence[dict[str, Any]], classes: Collection[str], stated_ranks: Sequence[str] | None
 ) -> Edges | None:
     """Read a table of ranks. Return None if the records do not form one."""
     columns = _scalar_columns(records)
@@ -197,13 +200,13 @@ def _edges_from_ranks(
 
     leaf_key = max(columns, key=fitness_as_leaves)
     leaves = columns[leaf_key]
-    if stated:
-        for rank in stated:
+    if stated_ranks:
+        for rank in stated_ranks:
             if rank not in columns:
                 raise ValueError(
                     f"has no column {rank!r}. Its columns are {list_some(list(columns), 30)}."
                 )
-        ranks = [rank for rank in stated if rank != leaf_key]
+        ranks = [rank for rank in stated_ranks if rank != leaf_key]
     elif class_ids.isdisjoint(leaves):
         return None
     else:
@@ -261,59 +264,73 @@ def _ancestor_ids(lineages: list[_RankPath], leaves: set[str]) -> dict[_RankPath
 
 
 def _infer_ranks(columns: dict[str, list[str]], leaf_key: str) -> list[str]:
-    """Return the columns above that of the classes, from the top down, and report the choice."""
+    """Return the ranks above the classes' column, from the top down, and report the choice."""
     n_distinct = {key: len(set(cells)) for key, cells in columns.items()}
-    # A column with a value for each class only names the classes again.
+    # A rank groups the classes, so it has fewer distinct values than the classes' column.
     coarser = [key for key in columns if n_distinct[key] < n_distinct[leaf_key]]
     keys = {_normalise(key): key for key in columns}
     linnaean = [keys[word] for word in _LINNAEAN_RANKS if keys.get(word) in coarser]
-    others = _other_ranks(columns, coarser, linnaean)
+    non_linnaean = _non_linnaean_ranks(columns, coarser=coarser, linnaean=linnaean)
 
     if len(linnaean) >= _ENOUGH_LINNAEAN_RANKS:
         ranks = linnaean
     else:
-        ranks = [key for key in columns if key in linnaean or key in others]
-        # Of ranks with equally many values, the higher is the one further from the classes' column.
+        ranks = [key for key in columns if key in linnaean or key in non_linnaean]
+        # A higher rank has fewer distinct values. The sort is stable, so reversing first breaks
+        # ties in favour of the column that is further from the classes' column.
         file_order = list(columns)
         if ranks and file_order.index(leaf_key) < file_order.index(ranks[0]):
             ranks.reverse()
         ranks.sort(key=n_distinct.__getitem__)
 
     if ranks:
-        # One Linnaean word, such as "class", may be chance. Two make the other columns suspect.
-        unusual = others if len(linnaean) == 2 else []
-        _report_ranks(columns, leaf_key, ranks, unusual)
+        # One Linnaean heading, such as "class", may be chance. Two suggest a biological table,
+        # whose other columns may be no ranks at all.
+        unusual = non_linnaean if len(linnaean) == 2 else []
+        _report_ranks(columns, leaf_key, ranks, unusual=unusual)
     return ranks
 
 
-def _other_ranks(
+def _non_linnaean_ranks(
     columns: dict[str, list[str]], coarser: list[str], linnaean: list[str]
 ) -> list[str]:
-    """Return those of the ``coarser`` columns that may be ranks, though they are not Linnaean."""
-    others = [
+    """Return the keys of the columns that may be ranks, though their headings are not Linnaean.
+
+    Args:
+        columns: The cells of each column, by key.
+        coarser: The keys of the columns with fewer distinct values than the classes' column.
+        linnaean: The keys in ``coarser`` that are Linnaean ranks, such as "family".
+    """
+    # Skip headings such as "description" or "image_count", unless that leaves no rank at all.
+    candidates = [
         key for key in coarser if key not in linnaean and not _NOT_A_RANK.fullmatch(_normalise(key))
     ]
-    if not others and not linnaean:
-        others = coarser
+    if not candidates and not linnaean:
+        candidates = coarser
 
-    # A rank's id says what its name does, so "genus_id" is dropped beside "genus".
-    name_columns = [columns[key] for key in linnaean + others if not _ends_in_id(key)]
+    # Drop a column of ids that duplicates a column of names, as "genus_id" does beside "genus".
+    name_columns = [columns[key] for key in linnaean + candidates if not _ends_in_id(key)]
 
-    def repeats_a_rank(key: str) -> bool:
-        return any(_group_rows_alike(columns[key], cells) for cells in name_columns)
+    def is_redundant_id(key: str) -> bool:
+        return _ends_in_id(key) and any(
+            _are_one_to_one(columns[key], cells) for cells in name_columns
+        )
 
-    others = [key for key in others if not (_ends_in_id(key) and repeats_a_rank(key))]
-    if linnaean:  # one value for all is only a root
-        others = [key for key in others if len(set(columns[key])) > 1]
-    return others
+    candidates = [key for key in candidates if not is_redundant_id(key)]
+    # A constant column groups nothing. Without Linnaean ranks it stays, as it may be the only rank.
+    if linnaean:
+        candidates = [key for key in candidates if len(set(columns[key])) > 1]
+    return candidates
 
 
 def _report_ranks(
     columns: dict[str, list[str]], leaf_key: str, ranks: list[str], unusual: list[str]
 ) -> None:
+    """Log the inferred ranks, or warn if they do not nest or some of them are ``unusual``."""
     flag = f"--ranks {','.join(ranks)}"
     choice = by_interface(python=f"ranks={ranks!r} (or {flag})", command_line=flag)
     inference = f"The ranks above {leaf_key} were read as {choice}"
+    # In a tree, each name has one parent, so two adjacent ranks form one pair for each lower name.
     is_nested = all(
         _count_pairs(columns[upper], columns[lower])
         <= _MOST_PARENTS_PER_NAME * len(set(columns[lower]))
@@ -341,7 +358,8 @@ def _count_pairs(first: list[str], second: list[str]) -> int:
     return len(set(zip(first, second, strict=True)))
 
 
-def _group_rows_alike(first: list[str], second: list[str]) -> bool:
+def _are_one_to_one(first: list[str], second: list[str]) -> bool:
+    """Say whether the value in either column determines the value in the other."""
     return _count_pairs(first, second) == len(set(first)) == len(set(second))
 
 

@@ -46,15 +46,15 @@ def check_size(path: Path, shape: Sequence[int], limit: int = MAX_VALUES) -> Non
 def read_array(spec: str | Path, *, text: bool = False) -> np.ndarray:
     """Read the array that ``spec`` names, which with ``text`` may hold strings.
 
-    A .npy file is mapped and not loaded, so it need not fit in memory.
+    A .npy file is memory-mapped and not loaded, so it need not fit in memory.
     """
     path, key = split_key(spec)
     with decoder_errors(path):
         match path.suffix.lower():
             case ".npy":
-                array = _read_npy(path, text)
+                array = _read_npy(path, allow_text=text)
             case ".npz":
-                array = _read_npz(path, key, text)
+                array = _read_npz(path, key, allow_text=text)
             case ".safetensors":
                 array = _read_safetensors(path, key)
             case _:
@@ -78,11 +78,11 @@ def examples_in(spec: str) -> list[str] | None:
         if key is None:
             if len(members) < _FEWEST_EXAMPLES_IN_ARCHIVE:
                 return None
-            kinds = set()
+            ndims_and_dtypes = set()
             for member in members:
                 with archive.open(member) as stream:
-                    kinds.add(_check_header(path, stream, text=True))
-            if len(kinds) > 1:
+                    ndims_and_dtypes.add(_check_header(path, stream, allow_text=True))
+            if len(ndims_and_dtypes) > 1:
                 return None
     return sorted(member.removesuffix(".npy") for member in members)
 
@@ -115,18 +115,18 @@ def as_scores(array: np.ndarray) -> np.ndarray:
     return np.array(array, np.float64 if is_float64 else np.float32)
 
 
-def _read_npy(path: Path, text: bool) -> np.ndarray:
+def _read_npy(path: Path, allow_text: bool) -> np.ndarray:
     with path.open("rb") as stream:
-        _check_header(path, stream, text)
+        _check_header(path, stream, allow_text)
     return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
-def _read_npz(path: Path, key: str | None, text: bool) -> np.ndarray:
+def _read_npz(path: Path, key: str | None, allow_text: bool) -> np.ndarray:
     with zipfile.ZipFile(path) as archive:
         members = {member.removesuffix(".npy"): member for member in archive.namelist()}
         name = _choose_key(path, key, list(members))
         with archive.open(members[name]) as stream:
-            _check_header(path, stream, text)
+            _check_header(path, stream, allow_text)
             stream.seek(0)
             return np.lib.format.read_array(stream, allow_pickle=False)
 
@@ -150,17 +150,17 @@ def _read_pt(path: Path, key: str | None) -> np.ndarray:
     return _to_numpy(path, contents)
 
 
-def _check_header(path: Path, stream: IO[bytes], text: bool) -> tuple[int, np.dtype[Any]]:
+def _check_header(path: Path, stream: IO[bytes], allow_text: bool) -> tuple[int, np.dtype[Any]]:
     """Check the dtype and size in a .npy header, and return its number of axes and its dtype."""
     if np.lib.format.read_magic(stream) == (1, 0):
         shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
     else:
         shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
     is_numeric = dtype.kind in "biuf"
-    is_allowed_text = text and dtype.kind in "US"
+    is_allowed_text = allow_text and dtype.kind in "US"
     if not is_numeric and not is_allowed_text:
         got = "pickled objects, which are never loaded" if dtype.hasobject else f"{dtype} values"
-        expected = "numbers or strings" if text else "numbers"
+        expected = "numbers or strings" if allow_text else "numbers"
         raise FileError(f"{path}: holds {got}. Save an array of {expected}.")
     check_size(path, shape)
     return len(shape), dtype

@@ -26,10 +26,11 @@ class Row(NamedTuple):
 
 def usual_width(rows: list[Row]) -> int:
     """Return the number of cells that a row of data fills."""
-    # In reverse, a tie goes to the lower rows, which are no title.
+    # Count from the bottom, so that a tie goes to the later rows, which are not titles.
     times_seen = Counter(row.n_filled for row in reversed(rows))
     width, _ = times_seen.most_common(1)[0]
-    if width == 1:  # most rows may have an id and no labels
+    if width == 1:
+        # Most rows may hold an id and no labels, so take the fullest row of the later half.
         return max(row.n_filled for row in rows[len(rows) // 2 :])
     return width
 
@@ -48,21 +49,23 @@ def uncomment_header(row: Row, width: int) -> Row:
 
 def count_title_rows(rows: list[Row], width: int) -> int:
     """Count the rows, such as ``Results of run 3``, above a table of ``width`` filled cells."""
-    most = min(len(rows) - 1, _MOST_TITLE_ROWS)
+    limit = min(len(rows) - 1, _MOST_TITLE_ROWS)
     count = 0
-    while count < most and _is_title(rows[count], rows[count + 1], width):
+    while count < limit and _is_title(rows[count], rows[count + 1], width):
         count += 1
     return count
 
 
 def _is_title(row: Row, below: Row, width: int) -> bool:
+    """Say whether ``row`` is a title, given the next row and the ``width`` of the data."""
     if parse_number(row.cells[0]) is not None:
         return False
-    if width == 1:  # a lone header stays, and whatever is above it goes
+    if width == 1:
+        # In a table of one column, only a single cell directly above a number is the header.
         first_below = next(cell for cell in below.cells if cell)
         return row.n_filled > 1 or parse_number(first_below) is None
     if len(row.cells) < len(below.cells) and below.has_no_numbers:
-        return True
+        return True  # the longer row of words below is taken for the header
     # A header may leave the cell above the ids empty.
     is_too_short = row.n_filled < width - 1
     fills_only_first_cell = row.n_filled == 1 and bool(row.cells[0])
@@ -87,14 +90,15 @@ def has_header(rows: list[list[str]]) -> bool:
         return _are_class_numbers(first, body)
     if is_id_name(first[0]):
         return True
-    # In a wider table, one bad cell in the first row of numbers is an error, and not a header.
+    # A word above a single column of numbers is a header. In a wider table, one word in the first
+    # row is more likely a bad cell or an id.
     if len(first) == 1 and all(parse_number(cells[0]) is not None for cells in body):
         return True
     return _are_class_numbers(first[1:], [cells[1:] for cells in body])
 
 
 def _are_class_numbers(first: list[str], body: list[list[str]]) -> bool:
-    """Say whether a row such as ``0,1,2`` stands above values that are unlike it."""
+    """Say whether a first row such as ``0,1,2`` numbers the classes, and is not a row of data."""
     if len(first) < 2 or not all(cell.isdecimal() for cell in first):
         return False
     classes = [int(cell) for cell in first]
@@ -106,6 +110,6 @@ def _are_class_numbers(first: list[str], body: list[list[str]]) -> bool:
     if are_probabilities and len(set(first)) == len(first) and max(classes) > 1:
         return True
     is_ascending = all(a < b for a, b in pairwise(classes))
-    # The row 0,1 could itself be a row of binary labels.
+    # This needs three columns, since the row 0,1 could itself be a row of binary labels.
     is_above_binary_labels = len(classes) > 2 and values <= {0, 1}
     return is_ascending and (has_fractions or is_above_binary_labels)

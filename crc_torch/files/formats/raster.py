@@ -55,14 +55,15 @@ class Raster:
         alpha = channels[..., -1]
         if alpha.min() == alpha.max():
             return colours
-        # Transparency is harmless only where it hides black. If all is black, alpha is the image.
+        # A varying alpha can be ignored only if the transparent pixels are black. If all pixels
+        # are black, the content is in the alpha channel itself.
         hides_colour = colours[alpha < alpha.max()].any()
         if hides_colour or not colours.any():
             return None
         return colours
 
     def grey(self) -> np.ndarray | None:
-        """Return one value for each pixel, or None if the channels say more than one value can."""
+        """Return one value for each pixel, or None if the image is not plain grey."""
         if self.palette is None and self.channel_axis is None:
             return self.values
         colours = self.colours()

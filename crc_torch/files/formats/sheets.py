@@ -127,7 +127,7 @@ class TextTable:
         rows = list(islice(self._split_rows(delimiter), n_rows))
         if not rows:
             return 0
-        # A space separates only numbers, and never the words of a name.
+        # Accept a space only if it separates numbers, so that names are not split into words.
         if delimiter == " " and any(
             parse_number(cell) is None for cell in rows[-1].cells[1:] if cell
         ):
@@ -145,7 +145,7 @@ class Sheet:
         width: The number of columns.
         top: The first rows as text, before any filter.
         total: The number of rows before any filter.
-        kept: The index of each of this sheet's rows among those ``total``.
+        kept: For each of this sheet's rows, its index among the rows before any filter.
         is_filtered: Whether ``--where`` has left rows out.
     """
 
@@ -174,6 +174,7 @@ class Sheet:
         self.top = [pad(cells, self.width) for cells in top]
         self.header = None if header is None else pad(header, self.width)
 
+        # Blank rows and filters shorten this index, and leave the DataFrame whole.
         self._dataframe_rows = np.arange(len(self._dataframe))
         self._drop_blank_rows()
         self.total = len(self)
@@ -328,20 +329,20 @@ class Sheet:
             is_blank &= self.is_blank(j)
         self._dataframe_rows = self._dataframe_rows[~is_blank]
 
-    def _parsed_numbers(self, j: int, blanks: bool) -> np.ndarray:
+    def _parsed_numbers(self, j: int, allow_blanks: bool) -> np.ndarray:
         """Return a column that pandas has parsed as floats."""
         values = self._dataframe[j].to_numpy()
         if len(self) != len(values):
             values = values[self._dataframe_rows]
-        if not blanks and np.isnan(values).any():
+        if not allow_blanks and np.isnan(values).any():
             raise self._cell_error(int(np.isnan(values).argmax()), j)
         return values
 
-    def _numbers_from_text(self, j: int, blanks: bool) -> tuple[list[float | None], set[str]]:
+    def _numbers_from_text(self, j: int, allow_blanks: bool) -> tuple[list[float | None], set[str]]:
         """Convert a column of text, and return its numbers and the decimal marks that it uses."""
         cells = self.text(j)
         value_of = {cell: parse_number(cell) for cell in set(cells)}
-        if blanks:
+        if allow_blanks:
             value_of[""] = np.nan
         values = [value_of[cell] for cell in cells]
         if None in value_of.values():

@@ -84,7 +84,7 @@ def list_some(items: Sequence[object], most: int = 10) -> str:
 
 def shared_start(texts: Sequence[str]) -> str:
     """Return the longest prefix of all the ``texts``."""
-    # What the first and the last in sorted order share, all those between them share too.
+    # A prefix of the first and the last text in sorted order is a prefix of every text between.
     first = min(texts)
     last = max(texts)
     for i, letter in enumerate(first):
@@ -133,7 +133,7 @@ def read_names(path: Path) -> str:
 
 
 def read_lines(path: Path) -> list[tuple[int, str]]:
-    """Return the lines that are not blank, trimmed, each after its line number."""
+    """Return (line number, trimmed line) for each line that is not blank."""
     lines = map(str.strip, read_names(path).split("\n"))
     return [(number, line) for number, line in enumerate(lines, start=1) if line]
 

@@ -56,8 +56,8 @@ def read_tiff(path: Path) -> Raster:
     with tifffile.TiffFile(path) as file:
         values = _read_pages(path, file)
         page = file.pages[0]
-        # A file that tifffile wrote ``is_shaped``. It tags every bool array as MINISWHITE, though
-        # the values are not inverted.
+        # tifffile tags every bool array that it writes as MINISWHITE, though the values are not
+        # inverted. ``is_shaped`` identifies the files that tifffile wrote.
         is_tifffile_mask = values.dtype == bool and file.is_shaped
         if page.photometric.name == "MINISWHITE" and not is_tifffile_mask:
             raise FileError(f"{path}: shows 0 as white, so it may be inverted. Save 0 as black.")

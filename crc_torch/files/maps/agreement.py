@@ -24,7 +24,7 @@ def explained_variance(pair: OrientedPair) -> float:
     scores = np.nan_to_num(scores.clip(-_SCORE_LIMIT, _SCORE_LIMIT).astype(np.float64))
     scores -= scores.mean(1, keepdims=True)
 
-    # The points that have the same labels form a group, as in an analysis of variance.
+    # This is η² of a one-way analysis of variance, in which points with equal labels form a group.
     _, groups, group_sizes = np.unique(labels, axis=1, return_inverse=True, return_counts=True)
     between_groups = 0.0
     for channel in scores:

@@ -34,7 +34,7 @@ class Annotations(ABC):
         class_ids: The classes as the file calls them, by number or by name.
 
     Attributes:
-        has_open_axis_order: Whether the format leaves open which axis of the scores is its first.
+        has_open_axis_order: Whether the format's masks may be transposed against the scores.
         lists_all_classes: Whether the format also lists the classes that never occur.
     """
 
@@ -102,7 +102,8 @@ class Annotations(ABC):
     def _draw_one_hot(
         self, name: str, shape: Shape, class_numbers: dict[Any, int], n_channels: int
     ) -> np.ndarray:
-        # The first channel is the background's if the user says so, or if no class is left for it.
+        # Channel 0 is the background under --background 0, or if the file lists all of its classes
+        # and the scores have one channel more.
         has_spare_channel = self.lists_all_classes and len(class_numbers) + 1 == n_channels
         has_background = self._background == 0 or has_spare_channel
 
@@ -123,7 +124,7 @@ class Annotations(ABC):
         """Give each class id the number that it is drawn with, counting from 1."""
         ids = self._class_ids
         if n_channels == 1 and not self._keeps_ids:
-            return dict.fromkeys(ids, 1)
+            return dict.fromkeys(ids, 1)  # With one channel, every class is foreground.
 
         if all(isinstance(class_id, int) for class_id in ids):
             if self._keeps_ids:
@@ -143,6 +144,7 @@ class Annotations(ABC):
         return {class_id: number for number, class_id in enumerate(ids, 1)}
 
     def _has_every_class(self, n_channels: int) -> bool:
+        """Say whether the file has a class for each channel, or each but the background's."""
         n_classes = len(self._class_ids)
         return n_classes == n_channels or (self.lists_all_classes and n_classes + 1 == n_channels)
 

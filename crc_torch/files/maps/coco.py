@@ -40,8 +40,8 @@ class Coco(Annotations):
             raise FileError(f"{spec}: is not a COCO file with masks ({error!r}).") from None
 
     def _decode(self, code: Any, shape: Shape) -> np.ndarray:
-        # pycocotools trusts its input, and its C code would spend any amount of memory on a bad
-        # one. So both kinds of code are checked before it sees them.
+        # pycocotools does not validate its input, and may allocate without limit on a bad one. So
+        # runs and polygons are checked here first.
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DeprecationWarning)  # from its use of NumPy
@@ -57,7 +57,7 @@ class Coco(Annotations):
         if tuple(runs["size"]) != shape:
             raise ValueError(f"its size is {runs['size']}, and the image's {list(shape)}")
         if not isinstance(runs["counts"], list):
-            return runs  # They are compressed already.
+            return runs  # The counts are a compressed string already.
         if sum(runs["counts"]) != shape[0] * shape[1]:
             raise ValueError("its runs do not add up to the image's size")
         return self._mask_api.frPyObjects(runs, *shape)

@@ -11,7 +11,7 @@ from ..formats.text import FileError, list_some, log_inferred, warn_ambiguous
 
 # Operating systems leave these in folders.
 _SYSTEM_FILES = ("thumbs.db", "desktop.ini", "__macosx")
-# Tools leave these beside their maps, or keep the data of a detached header in them.
+# These are metadata that tools leave beside maps, or the voxels of a .mhd or .nhdr header.
 _COMPANION_SUFFIXES = (".pkl", ".json", ".raw", ".zraw", ".raw.gz", ".aux.xml", ".tfw")
 
 

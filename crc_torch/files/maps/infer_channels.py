@@ -36,6 +36,7 @@ def infer_class_axis(pairs: MapPairs, sample: list[int]) -> MapPairs:
     if request.class_axis or not has_channels:
         return pairs
     if all(map(_declares_channel_axis, rasters)):
+        # The decoder follows the files' own axis, and puts the channels first.
         return pairs.with_options(class_axis=_FIRST)
 
     axis = _axis_that_masks_lack(pairs, sample)
@@ -63,12 +64,12 @@ def infer_channel(pairs: MapPairs, sample: list[int]) -> MapPairs:
     if first.channel_axis != -1:
         # Unless the file has colours or bands, only the masks can show that an axis is not spatial.
         extra_axis = _axis_that_masks_lack(pairs, sample)
-        is_beside_flat_masks = isinstance(pairs.labels, Annotations)
+        masks_are_2d = isinstance(pairs.labels, Annotations)  # Annotations describe only images.
         has_third_axis = len(long_sides(first.values.shape)) > 2
-        if extra_axis is None and not (is_beside_flat_masks and has_third_axis):
+        if extra_axis is None and not (masks_are_2d and has_third_axis):
             return pairs
     if first.channel_axis is not None and all(raster.grey() is not None for raster in rasters):
-        return pairs
+        return pairs  # Grey that was saved as RGB has no channel to choose.
 
     if not _declares_channel_axis(first) and not pairs.request.class_axis:
         pairs = pairs.with_options(class_axis=_FIRST if extra_axis is None else extra_axis)
@@ -79,11 +80,12 @@ def infer_channel(pairs: MapPairs, sample: list[int]) -> MapPairs:
 
 
 def _declares_channel_axis(raster: Raster) -> bool:
+    """Say whether the file fixes where its channels are. A volume with a header has them last."""
     return raster.channel_axis is not None or raster.affine is not None
 
 
 def _axis_that_masks_lack(pairs: MapPairs, sample: list[int]) -> int | None:
-    """Return the end at which the scores have one more axis than the masks, if only one fits."""
+    """Return _FIRST or _LAST, for the axis that the scores have and the masks lack, if clear."""
     if not isinstance(pairs.labels, Source):
         return None
     first = pairs.score_raster(sample[0])
@@ -152,7 +154,7 @@ def _distance_of_sum_from_one(values: np.ndarray, axis: int) -> float:
 
 
 def _choose_channel(pairs: MapPairs, sample: list[int], rasters: list[Raster]) -> int | None:
-    """Return the channel of the sample's ``rasters`` that holds the scores, if they show it."""
+    """Return the channel that holds the scores, or None if the ``rasters`` leave that unclear."""
     decoder = pairs.score_decoder
     maps = [
         decoder.channels_first(raster.values, raster, raster.channel_axis) for raster in rasters
@@ -162,15 +164,17 @@ def _choose_channel(pairs: MapPairs, sample: list[int], rasters: list[Raster]) -
         return None
 
     graded_channels = [k for k in range(n_channels) if _is_graded(maps, k)]
-    # The channels of a PNG or JPEG are colours, and one that varies alone is a heat map.
-    is_photo = rasters[0].channel_axis is not None and rasters[0].write is None
-    if len(graded_channels) == 1 and not is_photo:
+    # The channels of a PNG or JPEG are colours, so a single graded one suggests a heat map. Among
+    # the formats with a channel axis, only Pillow's have no ``write``.
+    is_colour_picture = rasters[0].channel_axis is not None and rasters[0].write is None
+    if len(graded_channels) == 1 and not is_colour_picture:
         (channel,) = graded_channels
         log_inferred(
             f"Of {n_channels} channels, only one holds more than a mask (--channel {channel})."
         )
         return channel
 
+    # The other known layout is a softmax over background and foreground.
     if n_channels != 2:
         return None
     for values in maps:

@@ -17,7 +17,7 @@ _USUAL_VOID_LABELS = {255, -1, -100}
 _ROUNDING = 0.01
 # The channels of a softmax sum to 1, in the median, to within this.
 _SUM_TOLERANCE = 0.1
-# A label on fewer of the sampled points says too little about its channel.
+# A label with fewer sampled points than this is left out of the votes.
 _MIN_POINTS_TO_VOTE = 10
 # Counting from 1 must raise the agreement by this gain, or else by this factor and this margin.
 _CLEAR_GAIN = 0.2
@@ -43,7 +43,7 @@ def infer_palette(pairs: MapPairs, sample: list[int]) -> MapPairs:
     if request.multiclass:
         n_classes = len(pairs.score_map(sample[0]).values)
     elif label_map is not None:
-        n_classes = 255  # The map may give a class to any value but white.
+        n_classes = 255  # A label map may give a class to any value but white.
     else:
         return pairs
     masks = [pairs.mask_raster(i) for i in sample]
@@ -84,7 +84,7 @@ def infer_label_map(pairs: MapPairs, sample: list[int]) -> MapPairs:
 
 
 def move_void_into_label_map(pairs: MapPairs) -> MapPairs:
-    """Let the label map turn the void label into ``VOID``, which is no channel's number.
+    """Make the label map turn ``--ignore-index`` into ``VOID``, which is no channel's number.
 
     With ``--ignore-index 0 --label-map 1..4=0..3``, the first class would otherwise be ignored.
     """
@@ -128,7 +128,7 @@ def _choose_numbering(
             "each is a region of its own, leave --multiclass out and "
             f"{_advice_for_regions(scores, labels, are_logits)}"
         )
-        if out_of_range - _USUAL_VOID_LABELS:
+        if out_of_range - _USUAL_VOID_LABELS:  # Some label is neither a channel nor a likely void.
             raise ValueError(message)
         warn_ambiguous(message)
         return None
@@ -142,6 +142,8 @@ def _choose_numbering(
                 "--label-map 0=0."
             )
         elif are_logits and 0 in class_labels:
+            # Logits escape the check of the sum above, so they may be those of sigmoid regions,
+            # with 0 as the background.
             warn_ambiguous(
                 f"{message}. Confirm that or, if each channel is a region, leave --multiclass out."
             )
@@ -149,6 +151,7 @@ def _choose_numbering(
             log_inferred(f"{message}.")
         return FROM_ONE
 
+    # Gaps can be closed only if the sample shows exactly one label for each channel.
     if labels_are_channels or len(class_labels) != n_channels:
         return None
     return _close_gaps(votes, class_labels)
@@ -166,10 +169,10 @@ def _count_votes(scores: np.ndarray, labels: np.ndarray, class_labels: list[int]
 
 def _classes_count_from_one(votes: _Votes, class_labels: list[int], n_channels: int) -> bool:
     """Say whether label k agrees far better with channel k − 1 than with channel k."""
-    # 0 and 255 would then be void.
+    # Skip 0, which is void if classes count from 1, and 255, which is the usual void label.
     shifted = {label: label - 1 for label in class_labels if label not in (0, 255)}
-    wins = [votes[label].argmax() == k for label, k in shifted.items() if label in votes]
-    most_labels_agree = 2 * sum(wins) > len(wins)
+    is_top_channel = [votes[label].argmax() == k for label, k in shifted.items() if label in votes]
+    most_labels_agree = 2 * sum(is_top_channel) > len(is_top_channel)
     if not most_labels_agree or min(shifted) < 1 or max(shifted) > n_channels:
         return False
 
@@ -181,12 +184,12 @@ def _classes_count_from_one(votes: _Votes, class_labels: list[int], n_channels: 
 
 def _agreement(votes: _Votes, channel_of_label: dict[int, int], n_channels: int) -> float:
     """Return how often a label's channel is the top one, averaged over the labels that have one."""
-    shares = [
+    vote_shares = [
         votes[label][channel]
         for label, channel in channel_of_label.items()
         if label in votes and 0 <= channel < n_channels
     ]
-    return float(np.mean(shares)) if shares else 0.0
+    return float(np.mean(vote_shares)) if vote_shares else 0.0
 
 
 def _close_gaps(votes: _Votes, class_labels: list[int]) -> str | None:
@@ -209,7 +212,7 @@ def _close_gaps(votes: _Votes, class_labels: list[int]) -> str | None:
 def _advice_for_regions(scores: np.ndarray, labels: np.ndarray, are_logits: bool) -> str:
     """Suggest a label map for sigmoid channels, as the end of a sentence.
 
-    Each label is given the channels that are switched on at most of its points.
+    Each label is given the channels whose median probability at its points is above 0.5.
     """
     midpoint = 0 if are_logits else 0.5
     entries = []

@@ -22,33 +22,40 @@ _MIN_EXPLAINED_VARIANCE = 0.02
 
 
 def infer_axis_order(pairs: MapPairs, sample: list[int]) -> MapPairs:
-    """Set ``--axis-order``, for example to "reversed" for (z, y, x) arrays beside NIfTI masks."""
+    """Set ``--axis-order``, for example to "reversed" for (z, y, x) arrays beside NIfTI masks.
+
+    An order that the user gave (a *stated* one) always holds. An order that is inherited from a
+    saved calibration (a *reused* one) is kept only if these files need an order and fit it.
+    """
     request = pairs.request
     if request.is_stated("axis_order"):
         return pairs
-    first = pairs.score_raster(sample[0])
-    is_open = _is_order_open(pairs, sample[0])
+    first_scores = pairs.score_raster(sample[0])
+    is_in_doubt = _is_order_in_doubt(pairs, sample[0])
 
-    if not is_open and first.affine is not None and isinstance(pairs.labels, Source):
-        # Both sides have headers, and these overrule an order that comes from the calibration.
+    if not is_in_doubt and first_scores.affine is not None and isinstance(pairs.labels, Source):
+        # The scores and the masks both have headers, which overrule a reused order.
         return _pair_by_index_if_origin_is_lost(pairs.with_options(axis_order=None), sample)
 
-    calibrated_order = request.axis_order
-    if calibrated_order:
-        needs_order = is_open or not _shapes_match(_read_sample(pairs, sample, None))
-        if needs_order and _shapes_match(_read_sample(pairs, sample, calibrated_order)):
+    reused_order = request.axis_order
+    if reused_order:
+        needs_order = is_in_doubt or not _shapes_match(_read_sample(pairs, sample, axis_order=None))
+        if needs_order and _shapes_match(_read_sample(pairs, sample, axis_order=reused_order)):
             return pairs
-    if not is_open:
+    if not is_in_doubt:
         return pairs.with_options(axis_order=None)
 
-    order = _choose_order(pairs, sample, from_nnunet=first.from_nnunet)
-    if first.from_nnunet:
+    order = _choose_order(pairs, sample, from_nnunet=first_scores.from_nnunet)
+    if first_scores.from_nnunet:
         _check_not_cropped(pairs, sample, order)
     return pairs.with_options(axis_order=str(order))
 
 
-def _is_order_open(pairs: MapPairs, i: int) -> bool:
-    """Say whether the formats of example ``i`` give reason to think that its axes disagree."""
+def _is_order_in_doubt(pairs: MapPairs, i: int) -> bool:
+    """Say whether the formats of example ``i`` suggest that its scores and mask differ in order.
+
+    They do for run-length codes, for nnU-Net's volumes, and where only one file has a header.
+    """
     if isinstance(pairs.labels, Annotations):
         return pairs.labels.has_open_axis_order
     scores = pairs.score_raster(i)
@@ -80,7 +87,7 @@ def _choose_order(pairs: MapPairs, sample: list[int], *, from_nnunet: bool) -> A
     fits = {order: np.array(list(map(explained_variance, readings[order]))) for order in orders}
     best = max(orders, key=lambda order: fits[order].mean())
     is_clear = all(_clearly_beats(fits[best], fits[order]) for order in orders if order != best)
-    chosen = best if is_clear else orders[0]
+    chosen = best if is_clear else orders[0]  # with no clear winner, the first candidate
 
     message = f"The masks' axes were read with --axis-order {chosen}"
     if len(orders) == 1 or (is_clear and chosen == usual_orders[0]):
@@ -102,8 +109,9 @@ def _candidate_readings(
 ) -> dict[AxisOrder, list[OrientedPair]]:
     """Read the sample in each order that deserves a closer look.
 
-    Those are the usual orders in which the shapes match, or else any others in which they do. If
-    they match in none, the maps were resized, and all of the usual orders remain.
+    The candidates are the usual orders in which the shapes match, or else any other permutations
+    in which the shapes match. If there are none, the maps were presumably resized, and all of the
+    usual orders remain.
     """
     usual = {order: _read_sample(pairs, sample, str(order)) for order in usual_orders}
     matching = {order: reading for order, reading in usual.items() if _shapes_match(reading)}
@@ -143,14 +151,15 @@ def _check_not_cropped(pairs: MapPairs, sample: list[int], order: AxisOrder) -> 
 
 
 def _pair_by_index_if_origin_is_lost(pairs: MapPairs, sample: list[int]) -> MapPairs:
-    """Ignore the headers if one side has no origin, unless they make the masks fit better.
+    """Pair voxels by index if a header seems to lack its origin, unless the headers fit better.
 
     Many scripts save a volume with an affine such as ``np.eye(4)``, which says nothing about where
-    the volume lies.
+    the volume lies. A pairing's fit is the share of the scores' variance that the masks explain.
     """
     if not _origin_may_be_lost(pairs, sample):
         return pairs
-    # The order has to count as stated, or the headers would overrule it.
+    # Mark axis_order as given by the user, and not inherited from a saved calibration, by taking it
+    # out of ``reused``. MapPairs.read ignores the headers only for an order that the user gave.
     reused = pairs.request.reused
     if reused is not None:
         reused = reused - {"axis_order"}
@@ -158,10 +167,12 @@ def _pair_by_index_if_origin_is_lost(pairs: MapPairs, sample: list[int]) -> MapP
 
     fit_by_index = _mean_explained_variance(by_index, sample)
     try:
-        fit_by_headers = _mean_explained_variance(pairs, sample)
+        required_fit = _mean_explained_variance(pairs, sample)  # the fit under the headers
     except FileError:
-        fit_by_headers = _MIN_EXPLAINED_VARIANCE
-    if fit_by_headers > fit_by_index:
+        # The headers cannot align the volumes, so pairing by index need only reach a fixed minimum.
+        # If it does not, the headers stay in force, and a later read raises this error again.
+        required_fit = _MIN_EXPLAINED_VARIANCE
+    if fit_by_index < required_fit:
         return pairs
     warn_ambiguous(
         "On one side the headers give no origin, so voxels were paired by index. Confirm that with "

@@ -42,6 +42,7 @@ def infer_scale(pairs: MapPairs, sample: list[int]) -> MapPairs:
 
 
 def _drop_reused_scale_for_probabilities(pairs: MapPairs, maps: list[np.ndarray]) -> MapPairs:
+    """Drop the scale of a saved calibration if the new ``maps`` are probabilities already."""
     if not all(values.dtype.kind == "f" and values.max() <= 1 for values in maps):
         return pairs
     log_inferred("These scores are floats up to 1, so the calibration's --scale was not applied.")
@@ -49,6 +50,7 @@ def _drop_reused_scale_for_probabilities(pairs: MapPairs, maps: list[np.ndarray]
 
 
 def _detect_percentages(pairs: MapPairs, sampled_maps: list[np.ndarray]) -> MapPairs:
+    """Set the scale to 100 if the highest score is exactly 100. Other low ranges may warn."""
     dtype = sampled_maps[0].dtype
     limit = _LOW_FOR_8_BITS if dtype.itemsize == 1 else _LOW_FOR_WIDER_INTEGERS
     if not all(_score_range([values]).is_within(limit) for values in sampled_maps):
@@ -67,6 +69,7 @@ def _detect_percentages(pairs: MapPairs, sampled_maps: list[np.ndarray]) -> MapP
             log_inferred(message)
         return pairs.with_options(scale=float(_PERCENT))
 
+    # With no scale, as_scores divides uint8 and uint16 by the dtype's largest value.
     is_read_as_shares = dtype.kind == "u" and dtype.itemsize <= 2
     if is_read_as_shares and score_range.highest > 1 and not score_range.has_no_data_marker:
         full_score = np.iinfo(dtype).max

@@ -17,7 +17,7 @@ _SAMPLE_SIZE = 12
 
 
 def infer_options(pairs: MapPairs) -> MapPairs:
-    """Fill in the options that the user left out. Each step reads under those found so far."""
+    """Fill in the options that the user left out. Each step uses the earlier steps' options."""
     sample = _draw_sample(pairs)
     has_labels = pairs.labels is not None
 
@@ -35,7 +35,7 @@ def infer_options(pairs: MapPairs) -> MapPairs:
 
 
 def _draw_sample(pairs: MapPairs) -> list[int]:
-    """Decode examples from all over the data, no more than the cache holds, and list them."""
+    """Return the indices of a fixed random sample, which is decoded until the cache is full."""
     shuffled = np.random.default_rng(0).permutation(len(pairs.scores.names))
     sample = []
     for i in shuffled[:_SAMPLE_SIZE].tolist():

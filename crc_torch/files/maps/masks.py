@@ -92,8 +92,8 @@ class MaskDecoder(NamedTuple):
         is_void = np.False_ if void is None else values == void
         if self.threshold is None:
             foreground = values != 0
-            counted = foreground if void is None else foreground & ~is_void
-            _check_binary(values[counted], values)
+            non_void_foreground = foreground if void is None else foreground & ~is_void
+            _check_binary(values[non_void_foreground], values)
         else:
             highest = values.max(initial=1, where=~is_void)
             foreground = _above_threshold(values, self.threshold, highest)
@@ -103,7 +103,7 @@ class MaskDecoder(NamedTuple):
 
     def _palette_values(self, raster: Raster, palette: np.ndarray) -> np.ndarray:
         """Return the indices of a palette image or its grey values, whichever are the labels."""
-        # A threshold is meant for brightness, of which an index says nothing.
+        # --mask-cut applies to brightness, so it takes the grey values unless --palette is given.
         if self.palette == "colour" or (self.palette is None and self.threshold is not None):
             grey = raster.grey()
             if grey is not None:
@@ -119,7 +119,7 @@ class MaskDecoder(NamedTuple):
         if self.threshold is not None:
             soft_colours = raster.colours()
             if soft_colours is not None:
-                return soft_colours.max(-1)
+                return soft_colours.max(-1)  # --mask-cut applies to the brightest channel.
         grey = raster.grey()
         if grey is not None:
             return grey
@@ -158,7 +158,7 @@ def _binarize_jpeg(values: np.ndarray) -> np.ndarray:
 def _above_threshold(values: np.ndarray, threshold: float, highest: float) -> np.ndarray:
     """Return the foreground of a soft mask, whose ``highest`` value shows its bit depth.
 
-    A threshold below 1 is a share of white, so 0.5 means 127.5 in a mask of 8 bits.
+    A threshold below 1 is a fraction of white, so 0.5 means 127.5 in a mask of 8 bits.
     """
     if highest <= 1:
         # A mask of 0 and 1 keeps its foreground under a threshold that is meant for 8 bits.

@@ -126,6 +126,7 @@ def align_by_headers(
             continue
 
         grids_differ = True
+        # Crop the mask to what the scores cover, which must lose no labelled voxel.
         is_covered = _covered_by_scores(centres, step, n_scores)
         mask = mask.compress(is_covered, array_axis)
         if not is_covered.any() or np.count_nonzero(mask) < n_labelled:
@@ -151,7 +152,7 @@ def align_by_headers(
 
 
 def may_have_lost_origin(score_affine: np.ndarray, mask_affine: np.ndarray) -> bool:
-    """Say whether two affines differ, though their axes point the same way, and one starts at 0."""
+    """Say whether two affines of one orientation differ, and either has its origin at (0, 0, 0)."""
     if _orientation_code(score_affine) != _orientation_code(mask_affine):
         return False
     if np.allclose(score_affine, mask_affine, atol=0.01):
@@ -212,7 +213,7 @@ def _is_plain_resize(centres: np.ndarray, n_scores: int) -> bool:
 
 
 def _covered_by_scores(centres: np.ndarray, step: float, n_scores: int) -> np.ndarray:
-    """Flag the ``centres``, which lie ``step`` apart, that have a score close enough to them."""
+    """Flag the ``centres`` that lie in or just outside the scores. ``step`` is their spacing."""
     has_same_spacing = abs(abs(step) - 1) < 1e-3
     reach = _HALF_VOXEL if has_same_spacing else _REACH_AFTER_RESAMPLING
     return (centres > -reach) & (centres < n_scores - 1 + reach)

@@ -21,7 +21,7 @@ _SPLIT_WORDS = re.compile("train|val|test")
 _MASK_WORDS = re.compile("trainid|seg|mask", re.IGNORECASE)
 # A folder whose name starts the name of its file, as in MONAI's case1/case1_seg.nii.
 _REPEATED_FOLDER = re.compile(r"(^|/)([^/]+)/(?=\2[^/]*$)")
-# An animation or a volume that lies among the maps need not be one of them.
+# If pairing fails, files of these formats are taken for strays, and it is tried without them.
 _STRAY_SUFFIXES = (".gif", *ITK_SUFFIXES)
 
 NameByKey = dict[str, str]
@@ -155,6 +155,7 @@ def _pair_by_name(
     score_by_key = short_scores.name_by_key
     label_by_key = short_labels.name_by_key
     if not score_by_key.keys() <= label_by_key.keys():
+        # _join is about to fail. Raise a more helpful error if each example has several labels.
         for shortening in score_shortenings:
             _check_one_label_file_each(scores, labels, shortening.name_by_key, label_by_stem)
     pairs = _join(scores, labels, score_by_key, label_by_key, allow_spare_labels)
@@ -203,7 +204,7 @@ def _count_shared_keys(shortenings: tuple[_Shortening, _Shortening]) -> int:
 
 
 def _are_of_two_splits(scores: _Shortening, labels: _Shortening) -> bool:
-    """Say whether the dropped text tells them apart, as in ``test_1.png`` and ``train_1.png``."""
+    """Say whether the dropped starts name different splits, as in ``test_1`` and ``train_1``."""
     score_splits = _SPLIT_WORDS.findall(scores.dropped_start)
     label_splits = _SPLIT_WORDS.findall(labels.dropped_start)
     if not score_splits or not label_splits:
@@ -267,7 +268,8 @@ def _check_one_label_file_each(
     Cityscapes, for example, has both ``…_gtFine_color.png`` and ``…_gtFine_labelTrainIds.png``.
     """
     first_key = next(iter(score_by_key))
-    label_names = []  # of the first example
+    # Collect the first example's label files whose ending every other example has too.
+    label_names = []
     for stem, name in label_by_stem.items():
         if not stem.startswith(first_key):
             continue

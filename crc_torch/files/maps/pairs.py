@@ -33,7 +33,7 @@ _FileKey = tuple[int, int]
 
 
 class RasterCache(dict[_FileKey, Raster]):
-    """Keeps the files that were decoded first for later passes. The others are decoded again."""
+    """Decoded files, kept for later passes. Once full, it neither adds nor evicts any."""
 
     nbytes = 0
 
@@ -202,7 +202,9 @@ class MapPairs:
     def _draw_mask(self, annotations: Annotations, i: int, scores: np.ndarray) -> np.ndarray:
         order = AxisOrder.parse(self.request.axis_order or "same", scores.ndim - 1)
         one_hot = self._expects_one_hot_masks
-        mask = annotations.draw(i, scores.shape[1:], order, len(scores), one_hot=one_hot).values
+        mask = annotations.draw(
+            i, score_shape=scores.shape[1:], order=order, n_channels=len(scores), one_hot=one_hot
+        ).values
         return mask if one_hot else mask[None]
 
     def _arrange_mask(self, raster: Raster, scores: np.ndarray) -> np.ndarray:
@@ -270,7 +272,7 @@ class MapPairs:
 
 def open_labels(request: Request) -> Source | Annotations:
     """Open the masks that ``request`` names: a table of run-length codes, a COCO file or maps."""
-    # labels_path() raises if there are no labels.
+    # Keep the argument as it was typed. labels_path() is called only to raise if there is none.
     spec = str(request.labels if request.labels else request.labels_path())
     if Path(spec).is_file():
         suffix = Path(spec).suffix.lower()
@@ -303,10 +305,9 @@ def _put_in_one_order(scores: Source, labels: Source | Annotations, request: Req
         pairs = pair_names(_listing(scores), _listing(labels), pair_by)
     except FileError:
         # A pattern that comes from the calibration need not suit these files.
-        has_reused_pattern = parse_id_pattern(pair_by) is not None and not request.is_stated(
-            "pair_by"
-        )
-        if not has_reused_pattern:
+        is_pattern = parse_id_pattern(pair_by) is not None
+        is_reused_pattern = is_pattern and not request.is_stated("pair_by")
+        if not is_reused_pattern:
             raise
         pairs = pair_names(_listing(scores), _listing(labels))
     scores.names, labels.names = map(list, zip(*pairs, strict=True))

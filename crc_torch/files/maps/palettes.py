@@ -39,6 +39,7 @@ def choose_palette(masks: Sequence[Raster], n_classes: int, void: int | None) ->
         return None
 
     greys = [colour[0] for _, colour in entries]
+    # If one index has different greys in different files, the indices cannot be the labels.
     if has_one_colour_per_index and not _greys_look_like_labels(greys, n_classes, void):
         return None
 
@@ -62,10 +63,10 @@ def _used_entries(masks: Sequence[Raster]) -> list[tuple[int, tuple[int, ...]]]:
 
 
 def _greys_look_like_labels(greys: list[int], n_classes: int, void: int | None) -> bool:
-    """Judge the grey values of a palette, which are given in the order of their indices.
+    """Say whether a palette's grey values, given in the order of their indices, are the labels.
 
-    They are labels if they are class numbers, as in [0, 2, 1]. They are also labels if black is
-    out of its place, as in [170, 0, 85], since no palette that is made for display looks like that.
+    The greys are labels if they are class numbers, as in [0, 2, 1]. They are also labels if black
+    follows a lighter grey, as in [170, 0, 85], which a palette that is made for display avoids.
     """
     class_greys = set(greys) - {void, _WHITE}
     are_in_range = max(class_greys, default=0) < n_classes
@@ -99,9 +100,10 @@ def binary_palette_values(indices: np.ndarray, palette: np.ndarray, void: int | 
 
     (black_index,) = black_indices
     is_grey = (colours == colours[:, :1]).all()
+    # If the void label occurs among the greys and not among the indices, the greys are the labels.
     void_is_a_grey_value = is_grey and void not in (*used_indices, _WHITE) and void in colours[:, 0]
     has_usual_indices = set(used_indices) <= {0, 1, _WHITE, void}
-    # In an image that is all black, the index 255 and the void index keep their meaning.
+    # Black should be index 0. But in an all-black image, 255 and the void index keep their meaning.
     black_fits_index = black_index == 0 or (len(used_indices) == 1 and black_index != 1)
     if has_usual_indices and black_fits_index and not void_is_a_grey_value:
         return indices
@@ -111,5 +113,5 @@ def binary_palette_values(indices: np.ndarray, palette: np.ndarray, void: int | 
     if is_grey:
         return palette[indices, 0]
     if len(used_indices) > 2:
-        return indices
+        return indices  # Merging several colours into one foreground would hide their labels.
     return indices != black_index

@@ -42,7 +42,7 @@ class RunLengths(Annotations):
 
         class_ids = set(row_classes) - {""}
         if not class_ids:
-            class_ids = {1}
+            class_ids = {1}  # No row names a class, so assume a single one.
         super().__init__(spec, pieces, _read_shapes(sheet, headings, names), class_ids, request)
 
     def _decode(self, code: str, shape: Shape) -> np.ndarray:
@@ -75,8 +75,9 @@ def _read_sheet(spec: str, where: str | None) -> Sheet:
     # A title fills only the first cell of its row.
     top_rows = table.top[:_MAX_TITLE_ROWS]
     first_row = next((i for i, row in enumerate(top_rows) if any(row.cells[1:])), 0)
-    holds_data = any(_CODE.fullmatch(cell) or cell == "-1" for cell in table.top[first_row].cells)
-    sheet = table.sheet(0 if holds_data else first_row, headed=not holds_data)
+    # A row that holds a code, or the -1 of an empty mask, is data and not a header.
+    lacks_header = any(_CODE.fullmatch(cell) or cell == "-1" for cell in table.top[first_row].cells)
+    sheet = table.sheet(0 if lacks_header else first_row, headed=not lacks_header)
     for column_name, *_ in conditions(where):
         sheet.columns(column_name)  # This raises if the column is missing.
     return sheet.filtered(where)
@@ -100,7 +101,7 @@ def _names_and_classes(
     """Return the example's name and the class in each row. With no classes, all are "1"."""
     other_columns = [j for j in range(sheet.width) if j != code_column and headings[j]]
     if not other_columns:
-        other_columns = [0]
+        other_columns = [0]  # With no headings, the names are in the first column.
     name_column = other_columns[0] if id_column is None else sheet.columns(id_column)[0]
     names = sheet.text(name_column)
 

@@ -40,7 +40,7 @@ class ScoreDecoder(NamedTuple):
 
     Attributes:
         has_classes: Whether a map has a channel for each class, and not a single score per pixel.
-        class_axis: -1 if the channels come last. It serves the files that do not say so themselves.
+        class_axis: -1 if the channels come last. It is used only for files that declare no axis.
         channel: The one channel to keep, if any.
         scale: The raw value that stands for a score of 1, such as 100 for percentages.
     """
