@@ -68,13 +68,16 @@ class Accumulator(ABC):
         stats: BatchStats,
         faults: dict[str, Tensor],
     ) -> Tensor:
-        """Add one batch. An error may leave part of it behind, which :meth:`empty_like` avoids.
+        """Add one batch.
+
+        An error may leave the batch partly added. To avoid that, add it to the result of
+        :meth:`empty_like`, and then :meth:`merge`.
 
         Args:
-            views: Its losses on the inputs as given, and under any perturbations. The worst of an
+            views: The losses on the inputs as given, and under any perturbations. The worst of an
                 example's losses counts.
-            info: The clusters, groups and weights of its examples.
-            stats: What the task has noted about it.
+            info: The clusters, groups and weights of the examples.
+            stats: What the task has noted about the batch.
             faults: Flags for bad scores. On a device, they raise only in :meth:`compute`.
 
         Returns:
@@ -100,14 +103,15 @@ class Accumulator(ABC):
     ) -> Calibration:
         """Find λ̂ for the batches of all processes. The batches stay, so this can be repeated."""
         summary = self.stats.summarize(collectives)
-        cluster = (target.cluster or "cluster") if summary.kind.has_clusters else None
-        target = replace(target, cluster=cluster)
+        cluster_word = (target.cluster or "cluster") if summary.kind.has_clusters else None
+        target = replace(target, cluster=cluster_word)
         if collectives.size > 1:
             self.move_to_host()
         by_group = self._strata_by_group(summary, collectives)
 
         results = self._solve(by_group, summary, target)
 
+        # A result at the bottom of the scale gets a note, but only under a searchable rule.
         bottom = self.scale.bottom if self.guarantee.searchable else None
         return finish(
             results, summary, by_group, self.stats.has_loss, target, bottom, per_class=per_class
@@ -195,11 +199,12 @@ class GridAccumulator(Accumulator):
             self.device_bytes += device_bytes(table.losses)
             return table.has_loss
 
-        names = None
+        group_names = None
         if info.groups is not None:
-            group, names = numbered(info.groups)
-            table = LossTable(table.losses, move(group, table.losses.device), len(names))
-        self._add_sums(RunningSums(table.sums(), names))
+            group, group_names = numbered(info.groups)
+            group = move(group, table.losses.device)
+            table = LossTable(table.losses, group=group, n_groups=len(group_names))
+        self._add_sums(RunningSums(table.sums(), group_names))
         return table.has_loss
 
     def _solve(
@@ -208,10 +213,11 @@ class GridAccumulator(Accumulator):
         classes = summary.kind.classes
         candidates = [Candidates.of_grid(self.grid, summary.kind.dtype)] * (by_group.size * classes)
         if self._needs_only_sums(summary.kind.has_clusters):
-            running = self._sums_of_all(by_group.collectives)
+            running = self._sums_over_processes(by_group.collectives)
             names = running.groups if summary.groups is None else list(map(str, summary.groups))
             return self.guarantee.solve_sums(running.of_groups(names), candidates, target)
 
+        # If some batches have spilled to the host, the others must join them.
         if any(table.is_cpu for table in self.tables):
             self._move_losses_to_host()
         empty = torch.empty(0, classes, len(self.grid), dtype=torch.float64)
@@ -228,7 +234,7 @@ class GridAccumulator(Accumulator):
         else:
             self.sums.add(sums)
 
-    def _sums_of_all(self, collectives: Collectives) -> RunningSums:
+    def _sums_over_processes(self, collectives: Collectives) -> RunningSums:
         first, *others = (sums for sums in collectives.gather(self.sums) if sums is not None)
         total = copy.copy(first)
         for sums in others:
@@ -273,7 +279,7 @@ class ExactAccumulator(Accumulator):
     def _add_losses(self, views: Sequence[Losses], info: SampleInfo) -> Tensor:
         staircases = [steps for steps in views if isinstance(steps, Steps)]
         has_loss = staircases[0].has_loss()
-        # Packing waits for the device, and this copy arrives during that wait.
+        # The copy need not block, since packing the steps below causes a sync anyway.
         has_loss = has_loss.to("cpu", non_blocking=has_loss.is_cuda)
         rows = staircases[0].occupied()
         batch = PackedBatch([steps.packed(rows) for steps in staircases], rows, has_loss.numel())
@@ -284,6 +290,7 @@ class ExactAccumulator(Accumulator):
     def _solve(
         self, by_group: Strata, summary: PassSummary, target: RiskTarget
     ) -> list[Calibration]:
+        # If some batches have spilled to the host, the others must join them.
         if any(batch.views[0].scores.is_cpu for batch in self.batches):
             self._move_losses_to_host()
         views = self._batches_by_view(summary.kind.dtype)
@@ -300,7 +307,7 @@ class ExactAccumulator(Accumulator):
         return solve_exact(losses, self.guarantee, target)
 
     def rows(self, device: torch.device) -> Tensor:
-        """Number the rows that were kept. Class c of example i is row ``i * classes + c``."""
+        """Return the index of each kept row. Class c of example i is row ``i * classes + c``."""
         rows = [torch.empty(0, dtype=torch.int64, device=device)]
         first = 0
         for batch in self.batches:
@@ -319,7 +326,7 @@ class ExactAccumulator(Accumulator):
 
     def _batches_by_view(self, dtype: torch.dtype) -> list[list[PackedSteps]]:
         n_views = 1 + len(self.guarantee.variants())
-        if not self.batches:  # only other processes have any
+        if not self.batches:  # this process saw no data, but must take part in the collectives
             return [[PackedSteps.empty(dtype)] for _ in range(n_views)]
         return [[batch.views[view] for batch in self.batches] for view in range(n_views)]
 

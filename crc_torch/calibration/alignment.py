@@ -1,9 +1,12 @@
 """A safety net: do the scores of a small sample say anything about its labels?
 
 Nearly every misreading of a user's data has this one symptom, whether it is another order of the
-examples, swapped axes or shifted class numbers. At each true entry of an example, its own score is
-ranked among the scores that the other examples have there, if that entry is not true for them. A
-prior on position or class fits any example's labels, and so gains nothing.
+examples, swapped axes or shifted class numbers. At each true entry of an example, the example's
+score is ranked among the scores of the examples for which that entry is false. The mean of these
+ranks is the example's *fit*, an AUC minus ½. A model that knows only a prior on position or class
+gives all examples the same scores, and so has a fit of 0.
+
+A *reading* is one way to interpret the data, such as with an axis flipped.
 
 This check only warns. It has no part in the guarantee.
 """
@@ -25,9 +28,9 @@ from .checks import by_interface
 # A pass is judged only if it has this many examples, of which this many can be compared.
 _FEWEST_SEEN = 30
 _FEWEST_COMPARED = 20
-# In standard errors. Data that do not belong together stay below this, and weak models lie above.
+# The t-statistic that a mean fit must reach. Mismatched data stay below it, and weak models pass.
 _SIGNIFICANT = 2.7
-# A fit above this is not worth a search for a better reading.
+# A mean fit above this is not worth a search for a better reading.
 _GOOD_FIT = 0.35
 # Of an example's true entries, at most this many are ranked.
 _MOST_ENTRIES = 32
@@ -44,8 +47,8 @@ class Glimpse(NamedTuple):
     Attributes:
         scores: (n, classes, …).
         labels: Of that shape and not 0 where true, or (n, 1, …) class indices.
-        void: The label that marks nothing as true.
-        background: The class that is nothing to find.
+        void: The label of entries to ignore, which never count as true.
+        background: The index of the background class, whose entries never count as true.
     """
 
     scores: Tensor
@@ -70,12 +73,13 @@ class Glimpse(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """One process's :func:`fits`.
+    """How well the scores fit the labels in one process's sample, as measured by :func:`fits`.
 
     Attributes:
-        own: The fits of the data as they were read.
-        others: The fits under other readings, by a description of each. They are left out where
-            the data fit well.
+        n_seen: The number of examples that the sample was drawn from.
+        own: The fit of each sampled example, with the data as they were read.
+        others: The same fits once a possible mistake is undone, keyed by a description of the
+            mistake. This is empty if the data fit well as they were read, or cannot be compared.
     """
 
     n_seen: int
@@ -86,8 +90,8 @@ class Evidence(NamedTuple):
 class AlignmentSample:
     """A seeded sample of a pass. It serves this check, and advice on the size of the sets.
 
-    Visiting a batch costs more than the rows that are taken from it. So once the sample is full, a
-    part of it is replaced only each time that the pass has grown by half.
+    Sampling from a batch has an overhead that outweighs the cost of the rows. So a full sample is
+    partly replaced only each time that the number of examples seen has grown by half.
 
     Attributes:
         kept: Each sampled example, as the glimpse of its batch and its row in that.
@@ -105,28 +109,32 @@ class AlignmentSample:
     def offer(
         self, has_loss: Tensor, glimpse: Callable[[np.ndarray], Glimpse | None], *, maps: bool
     ) -> None:
-        """Take some examples of a batch, if any are wanted. This never waits for a device.
+        """Add random examples of a batch, if the sample needs more. This causes no sync.
 
         Args:
             has_loss: bool (n, classes), which examples have a loss.
-            glimpse: Takes some rows of the batch.
-            maps: Whether the examples are images.
+            glimpse: A function that takes the indices of the chosen examples in the batch, and
+                returns a :class:`Glimpse` of their scores and labels, or None if the task has no
+                check of alignment. It is called only if some example is chosen.
+            maps: True if each example is an image or a volume. Fewer of those are sampled, and on
+                the CPU the ones with empty masks are skipped.
         """
-        size = _SAMPLED_MAPS if maps else _SAMPLED_ROWS
+        capacity = _SAMPLED_MAPS if maps else _SAMPLED_ROWS
         self.n_seen += len(has_loss)
-        self._renew_if_due(size)
+        self._update_n_wanted(capacity)
         if not self._n_wanted:
             return
         rows: Sequence[int] = range(len(has_loss))
-        if maps and has_loss.is_cpu:  # a map with nothing to find tells little
-            rows = [i for i, classes in enumerate(has_loss.tolist()) if any(classes)]
+        # Skip images with empty masks. On a device, reading has_loss would cost a sync.
+        if maps and has_loss.is_cpu:
+            rows = [i for i, by_class in enumerate(has_loss.tolist()) if any(by_class)]
         rows = self._random.sample(rows, min(self._n_wanted, len(rows)))
         taken = glimpse(np.array(rows)) if rows else None
         if taken is None:
             return
         self._n_wanted -= len(rows)
-        if len(self.kept) + len(rows) > size:
-            self.kept = self._random.sample(self.kept, size - len(rows))
+        if len(self.kept) + len(rows) > capacity:  # evict random examples to make room
+            self.kept = self._random.sample(self.kept, capacity - len(rows))
         self.kept += [(taken, i) for i in range(len(rows))]
 
     def offer_list(self, outputs: list[Any]) -> None:
@@ -141,7 +149,8 @@ class AlignmentSample:
         return [torch.stack([row for row in rows if row.shape == rows[0].shape])]
 
     def evidence(self) -> Evidence:
-        """Judge the sample, which is left on the host."""
+        """Move the sample to the host, and measure how well its scores fit its labels."""
+        # The examples of one batch share a glimpse, so key by id() to copy each glimpse once.
         glimpses = to_host({id(glimpse): glimpse for glimpse, _ in self.kept})
         keys = [(id(glimpse), i) for glimpse, i in self.kept]
         self.kept = [(glimpses[key], i) for key, i in keys]
@@ -150,23 +159,26 @@ class AlignmentSample:
 
         arrays = {key: glimpse.arrays() for key, glimpse in glimpses.items()}
         shape = self.kept[0][0].scores.shape[1:]
-        alike = [(key, i) for key, i in keys if glimpses[key].scores.shape[1:] == shape]
-        scores = np.stack([arrays[key][0][i] for key, i in alike])
-        truth = np.stack([arrays[key][1][i] for key, i in alike])
-        own = fits(scores, truth)
-        if np.isnan(own).all() or np.nanmean(own) > _GOOD_FIT:
-            return Evidence(self.n_seen, own, {})
-        others = [(reading, fits(other, truth)) for reading, other in _misreadings(scores)]
-        others.sort(key=lambda pair: np.nanmean(pair[1]))
-        return Evidence(self.n_seen, own, dict(others))
+        same_shape = [(key, i) for key, i in keys if glimpses[key].scores.shape[1:] == shape]
+        scores = np.stack([arrays[key][0][i] for key, i in same_shape])
+        truth = np.stack([arrays[key][1][i] for key, i in same_shape])
+        fits_as_read = fits(scores, truth)
+        if np.isnan(fits_as_read).all() or np.nanmean(fits_as_read) > _GOOD_FIT:
+            return Evidence(self.n_seen, own=fits_as_read, others={})
+        fits_if_undone = [
+            (mistake, fits(corrected, truth)) for mistake, corrected in _misreadings(scores)
+        ]
+        fits_if_undone.sort(key=lambda pair: np.nanmean(pair[1]))
+        return Evidence(self.n_seen, own=fits_as_read, others=dict(fits_if_undone))
 
-    def _renew_if_due(self, size: int) -> None:
-        if len(self.kept) < size:
-            self._n_wanted = size - len(self.kept)
+    def _update_n_wanted(self, capacity: int) -> None:
+        """Ask for enough examples to fill the sample, or to replace a part of it if that is due."""
+        if len(self.kept) < capacity:
+            self._n_wanted = capacity - len(self.kept)
             self._seen_at_renewal = self.n_seen
         elif self.n_seen >= 1.5 * self._seen_at_renewal:
             new_share = 1 - self._seen_at_renewal / self.n_seen
-            self._n_wanted = round(size * new_share / 2)
+            self._n_wanted = round(capacity * new_share / 2)
             self._seen_at_renewal = self.n_seen
 
 
@@ -185,15 +197,22 @@ def thinned(maps: Tensor, rows: np.ndarray, dims: int) -> Tensor:
 
 
 def fits(scores: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Say how each example's scores at its own labels rank among the other examples' there.
+    """Measure how well each example's scores fit its labels, as an AUC minus ½.
+
+    At each of an example's true entries, its score is compared with the scores of its *rivals*:
+    the examples for which that same entry is false.
+
+    Args:
+        scores: (n, …).
+        truth: bool, of the same shape, which entries are true.
 
     Returns:
-        (n,) values from −½ to ½, which are 0 by chance, and NaN where nothing can be compared.
+        (n,) values from −½ to ½. Chance gives 0, and an example with nothing to compare gets NaN.
     """
     n = len(scores)
     scores = scores.reshape(n, -1)
     truth = truth.reshape(n, -1)
-    comparable = truth & ~truth.all(0)
+    comparable = truth & ~truth.all(0)  # an entry that is true in every example has no rival
     rows, entries = np.divmod(np.flatnonzero(comparable), truth.shape[1])
 
     # Thin out each example's true entries evenly.
@@ -204,34 +223,41 @@ def fits(scores: np.ndarray, truth: np.ndarray) -> np.ndarray:
     rows = rows[kept]
     entries = entries[kept]
 
-    own = scores[rows, entries]
-    others = scores[:, entries]
+    true_scores = scores[rows, entries]  # (k,), for the k true entries that are kept
+    all_scores = scores[:, entries]  # (n, k), every example's scores at those entries
     is_rival = ~truth[:, entries]
-    wins = ((own > others) & is_rival).sum(0)
-    defeats = ((own < others) & is_rival).sum(0)
+    wins = ((true_scores > all_scores) & is_rival).sum(0)
+    defeats = ((true_scores < all_scores) & is_rival).sum(0)
     with np.errstate(invalid="ignore"):
         ranks = (wins - defeats) / (2 * is_rival.sum(0))
-        return np.bincount(rows, ranks, n) / np.bincount(rows, minlength=n)
+        return np.bincount(rows, weights=ranks, minlength=n) / np.bincount(rows, minlength=n)
 
 
 def is_better(these: np.ndarray, those: np.ndarray) -> bool:
-    """Say whether the :func:`fits` of one reading clearly beat those of another, and chance."""
-    return _is_positive(these - np.nan_to_num(those), 0.05) and _is_positive(these, 0.1)
+    """Say whether the :func:`fits` in ``these`` clearly beat both chance and the fits in ``those``.
+
+    The two arrays hold the same examples under two readings of the data.
+    """
+    gains = these - np.nan_to_num(those)
+    return _is_significant(gains, mean_above=0.05) and _is_significant(these, mean_above=0.1)
 
 
 def misalignment_warning(parts: Sequence[Evidence]) -> str | None:
     """Return a warning if the evidence of all processes shows that the data were misread."""
-    own = np.concatenate([part.own for part in parts])
-    n_compared = int((~np.isnan(own)).sum())
+    fits_as_read = np.concatenate([part.own for part in parts])
+    n_compared = int((~np.isnan(fits_as_read)).sum())
     if sum(part.n_seen for part in parts) < _FEWEST_SEEN or n_compared < _FEWEST_COMPARED:
         return None
-    better = {}
-    for reading in dict.fromkeys(reading for part in parts for reading in part.others):
-        other = np.concatenate([part.others.get(reading, part.own * np.nan) for part in parts])
-        if is_better(other, own):
-            better[reading] = np.nanmean(other)
+    better = {}  # the mean fit for each mistake whose undoing clearly helps
+    for mistake in dict.fromkeys(mistake for part in parts for mistake in part.others):
+        # A process that has not tried undoing this mistake contributes NaN.
+        fits_if_undone = np.concatenate(
+            [part.others.get(mistake, part.own * np.nan) for part in parts]
+        )
+        if is_better(fits_if_undone, fits_as_read):
+            better[mistake] = np.nanmean(fits_if_undone)
 
-    if not _is_positive(own):
+    if not _is_significant(fits_as_read):
         symptom = "an example's scores fit its own labels no better than another example's do"
     elif better:
         symptom = "an example's scores fit its own labels worse than they could"
@@ -258,10 +284,10 @@ def _grid_offsets(shape: Shape, strides: Shape, dims: int) -> np.ndarray:
     return np.sum(np.meshgrid(*offsets, indexing="ij"), 0).ravel()
 
 
-def _is_positive(values: np.ndarray, least: float = 0.0) -> bool:
-    """Say whether the mean of ``values`` is above ``least``, and too far above 0 to be chance."""
+def _is_significant(values: np.ndarray, mean_above: float = 0.0) -> bool:
+    """Say whether the mean exceeds ``mean_above``, and passes a one-sided t-test against 0."""
     values = values[~np.isnan(values)]
-    if len(values) < 3 or values.mean() <= least:
+    if len(values) < 3 or values.mean() <= mean_above:
         return False
     return bool(values.mean() * math.sqrt(len(values)) >= _SIGNIFICANT * values.std(ddof=1))
 

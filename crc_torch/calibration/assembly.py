@@ -24,7 +24,7 @@ def to_calibration(
     kind: type[Calibration] = Calibration,
     **fields: Any,
 ) -> Calibration:
-    """Build one stratum's result. ``fields`` holds its sentences and whatever else it has."""
+    """Build one stratum's result of the class ``kind``, with any further ``fields``."""
     return kind(
         lambda_hat=candidates.lambda_at(solution.column),
         threshold=candidates.thresholds[solution.column],
@@ -50,7 +50,7 @@ def conformal_calibration(
     remedy: messages.Remedy | None = None,
     **fields: Any,
 ) -> Calibration:
-    """Build the result of the paper's rule, with whatever weakens it.
+    """Build the result of the paper's rule, with a reason if it failed or a caveat if it is weak.
 
     Args:
         guarantee: The guarantee in words, if it is not the plain one.
@@ -74,10 +74,12 @@ def conformal_calibration(
 def combine(
     parts: Sequence[Calibration], kind: str, guarantee: str, names: Sequence[object] = ()
 ) -> Calibration:
-    """Join the results of several classes, groups or risks under the one with the largest λ̂.
+    """Join the results of several classes, groups or risks as the ``parts`` of one result.
+
+    The joined result takes its numbers from the part with the largest λ̂.
 
     Args:
-        kind: The word for one part.
+        kind: The word for one part in messages, such as "class".
         names: The name of each part. By default they are numbered.
     """
     named = list(zip(names or range(len(parts)), parts, strict=True))
@@ -151,27 +153,31 @@ def finish(
         results: One for each class of each group.
         groups: The group and cluster of each of this process's examples.
         has_loss: For each batch that has groups or clusters, bool (n, classes).
-        bottom: The threshold that deserves a note, because it is that of λ_max.
+        bottom: The threshold of λ_max, at which a feasible result gets a note. None gives no note.
     """
     settings = dict(summary.facts)
-    # Tasks report, as the fact "exempt", a class in which there is nothing to find.
+    # A task reports the index of its background class under the key "exempt".
     background = settings.pop("exempt", None)
     classes = summary.kind.classes
     if summary.kind.has_clusters or summary.kind.has_groups:
         sizes, skipped = _count_by_group(groups, has_loss, classes)
     else:
         sizes = [summary.n_with_loss]
+        # Use the layout of _count_by_group: a count for each class, and then one for all classes.
         counted = [*(result.n for result in results), summary.n_with_loss]
         skipped = [[summary.n_seen - n for n in counted]]
 
     by_group = []
-    for group, (n, (*by_class, in_all)) in enumerate(zip(sizes, skipped, strict=True)):
-        of_group = results[group * classes : (group + 1) * classes]
+    for group, (n, skipped_in_group) in enumerate(zip(sizes, skipped, strict=True)):
+        *skipped_by_class, skipped_in_all = skipped_in_group
+        class_results = results[group * classes : (group + 1) * classes]
         parts = [
-            _annotate(part, k, target, bottom) for part, k in zip(of_group, by_class, strict=True)
+            _annotate(part, n_skipped, target, bottom)
+            for part, n_skipped in zip(class_results, skipped_by_class, strict=True)
         ]
         if per_class:
-            by_group.append(replace(combine_classes(parts, background), n=n, n_skipped=in_all))
+            combined = combine_classes(parts, background)
+            by_group.append(replace(combined, n=n, n_skipped=skipped_in_all))
         else:
             by_group.append(parts[0])
 
@@ -184,19 +190,21 @@ def finish(
 def _annotate(
     result: Calibration, n_skipped: int, target: RiskTarget, bottom: float | None
 ) -> Calibration:
-    is_at_end = result.feasible and bottom is not None and result.threshold == bottom
-    note = messages.only_the_safest_sets(target) if is_at_end else result.note
+    """Record ``n_skipped``, and add a note if only the sets of λ_max meet the target."""
+    is_at_lambda_max = result.feasible and bottom is not None and result.threshold == bottom
+    note = messages.only_the_safest_sets(target) if is_at_lambda_max else result.note
     return fast_replace(result, n_skipped=n_skipped, note=note)
 
 
 def _count_by_group(
     groups: Strata, batches: Sequence[Tensor], classes: int
 ) -> tuple[list[int], list[list[int]]]:
-    """Count, for each group, the rows of its rule and the examples that were skipped.
+    """Count each group's n and its skipped examples, over all processes.
 
     Returns:
-        The examples or clusters that have a loss in any class, and the examples that have none in
-        each class, followed by those that have none at all.
+        Two lists with an entry for each group. The first counts the examples or clusters that have
+        a loss in any class. The second has classes + 1 counts: for each class, the examples that
+        have no loss in it, and then the examples that have no loss at all.
     """
     has_loss = torch.cat([torch.empty(0, classes, dtype=torch.bool), *batches])
     in_any_class = any_true(has_loss, 1)

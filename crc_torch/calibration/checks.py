@@ -51,7 +51,7 @@ def option(name: str, value: str | int | None = None) -> str:
 class DeferredChecks:
     """Flags for bad input. On the CPU they raise at once, and on a device only when asked.
 
-    Reading a flag would make the host wait for the device in every batch.
+    Reading a flag on a device would cost a sync in every batch.
 
     Attributes:
         flags: 0-d bool tensors, each keyed by the message to raise if it is true.
@@ -71,7 +71,7 @@ class DeferredChecks:
                 self.flags[message] = flag
 
     def raise_any(self) -> None:
-        """Raise for the first flag that is set. This waits for the device."""
+        """Raise for the first flag that is set. This causes a sync."""
         for message, flag in to_host(self.flags).items():
             if flag:
                 raise ValueError(message)
@@ -160,7 +160,7 @@ def as_table(losses: Any, m: int, axes: tuple[str, ...] = ("n",)) -> Tensor:
 
 
 def is_sound(table: Tensor, bound: float, monotone: bool) -> Tensor:
-    """Say whether :func:`check_values` would pass, as a 0-d bool and with no wait for a device."""
+    """Say whether :func:`check_values` would pass, as a 0-d bool tensor and with no sync."""
     sound = (table.isfinite() & (table <= bound)).all()
     if monotone:
         sound = sound & ~_rises(table, bound).any()
@@ -176,11 +176,11 @@ def check_values(
     first_row: int = 0,
     remedy: str | None = None,
 ) -> None:
-    """Name the first loss that is not finite, is above ``bound`` or rises with λ.
+    """Raise an error naming the first loss that is not finite, is above ``bound`` or rises with λ.
 
     Args:
         first_row: The number that the table's first row has in the user's data.
-        remedy: What to advise for a loss that rises. By default, it is the cure for a loss table.
+        remedy: What to advise for a loss that rises. The default suits a user's own loss table.
     """
     if is_sound(table, bound, monotone):
         return
@@ -206,9 +206,9 @@ def check_values(
         )
     name, row, j = locate(_rises(table, bound))
     if remedy is None:
-        test = by_interface(python="calibrate_ltt", command_line="--delta with --method bonferroni")
+        ltt = by_interface(python="calibrate_ltt", command_line="--delta with --method bonferroni")
         remedy = (
-            f"Use Learn-then-Test ({test}), or {option('monotonize', 'losses')} if the loss at the "
+            f"Use Learn-then-Test ({ltt}), or {option('monotonize', 'losses')} if the loss at the "
             "largest λ is at most α."
         )
     raise ValueError(

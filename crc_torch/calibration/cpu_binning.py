@@ -26,7 +26,10 @@ _PAGES = 2 ** (32 - _PAGE_BITS)
 def fastest(
     lambdas: np.ndarray, to_probabilities: Callable[[Tensor], Tensor] | None
 ) -> Callable[[Tensor, Tensor], Tensor]:
-    """Choose the way for a grid. ``to_probabilities`` is None if its scores are unbounded."""
+    """Return the fastest function from ``(scores, thresholds)`` to bins for this grid of λ.
+
+    ``to_probabilities`` is None if the scores do not stand for probabilities.
+    """
     m = len(lambdas)
     # On a finer grid, float32 arithmetic could be off by more than one threshold.
     is_even = 1 < m < 2**18 and np.abs(lambdas - np.linspace(0, 1, m)).max() < 1e-7
@@ -54,8 +57,9 @@ class _ByLookup:
         self._table: _LookupTable | None = None
 
     def __call__(self, scores: Tensor, thresholds: Tensor) -> Tensor:
-        pays = scores.numel() >= _LOOKUP_SCORES or self._table is not None
-        if not (pays and scores.dtype == torch.float32 and len(thresholds) in _LOOKUP_THRESHOLDS):
+        is_worth_a_table = scores.numel() >= _LOOKUP_SCORES or self._table is not None
+        is_supported = scores.dtype == torch.float32 and len(thresholds) in _LOOKUP_THRESHOLDS
+        if not (is_worth_a_table and is_supported):
             return torch.bucketize(scores.contiguous(), thresholds, right=True)
         if self._table is None:
             self._table = _LookupTable(thresholds)
@@ -91,8 +95,9 @@ class _LookupTable:
         cells_in_bin = np.diff(first_cells, append=self._n_cells)
         cells = np.repeat(bins_at(inner_starts).astype(np.int16), cells_in_bin)
 
-        # Behind the cells comes one entry for each bin. A page holds the distance from there to
-        # its own first cell, which is negative, or to the entry of its bin, which is not.
+        # The cells are followed by one entry for each bin. Each page stores an offset from the end
+        # of the cells. A mixed page's is negative and leads to its first cell, and any other page's
+        # leads to its bin's entry.
         entries = np.arange(pages.max() + 1, dtype=np.int16)
         pages[mixed] = np.arange(-self._n_cells, 0, _PAGE_SIZE)
         self._pages = torch.from_numpy(pages)

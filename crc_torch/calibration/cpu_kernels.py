@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..tensors import is_traced
 
-# This many scores stay in a CPU's cache.
+# This many scores fit in a CPU's cache.
 CACHED = 2**19
 # Rows of at least this length are worth a call of their own.
 _LONG_ROW = 2**12
@@ -105,12 +105,17 @@ def differs(values: Tensor, other: int) -> Tensor:
 
 
 def any_other(values: Tensor, odd: Tensor) -> Tensor:
-    """Say whether any of (n, …) ``values`` is neither 0 nor its row's ``odd`` number."""
+    """Say whether any of (n, …) ``values`` is neither 0 nor its row's value in ``odd``.
+
+    Args:
+        odd: An odd number for each row, such as the label 1 or 255, broadcast to ``values``.
+    """
     if not values.is_cpu:
         return torch.logical_and(values, values != odd).any()
     rows = max(1, CACHED // max(1, values[0].numel()))
     for block, block_odd in zip(values.split(rows), odd.split(rows), strict=True):
-        # One of the two factors is odd, so even an integer product that wraps around is not 0.
+        # (x − odd) · x is 0 only if x is 0 or equals odd. One of the two factors is an odd number,
+        # so an integer product cannot overflow to 0 either.
         low, high = (block - block_odd).mul_(block).aminmax()
         if low != 0 or high != 0:
             return torch.tensor(True)
@@ -121,7 +126,7 @@ def finite(logits: Tensor) -> Tensor:
     """Return the logits with ±inf made huge, since inf − inf and 0 · inf are NaN."""
     if not logits.is_cpu or is_traced() or logits.numel() < CACHED:
         return logits.clamp(-_HUGE, _HUGE)
-    # Looking is faster than copying, but torch.vmap and fake tensors do not allow it.
+    # Checking the range is faster than clamping, but raises under torch.vmap and on fake tensors.
     with suppress(RuntimeError):
         low, high = logits.aminmax()
         if low >= -_HUGE and high <= _HUGE:
@@ -135,6 +140,7 @@ def not_below(scores: Tensor, thresholds: Tensor) -> Tensor:
         return ~(scores < thresholds)
     below = torch.empty(scores.shape, dtype=torch.bool)
     size = max(1, CACHED // scores[0].numel())
+    # A comparison into floats is vectorised, so compare into this buffer and then convert.
     as_floats = scores.new_empty(scores[:size].shape)
     thresholds = thresholds.expand_as(scores)
     for start in range(0, len(scores), size):

@@ -24,7 +24,8 @@ MANY_STEPS = 2**17
 # Batches with fewer steps than this, on average, are joined first.
 _SMALL_BATCH = 2**13
 _STANDARD_ERRORS = 4
-# For a rule that reads more than the sum, the range spans a few of this many knots.
+# A rule that reads more than the sum is run on the sample at about this many thresholds (see
+# ExactLosses.knots). The range reaches a few of these knots above and below the rule's choice.
 _KNOTS = 32
 _KNOTS_ABOVE = 3
 _KNOTS_BELOW = 2
@@ -75,7 +76,7 @@ def _range_of_budget(sample: ExactLosses, budgets: Tensor) -> tuple[Tensor, Tens
     # The sum of the sampled steps that a set leaves out is nearly a compound Poisson variable.
     margin = _STANDARD_ERRORS * (budgets * squares / total).nan_to_num().sqrt()
 
-    # Where the margin is large beside the budget, the estimate of it is poor too.
+    # A margin that is large beside the budget is itself poorly estimated, so widen the range.
     is_vague = 2 * margin >= budgets
     lower = (budgets - margin).clamp_min(0)
     upper = torch.where(is_vague, 4 * (budgets + margin), budgets + margin)
@@ -88,7 +89,7 @@ def _range_of_rule(
 ) -> tuple[Tensor, Tensor]:
     """Return (strata,) thresholds that lie a few knots below and above the sample's answer."""
     knots = sample.knots(_KNOTS)
-    last = knots.shape[1] - 1
+    last = knots.shape[1] - 1  # the knots descend, so a later column is a lower threshold
     column = rule.choose(sample.table(knots), target)[:, None]
     low = knots.gather(1, (column + _KNOTS_BELOW).clamp(0, last))
     high = knots.gather(1, (column - _KNOTS_ABOVE).clamp(0, last))

@@ -19,7 +19,7 @@ from .distributed import Collectives
 from .search import from_keys, to_keys
 from .steps import PackedSteps
 
-# A sample takes one step in this many. It is a prime, so that it follows no column of an image.
+# A sample takes one step in this many. A prime stride avoids aliasing with an image's width.
 STRIDE = 307
 # Rows of this many steps, on average, are worth a call of their own.
 _LONG_ROW = 2**10
@@ -45,7 +45,7 @@ def thresholds_by_histogram(
     answers = torch.zeros_like(bucket_of_answer)
     n_steps = sum(collectives.gather(len(scores)))
     remaining = (budgets * (1 + drift(n_steps))).reshape(-1, 1)
-    all_fit = None
+    all_fit = None  # whether a budget has room for all steps of its stratum; set in the first round
 
     unread_bits = torch.finfo(scores.dtype).bits
     while unread_bits:
@@ -93,7 +93,7 @@ def drift(n_steps: int) -> float:
 
 
 def sample(batches: Sequence[PackedSteps]) -> PackedSteps:
-    """Take every ``STRIDE``-th step of the batches, enlarged to stand for those passed over."""
+    """Take every ``STRIDE``-th step of the batches, with its drop multiplied by ``STRIDE``."""
     samples = []
     first = 0
     for steps in batches:
@@ -108,8 +108,8 @@ def sample(batches: Sequence[PackedSteps]) -> PackedSteps:
 def between(batches: Sequence[PackedSteps], low: Tensor, high: Tensor) -> PackedSteps:
     """Join the batches into few steps with the same losses from ``low`` to just above ``high``.
 
-    Every such set holds the steps above ``high``, so they are dropped. None holds those below
-    ``low``, so each row's become a single step with the lowest possible score.
+    Every set in that range holds the steps above ``high``, so those steps are removed. No such set
+    holds the steps below ``low``, so each row's are merged into one step with a score of −inf.
 
     Args:
         low: (rows,), a threshold for each row of all the batches.

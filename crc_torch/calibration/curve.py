@@ -20,7 +20,7 @@ _UNSOUND = "A loss is NaN, above bound or rises with λ. On the CPU, the error n
 
 @dataclass(frozen=True)
 class Curve:
-    """A user's own loss, which needs a grid. It has the methods of :class:`Steps` for one.
+    """A user's own loss, which needs a grid. It has the grid methods of :class:`Steps`.
 
     Attributes:
         at: Takes a 0-d λ and returns (n,) losses. The threshold of a λ is −λ.
@@ -73,9 +73,10 @@ class Curve:
             return self._columns(torch.from_numpy(grid.thresholds))
         if not self.threshold.ndim:
             return self._columns(self.threshold[None])
-        thresholds, own_column = self.threshold.unique(return_inverse=True)
+        # Each example has its own threshold, so evaluate each distinct threshold once.
+        thresholds, column_of_example = self.threshold.unique(return_inverse=True)
         values = self._columns(thresholds)
-        return values.gather(1, own_column.to(values.device))
+        return values.gather(1, column_of_example.to(values.device))
 
     def _columns(self, thresholds: Tensor) -> Tensor:
         lambdas = lambdas_on(thresholds, self.device)
@@ -85,7 +86,7 @@ class Curve:
 def lambdas_on(thresholds: Tensor, device: torch.device) -> Tensor:
     """Convert a curve's thresholds to λ, in the same way for calibration and prediction."""
     lambdas = 0 - thresholds  # a plain minus would give −0.0
-    if device.type == "mps":
+    if device.type == "mps":  # which has no float64
         lambdas = lambdas.float()
     return move(lambdas, device)
 

@@ -60,12 +60,12 @@ class Collectives:
         return total.to(values.device)
 
     def gather_rows(self, table: Tensor) -> Tensor:
-        """Join every process's rows, in the order from which a strided sampler dealt them out."""
+        """Interleave the rows of all processes, which undoes a ``DistributedSampler``'s split."""
         if self.size == 1:
             return table
         tables = self.gather(table.cpu().clone())  # a pickled view carries its whole storage
-        turns = torch.cat([torch.arange(len(part)) for part in tables])
-        return torch.cat(tables)[turns.argsort(stable=True)]
+        local_indices = torch.cat([torch.arange(len(part)) for part in tables])
+        return torch.cat(tables)[local_indices.argsort(stable=True)]
 
     @contextmanager
     def fail_together(self) -> Iterator[None]:
@@ -78,7 +78,7 @@ class Collectives:
             message = f"{type(error).__name__}: {error}"
             self.gather(_Report(error=message, is_value_error=isinstance(error, ValueError)))
             raise
-        self.poll(None)
+        self.poll(None)  # this pairs with the gather above in a process that has failed
 
     def poll(self, value: T) -> list[T]:
         """Gather a value inside :meth:`fail_together`, and raise if another process has failed."""
@@ -90,7 +90,8 @@ class Collectives:
         return [report.value for report in reports]
 
     def _backend_device(self) -> str:
-        # This reads as "cpu:gloo,cuda:nccl". get_backend can say "undefined" where NCCL serves.
+        # The config looks like "cpu:gloo,cuda:nccl". get_backend is of no use here, since it can
+        # return "undefined" for a group that uses NCCL.
         config = dist.get_backend_config(self.group)
         devices = [pair.split(":")[0] for pair in config.split(",")]
         return "cpu" if "cpu" in devices else devices[0]

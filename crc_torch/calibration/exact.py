@@ -29,11 +29,11 @@ from .steps import PackedSteps
 from .strata import Strata
 from .tables import LossTable, running_sum
 
-# Where each test point gets its own threshold, that is chosen among this many.
+# Under covariate shift, each test point's threshold is chosen among this many candidates.
 KNOTS = 1024
 # A cumulative sum is off by less than this share of its last value.
 _DRIFT = 1e-13
-# From this many steps on, the ways of cpu_selection.py are faster on a CPU.
+# From this many steps on, the functions of cpu_selection.py are faster on a CPU.
 _MANY_STEPS = 2**15
 
 
@@ -94,12 +94,12 @@ class ExactLosses:
         lowers the risk by at most 1 / ``count`` of its whole range.
         """
         steps = self.views[0]
-        per_unit = (self.row_weights() / steps.total).where(steps.total != 0, 0)
-        whole = self.strata.sum(steps.drops_per_row() * per_unit)
+        height_per_drop = (self.row_weights() / steps.total).where(steps.total != 0, 0)
+        total_height = self.strata.sum(steps.drops_per_row() * height_per_drop)
         # An irrational offset avoids ties with the cumulative sums, which rounding would decide.
-        levels = torch.arange(count - 1, -1, -1, dtype=torch.float64, device=whole.device)
-        shares = (levels + math.pi / 10) / count
-        thresholds = self.thresholds_within(whole[:, None] * shares)
+        levels = torch.arange(count - 1, -1, -1, dtype=torch.float64, device=total_height.device)
+        fractions = (levels + math.pi / 10) / count
+        thresholds = self.thresholds_within(total_height[:, None] * fractions)
         return self.with_bottom(F.pad(thresholds, (1, 0), value=self.scale.top))
 
     def with_bottom(self, thresholds: Tensor) -> Tensor:
@@ -122,11 +122,11 @@ class ExactLosses:
             return torch.bucketize(steps.scores, ascending[0], right=True)
         # Replace scores and thresholds by their ranks among all thresholds. Those are small whole
         # numbers, so each stratum can be shifted to a range of its own, and one search serves all.
-        every = ascending.flatten().sort().values
-        shift = torch.arange(n_strata, device=every.device) * (len(every) + 1)
-        threshold_ranks = torch.bucketize(ascending, every, right=True) + shift[:, None]
+        pooled = ascending.flatten().sort().values
+        shift = torch.arange(n_strata, device=pooled.device) * (len(pooled) + 1)
+        threshold_ranks = torch.bucketize(ascending, pooled, right=True) + shift[:, None]
         stratum = steps.per_step(self.strata.of_row)
-        score_ranks = torch.bucketize(steps.scores, every, right=True) + shift[stratum]
+        score_ranks = torch.bucketize(steps.scores, pooled, right=True) + shift[stratum]
         return torch.bucketize(score_ranks, threshold_ranks.flatten(), right=True) - stratum * m
 
 
@@ -155,10 +155,10 @@ def solve_exact(
         proposed = losses.thresholds_within(step_budgets(losses, guarantee, target))
         # Each stratum gets two candidates: its proposal, and the threshold of λ_max.
         results, candidates = solve_at(losses.with_bottom(proposed))
-        if all(map(_settles, results, candidates)):
+        if all(map(_is_final, results, candidates)):
             return results
 
-    # The rule reads more than the sum of the losses, or it has refused a proposal by a hair.
+    # The rule reads more than the sum of the losses, or rounding made a proposal slightly too high.
     highest = _search(losses, rule, target, within)
     results, _ = solve_at(losses.with_bottom(highest[:, None]))
     return results
@@ -217,8 +217,8 @@ def step_budgets(losses: ExactLosses, guarantee: Guarantee, target: RiskTarget) 
     return (move(budgets, n.device) - floor_sums).clamp_min(0)[:, None]
 
 
-def _settles(result: Calibration, candidates: Candidates) -> bool:
-    """Say whether the result on a proposal and λ_max makes a search needless."""
+def _is_final(result: Calibration, candidates: Candidates) -> bool:
+    """Say whether no search is needed, given the result on the candidates (proposal, λ_max)."""
     # No proposal is too low, so one that the rule accepts is the highest that it accepts.
     is_proposal_accepted = result.threshold == candidates.thresholds[0]
     # Where even λ_max is refused, a search would find nothing either.
@@ -241,6 +241,8 @@ def _search(
     def choose(thresholds: Tensor) -> Tensor:
         nonlocal losses
         steps = losses.views[0]
+        # Later rounds stay in this round's range, so drop the steps outside it. That leaves at
+        # least one step for each row, and so pays only while there are several times as many.
         if _is_slow_on_cpu(steps) and len(steps.scores) > 4 * len(steps.counts):
             losses = losses.between(low=thresholds[:, -1], high=thresholds[:, 0])
         return rule.choose(losses.table(losses.with_bottom(thresholds)), target)

@@ -49,6 +49,7 @@ class Scale:
         """Convert a threshold to λ, rounded toward larger sets."""
         largest = 1.0 if self.bounded else math.inf
         value = self._nearest_lambda(threshold)
+        # Raise λ until its threshold, after rounding, is no higher than the given one.
         step = math.ulp(value)
         while math.isfinite(value) and self.thresholds(np.array(value)) > threshold:
             value = min(value + step, largest)
@@ -169,7 +170,7 @@ class Candidates(NamedTuple):
 
     @staticmethod
     def of_grid(grid: Grid, dtype: torch.dtype) -> "Candidates":
-        """Take a grid's thresholds as scores of this ``dtype`` were compared with them."""
+        """Round a grid's thresholds to the scores' ``dtype``, as :meth:`Grid.bins` does."""
         thresholds = torch.from_numpy(grid.thresholds).to(dtype).tolist()
         return Candidates(thresholds, lambda column: float(grid.lambdas[column]))
 

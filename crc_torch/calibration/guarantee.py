@@ -45,14 +45,15 @@ class Guarantee:
     Attributes:
         rule: The name that its results carry.
         loss_name: The loss that it controls, if that is not the task's own.
-        condition: What a report adds to "new examples like these".
+        condition: The clause that a report appends to "new examples like these", such as
+            ", under the worst of the perturbations".
         searchable: The rule accepts every λ above one that it accepts, so a search can find λ̂.
             Otherwise its grid must be fixed before the data is seen.
         monotone: The rule needs losses that never rise with λ.
         summed: The rule reads only the number of losses and their sum, so a :meth:`budget` for
             that sum gives the exact threshold with no search.
-        additive: Beyond that, it checks no single loss either. A grid then keeps only running
-            sums of the batches, in constant memory.
+        additive: The rule is ``summed``, and does not need to check single losses either. A grid
+            then keeps only running sums of the batches, in constant memory.
         per_example: Each input gets its own threshold, according to its weight.
         needed_in_use: ``forward`` or ``evaluate`` needs this object, and not only the threshold.
     """
@@ -76,8 +77,7 @@ class Guarantee:
     def choose(self, table: LossTable, target: RiskTarget) -> Tensor:
         """Return each stratum's column of λ̂ as int64 (strata,), or m where no λ qualifies.
 
-        A search for the exact threshold calls this several times, so it should not wait for the
-        device.
+        A search for the exact threshold calls this several times, so it should avoid a sync.
         """
         sums = table.sums()
         return lambda_hat_index(sums.losses, sums.weight, target.alpha, target.bound)
@@ -91,7 +91,7 @@ class Guarantee:
     def solve_sums(
         self, sums: LossSums, candidates: Sequence[Candidates], target: RiskTarget
     ) -> list[Calibration]:
-        """Do the same from the sums of the table, for a rule that is ``summed``."""
+        """Return the result of each stratum from its sums, for a rule that is ``summed``."""
         solutions = conformal_risk_control(sums, target)
         pairs = zip(solutions, candidates, strict=True)
         return [
@@ -103,7 +103,7 @@ class Guarantee:
         """Return the largest sum of n losses that a ``summed`` rule accepts, or slightly more."""
         return goal.budget(n)
 
-    # The rule, for one stratum. ``goal`` is the released name for a ``target``.
+    # The rule, for one stratum. The public methods call their ``RiskTarget`` a ``goal``.
 
     def solve(
         self, table: Tensor, lambdas: np.ndarray, goal: RiskTarget, weights: Tensor | None = None
@@ -113,7 +113,7 @@ class Guarantee:
         return self.solve_strata(losses, [Candidates.of_lambdas(lambdas)], goal)[0]
 
     def on_totals(self, totals: Totals, lambdas: np.ndarray, goal: RiskTarget) -> Calibration:
-        """Do the same from the sums of the table, for a rule that is ``summed``."""
+        """Choose λ̂ from one stratum's sums, for a rule that is ``summed``."""
         return self.solve_sums(totals.as_sums(), [Candidates.of_lambdas(lambdas)], goal)[0]
 
     def on_table(
@@ -145,7 +145,7 @@ class Guarantee:
 
         return OneAtATime(self, uses_totals)
 
-    # What it needs of each batch.
+    # What the guarantee needs of each batch.
 
     def losses(self, steps: Losses, grid: Grid) -> Tensor:
         """Return the controlled losses as float64 (n, classes, m), with NaN where there is none."""
@@ -166,7 +166,7 @@ class Guarantee:
     def check_losses(self, table: Tensor) -> None:
         """Refuse losses for which a ``summed`` rule does not hold, before they are summed."""
 
-    # Its thresholds in prediction.
+    # The thresholds that prediction uses.
 
     def check(self, result: Calibration) -> None:
         """Refuse a result that cannot be used under this guarantee."""
@@ -178,6 +178,7 @@ class Guarantee:
 
     def cuts(self, result: Calibration) -> list[Tensor]:
         """Return the thresholds in float64, followed by whatever else :meth:`threshold` needs."""
+        # A result with parts has one threshold for each class, and any other has a single one.
         values = [part.threshold for part in result.parts] or result.threshold
         return [torch.tensor(values, dtype=torch.float64)]
 

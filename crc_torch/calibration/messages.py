@@ -20,9 +20,11 @@ def out_of_reach(
     if solution.floor >= target.alpha:
         cause = f"even the {target.safest} sets have a risk of {solution.floor:.6f}"
     else:
-        share = (target.alpha - solution.floor) / (target.bound - solution.floor)
-        needed = math.ceil((1 - 1e-12) / share) - 1
-        cause = needs_examples(needed, target) if remedy is None else remedy(share)
+        # At λ_max the rule is (1 − s) · floor + s · B ≤ α, where s is the test point's share of
+        # the weight. Without weights, s is 1 / (n + 1).
+        largest_test_share = (target.alpha - solution.floor) / (target.bound - solution.floor)
+        needed = math.ceil((1 - 1e-12) / largest_test_share) - 1
+        cause = needs_examples(needed, target) if remedy is None else remedy(largest_test_share)
     lowest = solution.lowest_alpha(target.bound, test_weight)
     return (
         f"α = {target.alpha:g} is out of reach with n = {solution.n}: {cause}. "

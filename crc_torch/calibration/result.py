@@ -32,8 +32,8 @@ class Calibration:
         n: The examples that counted, or their clusters. ``n_skipped`` examples had no loss.
         n_fitted: The examples or clusters that a transform was fitted on, which are not in ``n``.
         cluster: The word for a cluster, such as "patient", if the guarantee is about a new one.
-        empirical_risk: Their mean loss at λ̂.
-        floor: Their mean loss at the largest λ.
+        empirical_risk: The mean loss of the ``n`` examples or clusters at λ̂.
+        floor: The same mean at the largest λ.
         feasible: Whether some λ met the bound. If none did, ``reason`` says why.
         guarantee: The guarantee, as a sentence.
         caution: Why a feasible result deserves doubt, if it does.
@@ -111,6 +111,7 @@ class Calibration:
         if self.lambda_hat is None:
             return "No λ is valid."
         chosen = f"λ̂ = {self.lambda_hat:.6g}"
+        # In the unit "lambda", the threshold is just −λ̂ and is not worth printing.
         if self.threshold is not None and self.settings.get("unit") != "lambda":
             chosen = f"Threshold {self.threshold:.8g} ({chosen})"
         if self.parts:
@@ -211,6 +212,7 @@ def _read_field(name: str, kind: Any, value: Any) -> Any:
     if type(value) is int and kind in (float, float | None):
         value = float(value)
     is_nan = isinstance(value, float) and math.isnan(value)
+    # isinstance refuses a generic such as dict[str, Any], so test against its origin, dict.
     if is_nan or not isinstance(value, getattr(kind, "__origin__", kind)):
         raise ValueError(f"The calibration's field {name!r} cannot be {value!r}.")
     return value

@@ -1,8 +1,8 @@
 """Finding the highest threshold that a rule accepts, by ever finer grids.
 
 This serves rules that read more than the sum of the losses, such as the quantile's. There are
-finitely many floats, so a fixed number of rounds ends at the exact answer, and no round has to wait
-for the device.
+finitely many floats, so a fixed number of rounds ends at the exact answer, and no round needs a
+sync.
 """
 
 from collections.abc import Callable
@@ -33,15 +33,17 @@ def search(choose: Callable[[Tensor], Tensor], low: Tensor, high: Tensor, *, row
     parts = 2**bits
     rounds = -(-torch.finfo(dtype).bits // bits)
 
-    # The answer lies from accepted up to, but not at, refused.
+    # These are integer keys of floats (see to_keys), with accepted ≤ the answer's key < refused.
     accepted = to_keys(low).long()[:, None]
     refused = to_keys(high).long()[:, None] + 1
     for _ in range(rounds):
+        # Stop early only on the CPU, since the test would cost a sync on a device.
         if accepted.is_cpu and torch.equal(accepted + 1, refused):
             break
         keys = _descending_keys(accepted, refused, parts)
         column = choose(from_keys(keys, dtype)).clamp(max=parts)[:, None]
         accepted = keys.gather(1, column)
+        # The key before the accepted one is the lowest that the rule has refused.
         refused = torch.cat([refused, keys], dim=1).gather(1, column)
         refused = torch.maximum(refused, accepted + 1)
     return from_keys(accepted[:, 0], dtype)

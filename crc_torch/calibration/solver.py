@@ -52,7 +52,14 @@ class RiskTarget:
         return f"{loss} is at most {self.alpha:g}"
 
     def promise(self, examples: str | None = None) -> str:
-        """State E[L] ≤ α in words. ``examples`` describes the test data, if it is unusual."""
+        """State E[L] ≤ α in words.
+
+        Args:
+            examples: A noun phrase for the test data, to follow the word "on". For example, "new
+                examples from the shifted distribution" gives "On new examples from the shifted
+                distribution, the loss is at most 0.1 on average. …". By default, the test data
+                are said to be like the calibration data.
+        """
         if self.cluster is None:
             subject = f"On {examples or 'new examples like the calibration ones'}"
         else:
@@ -116,15 +123,16 @@ def solutions_at(sums: LossSums, columns: Tensor) -> list[Solution]:
     """
     m = sums.losses.shape[1]
     at_lambda_hat = sums.losses.gather(1, columns.clamp(max=m - 1)[:, None])[:, 0]
-    numbers = [columns.double(), at_lambda_hat, sums.losses[:, -1], *sums[1:]]
+    at_lambda_max = sums.losses[:, -1]
+    numbers = [columns.double(), at_lambda_hat, at_lambda_max, *sums[1:]]
     solutions = []
     for row in torch.stack(numbers, dim=1).tolist():
-        column, chosen_sum, last_sum, n, weight, last_squares, last_max = row
+        column, sum_at_lambda_hat, sum_at_lambda_max, n, weight, last_squares, last_max = row
         solution = Solution(
             column=min(int(column), m - 1),
             feasible=column < m,
-            risk=chosen_sum / weight if weight else 0.0,
-            floor=last_sum / weight if weight else 0.0,
+            risk=sum_at_lambda_hat / weight if weight else 0.0,
+            floor=sum_at_lambda_max / weight if weight else 0.0,
             n=int(n),
             weight=weight,
             last_squares=last_squares,

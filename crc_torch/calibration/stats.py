@@ -34,7 +34,7 @@ class BatchStats(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence["BatchStats"] = ()) -> "BatchStats":
-        """Join the statistics of several batches, with no wait for a device."""
+        """Join the statistics of several batches, with no sync."""
         joined = BatchStats({}, {}, {})
         for part in parts:
             for key, value in part.facts.items():
@@ -105,7 +105,7 @@ class PassStats:
     has_loss: list[Tensor] = field(default_factory=list)
 
     def describe(self, kind: BatchKind, stats: BatchStats) -> None:
-        """Take note of a batch. If it does not fit the earlier ones, raise and change nothing."""
+        """Record a batch's kind and statistics. On a mismatch, raise and change nothing."""
         joined = BatchStats.join([self.batch_stats, stats])
         if self.kind is not None:
             self.kind.check_same(kind)
@@ -132,7 +132,7 @@ class PassStats:
         self.has_loss += other.has_loss
 
     def move_to_host(self) -> None:
-        """Leave nothing on a device. This waits for it once."""
+        """Leave nothing on a device. This causes one sync."""
         weights = [info.weights for info in self.info]
         state = (self.batch_stats, self.checks.flags, self.n_with_loss, self.has_loss, weights)
         self.batch_stats, self.checks.flags, self.n_with_loss, self.has_loss, weights = to_host(
@@ -142,11 +142,11 @@ class PassStats:
         self.info = [info._replace(weights=on_host) for info, on_host in pairs]
 
     def summarize(self, collectives: Collectives) -> PassSummary:
-        """Raise any error that has waited on a device, and join the counts of all processes."""
+        """Raise any error that was deferred on a device, and join the counts of all processes."""
         with collectives.fail_together():
             self.move_to_host()
             self.checks.raise_any()
-        groups: dict[str, Id] = {}
+        groups: dict[str, Id] = {}  # from an id as text to the id as the user gave it
         for info in self.info:
             for name in info.groups or ():
                 groups.setdefault(str(name), name)
@@ -173,7 +173,7 @@ class PassStats:
     def _add_counts(self, n_seen: int, n_with_loss: Tensor) -> None:
         self.n_seen += n_seen
         if self.n_with_loss is not None:
-            n_with_loss = n_with_loss + _beside(self.n_with_loss, n_with_loss)
+            n_with_loss = n_with_loss + _addable_to(self.n_with_loss, n_with_loss)
         self.n_with_loss = n_with_loss
 
 
@@ -181,8 +181,8 @@ def dtype_name(dtype: torch.dtype) -> str:
     return str(dtype).removeprefix("torch.")
 
 
-def _beside(count: Tensor, other: Tensor) -> Tensor:
-    """A 0-d tensor on the host can be added to one on any device, and need not move."""
+def _addable_to(count: Tensor, other: Tensor) -> Tensor:
+    """Move the 0-d ``count`` to ``other``'s device. A CPU scalar works with any device as it is."""
     return count if count.is_cpu else count.to(other.device)
 
 

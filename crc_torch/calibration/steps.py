@@ -21,7 +21,7 @@ from . import cpu_kernels
 from .cpu_kernels import count_true
 from .grid import Grid
 
-# A histogram takes 12 bytes of working memory for each entry, and is built this many at a time.
+# On a device, this many entries are binned at a time. Each takes 12 bytes of working memory.
 _DEVICE_ENTRIES = 2**24
 
 # A loss at one fixed set is a table with a single column. This grid stands for that column.
@@ -93,8 +93,8 @@ class Steps:
 
     def table(self, grid: Grid) -> Tensor:
         """Return the losses at each λ, as float64 (n, classes, m), with NaN where there is none."""
-        # A CPU is faster if it first drops the entries that are no steps. A GPU would have to be
-        # waited for, since the number of steps depends on the data.
+        # A CPU is faster if it first drops the entries that are no steps. On a GPU that would cost
+        # a sync, since the number of steps depends on the data.
         losses = self._packed_table(grid) if self.scores.is_cpu else self.static_table(grid)
         return losses.view(-1, self.classes, len(grid))
 
@@ -124,10 +124,11 @@ class Steps:
         """Return the share of each set's ``candidates`` that are no steps, like :meth:`table`."""
         if self.candidates is None:
             raise ValueError("Precision needs binary or per-class masks, or multilabel outputs.")
-        true = replace(self, drops=None, total=1, floor=None)
-        candidates = replace(true, mask=self.candidates.expand_as(self.mask))
+        # With drops of 1 and a total of 1, the "loss" is the count of true entries that are missed.
+        true_entries = replace(self, drops=None, total=1, floor=None)
+        candidates = replace(true_entries, mask=self.candidates.expand_as(self.mask))
         shape = (-1, self.classes, 1)
-        hits = to_float64(true._counts).view(shape) - true.table(grid)
+        hits = to_float64(true_entries._counts).view(shape) - true_entries.table(grid)
         size = candidates.reached(grid)
         has_candidates = (candidates._counts > 0).view(shape).to(size.device)
         return ((size - hits) / size.clamp_min(1)).where(has_candidates, torch.nan)
@@ -141,7 +142,7 @@ class Steps:
         return (self._totals != 0).view(-1, self.classes)
 
     def packed(self, rows: Tensor | None = None) -> "PackedSteps":
-        """Keep only the entries that are steps. On a GPU, this waits for the device once.
+        """Keep only the entries that are steps. On a GPU, this causes one sync.
 
         Args:
             rows: The result of :meth:`occupied`, to keep only those rows.
@@ -156,7 +157,7 @@ class Steps:
             scores = self.scores.flatten()[steps]
             drops = to_float64(self.drops.flatten()[steps])
             packed = PackedSteps(scores, drops, self._counts, self._totals, self._floors)
-        # A device without float64 has left the totals on the host, and the rest joins them.
+        # MPS has no float64, so its totals are on the host. Move the other fields there too.
         return to_host(packed) if packed.total.is_cpu and not packed.scores.is_cpu else packed
 
     def occupied(self) -> Tensor | None:
@@ -206,12 +207,13 @@ class Steps:
         if self._highest_possible_loss() <= bound:
             return self.faults
         faults = dict(self.faults)
-        heights = self._counts
+        drops_per_row = self._counts
         if self.drops is not None:
             drops = self.drops.where(self.mask, 0)
             faults["A step has a negative drop, so the loss would rise with λ."] = (drops < 0).any()
-            heights = to_float64(drops).sum(-1).flatten()
-        highest = to_float64(heights) / self._totals.where(self._totals != 0, torch.inf)
+            drops_per_row = to_float64(drops).sum(-1).flatten()
+        # A row's loss is highest for the empty set, which leaves out every step.
+        highest = to_float64(drops_per_row) / self._totals.where(self._totals != 0, torch.inf)
         if self._floors is not None:
             highest = highest + self._floors
         # The margin is for drops that were rounded to float32.
@@ -258,6 +260,7 @@ class Steps:
         return PackedSteps(scores, drops, counts, to_float64(counts), floor)
 
     def _has_single_labels(self) -> bool:
+        """Say whether each class has its own threshold and one entry, as in a multilabel task."""
         return self.classes > 1 and self.scores.shape[-1] == 1 and self.total is None
 
     def _highest_possible_loss(self) -> float:
@@ -283,12 +286,12 @@ class Steps:
 
     @cached_property
     def _totals(self) -> Tensor:
-        """float64 (rows,)."""
+        """float64 (rows,): ``total``, or by default each row's count of steps."""
         if self.total is None:
             return to_float64(self._counts)
         rows = self.scores.shape[:-1].numel()
         if isinstance(self.total, Tensor):
-            return self._beside_scores(self.total).expand(rows)
+            return self._flat_float64_copy(self.total).expand(rows)
         return torch.full((rows,), self.total, dtype=torch.float64, device=self._float64_device)
 
     @cached_property
@@ -296,10 +299,10 @@ class Steps:
         """float64 (rows,), or None for 0."""
         if self.floor is None:
             return None
-        return self._beside_scores(self.floor).expand(self.scores.shape[:-1].numel())
+        return self._flat_float64_copy(self.floor).expand(self.scores.shape[:-1].numel())
 
-    def _beside_scores(self, values: Tensor) -> Tensor:
-        """Copy a user's ``values``, which exact calibration keeps, to flat float64."""
+    def _flat_float64_copy(self, values: Tensor) -> Tensor:
+        """Always copy, since exact calibration keeps the result and a user may reuse ``values``."""
         return with_float64(values).flatten().to(self._float64_device, torch.float64, copy=True)
 
     @property
@@ -325,8 +328,8 @@ class FixedSetLoss(Steps):
 
     def table(self, grid: Grid) -> Tensor:
         if self.drops is None:
-            found, true = self.counts
-            left_out = to_float64(true - found)
+            n_found, n_steps = self.counts
+            left_out = to_float64(n_steps - n_found)
         else:
             left_out = self._histogram(grid)[:, 0]
         losses = left_out / self._divisor()
@@ -349,6 +352,7 @@ class FixedSetLoss(Steps):
         return self._histogram(grid)[:, 1:]
 
     def _histogram(self, grid: Grid) -> Tensor:
+        """Sum each row's drops as (rows, 2): first outside the set, and then inside it."""
         drops = self.mask if self.drops is None else self.drops.where(self.mask, 0)
         drops = to_float64(drops).flatten(0, -2)
         bins = self.members.flatten(0, -2).long().to(drops.device)
@@ -424,8 +428,8 @@ class PackedSteps(NamedTuple):
 
     def heights(self, row_weights: Tensor) -> Tensor:
         """Return how much each step adds to Σᵢ wᵢ Lᵢ when a set leaves it out, as float64 (k,)."""
-        per_unit = (row_weights / self.total).where(self.total != 0, 0)
-        heights = self.per_step(per_unit)
+        height_per_drop = (row_weights / self.total).where(self.total != 0, 0)
+        heights = self.per_step(height_per_drop)
         return heights if self.drops is None else heights * self.drops
 
     def table(self, bins: Tensor, m: int) -> Tensor:

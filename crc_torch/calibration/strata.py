@@ -90,7 +90,7 @@ class SampleInfo(NamedTuple):
                 raise ValueError(f"{mismatch}: {self._describe(len(ids))} has none.")
             if len(ids) > n:
                 raise ValueError(f"{mismatch}: ids are left over after {self._describe(n - 1)}.")
-            if kind == "name" or None not in ids:
+            if kind == "name" or None not in ids:  # a name, unlike the other ids, may be missing
                 continue
             for i in range(n) if kept is None else kept:
                 if ids[i] is None:
@@ -204,7 +204,8 @@ class Strata:
         """Make each class of each group a stratum.
 
         Args:
-            rows: int64, the new rows. Class c of example i is ``i * classes + c``.
+            rows: int64, the pair of an example and a class that each new row stands for. Class c of
+                example i has the number ``i * classes + c``.
         """
         example = rows // classes
         stratum = self.of_row[example] * classes + rows % classes
@@ -246,11 +247,11 @@ class Strata:
 
     def _with_clusters(self, cluster: Tensor, n_clusters: int) -> "Strata":
         """Number the pairs of a stratum and a cluster that occur in any process."""
-        pair = self.of_row * n_clusters + cluster
-        pairs = pair.unique()
+        pair_of_row = self.of_row * n_clusters + cluster
+        pairs = pair_of_row.unique()
         if self.collectives.size > 1:
             pairs = torch.cat(self.collectives.gather(pairs)).unique()
-        number = torch.searchsorted(pairs, pair)
+        number = torch.searchsorted(pairs, pair_of_row)
         return replace(self, cluster=number, of_cluster=pairs // n_clusters)
 
 
@@ -268,6 +269,7 @@ def mean_by(
 
     The mean is NaN where there is no such value.
     """
+    # The sums and the counts share a tensor, so that one all-reduce serves both.
     sums = values.new_zeros(2, size, *values.shape[1:])
     sums[0].index_add_(0, index, values.nan_to_num(0.0))
     sums[1].index_add_(0, index, (~values.isnan()).to(values.dtype))
@@ -277,7 +279,7 @@ def mean_by(
 
 
 def numbered(ids: Sequence[Any]) -> tuple[Tensor, list[str]]:
-    """Return each id's number, and the distinct ids as text. They are sorted, to hide any order."""
+    """Return each id's number, and the distinct ids as text. The ids are sorted as text."""
     names = sorted(set(map(str, ids)))
     return _positions(ids, names), names
 

@@ -24,8 +24,8 @@ class LossSums(NamedTuple):
         n: (strata,), the number of rows that have a loss.
         weight: (strata,), Σᵢ wᵢ.
         last_squares: (strata,), Σᵢ wᵢ Lᵢ(λ_max)².
-        last_max: (strata,), the largest Lᵢ(λ_max). Theorem 1 assumes that it is at most α, and
-            these last two fields serve to say how much it matters if it is not.
+        last_max: (strata,), the largest Lᵢ(λ_max). Theorem 1 assumes that it is at most α. If it is
+            not, ``last_squares`` gives the standard error of the risk at λ_max, for a warning.
     """
 
     losses: Tensor
@@ -64,7 +64,7 @@ class LossTable:
     @cached_property
     def has_loss(self) -> Tensor:
         """bool (rows, classes): where the losses are not NaN."""
-        return self.losses[..., -1] > -torch.inf  # one launch, where ~isnan() takes two
+        return self.losses[..., -1] > -torch.inf  # one kernel launch, where ~isnan() takes two
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "LossTable":
         """Apply ``function`` to every loss. Rows that have none stay NaN."""
@@ -72,18 +72,25 @@ class LossTable:
         return replace(self, losses=mapped.where(self.has_loss[..., None], torch.nan))
 
     def sums(self) -> LossSums:
-        """Sum the rows of each stratum."""
+        """Sum the rows of each stratum, with their ``weights`` if any. NaN rows do not count."""
         losses = self.losses
-        last = losses[..., -1].nan_to_num(0.0)
-        squares = last.square()
+        # The squares and the maximum at λ_max serve only a result's caveats. See LossSums.
+        at_lambda_max = losses[..., -1].nan_to_num(0.0)
+        squares_at_lambda_max = at_lambda_max.square()
         n = self._count()
-        weight = n
+        total_weight = n  # without weights, each row weighs 1
         if self.weights is not None:
-            weights = self.weights[:, None]
-            losses = losses * weights[..., None]
-            squares = squares * weights
-            weight = self._sum(self.has_loss * weights)
-        return LossSums(self._sum(losses), n, weight, self._sum(squares), self._max(last))
+            row_weights = self.weights[:, None]
+            losses = losses * row_weights[..., None]
+            squares_at_lambda_max = squares_at_lambda_max * row_weights
+            total_weight = self._sum(self.has_loss * row_weights)
+        return LossSums(
+            losses=self._sum(losses),
+            n=n,
+            weight=total_weight,
+            last_squares=self._sum(squares_at_lambda_max),
+            last_max=self._max(at_lambda_max),
+        )
 
     def split(self) -> list[tuple[Tensor, Tensor | None]]:
         """Return each stratum's (n, m) losses and (n,) weights, without the rows that have none."""
@@ -92,7 +99,7 @@ class LossTable:
         stratum = torch.arange(n_classes, device=self.losses.device)
         if self.group is not None:
             stratum = self.group[:, None] * n_classes + stratum
-        # Sort the (row, class) pairs by stratum. Those with no loss go behind the last one.
+        # Sort the (row, class) pairs by stratum. Pairs with no loss go last, and are cut off.
         order = stratum.where(self.has_loss, n_strata).flatten().argsort(stable=True)
         sizes = self._count().long().tolist()
         losses_of_pair = self.losses.reshape(-1, m)
@@ -125,19 +132,22 @@ class LossTable:
 
 
 class RunningSums:
-    """The :class:`LossSums` of many batches, added up on their device with no wait for it.
+    """The :class:`LossSums` of many batches, added up on their device with no sync.
 
     Args:
-        sums: Those of the first batch.
-        groups: The names of its groups, in order. Later batches may bring others.
+        sums: The sums of the first batch.
+        groups: The names of that batch's groups, in order. Later batches may bring other groups.
     """
 
     def __init__(self, sums: LossSums, groups: list[str] | None = None) -> None:
         self.sums = sums
-        self.groups = groups or [""]
-        self.error = torch.zeros((), dtype=torch.float64, device="cpu")  # of Kahan's summation
+        self.groups = groups or [""]  # data without groups form one unnamed group
+        # The compensation term of Kahan summation. It starts as a CPU scalar, which works with any
+        # device, and takes the shape of sums.losses in the first add.
+        self.error = torch.zeros((), dtype=torch.float64, device="cpu")
 
     def add(self, other: "RunningSums") -> None:
+        """Add ``other``'s sums to the groups of the same names, on ``other``'s device."""
         device = other.sums.losses.device
         self.sums = LossSums(*(field.to(device) for field in self.sums))
         if self.error.ndim:
@@ -172,6 +182,7 @@ class RunningSums:
         return len(self.sums.n) // len(self.groups)
 
     def _strata_of(self, groups: list[str]) -> Tensor:
+        """Return the index into the sums of each class of each of the ``groups``."""
         number = {name: i for i, name in enumerate(self.groups)}
         first = torch.tensor([number[name] for name in groups]) * self._classes
         strata = first[:, None] + torch.arange(self._classes)
@@ -200,7 +211,7 @@ def _add(sums: LossSums, error: Tensor, more: LossSums) -> tuple[LossSums, Tenso
     n = sums.n + more.n
     last_squares = sums.last_squares + more.last_squares
     last_max = torch.maximum(sums.last_max, more.last_max)
-    return LossSums(losses, n, n, last_squares, last_max), error
+    return LossSums(losses, n=n, weight=n, last_squares=last_squares, last_max=last_max), error
 
 
 def sum_by(values: Tensor, index: Tensor, size: int) -> Tensor:

@@ -50,11 +50,12 @@ class OneAtATime(Guarantee):
 def _columns_to_lambdas(
     result: Calibration, candidates: Candidates, target: RiskTarget
 ) -> Calibration:
+    """Replace the column numbers in a result by the λ and the thresholds that they stand for."""
     result = replace(result, cluster=target.cluster)
     if result.lambda_hat is None:
         return result
     details = dict(result.details)
-    if "lambdas" in details:  # as covariate shift has
+    if "lambdas" in details:  # covariate shift lists a λ for each range of test weights
         columns = [int(column) for column in details["lambdas"]]
         details["lambdas"] = [candidates.lambda_at(column) for column in columns]
         details["thresholds"] = [candidates.thresholds[column] for column in columns]

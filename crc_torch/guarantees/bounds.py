@@ -59,7 +59,7 @@ def drift_bounds(
         alpha: The risk to guarantee.
         bound: B, the largest loss that any example can have.
         weights: (n,), as given to :func:`calibrate_weighted`.
-        max_weight: Likewise.
+        max_weight: W, as given to :func:`calibrate_weighted`.
 
     >>> round(crc.drift_bounds([0.001] * 19, alpha=0.2)[1], 3)
     0.219

@@ -41,10 +41,11 @@ def hoeffding_bentkus(sums: Tensor, sizes: Sequence[int], alpha: float) -> Tenso
 
 
 def largest_sum(n: int, alpha: float, delta: float) -> float:
-    """Return the sum at which :func:`hoeffding_bentkus` passes ``delta``, or slightly more.
+    """Return the largest sum of n losses whose p-value is at most ``delta``, or slightly more.
 
-    It is about 0 if even a sum of 0 has a larger p-value.
+    The p-value is :func:`hoeffding_bentkus`. The result is about 0 if even a sum of 0 fails.
     """
+    # Bisect for the mean loss at which Hoeffding's p-value, exp(−n · KL), equals δ.
     needed_divergence = -math.log(delta) / max(n, 1)
     low = 0.0
     high = alpha
@@ -57,11 +58,11 @@ def largest_sum(n: int, alpha: float, delta: float) -> float:
             high = risk
     by_hoeffding = n * high
     by_bentkus = int((_log_bentkus(n, alpha).exp() <= delta).sum()) - 1
-    return max(by_hoeffding, by_bentkus)
+    return max(by_hoeffding, by_bentkus)  # a sum passes if either bound accepts it
 
 
 def waudby_smith_ramdas(table: Tensor, alpha: float, delta: float) -> Tensor:
-    """Return as p-values 1 over the peak of the wealth Πᵢ (1 − νᵢ (Lᵢ − α)).
+    """Return each column's p-value: 1 over the peak of the bettor's wealth Πᵢ (1 − νᵢ (Lᵢ − α)).
 
     Args:
         table: float64 (n, m). Each bet νᵢ uses only the rows before i, so the rows must come in
@@ -99,7 +100,7 @@ def normalized(table: LossTable, bound: float) -> LossTable:
 
 
 def refuse_negative(losses: Tensor) -> None:
-    """Name the first row of the (n, …) ``losses`` that holds a negative one."""
+    """Raise an error naming the first row of the (n, …) ``losses`` that holds a negative loss."""
     is_negative = losses < 0
     if not is_negative.any():
         return
@@ -122,6 +123,7 @@ def high_probability_guarantee(target: RiskTarget, delta: float) -> str:
 
 def _log_bentkus_at(k: Tensor, sizes: Sequence[int], alpha: float) -> Tensor:
     """Read :func:`_log_bentkus` at the int64 (strata, m) ``k``, with each stratum's own n."""
+    # Join the tables of the distinct n end to end, so that one lookup serves all strata.
     start_of: dict[int, int] = {}
     length = 0
     for n in dict.fromkeys(sizes):

@@ -67,7 +67,7 @@ class HighProbability(Guarantee):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self.__post_init__()  # an older pickle lacks some of what that derives
+        self.__post_init__()  # an older pickle lacks some of the derived attributes
 
     def terms(self) -> dict[str, float]:
         return {"delta": self.delta}
@@ -92,11 +92,14 @@ class HighProbability(Guarantee):
 
         strata = self._shuffled(table, target)
         solutions = solutions_at(table.sums(), self._columns_by_betting(strata, target))
-        last_columns = to_host([shares[:, -1:] for shares in strata])
+        at_lambda_max = to_host([scaled_losses[:, -1:] for scaled_losses in strata])
         results = []
-        for solution, its_candidates, last in zip(solutions, candidates, last_columns, strict=True):
-            lowest = None if solution.feasible else _lowest_by_betting(last, target, self.delta)
-            results.append(self._result(solution, its_candidates, target, lowest))
+        for stratum in zip(solutions, candidates, at_lambda_max, strict=True):
+            solution, its_candidates, scaled_at_lambda_max = stratum
+            lowest_alpha = None
+            if not solution.feasible:
+                lowest_alpha = _lowest_by_betting(scaled_at_lambda_max, target, self.delta)
+            results.append(self._result(solution, its_candidates, target, lowest_alpha))
         return results
 
     def solve_sums(
@@ -105,10 +108,10 @@ class HighProbability(Guarantee):
         solutions = solutions_at(sums, self._columns_by_sums(sums, target))
         results = []
         for solution, its_candidates in zip(solutions, candidates, strict=True):
-            lowest = None
+            lowest_alpha = None
             if not solution.feasible:
-                lowest = _lowest_by_sum(solution.floor, solution.n, target, self.delta)
-            results.append(self._result(solution, its_candidates, target, lowest))
+                lowest_alpha = _lowest_by_sum(solution.floor, solution.n, target, self.delta)
+            results.append(self._result(solution, its_candidates, target, lowest_alpha))
         return results
 
     def _columns_by_sums(self, sums: LossSums, target: RiskTarget) -> Tensor:
@@ -118,7 +121,9 @@ class HighProbability(Guarantee):
 
     def _columns_by_betting(self, strata: list[Tensor], target: RiskTarget) -> Tensor:
         level = target.alpha / target.bound
-        p_values = [waudby_smith_ramdas(shares, level, self.delta) for shares in strata]
+        p_values = [
+            waudby_smith_ramdas(scaled_losses, level, self.delta) for scaled_losses in strata
+        ]
         return self._columns(torch.stack(p_values))
 
     def _columns(self, p_values: Tensor) -> Tensor:
@@ -127,12 +132,12 @@ class HighProbability(Guarantee):
         return first_within(p_values, delta)[:, 0]
 
     def _shuffled(self, table: LossTable, target: RiskTarget) -> list[Tensor]:
-        """Return each stratum's (n, m) losses as shares of the bound, in a seeded order."""
+        """Return each stratum's (n, m) losses divided by the bound, in a seeded random order."""
         strata = []
-        for shares, _ in normalized(table, target.bound).split():
+        for scaled_losses, _ in normalized(table, target.bound).split():
             generator = torch.Generator().manual_seed(self.seed)
-            order = torch.randperm(len(shares), generator=generator)
-            strata.append(shares[move(order, shares.device)])
+            order = torch.randperm(len(scaled_losses), generator=generator)
+            strata.append(scaled_losses[move(order, scaled_losses.device)])
         return strata
 
     def _result(
@@ -190,14 +195,18 @@ def calibrate_rcps(
     return warn_if_weak(guarantee.on_table(losses, lambdas, target, clusters))
 
 
-@lru_cache(maxsize=256)  # rare classes often have the same few examples
+@lru_cache(maxsize=256)  # rare classes often have the same floor and n
 def _lowest_by_sum(floor: float, n: int, target: RiskTarget, delta: float) -> float:
+    """Return the lowest α that Hoeffding–Bentkus allows for n losses whose mean is ``floor``."""
     sums = torch.tensor([[floor * n / target.bound]], dtype=torch.float64)
     return _lowest_alpha(lambda level: hoeffding_bentkus(sums, [n], level), target, delta)
 
 
-def _lowest_by_betting(shares: Tensor, target: RiskTarget, delta: float) -> float:
-    return _lowest_alpha(lambda level: waudby_smith_ramdas(shares, level, delta), target, delta)
+def _lowest_by_betting(scaled_losses: Tensor, target: RiskTarget, delta: float) -> float:
+    """Return the lowest α that WSR allows for the (n, 1) losses at λ_max, divided by the bound."""
+    return _lowest_alpha(
+        lambda level: waudby_smith_ramdas(scaled_losses, level, delta), target, delta
+    )
 
 
 def _lowest_alpha(p_value: Callable[[float], Tensor], target: RiskTarget, delta: float) -> float:

@@ -20,10 +20,10 @@ def mean_interval(losses: np.ndarray, bound: float, delta: float) -> tuple[float
     Args:
         losses: (n,), i.i.d. and in [0, ``bound``].
     """
-    shares = np.clip(losses / bound, 0, 1)
-    # Each end may fail with half of the chance.
-    lower = _lower_bound(shares, delta / 2)
-    upper = 1 - _lower_bound(1 - shares, delta / 2)
+    scaled = np.clip(losses / bound, 0, 1)
+    # Each end of the interval may fail with probability δ / 2.
+    lower = _lower_bound(scaled, delta / 2)
+    upper = 1 - _lower_bound(1 - scaled, delta / 2)
     return bound * lower, bound * upper
 
 
@@ -35,9 +35,10 @@ def _lower_bound(losses: np.ndarray, delta: float) -> float:
     if len(losses) > _MANY_LOSSES:  # rounding down can only widen the interval
         losses = np.floor(losses / _RESOLUTION) * _RESOLUTION
     values, counts = np.unique(losses, return_counts=True)
-    # The best stake falls as 1 / √n.
+    # The best stake falls as 1 / √n, so the bettors' stakes halve from 0.9 down to about that size.
     stakes = 0.9 * 0.5 ** np.arange(2 + math.log2(len(losses)) / 2)[:, None]
 
+    # Bisect between a mean that is ruled out and one that is not.
     ruled_out = 0.0
     plausible = sample_mean
     for _ in range(20):

@@ -133,6 +133,8 @@ class LearnThenTest(Guarantee):
         """Walk through the λ in the method's order, and stop at the first that fails its level."""
         n_strata, m = p_values.shape
         positions = torch.arange(m, device=p_values.device)
+        # Bonferroni and Holm start at the smallest p-value. A fixed sequence starts at the end of
+        # the grid that is not preferred.
         if self.method != "fixed-sequence":
             order = p_values.argsort(dim=1, stable=True)
         elif self.prefer == "largest":
@@ -141,6 +143,7 @@ class LearnThenTest(Guarantee):
             order = positions.flip(0).expand(n_strata, m)
         in_order = p_values.gather(1, order)
 
+        # The count of failures first reaches 1 at the first failed test, whose index is n_passed.
         failures = (in_order > self._level(m, positions.double())).cumsum(1)
         n_passed = torch.searchsorted(failures, torch.ones_like(failures[:, :1]))
         valid = torch.empty_like(p_values, dtype=torch.bool).scatter_(
@@ -212,8 +215,9 @@ class Precision(LearnThenTest):
     ) -> list[Calibration]:
         results = []
         for result in super().solve_strata(table, candidates, replace(target, loss=self.loss_name)):
-            is_last_valid = result.details["valid"][-1]
-            may_be_empty = result.feasible and not result.empirical_risk and not is_last_valid
+            # An empty set has a loss of 0, so a risk of 0 short of λ_max may mean empty sets.
+            lambda_max_passed = result.details["valid"][-1]
+            may_be_empty = result.feasible and not result.empirical_risk and not lambda_max_passed
             note = _SETS_MAY_BE_EMPTY if may_be_empty else None
             results.append(replace(result, rule=self.rule, note=note))
         return results

@@ -15,22 +15,22 @@ _BETS = (0.05, 0.1, 0.2, 0.4, 0.8)
 # Half of the wealth is kept for bets that start after this many losses.
 _PATIENCE = 100
 _OPTIONS = ("alpha", "delta", "bound")
-# The log of no wealth. JSON has no −inf.
-_NOTHING = -1e300
+# This stands in for log(0), the log of no wealth, since JSON has no −inf.
+_LOG_ZERO = -1e300
 
 
 class _Bettor(NamedTuple):
     """One bet, summed over all the times at which it may have started.
 
     Attributes:
-        log_wealth: The wealth of all those starts together.
-        best_log_wealth: The wealth of the start that has won most.
+        log_wealth: The log of the wealth of all those starts together.
+        best_log_wealth: The log of the wealth of the richest start.
         best_start: The number of losses before that start.
         total_before: The sum of those losses.
     """
 
-    log_wealth: float = _NOTHING
-    best_log_wealth: float = _NOTHING
+    log_wealth: float = _LOG_ZERO
+    best_log_wealth: float = _LOG_ZERO
     best_start: int = 0
     total_before: float = 0.0
 
@@ -67,7 +67,8 @@ class RiskMonitor:
         self.alarm_at: int | None = None
         self._total = 0.0
         self._bettors = [_Bettor()] * len(_BETS)
-        # At the alarm: when the risk most likely rose, and the mean loss since then.
+        # Empty until the alarm. Then it holds the number of losses before the likeliest change
+        # point, and the mean loss from there to the alarm.
         self._change: list[float] = []
 
     @property
@@ -83,7 +84,7 @@ class RiskMonitor:
     @property
     def evidence(self) -> float:
         """The e-value against a risk of at most α. It starts at 1."""
-        return math.exp(min(self._log_evidence(), 700))
+        return math.exp(min(self._log_evidence(), 700))  # exp overflows just below 710
 
     def update(self, losses: Array | float) -> bool:
         """Add (n,) losses in the order that they came, and return :attr:`alarm`.
@@ -171,11 +172,13 @@ class RiskMonitor:
         log_stake = math.log(_PATIENCE / ((self.n + _PATIENCE) * (self.n + _PATIENCE + 1)))
         bettors = []
         for bet, bettor in zip(_BETS, self._bettors, strict=True):
-            if log_stake > bettor.best_log_wealth:
-                bettor = _Bettor(bettor.log_wealth, log_stake, self.n, self._total)
+            if log_stake > bettor.best_log_wealth:  # starting now beats every earlier start
+                bettor = bettor._replace(
+                    best_log_wealth=log_stake, best_start=self.n, total_before=self._total
+                )
             log_gain = math.log1p(bet * (loss / self.alpha - 1))
             bettor = bettor._replace(
-                log_wealth=_log_sum([bettor.log_wealth, log_stake]) + log_gain,
+                log_wealth=_logsumexp([bettor.log_wealth, log_stake]) + log_gain,
                 best_log_wealth=bettor.best_log_wealth + log_gain,
             )
             bettors.append(bettor)
@@ -193,7 +196,7 @@ class RiskMonitor:
         """Return the log of the mean wealth of the bettors, with what has yet to be staked."""
         not_yet_staked = math.log(_PATIENCE / (self.n + _PATIENCE))
         staked = [bettor.log_wealth - math.log(len(_BETS)) for bettor in self._bettors]
-        return _log_sum([not_yet_staked, *staked])
+        return _logsumexp([not_yet_staked, *staked])
 
 
 def _is_state(state: Mapping[str, Any]) -> bool:
@@ -212,6 +215,6 @@ def _is_state(state: Mapping[str, Any]) -> bool:
     return has_all_bets and has_change and all(isinstance(x, Real) for x in numbers)
 
 
-def _log_sum(logs: list[float]) -> float:
+def _logsumexp(logs: list[float]) -> float:
     largest = max(logs)
     return largest + math.log(sum(math.exp(value - largest) for value in logs))

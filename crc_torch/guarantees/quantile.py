@@ -55,6 +55,7 @@ class Quantile(Guarantee):
     ) -> list[Calibration]:
         counts = _count_above(table, target.alpha)
         columns = self._columns(counts)
+        # The result reports the mean loss, while its sentences use the share of losses above α.
         of_losses = solutions_at(table.sums(), columns)
         of_counts = solutions_at(counts, columns)
         results = []
@@ -74,13 +75,14 @@ class Quantile(Guarantee):
 
     @property
     def _level(self) -> float:
-        """1 − β, which inherits the rounding of β. That is large beside a small difference."""
+        """1 − β, plus an allowance for the rounding of β, which matters where β is close to 1."""
         return min(1 - self.beta + _HALF_EPSILON, 1 - _HALF_EPSILON)
 
     def _columns(self, counts: LossSums) -> Tensor:
         return lambda_hat_index(counts.losses, counts.n, alpha=self._level, bound=1.0)
 
-    # The sentences. Each takes the solution for the loss 1{L > α}.
+    # The sentences. Each takes ``above``, the solution for the loss 1{L > α}. So ``above.floor`` is
+    # the share of examples whose loss exceeds α even at λ_max.
 
     def _guarantee(self, above: Solution, target: RiskTarget) -> str:
         share = f"at least {self.beta * 100:g}% of"
@@ -102,16 +104,17 @@ class Quantile(Guarantee):
     def _reason(self, above: Solution, target: RiskTarget) -> str | None:
         if above.feasible:
             return None
+        # At λ_max the rule is (n · floor + 1) / (n + 1) ≤ 1 − β, which gives n ≥ β / room.
         room = 1 - self.beta - above.floor
         if room > 1e-12:
             needed = math.ceil(self.beta / room * (1 - 1e-12))
             cause = f"it needs at least n = {needed} {target.counted}"
         else:
             cause = _always_above(above, target)
-        highest = (1 - above.floor) * above.n / (above.n + 1)
+        highest_beta = (1 - above.floor) * above.n / (above.n + 1)
         return (
             f"β = {self.beta:g} at α = {target.alpha:g} is out of reach with n = {above.n}: "
-            f"{cause}. The highest β that these {target.counted} can reach is {highest:.6f}."
+            f"{cause}. The highest β that these {target.counted} can reach is {highest_beta:.6f}."
         )
 
     def _caution(self, above: Solution, target: RiskTarget) -> str | None:

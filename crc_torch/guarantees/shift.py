@@ -88,7 +88,7 @@ class CovariateShift(Guarantee):
     def threshold(self, cuts: Sequence[Tensor], weights: Tensor | None) -> Tensor:
         assert weights is not None
         thresholds, limits = (move(values, weights.device) for values in cuts)
-        # A weight that makes no sense gets the set of everything.
+        # A negative or NaN weight is treated as infinite, which gives the sets of λ_max.
         weights = weights.where(weights >= 0, torch.inf).contiguous()
         if torch.compiler.is_compiling():  # ONNX has no searchsorted
             return thresholds[(limits < weights[:, None]).sum(1), None]
@@ -160,16 +160,16 @@ def calibrate_weighted(
     (solution,) = conformal_risk_control(sums, target)
     guarantee = target.promise("new examples from the distribution that the weights describe")
     guarantee += " For weights fixed beforehand on drifting data, add the term of drift_bounds."
-    size = effective_n(values)
+    effective_size = effective_n(values)
     result = conformal_calibration(
         solution,
         Candidates.of_lambdas(grid),
         target,
         guarantee=guarantee,
-        effective_n=size,
+        effective_n=effective_size,
         remedy=_more_weight(solution, test_weight=1.0),
         rule="weighted",
-        details={"effective_n": size},
+        details={"effective_n": effective_size},
     )
     return warn_if_weak(result)
 
@@ -184,23 +184,23 @@ def _solve_shifted(
     table: LossTable, candidates: Sequence[Candidates], target: RiskTarget
 ) -> list[Calibration]:
     """Return each stratum's result, whose λ̂ is that of a test point of typical weight."""
-    sizes = []
+    effective_sizes = []
     typical_weights = []
     for weights in to_host([weights for _, weights in table.split()]):
         assert weights is not None
         if len(weights):
-            sizes.append(effective_n(check_weights(weights, len(weights))))
+            effective_sizes.append(effective_n(check_weights(weights, len(weights))))
             # Σ w² / Σ w estimates the mean of w(x) over the test distribution.
-            typical_weights.append(weights.sum().item() / sizes[-1])
+            typical_weights.append(weights.sum().item() / effective_sizes[-1])
         else:  # a group with nothing to find
-            sizes.append(0.0)
+            effective_sizes.append(0.0)
             typical_weights.append(1.0)
 
     sums = table.sums()
     test_weights = move(torch.tensor(typical_weights, dtype=torch.float64), sums.n.device)
     solutions = conformal_risk_control(sums, target, test_weights[:, None])
     limits = largest_test_weights(sums.losses, sums.weight, target.alpha, target.bound).tolist()
-    strata = zip(solutions, candidates, limits, typical_weights, sizes, strict=True)
+    strata = zip(solutions, candidates, limits, typical_weights, effective_sizes, strict=True)
     return [_shifted_calibration(target, *stratum) for stratum in strata]
 
 
@@ -210,17 +210,18 @@ def _shifted_calibration(
     candidates: Candidates,
     limits: list[float],
     typical_weight: float,
-    size: float,
+    effective_size: float,
 ) -> Calibration:
     fields: dict[str, Any] = {"kind": ShiftedCalibration, "rule": CovariateShift.rule}
     if not solution.n:
-        details = _serving([-1.0] * len(limits), candidates)
+        # With no examples, no λ qualifies for any weight, so every test point gets λ_max.
+        details = _lambdas_by_weight([-1.0] * len(limits), candidates)
         fields["details"] = {"effective_n": 0.0} | details
         return conformal_calibration(solution, candidates, target, **fields)
 
     guarantee = target.promise("new examples from the shifted distribution") + (
         " This is exact for the true weights, and only approximate for estimated ones."
-        f" The effective sample size is {size:.1f}."
+        f" The effective sample size is {effective_size:.1f}."
     )
     return conformal_calibration(
         solution,
@@ -228,14 +229,14 @@ def _shifted_calibration(
         target,
         guarantee=guarantee,
         test_weight=typical_weight,
-        effective_n=size,
+        effective_n=effective_size,
         remedy=_more_weight(solution, typical_weight),
-        details={"effective_n": size} | _serving(limits, candidates),
+        details={"effective_n": effective_size} | _lambdas_by_weight(limits, candidates),
         **fields,
     )
 
 
-def _serving(limits: list[float], candidates: Candidates) -> dict[str, list[Any]]:
+def _lambdas_by_weight(limits: list[float], candidates: Candidates) -> dict[str, list[Any]]:
     """List the λ that some test weight would get, each with the largest weight that it serves.
 
     Args:
@@ -247,6 +248,7 @@ def _serving(limits: list[float], candidates: Candidates) -> dict[str, list[Any]
     for column, limit in enumerate(limits[:last]):
         threshold = candidates.thresholds[column]
         repeats_last = threshold is not None and threshold == candidates.thresholds[last]
+        # Keep a λ only if it serves some weight that no smaller λ does, and is not λ_max again.
         if limit >= 0 and limit > highest and not repeats_last:
             limit_of[column] = limit
             highest = limit
@@ -262,7 +264,7 @@ def _serving(limits: list[float], candidates: Candidates) -> dict[str, list[Any]
 
 
 def _more_weight(solution: Solution, test_weight: float) -> Remedy:
-    """Say what a weighted rule lacks, if α is out of reach."""
+    """Build the ``Remedy`` that says how much more weight an α that is out of reach needs."""
 
     def remedy(share: float) -> str:
         worth = solution.weight / test_weight

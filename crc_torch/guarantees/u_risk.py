@@ -46,7 +46,7 @@ def calibrate_u_risk(
             f"C({n}, {k}) = {math.comb(n, k)}."
         )
 
-    # Rows that weigh less than a float can hold change nothing.
+    # Each subset weighs 1 / C(n + k, k). The lower limit keeps that from underflowing to 0.
     row_weight = max(1 / math.comb(n + k, k), 1e-300)
     sums = LossTable.of(table, table.new_full((len(table),), row_weight)).sums()
     test_weight = _unknown_share(n, k)
@@ -72,7 +72,7 @@ def _unknown_share(n: int, k: int) -> float:
 
 
 def _examples_needed(n: int, k: int, target: RiskTarget, share: float) -> str:
-    """Say how many examples it takes, beyond n, for the unknown share to be at most ``share``."""
+    """Name the smallest number of examples above n whose unknown share is at most ``share``."""
     too_few = n
     enough = 2 * n
     while _unknown_share(enough, k) > share:

@@ -50,26 +50,28 @@ def estimate_weights(
         raise ValueError("The features hold NaN or an infinity.")
     is_test = (torch.arange(len(features)) >= len(calibration)).double()
     # The odds also reflect the sizes of the two samples, which this factor undoes.
-    prior = len(calibration) / len(test)
+    size_ratio = len(calibration) / len(test)
 
     if classifier is None:
         mean = features.mean(0)
         spread = features.std(0).clamp_min(1e-12)
         *slopes, intercept = _logistic_regression((features - mean) / spread, is_test).tolist()
-        return _LogisticOdds(mean, torch.tensor(slopes).double() / spread, intercept, prior)
+        return _LogisticOdds(mean, torch.tensor(slopes).double() / spread, intercept, size_ratio)
 
     classifier.fit(features.numpy(), is_test.long().numpy())
 
     def odds(x: Array) -> Tensor:
         probabilities = classifier.predict_proba(_features(x).cpu().numpy())
-        of_test = torch.as_tensor(probabilities[:, 1]).double()
-        return prior * of_test / (1 - of_test).clamp_min(1e-12)
+        p_test = torch.as_tensor(probabilities[:, 1]).double()
+        return size_ratio * p_test / (1 - p_test).clamp_min(1e-12)
 
     return odds
 
 
 @dataclass(frozen=True)
 class _LogisticOdds:
+    """The fitted w(x). ``prior`` is the number of calibration examples per test example."""
+
     mean: Tensor
     slopes: Tensor
     intercept: float
