@@ -93,12 +93,14 @@ def install() -> None:
 
 
 def _resolve(module: str, names: dict[str, Any], name: str) -> Any:
+    """Serve as an old module's ``__getattr__``. ``names`` is its entry in ``_OLD_NAMES``."""
     if name not in names:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     return _today(names[name]) if isinstance(names[name], str) else names[name]
 
 
 def _today(path: str) -> Any:
+    """Import the object that is now at ``crc_torch.<path>``."""
     module, _, name = f"crc_torch.{path}".rpartition(".")
     return getattr(import_module(module), name)
 
@@ -239,6 +241,7 @@ def _record_of_184dbca(state: _State) -> _State:
 
 
 def _add_later_options(state: _State) -> None:
+    """Give values to the options that this release did not have."""
     state["fields"] = _today("Fields")()
     state["check_alignment"] = True
     if "multiclass" not in state:  # only segmentation has gained options of its own
@@ -281,7 +284,12 @@ def _batches_of_184dbca(state: _State, modules: list[nn.Module]) -> _State | Non
 
 
 def _recheck_weights(old: Any, modules: list[nn.Module]) -> _State | str | None:
-    """Replace a fingerprint of the first kind by ``"present"`` if it fits, or by a stand-in."""
+    """Check a fingerprint of release 184dbca, whose checksums cannot be converted to today's.
+
+    Returns:
+        ``"present"`` if it matches the modules' weights, so that a new fingerprint is taken.
+        Otherwise a stand-in record that never confirms a match, or None if ``old`` is None.
+    """
     if old is None:
         return None
     unknown = {"counts": [], "whole": False, "sums": [], "samples": []}
@@ -303,7 +311,11 @@ def _recheck_weights(old: Any, modules: list[nn.Module]) -> _State | str | None:
 
 
 def _has_mark(weight: Tensor, mark: tuple[Tensor, Tensor]) -> bool:
-    """A mark is the sum of a weight's bits, and some of its values for the case of a cast."""
+    """Say whether ``weight`` matches its entry in the old fingerprint.
+
+    The ``mark`` is a checksum of the weight's bits, and a sample of its values that is compared
+    instead if the dtype has changed.
+    """
     checksum, sample = mark
     if weight.dtype == sample.dtype:
         return int(weight.view(checksum.dtype).sum(dtype=checksum.dtype)) == int(checksum)
@@ -316,6 +328,7 @@ def _has_mark(weight: Tensor, mark: tuple[Tensor, Tensor]) -> bool:
 
 
 def _accumulator(old: Any, grid: Any, facts: _State) -> _State:
+    """Return the entries of an accumulator's record that both releases stored alike."""
     facts = dict(facts)
     kind = None
     if "dtype" in facts:
@@ -337,7 +350,10 @@ def _flags(faults: Any) -> dict[str, Tensor]:
 
 
 def _running_sums(by_group: dict[str, Any]) -> _State:
-    """Each group had one row for each class: the m sums, Σ L(λ_max)² and n."""
+    """Convert old running totals to the plain form of ``RunningSums``.
+
+    Each group had one row for each class: the m sums, Σ L(λ_max)² and n.
+    """
     rows = torch.cat([totals._sums + totals._lost for totals in by_group.values()])
     last_max = torch.cat([totals._last_max for totals in by_group.values()])
     n = rows[:, -1]
@@ -349,7 +365,10 @@ def _running_sums(by_group: dict[str, Any]) -> _State:
 
 
 def _packed_steps(packed: Any) -> tuple[Any, ...]:
-    """Steps were kept in runs of scores, each with its row. Gaps in a run held +inf."""
+    """Convert old packed steps to the fields of ``PackedSteps``.
+
+    Steps were kept in runs of scores, each run with its row's index. Gaps in a run held +inf.
+    """
     scores = [torch.empty(0, device=packed.total.device)]
     rows = [torch.empty(0, dtype=torch.int64, device=packed.total.device)]
     drops = [packed.total[:0]]

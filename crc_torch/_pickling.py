@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import nn
 
-# Where each of those classes can be found today.
+# The classes that are pickled by name, under the module from which each is imported.
 _STORED_CLASSES = {
     "crc_torch": (
         *("Predictor", "OnlinePredictor", "AnswerSetPredictor", "ClassificationPredictor"),
@@ -51,14 +51,14 @@ def register_classes() -> None:
 def without_own_hook(state: dict[str, Any]) -> dict[str, Any]:
     """Return a module's ``state`` without this package's hook, which a pickle would name."""
     hooks = state[_HOOKS].items()
-    of_users = OrderedDict((key, hook) for key, hook in hooks if not _is_own(hook))
-    return state | {_HOOKS: of_users}
+    user_hooks = OrderedDict((key, hook) for key, hook in hooks if not _is_own(hook))
+    return state | {_HOOKS: user_hooks}
 
 
 def restore_own_hook(module: nn.Module, hook: Callable[..., None]) -> None:
     """Put the ``hook`` back on a module that was just unpickled, ahead of any of the user's."""
-    of_users = without_own_hook(vars(module))[_HOOKS]
-    vars(module)[_HOOKS] = OrderedDict({_OWN_HOOK: hook, **of_users})
+    user_hooks = without_own_hook(vars(module))[_HOOKS]
+    vars(module)[_HOOKS] = OrderedDict({_OWN_HOOK: hook, **user_hooks})
 
 
 def _is_own(hook: Any) -> bool:
@@ -78,6 +78,8 @@ def _restore(name: str) -> Any:
     return object.__new__(_CLASSES[name])
 
 
+# Pickles then name crc_torch._restore, which __init__.py imports, and not this module.
 _restore.__module__ = "crc_torch"
-# torch.load(weights_only=True) still fills only objects whose class the user has allowed.
+# This is safe, since torch.load(weights_only=True) sets the state of an object only if the user
+# has allowed its class.
 torch.serialization.add_safe_globals([_restore])

@@ -5,7 +5,8 @@ import inspect
 import warnings
 from typing import Any
 
-# This library, and those through which a user's call may reach it.
+# The packages whose stack frames ``warn`` skips: this library, and any through which a user's call
+# may reach it.
 _NOT_THE_USER = frozenset(
     [
         "crc_torch",
@@ -62,7 +63,7 @@ class MissingExtraError(ImportError):
 
 
 def warn(message: str, category: type[CrcWarning] = CrcWarning) -> None:
-    """Warn at the user's own line: the innermost one outside this library and its callers."""
+    """Warn at the user's own line: the innermost frame that is outside ``_NOT_THE_USER``."""
     frame = inspect.currentframe()
     stacklevel = 1
     while frame is not None and frame.f_back is not None:

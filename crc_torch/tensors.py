@@ -41,18 +41,21 @@ def is_numeric(value: Any) -> bool:
 
 
 def is_traced() -> bool:
-    """Whether a compiler or an exporter follows this call."""
+    """Whether this call is being traced, by ``torch.compile``, an exporter or ``jit.trace``."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
 def is_same_view(first: Tensor, second: Tensor) -> bool:
-    """Whether two tensors show the same memory in the same way. This launches nothing."""
+    """Whether two tensors share their start, shape and strides. This launches no kernel."""
     same_start = first.device == second.device and first.data_ptr() == second.data_ptr()
     return same_start and first.shape == second.shape and first.stride() == second.stride()
 
 
 def nearest(places: _Places, new: int, old: int) -> _Places:
-    """The one of ``old`` cells that the centre of each of these, among ``new`` cells, falls in."""
+    """Map indices on an axis of length ``new`` to an axis of length ``old``, by nearest neighbour.
+
+    Both axes span the same extent. Each index maps to the old cell that holds its cell's centre.
+    """
     return (2 * places + 1) * old // (2 * new)
 
 
@@ -72,14 +75,14 @@ def with_float64(values: Tensor) -> Tensor:
 
 
 def move(constant: Tensor, device: torch.device) -> Tensor:
-    """A constant on ``device``, with no wait for a GPU."""
+    """Move a tensor that will not be changed to ``device``, with no sync on CUDA."""
     return constant.to(device, non_blocking=device.type == "cuda")
 
 
 def placed(values: Tensor, device: torch.device | None) -> Tensor:
     """Move a user's ``values`` to ``device``, in float32 if it cannot hold their float64.
 
-    A batch in pinned memory is copied with no wait, as ``DataLoader(pin_memory=True)`` intends.
+    A batch in pinned memory is copied with no sync, as ``DataLoader(pin_memory=True)`` intends.
     """
     if device is None:
         return values
@@ -92,7 +95,7 @@ def placed(values: Tensor, device: torch.device | None) -> Tensor:
 def to_host(value: _Nested) -> _Nested:
     """Move every tensor in some nested dicts, lists and tuples to the CPU.
 
-    This waits once for each device, however many tensors and dtypes there are.
+    This syncs once for each device, however many tensors and dtypes there are.
     """
     by_device: dict[torch.device, list[Tensor]] = defaultdict(list)
 
@@ -122,15 +125,16 @@ def _copy_together(tensors: list[Tensor]) -> dict[int, Tensor]:
     for tensor in tensors:
         by_dtype[tensor.dtype].append(tensor)
     blocks = []
-    for same in by_dtype.values():
-        blocks.append(torch.cat([tensor.reshape(-1) for tensor in same]).view(torch.uint8))
-    arrived = torch.cat(blocks).cpu().split([len(block) for block in blocks])
+    for group in by_dtype.values():
+        blocks.append(torch.cat([tensor.reshape(-1) for tensor in group]).view(torch.uint8))
+    host_blocks = torch.cat(blocks).cpu().split([len(block) for block in blocks])
 
     copies = {}
-    for (dtype, same), block in zip(by_dtype.items(), arrived, strict=True):
-        # The clone is aligned for its dtype, and torch.save refuses a storage of mixed dtypes.
-        parts = block.clone().view(dtype).split([tensor.numel() for tensor in same])
-        for tensor, part in zip(same, parts, strict=True):
+    for (dtype, group), block in zip(by_dtype.items(), host_blocks, strict=True):
+        # Clone the bytes, so that they are aligned for this dtype and have their own storage.
+        # torch.save refuses a storage that is shared between dtypes.
+        parts = block.clone().view(dtype).split([tensor.numel() for tensor in group])
+        for tensor, part in zip(group, parts, strict=True):
             copies[id(tensor)] = part.view(tensor.shape)
     return copies
 

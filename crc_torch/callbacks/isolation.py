@@ -46,9 +46,10 @@ def _generators_of(loader: Any) -> list[torch.Generator]:
 
 
 def _fork_torch_rng(modules: list[nn.Module]) -> AbstractContextManager[None]:
-    """Fork the CPU's random stream, and that of the model's device if it is on one."""
+    """Fork the CPU's random stream, and the accelerator's too if the model is on one."""
     device = device_of(modules[0]) if modules else None
     if device is None or device.type == "cpu":
+        # With no devices, only the CPU's stream is forked, and no GPU is needed.
         return torch.random.fork_rng([], device_type="cuda")
     return torch.random.fork_rng([device], device_type=device.type)
 
@@ -57,8 +58,8 @@ def _fork_torch_rng(modules: list[nn.Module]) -> AbstractContextManager[None]:
 def buffers_of_rank_zero(modules: list[nn.Module], collectives: Collectives) -> Iterator[None]:
     """Give every rank the buffers of rank 0 inside, and its own again afterwards.
 
-    Batch-norm statistics differ between ranks, and a checkpoint keeps those of rank 0. The
-    threshold must be that of the model in the checkpoint.
+    Batch-norm statistics differ between ranks, and a checkpoint keeps rank 0's. The threshold must
+    be calibrated for the model in the checkpoint.
     """
     buffers: list[Tensor] = []
     if collectives.size > 1:

@@ -68,6 +68,7 @@ class LightningCalibration(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # With a true precision such as bf16-true, the model takes only inputs of its own dtype.
         self._core.convert = trainer.precision_plugin.convert_input
+        # Run after the callbacks that swap weights, and before the ones that read the metrics.
         in_order = sorted(trainer.callbacks, key=_running_order)  # type: ignore[attr-defined]
         trainer.callbacks = in_order  # type: ignore[attr-defined]
 
@@ -83,6 +84,7 @@ class LightningCalibration(Callback):
             return
         self._last_step = step
         metrics = self._core.on_step_end(step)
+        # Even if no calibration is due, a callback that monitors a metric needs a current value.
         if not metrics and _are_metrics_read_at(step, trainer):
             metrics = self._core.metrics()
         pl_module.log_dict(metrics, on_step=True, on_epoch=False)
@@ -120,8 +122,8 @@ class LightningCalibration(Callback):
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        # Lightning has loaded the weights by now. An averaged run resumes from other weights than
-        # those that the calibration is for.
+        # Lightning has loaded the weights by now. Under weight averaging, the stored calibration is
+        # for the averaged weights, but training resumes from the live weights.
         stored = checkpoint.get(CHECKPOINT_KEY)
         if stored is None or _is_averaged(checkpoint):
             self._core.predictor.calibration = None
@@ -132,7 +134,8 @@ class LightningCalibration(Callback):
 def _running_order(callback: Callback) -> int:
     """Return a key that sorts the callbacks, whatever order the user listed them in.
 
-    Calibration must come after those that swap weights, and before those that read its metrics.
+    Callbacks that save checkpoints or monitor a metric come last, and calibration just before them.
+    All other callbacks come first, since some swap the weights.
     """
     if isinstance(callback, _CHECKPOINT_CALLBACKS) or hasattr(callback, "monitor"):
         return 2
@@ -159,7 +162,7 @@ def _are_metrics_read_at(step: int, trainer: Trainer) -> bool:
 def _is_averaged(checkpoint: dict[str, Any]) -> bool:
     """Say whether the state dict holds averaged weights.
 
-    ``WeightAveraging`` puts those there, and moves the live weights to a key of its own.
+    ``WeightAveraging`` saves the average as the state dict, and the live weights under this key.
     """
     return "current_model_state" in checkpoint
 
@@ -206,6 +209,6 @@ def _refresh_predictor_state(
     """Put the new calibration into ``state_dict``, which Lightning took before it was made."""
     for name, submodule in module.named_modules(remove_duplicate=False):
         key = f"{name}._extra_state"
-        # Of a gathered checkpoint, only rank 0 holds anything.
+        # The key may be absent, since a state dict gathered from shards is empty except on rank 0.
         if submodule is predictor and key in state_dict:
             state_dict[key] = predictor.get_extra_state()

@@ -15,8 +15,8 @@ from ..predictors.sharding import is_sharded
 def shard_loader(loader: Iterable[Any], collectives: Collectives) -> Iterable[Any]:
     """Return this rank's share of a loader that every rank holds whole.
 
-    A loader that is sharded already is returned as it is. Any other share may be good for one pass
-    only.
+    A loader that is sharded already is returned as it is. Otherwise the result may be a one-shot
+    iterator, so call this anew for each pass.
     """
     rank = collectives.rank
     n_ranks = collectives.size
@@ -32,7 +32,7 @@ def shard_loader(loader: Iterable[Any], collectives: Collectives) -> Iterable[An
         # There are no indices to deal out, so each rank reads every batch and keeps its share.
         return islice(loader, rank, None, n_ranks)
 
-    # Rank 0's order serves all, since each rank might shuffle in its own way.
+    # Every rank uses rank 0's batches of indices, since each rank might shuffle differently.
     local_batches = list(loader.batch_sampler) if rank == 0 else []
     batches = collectives.gather(local_batches)[0]
     return DataLoader(

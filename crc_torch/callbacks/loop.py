@@ -86,16 +86,16 @@ class CalibrationCallback:
 
     def on_save(self) -> dict[str, float]:
         """Calibrate if the weights have moved since the last time. Call before saving them."""
-        # Weights that cannot be seen may always have moved.
-        sees_weights = bool(self.predictor.networks())
-        is_current = sees_weights and self.predictor.is_current()
-        # The ranks calibrate together, so all must if one must.
+        # With no known network, or if is_current() gives None, assume that the weights have moved.
+        has_networks = bool(self.predictor.networks())
+        is_current = has_networks and self.predictor.is_current()
+        # Calibration is a collective, so every rank calibrates if any rank's weights have moved.
         if all(_all_ranks().gather(is_current)):
             return {}
         return self._calibrate(self._loader)
 
     def metrics(self) -> dict[str, float]:
-        """Return the metrics of the present weights, and calibrate only if they are not at hand."""
+        """Return the metrics of the present weights, calibrating only if none are cached."""
         new_metrics = self.on_save()
         if new_metrics:
             return new_metrics
@@ -111,17 +111,20 @@ class CalibrationCallback:
     def _calibrate(self, loader: Iterable[Any]) -> dict[str, float]:
         """Calibrate on ``loader`` without disturbing training, and log and return the metrics."""
         predictor = self.predictor
-        collectives = self._ranks_that_split(loader)
+        collectives = self._data_parallel_ranks(loader)
         with (
+            # Reading the loader must not advance the random streams that training uses.
             isolated_randomness(predictor.networks(), loader),
+            # Every rank must run the same model, with rank 0's batch-norm statistics.
             buffers_of_rank_zero(predictor.networks(), collectives),
-            self._converting_inputs(),
+            self._input_conversion(),
         ):
             batches = self._local_batches(loader, collectives)
             calibration = predictor.calibrate(batches, group=collectives.group)
             metrics = self._measure(calibration, loader, collectives)
-        # This rank's own buffers are back. Assigning again tells the predictor that they are no
-        # change of the weights.
+        # The predictor fingerprinted its weights with rank 0's buffers in place, and this rank's
+        # buffers are now restored. The setter takes a new fingerprint, so that is_current() does
+        # not mistake the restored buffers for a change of weights.
         predictor.calibration = calibration
         self._latest_calibration = calibration
         self._latest_metrics = metrics
@@ -132,7 +135,7 @@ class CalibrationCallback:
     def _measure(
         self, calibration: Calibration, loader: Iterable[Any], collectives: Collectives
     ) -> dict[str, float]:
-        """Return the metrics that ``calibration`` has. The set size takes a second pass."""
+        """Return the metrics to log. The set size needs a λ̂, and a second pass over ``loader``."""
         metrics = {"crc_empirical_risk": calibration.empirical_risk}
         if calibration.lambda_hat is None:
             return metrics
@@ -143,20 +146,29 @@ class CalibrationCallback:
             metrics["crc_set_size"] = set_size
         return metrics
 
-    def _ranks_that_split(self, loader: Iterable[Any]) -> Collectives:
-        """Return the ranks between which the examples of ``loader`` are divided."""
+    def _data_parallel_ranks(self, loader: Iterable[Any]) -> Collectives:
+        """Return the ranks that each calibrate on a shard of ``loader``, and pool their losses.
+
+        That is every rank, unless the model is tensor-parallel and the loader is not sharded.
+        """
         all_ranks = _all_ranks()
         if all_ranks.size == 1 or self._sharded or is_sharded(loader):
             return all_ranks
         if tensor_parallel_peers(self.predictor.networks()):
-            # The ranks compute each output together, so each reads the whole loader.
+            # Tensor-parallel ranks must see the same batches. So each rank calibrates on the whole
+            # loader as a single process would, with no process group.
             return Collectives()
-        return all_ranks
+        return all_ranks  # _local_batches will shard the loader
 
     def _local_batches(self, loader: Iterable[Any], collectives: Collectives) -> Iterable[Any]:
+        """Return this rank's shard of ``loader``. Call this anew for each pass."""
         return loader if self._sharded else shard_loader(loader, collectives)
 
-    def _converting_inputs(self) -> AbstractContextManager[Any]:
+    def _input_conversion(self) -> AbstractContextManager[Any]:
+        """Return a context in which the model's arguments pass through ``self.convert``, if set.
+
+        The Lightning adapter sets it, to cast the inputs to the trainer's precision.
+        """
         if self.convert is None:
             return nullcontext()
         return self.predictor.converting(self.convert)
@@ -170,6 +182,7 @@ def is_due(count: int, period: int | None) -> bool:
 
 
 def _all_ranks() -> Collectives:
+    """Return the default process group, or this process alone if there is no such group."""
     if dist.is_available() and dist.is_initialized():
         return Collectives(dist.group.WORLD)
     return Collectives()

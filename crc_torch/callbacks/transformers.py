@@ -57,7 +57,7 @@ class TransformersCalibration(TrainerCallback):
         is_resuming = state.global_step > 0
         if is_resuming:
             # Callbacks are not told the checkpoint's folder, so its calibration cannot be read.
-            # Its weights give the same result again.
+            # Calibrating the restored weights gives the same result again.
             self._log_metrics(self._core.on_save(), control)
 
     def on_step_end(
@@ -68,8 +68,8 @@ class TransformersCalibration(TrainerCallback):
     def on_epoch_end(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object
     ) -> None:
-        # The trainer counts epochs in a float. One that max_steps ends early counts as whole, but
-        # a rounding error must not count as another.
+        # state.epoch is a float. Round it up, so that an epoch that max_steps cuts short counts as
+        # whole, but first round off any floating-point error, which would add an epoch.
         epochs = math.ceil(round(state.epoch, 6))
         self._log_metrics(self._core.on_epoch_end(epochs), control)
 
@@ -100,7 +100,7 @@ class TransformersCalibration(TrainerCallback):
     def _log_metrics(self, metrics: dict[str, float], control: TrainerControl) -> None:
         if not metrics:
             return
-        # Logging clears the flag by which the trainer is about to log its own loss.
+        # Trainer.log clears should_log, which would make the trainer skip logging its own loss.
         should_log = control.should_log
         self._trainer.log(dict(metrics))  # a copy, since the trainer adds to it
         control.should_log = should_log

@@ -113,14 +113,14 @@ class Predictor(Task, nn.Module):
         Args:
             deployment: The calibration in force.
             fitted: The transform with its weights, if it has any.
-            warned: The options whose absence has had its warning.
+            warned: The names of the unset options that a warning has already been given about.
         """
         self._caller = caller
         self._deployment = deployment
         self._fitted = fitted
         self._batches = BatchesSoFar() if batches is None else batches
         self._warned = set() if warned is None else warned
-        self._just_loaded = False
+        self._just_loaded = False  # set_extra_state sets this for _after_loading
 
     # Calibrating.
 
@@ -134,7 +134,7 @@ class Predictor(Task, nn.Module):
         collectives = Collectives(group)
         accumulator = self._new_accumulator()
         self._warned.clear()
-        # This is the predictor itself, unless its transform has to be fitted first.
+        # scoring_predictor is self, unless its transform has to be fitted first.
         scoring_predictor, fit, loader = self._fit_if_needed(loader, collectives)
         scorer = Scorer.for_calibration(scoring_predictor, self._warned, accumulator.grid_size)
 
@@ -146,10 +146,15 @@ class Predictor(Task, nn.Module):
                     self._update_accumulator(accumulator, scored_slice)
         result = self._compute(accumulator, self.alpha, collectives, fit)
 
-        accumulator.move_to_host()  # it stays for compute(), and training needs the device
+        # The accumulator is kept for compute(), so free the device's memory for training.
+        accumulator.move_to_host()
         deployment = self._deploy(result)
         self._batches = BatchesSoFar(
-            accumulator, deployment.fingerprint, deployment.options, fit, collectives.size > 1
+            accumulator=accumulator,
+            fingerprint=deployment.fingerprint,
+            options=deployment.options,
+            fit=fit,
+            is_shard=collectives.size > 1,
         )
         return warn_if_weak(result)
 
@@ -183,7 +188,7 @@ class Predictor(Task, nn.Module):
 
         # A batch may come in several slices, and an error in one must leave all of them out.
         pending = accumulator.empty_like()
-        given = Batch(inputs, targets, info, keep, outputs)
+        given = Batch(inputs, targets, rows=info, keep=keep, outputs=outputs)
         for batch in record_outputs(self, self._caller, given):
             if fit is not None:
                 batch = fit.without_fitted_examples(batch, allow_new=True)
@@ -191,13 +196,13 @@ class Predictor(Task, nn.Module):
                 self._update_accumulator(pending, scored_slice)
         accumulator.merge(pending)
 
-        if self._batches.accumulator is None:
+        if self._batches.accumulator is None:  # this is the first batch
             self._batches = BatchesSoFar(
-                accumulator,
-                self._fingerprint(),
-                snapshot_options(self),
-                fit,
-                self._batches.is_shard,
+                accumulator=accumulator,
+                fingerprint=self._fingerprint(),
+                options=snapshot_options(self),
+                fit=fit,
+                is_shard=self._batches.is_shard,
             )
 
     def compute(self, *, alpha: float | None = None, group: ProcessGroup = None) -> Calibration:
@@ -213,7 +218,7 @@ class Predictor(Task, nn.Module):
 
     def reset(self) -> None:
         """Forget the batches so far, and free their memory. The calibration in force stays."""
-        self._new_accumulator()  # which refuses options that do not go together
+        self._new_accumulator()  # called only to refuse options that do not go together
         self._batches = BatchesSoFar(fit=self._batches.fit)
         self._warned = set()
 
@@ -241,7 +246,8 @@ class Predictor(Task, nn.Module):
         ):
             lockstep = collectives
         if is_dataset(loader):
-            # The transform may not have been fitted yet.
+            # as_batches scores the first item to tell single examples from batches. The transform
+            # may not have been fitted yet, so the probe uses the identity in place of a fit.
             probe = self if self.transform is None else self._sibling(fitted=fitting.unfitted)
             loader = as_batches(loader, self.fields, lambda batch: list(probe.scored([batch])))
         return run_model(self, self._caller, loader, action, lockstep=lockstep, previews=previews)
@@ -280,6 +286,7 @@ class Predictor(Task, nn.Module):
         if sizes:
             advice = self.advice(sum(sizes) / len(sizes))
             result = replace(result, note=_join_sentences(result.note, advice))
+        # The floor is the risk of the safest sets. Explain it only if it is over half of α.
         if not result.feasible and self.guarantee.monotone and result.floor > result.alpha / 2:
             why = self.why_floor(result.floor)
             result = replace(result, reason=_join_sentences(result.reason, why))
@@ -319,7 +326,7 @@ class Predictor(Task, nn.Module):
         if batches.is_shard and group is None:
             raise ValueError("This rank holds only its shard: pass group= again, on every rank.")
         alpha = self.alpha if alpha is None else alpha
-        # A rank that has seen no batch still needs the weights that the others have scored with.
+        # A rank that has seen no batch still needs the fitted transform that the other ranks used.
         fit = batches.fit
         if batches.accumulator is None:
             fit = None if self._fitted is None else self._fit_for_update()
@@ -337,14 +344,14 @@ class Predictor(Task, nn.Module):
     def _fit_if_needed(
         self, loader: Iterable[Any], collectives: Collectives
     ) -> tuple[Self, Fit | None, Iterable[Any]]:
-        """Fit the transform, if it has weights, on a sibling. A failure then changes nothing.
+        """Fit a learned transform in a copy of this predictor, so that a failure changes nothing.
 
         Returns:
             The predictor to score with, its fit, and a loader that can still be read.
         """
         if self.transform is None or not fitting.needs_fit(self.transform):
             return self, None, loader
-        if isinstance(loader, Iterator):
+        if isinstance(loader, Iterator):  # two passes are needed, so keep the outputs in memory
             with collectives.fail_together():
                 loader = list(self._record(loader, collectives, previews=False))
         sibling, fit = self._fit(loader, collectives)
@@ -360,7 +367,9 @@ class Predictor(Task, nn.Module):
         """Return a sibling whose transform is newly fitted, and that fit."""
         unfitted = self._sibling(fitted=fitting.unfitted)
 
-        def batches() -> Iterator[Recorded]:  # so that even an early error reaches every rank
+        # A generator defers the call to fit_transform's fail_together block, so that an error
+        # before the first batch also reaches every rank.
+        def batches() -> Iterator[Recorded]:
             yield from unfitted._run_model(loader, "Fitting", collectives)
 
         scorer = Scorer.for_calibration(unfitted, self._warned)
@@ -369,6 +378,7 @@ class Predictor(Task, nn.Module):
         return self._sibling(fitted=fitted, batches=BatchesSoFar(fit=fit)), fit
 
     def _fit_for_update(self) -> Fit | None:
+        """Return the fit of the learned transform in force, or None if no fit is needed."""
         if self.transform is None:
             return None
         has_batches = self._batches.accumulator is not None
@@ -388,12 +398,15 @@ class Predictor(Task, nn.Module):
         if deployment.has_groups:
             args, groups = self._take_groups(args, kwargs)
         elif "groups" in kwargs and not keywords_for(self.model, {"groups": None}):
+            # The keyword is not one that the model takes, so it was meant for the predictor.
             raise ValueError("groups= was given, but the calibration was made without groups.")
 
         with torch.no_grad():
             prediction = predict(self, self._caller, args, kwargs)
             scorer = Scorer(self, deployment.settings, self._warned)
-            layout = scorer.layout(prediction.outputs, None, prediction.input_shape)
+            layout = scorer.layout(
+                prediction.outputs, targets=None, input_shape=prediction.input_shape
+            )
             outputs = scorer.cast(layout.outputs)
 
             if groups is not None:
@@ -401,7 +414,7 @@ class Predictor(Task, nn.Module):
             threshold = deployment.threshold(self.guarantee, prediction.weights, groups)
             if isinstance(outputs, Tensor):
                 threshold = threshold.to(outputs.dtype)
-                if threshold.ndim:
+                if threshold.ndim:  # a CPU scalar can be compared with a tensor on any device
                     threshold = move(threshold, outputs.device)
             return layout.restore(self.sets(scorer.scores(layout, outputs), threshold))
 
@@ -460,7 +473,7 @@ class Predictor(Task, nn.Module):
             measured = [evaluator.measurements() for evaluator in evaluators]
         by_rank = collectives.gather(measured)
         return [
-            evaluator.summarize([of_rank[i] for of_rank in by_rank])
+            evaluator.summarize([rank_measurements[i] for rank_measurements in by_rank])
             for i, evaluator in enumerate(evaluators)
         ]
 
@@ -478,8 +491,9 @@ class Predictor(Task, nn.Module):
             self._fitted = None
             return
         options.check_fit(self, result)
-        before = self._deployment
-        if before is None or result is not before.calibration or before.warning:
+        previous = self._deployment
+        # Assigning the calibration in force again repeats no warning, unless an option has changed.
+        if previous is None or result is not previous.calibration or previous.warning:
             for message in options.loading_warnings(self, result):
                 warn(message)
             self._warned = set()
@@ -507,6 +521,7 @@ class Predictor(Task, nn.Module):
         return self._deployment
 
     def _in_force(self) -> Deployment:
+        """Return the deployment, or raise if there is none that may be used."""
         if self._deployment is None:
             raise NotCalibratedError(
                 "The predictor is not calibrated: call calibrate(loader) first."
@@ -518,11 +533,13 @@ class Predictor(Task, nn.Module):
         return Fingerprint.of(self.networks(), are_all=self._caller.networks.are_known(self.model))
 
     def _has_calibrated_weights(self) -> bool | None:
+        """Say whether the weights match the calibration's fingerprint. None means unknown."""
         if self._deployment is None or self._deployment.fingerprint is None:
             return False
         return self._deployment.fingerprint.matches(self.networks())
 
     def _accept_present_weights(self) -> None:
+        """Take a new fingerprint, so that the present weights count as the calibrated ones."""
         if self._deployment is not None:
             self._deployment = replace(self._deployment, fingerprint=self._fingerprint().on_host())
 
@@ -545,7 +562,7 @@ class Predictor(Task, nn.Module):
                 for view in views:
                     checks.add(view.faults)
                 yield views
-                # A user's own loss shows its faults only once the receiver has read it.
+                # A user's loss function runs lazily, so check it after the caller has read it.
                 for view in views:
                     checks.add(view.steps.checks(self.bound))
         checks.raise_any()
@@ -569,7 +586,8 @@ class Predictor(Task, nn.Module):
         Returns:
             The new predictor, and bool (examples,), which examples it was fitted on.
         """
-        sibling, fit = self._fit(batches, Collectives(), among, SampleInfo.of(clusters).clusters)
+        cluster_ids = SampleInfo.of(clusters).clusters
+        sibling, fit = self._fit(batches, Collectives(), pool_size=among, clusters=cluster_ids)
         return sibling, fit.is_aside()
 
     def at(self, threshold: float) -> Self:
@@ -585,7 +603,7 @@ class Predictor(Task, nn.Module):
         sibling = self._sibling(fitted=self._fitted, batches=BatchesSoFar(fit=self._batches.fit))
         for name, value in options.items():
             setattr(sibling, name, value)
-        sibling._new_accumulator()  # which refuses options that do not go together
+        sibling._new_accumulator()  # called only to refuse options that do not go together
         if threshold is not None:
             sibling._deploy(sibling._uncalibrated_result(threshold))
         return sibling
@@ -612,7 +630,7 @@ class Predictor(Task, nn.Module):
 
     @contextmanager
     def converting(self, convert: Callable[[Any], Any]) -> Iterator[None]:
-        """Pass the model's arguments through ``convert``, such as a trainer's cast, meanwhile."""
+        """Within the block, pass the model's arguments through ``convert``, such as a cast."""
         caller = self._caller
         before = caller.convert
         caller.convert = convert
@@ -641,7 +659,8 @@ class Predictor(Task, nn.Module):
         A subclass's constructor may take any arguments, so it cannot be called again.
 
         Args:
-            shares_modules: Whether a model that is later put into one is also in the other.
+            shares_modules: Whether both predictors use one dict of submodules, so that a module
+                that is later assigned to ``model`` in either is replaced in both.
         """
         attributes = self._attributes_without_state()
         if not shares_modules:
@@ -657,6 +676,7 @@ class Predictor(Task, nn.Module):
         if described is None:
             return None
         baseline = Baseline(*described)  # a task may give a plain tuple
+        # A baseline has one fixed threshold, whereas covariate shift gives each example its own.
         guarantee = Mean() if self.guarantee.per_example else self.guarantee
         predictor = self.variant(
             baseline.threshold, transform=baseline.transform, guarantee=guarantee
@@ -664,6 +684,7 @@ class Predictor(Task, nn.Module):
         return baseline.usage, predictor
 
     def _uncalibrated_result(self, threshold: float) -> Calibration:
+        """Return a placeholder calibration that holds ``threshold`` and guarantees nothing."""
         facts = {"dtype": "float64"} | fitting.stored_weights(self, self._fitted)
         return Calibration(
             lambda_hat=self.scale.lambda_of(threshold),
@@ -700,7 +721,7 @@ class Predictor(Task, nn.Module):
                 "function, name the networks that it uses with modules=[…], or pass modules=[] if "
                 "it has no weights."
             )
-        # A moving average asks for this in every training step.
+        # Cache the encoding, since weight averaging may read the state dict in every training step.
         if not deployment.encoded:
             deployment.encoded.append(state_dict.encode(self, deployment.calibration))
         return deployment.encoded[0].clone()
@@ -720,8 +741,10 @@ class Predictor(Task, nn.Module):
         if name.startswith("_") or name in ("training", "calibration"):
             return
         if name == "model" and "_caller" in self.__dict__:
+            # Forget what was discovered about the old model, but keep the user's modules=.
             self._caller = ModelCaller(self._caller.networks.stated)
-        # Options are compared here, so that forward has only two strings to look at.
+        # Compare the options here, so that forward need only read the deployment's error and
+        # warning.
         deployment = self.__dict__.get("_deployment")
         if deployment is not None and not torch.compiler.is_compiling():
             self._deployment = options.after_option_change(self, deployment)
@@ -731,6 +754,7 @@ class Predictor(Task, nn.Module):
         had_same_weights = self._has_calibrated_weights() is not False
         super()._apply(fn, recurse)
         if self._deployment is not None:
+            # fn does not name its target device, so try it on an empty tensor.
             new_device = fn(torch.empty(0, device=self._deployment.device)).device
             self._deployment = self._deployment.to(new_device)
         if had_same_weights:
@@ -740,7 +764,7 @@ class Predictor(Task, nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """Give the private parts as plain values, so that a pickle outlives their classes."""
         attributes = _pickling.without_own_hook(self._attributes_without_state())
-        del attributes["_grid"]
+        del attributes["_grid"]  # the record holds it
         return attributes | {"_crc_torch": pickling.to_record(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -766,14 +790,20 @@ class Predictor(Task, nn.Module):
 
 
 def _after_loading(predictor: Predictor, _: Any) -> None:
-    # A module's own state loads before its children's, so the weights are known only now.
+    """Fingerprint the weights that came with a calibration, once ``load_state_dict`` is done.
+
+    ``set_extra_state`` cannot, since a module's own state loads before its children's weights.
+    """
     if predictor._just_loaded:
         predictor._just_loaded = False
         predictor._accept_present_weights()
 
 
 def _group_of_each(groups: Any, outputs: Any) -> list[Any] | None:
-    """Read ``forward``'s groups as one for each example. The batch's size may be unknown."""
+    """Return a group id for each example, from ``forward``'s single id or sequence of ids.
+
+    If the outputs do not show the batch's size, the number of ids is taken as that size.
+    """
     n = len(outputs) if isinstance(outputs, (Tensor, list)) else None
     if is_one_id(groups):
         groups = [groups] * (n or 1)

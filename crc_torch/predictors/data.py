@@ -19,7 +19,7 @@ from .sharding import repeat_counter
 Field = str | int | Callable[[Any], Any] | None
 
 _LABEL_KEYS = ("labels", "label", "targets", "target")
-# These can also name an input, such as an attention mask, so the keys above come first.
+# These keys can also name an input, such as an attention mask, so _LABEL_KEYS take precedence.
 _MASK_KEYS = ("mask", "masks", "seg", "segmentation", "annotation", "gt", "y", "answers")
 _NAME_KEYS = ("name", "path", "filename", "file_name", "file")
 # A word with an optional suffix, as in "patient", "patient_ids" or "VideoId".
@@ -208,13 +208,15 @@ def _name_key(batch: Mapping[str, Any]) -> str | None:
     """Return the key of a list with one name for each example, if there is one."""
     sizes = {len(value) for value in batch.values() if getattr(value, "ndim", 0)}
     for key in _NAME_KEYS:
-        # A path may also be that of the whole batch, such as the volume that it was cut from.
+        # Require one name for each row of every array. A list of another length may describe the
+        # whole batch, such as the path of the volume that it was cut from.
         if _are_texts(batch.get(key)) and sizes <= {len(batch[key])}:
             return key
     return None
 
 
 def _get(batch: Any, name: str, field: Field) -> Any:
+    """Return the part of ``batch`` that ``field`` selects. ``name`` is for the error message."""
     if callable(field):
         return field(batch)
     try:
@@ -228,18 +230,19 @@ def _get(batch: Any, name: str, field: Field) -> Any:
 
 
 def _target_key(batch: Mapping[str, Any], inputs: Field, target_axes: int) -> str:
-    """Choose the entry of a dict that holds the targets, by its name."""
+    """Choose the key of a dict's targets by its name, passing over the user's key ``inputs``."""
     labels = [key for key in _LABEL_KEYS if key in batch and key != inputs]
     masks = [key for key in _MASK_KEYS if key in batch and key != inputs]
     if masks:
-        # Beside a mask, a label for the whole image is not what a segmentation is after.
+        # Skip labels with too few axes for the task, such as an image's class beside its mask.
         labels = [key for key in labels if getattr(batch[key], "ndim", target_axes) >= target_axes]
     if not labels and len(masks) != 1:
         problem = f"any of {masks} may be the targets" if masks else 'there are no "labels"'
         raise ValueError(f"Each batch is {_describe(batch)}, in which {problem}. {_NAME_THE_PARTS}")
 
     chosen, *others = labels + masks
-    # A mask of tokens, or of another shape than the labels, is an input and no rival.
+    # Warn only if another candidate has the same shape, of at least three axes. An attention mask,
+    # or an entry of another shape, is taken to be an input.
     shape = getattr(batch[chosen], "shape", ())
     rivals = [key for key in others if getattr(batch[key], "shape", ()) == shape]
     if rivals and len(shape) > 2:
@@ -252,7 +255,8 @@ def _positions(batch: Any, fields: Fields) -> tuple[Field, Field]:
     free = _free_positions(batch, fields)
     needed = (fields.inputs, fields.targets).count(None)
     if len(free) >= needed:
-        # Names and paths can be nothing else, and a function of the batch may use any item.
+        # Items that are left over make the batch ambiguous, unless they are only names or paths,
+        # or some field is a function, which may use any item.
         has_function = any(map(callable, vars(fields).values()))
         if has_function or all(_are_texts(batch[i]) for i in free[needed:]):
             if fields.inputs is None:
@@ -260,7 +264,7 @@ def _positions(batch: Any, fields: Fields) -> tuple[Field, Field]:
                 return free[0], targets
             if not callable(fields.inputs):
                 return fields.inputs, free[0]
-            if len(free) == 2:  # the function makes the inputs from the first
+            if len(free) == 2:  # assume (raw inputs, targets), where the function reads item 0
                 return fields.inputs, free[1]
     raise ValueError(
         f'Each batch must be (inputs, targets), or a dict with "labels"; got {_describe(batch)}. '
@@ -270,6 +274,7 @@ def _positions(batch: Any, fields: Fields) -> tuple[Field, Field]:
 
 
 def _free_positions(batch: Any, fields: Fields) -> list[int]:
+    """List the positions in a tuple that no field selects, by index or by name."""
     if not isinstance(batch, tuple | list):
         return []
     names = dict(enumerate(getattr(batch, "_fields", ())))  # of a named tuple

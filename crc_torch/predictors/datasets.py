@@ -33,8 +33,8 @@ def as_batches(dataset: Any, fields: Fields, score: Callable[[Any], object]) -> 
     """Return the items as they are if they are batches, and otherwise each as a batch of one.
 
     Args:
-        score: Runs the model and the task on a batch. It is tried on the first item in both ways,
-            and there is a warning unless that item is plainly one example.
+        score: Runs the model and the task on a batch. It is tried on the first item as one example
+            and, if need be, as a batch. There is a warning unless that item is plainly one example.
     """
     rest = iter(Items(dataset))
     first = next(rest, None)
@@ -51,7 +51,8 @@ def as_batches(dataset: Any, fields: Fields, score: Callable[[Any], object]) -> 
         example = unpack(_batch_of_one(first), fields)
         if not _may_be_batch(dataset, example.targets) or _error_of(score, first) is not None:
             return map(_batch_of_one, items)
-        # Streams often make batches themselves.
+        # Both readings work, so guess. An IterableDataset often yields whole batches, but an input
+        # of shape (3, H, W) is more likely to be one image.
         are_batches = isinstance(dataset, IterableDataset) and not _is_colour_image(example.inputs)
 
     reading = "batches" if are_batches else "single examples"
@@ -63,9 +64,10 @@ def as_batches(dataset: Any, fields: Fields, score: Callable[[Any], object]) -> 
 
 
 def _may_be_batch(dataset: Any, targets: Any) -> bool:
-    """Say whether an item, whose (1, …) ``targets`` these are, could also be several examples."""
+    """Say whether an item could be several examples, from its ``targets`` as a batch of one."""
     shape = list(getattr(targets, "shape", ()))
-    # An item with one row means the same either way, and one with one axis is no batch.
+    # Without the added axis, targets with a single row mean the same either way, and targets with
+    # a single axis are taken for one example's. A TensorDataset is taken to hold single examples.
     return len(shape) > 2 and shape[1] > 1 and not isinstance(dataset, TensorDataset)
 
 
@@ -75,6 +77,7 @@ def _is_colour_image(inputs: Any) -> bool:
 
 
 def _error_of(score: Callable[[Any], object], batch: Any) -> Exception | None:
+    """Try ``score(batch)`` with warnings silenced, and return what it raises, if anything."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

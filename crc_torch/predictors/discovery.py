@@ -32,6 +32,7 @@ def modules_named_by(value: Any, depth: int = _MOST_CALLS_DEEP) -> list[nn.Modul
 
 
 def _contents(value: Any) -> list[Any]:
+    """List the objects to search next: a container's items, or what a callable refers to."""
     if type(value) in (list, tuple, dict):
         items = value.values() if type(value) is dict else value
         return [item for item in islice(items, _MOST_ITEMS) if isinstance(item, nn.Module | dict)]
@@ -41,7 +42,7 @@ def _contents(value: Any) -> list[Any]:
 
 
 def _referents(model: Any) -> list[Any]:
-    """List a callable's owner, closure and globals, and the attributes of those that it names."""
+    """List a callable's owner, closure and globals, and their attributes that its code names."""
     call = model if isinstance(model, FunctionType | MethodType) else type(model).__call__
     function = getattr(call, "__func__", call)
     if not isinstance(function, FunctionType):
@@ -78,6 +79,7 @@ def _variables_of(function: FunctionType, names: list[str]) -> list[Any]:
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the names of the globals and attributes that ``code`` uses."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):  # a comprehension or an inner function
@@ -85,7 +87,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 
 def _attributes(holder: object) -> dict[str, Any]:
-    """Return ``vars(holder)`` without running the object's code, which a lazy import would fail."""
+    """Return ``vars(holder)`` without running its code, which may start a lazy import and fail."""
     try:
         return dict(object.__getattribute__(holder, "__dict__"))
     except (AttributeError, TypeError):

@@ -39,7 +39,7 @@ class Evaluation:
             losses. It is None where a loss is negative.
         too_high: Whether the risk is above α by more than chance in the test set and in the
             calibration set explains. With several thresholds, it is true if that holds for any.
-        cluster: The word for a cluster, if ``n`` counts those.
+        cluster: The word for a cluster, if ``n`` counts clusters.
         pooled_risk: For masks and labels, the share missed of all true entries together.
         false_alarms: The share of the examples with nothing to find whose set is not empty.
         names, losses, sizes: One entry for each example. A loss is NaN where there is none.
@@ -134,7 +134,7 @@ class _Row(NamedTuple):
 
 
 def _table(rows: list[_Row], name: str, risk: str, remark: str) -> list[str]:
-    """Lay out the rows with the highest risks, under the three given headings."""
+    """Lay out the riskiest rows. ``name``, ``risk`` and ``remark`` are the columns' headings."""
     if not rows:
         return []
     shown = sorted(rows, key=lambda row: -row.risk)[:_MOST_LISTED]

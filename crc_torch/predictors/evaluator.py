@@ -20,7 +20,7 @@ from .task import Task
 
 
 class Evaluator:
-    """Measures one pass of labelled batches. It waits for a device only at the end."""
+    """Measures one pass of labelled batches. It syncs with a device only at the end."""
 
     def __init__(self, task: Task, scorer: Scorer, deployment: Deployment) -> None:
         self._task = task
@@ -61,16 +61,17 @@ class Evaluator:
         return torch.cat(parts) if parts else torch.empty(0, 1, dtype=torch.float64)
 
     def _measure(self, views: list[Scored]) -> Measurements:
+        """Measure one slice of a batch. Only the losses take the perturbed views into account."""
         task = self._task
         as_given = views[0]
         threshold = self._threshold(as_given)
-        fixed = self._at_threshold(views)
-        losses = self._worst_losses(fixed)
+        fixed_losses = self._at_threshold(views)
+        losses = self._worst_losses(fixed_losses)
 
         size_steps = task.labelled_size_steps(as_given.scores, as_given.targets)
-        sizes = _fix_set(size_steps, threshold, like=fixed[0]).reached(FIXED_SET)[..., 0]
+        sizes = _fix_set(size_steps, threshold, like=fixed_losses[0]).reached(FIXED_SET)[..., 0]
 
-        counts = task.misses(as_given.scores, as_given.targets, fixed[0], threshold)
+        counts = task.misses(as_given.scores, as_given.targets, fixed_losses[0], threshold)
         by_class = None if counts is None else class_sums(*map(to_float64, counts))
         return Measurements(losses, sizes, as_given.rows, by_class)
 
@@ -78,7 +79,7 @@ class Evaluator:
         return self._deployment.threshold(self._task.guarantee, view.rows.weights, view.rows.groups)
 
     def _at_threshold(self, views: list[Scored]) -> list[Losses]:
-        """Fix each view's set to the one in force."""
+        """Return each view's losses at the threshold in force, and collect the views' faults."""
         for view in views:
             self._checks.add(view.faults)
         return [view.steps.cut(self._threshold(view)) for view in views]
@@ -93,7 +94,10 @@ class Evaluator:
 
 
 def _fix_set(steps: Losses, threshold: Tensor, like: Losses) -> Losses:
-    """Return ``steps.cut(threshold)``, with no second comparison if ``like`` has made it."""
+    """Return ``steps.cut(threshold)``, reusing the sets of ``like`` if it has the same scores.
+
+    ``like`` has been cut at the same threshold, so the scores need not be compared again.
+    """
     if (
         isinstance(steps, Steps)
         and isinstance(like, FixedSetLoss)

@@ -24,9 +24,9 @@ class Fingerprint:
 
     Attributes:
         counts: How many weights of each module could be read.
-        whole: Whether those are all the weights that the model uses.
+        whole: Whether the weights that could be read are all that the model uses.
         sums: For each weight, checksums of its bits.
-        samples: For each weight, a few of its values, which still tell after a narrowing cast.
+        samples: For each weight, a few of its values, to compare after a cast to a narrower dtype.
     """
 
     counts: list[int]
@@ -60,7 +60,7 @@ class Fingerprint:
             if weight.dtype == sample.dtype or weight.itemsize > sample.itemsize:
                 present.append(_checksums(weight.to(sample.dtype)))
                 recorded.append(sums)
-            else:  # a narrowing cast has lost bits, so only the values can tell
+            else:  # a narrowing cast has changed the checksums, so compare the sampled values
                 present.append(_sample(weight).nan_to_num())
                 recorded.append(sample.to(weight.dtype).nan_to_num())
         if not all(map(torch.equal, *to_host((present, recorded)))):
@@ -106,8 +106,10 @@ def _weights_of(module: nn.Module) -> Iterator[Tensor | None]:
 
 
 def _plain_tensors(value: Any) -> Iterator[Tensor | None]:
+    """Yield the dense, real tensors that make up ``value``, with None for each unreadable part."""
     if type(value) in (Tensor, nn.Parameter) and not value.is_quantized:
-        # Offloaded weights wait on "meta", and ZeRO-3 keeps its own elsewhere.
+        # Offloaded weights are on "meta". ZeRO-3 marks a weight with ds_id, and stores its values
+        # elsewhere.
         if value.is_meta or value.layout != torch.strided or hasattr(value, "ds_id"):
             yield None
         elif value.is_complex():
@@ -121,7 +123,7 @@ def _plain_tensors(value: Any) -> Iterator[Tensor | None]:
         names, _ = value.__tensor_flatten__()
         parts = [getattr(value, name) for name in names]
         yield from _plain_tensors(tuple(part for part in parts if isinstance(part, Tensor)))
-    elif type(value) is Tensor:
+    elif type(value) is Tensor:  # quantised, or the first branch would have taken it
         yield value.dequantize()
     elif isinstance(value, Tensor | torch.ScriptObject):
         yield None
@@ -135,13 +137,11 @@ def _checksums(weight: Tensor) -> Tensor:
     """
     integer = _INTEGER_OF_SIZE[weight.itemsize]
     bits = weight.reshape(-1).view(integer)
-    if len(bits) < 4 * _WIDTH:
+    if len(bits) < 4 * _WIDTH:  # a small weight is kept whole
         return bits.clone()
-    in_full_rows = len(bits) // _WIDTH * _WIDTH
-    table = bits[:in_full_rows].view(-1, _WIDTH)
-    return torch.cat(
-        [table.sum(0, dtype=integer), table.sum(1, dtype=integer), bits[in_full_rows:]]
-    )
+    n_in_table = len(bits) // _WIDTH * _WIDTH
+    table = bits[:n_in_table].view(-1, _WIDTH)
+    return torch.cat([table.sum(0, dtype=integer), table.sum(1, dtype=integer), bits[n_in_table:]])
 
 
 def _sample(weight: Tensor) -> Tensor:

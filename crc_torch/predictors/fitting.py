@@ -33,11 +33,11 @@ if TYPE_CHECKING:  # these two modules call this one
 FittedTransform = Callable[[Tensor], Tensor]
 
 _FEWEST_UNITS = 3
-# More than these add nothing to so small a fit, and would only take memory.
+# The fitted network is small, so more units or examples than these would only take memory.
 _MOST_UNITS = 256
 _MOST_EXAMPLES_PER_UNIT = 16
 _N_KEYS = 2**63
-# An example's checksum holds that of its inputs in this many low bits, and its targets' above.
+# An example's checksum has the CRC of its inputs in this many low bits, and its targets' CRC above.
 _INPUT_BITS = 32
 
 _NOT_FITTED = (
@@ -135,8 +135,12 @@ class Fit(NamedTuple):
                 "drop_last off, or pass iter(loader), which is read once and kept in memory."
             )
         # In update, the inputs may be absent, and an example is then known by its target alone.
-        targets = [checksum >> _INPUT_BITS for checksum in batch.checksums or ()]
-        rows = [i for i in kept if not (keys[i] in self.fit_keys or targets[i] in self.fit_targets)]
+        target_checksums = [checksum >> _INPUT_BITS for checksum in batch.checksums or ()]
+        rows = [
+            i
+            for i in kept
+            if not (keys[i] in self.fit_keys or target_checksums[i] in self.fit_targets)
+        ]
         keep = torch.zeros(len(keys), dtype=torch.bool)
         keep[rows] = True
         return batch._replace(keep=keep)
@@ -156,8 +160,8 @@ def fit_for_update(
 ) -> Fit | None:
     """Return the fit that further batches are scored with, or None if the transform needs none.
 
-    That is the one of the ``calibration`` in force. If it is not the ``latest`` fit that this
-    predictor made, it was loaded, and its examples are unknown.
+    The weights come from the ``calibration`` in force. If they differ from the ``latest`` fit that
+    this predictor made, they were loaded, and the examples that they were fitted on are unknown.
     """
     if not needs_fit(task.transform):
         return None
@@ -182,7 +186,7 @@ def identified(task: "Task", batch: Recorded, inputs: Any) -> Recorded:
     content = outputs if task.model is None or inputs is None else inputs
     n = len(outputs)
     pairs = zip(_checksums(content, n), _checksums(batch.targets, n), strict=True)
-    checksums = [of_targets << _INPUT_BITS | of_inputs for of_inputs, of_targets in pairs]
+    checksums = [target_crc << _INPUT_BITS | input_crc for input_crc, target_crc in pairs]
     return batch._replace(checksums=checksums)
 
 
@@ -222,7 +226,7 @@ class _PixelCollector:
 
     Attributes:
         keys: The key of each example's unit, in order.
-        target_checksums: For each unit that has a loss, those of its masks that are not empty.
+        target_checksums: For each unit that has a loss, the checksums of its non-empty masks.
         pixels: For each unit with a low key, the pixels of some of its examples, by checksum.
     """
 
@@ -241,6 +245,7 @@ class _PixelCollector:
         self.keys += [keys[i] for i in kept]
         self.has_clusters = batch.rows.clusters is not None
 
+        # The slices hold only kept rows, so row j of a slice is the next kept row i of the batch.
         rows_in_batch = iter(kept)
         for (scored,) in scorer.score_batch(batch._replace(views=batch.views[:1])):
             checks.add(scored.faults)
@@ -256,8 +261,8 @@ class _PixelCollector:
     def finish(self, collectives: Collectives, pool_size: Callable[[int], int] | None) -> Fit:
         """Choose the units to set aside from those of all ranks, and fit the weights on them."""
         targets_of: dict[int, list[int]] = {}  # the checksums of each unit's masks
-        for of_rank in collectives.gather(self.target_checksums):
-            for key, checksums in of_rank.items():
+        for rank_checksums in collectives.gather(self.target_checksums):
+            for key, checksums in rank_checksums.items():
                 targets_of.setdefault(key, []).extend(checksums)
         all_keys = frozenset().union(*collectives.gather(set(self.keys)))
         has_clusters = any(collectives.gather(self.has_clusters))
@@ -272,13 +277,15 @@ class _PixelCollector:
         fit_keys = frozenset(sorted(targets_of)[: n_units // 3])
 
         weights = fit_weights(self._gather_pixels(fit_keys, collectives), self.seed)
-        # Unlike machines would round a fit differently, so every rank uses rank 0's weights.
+        # Different machines may round a fit differently, so every rank uses rank 0's weights.
         weights = collectives.gather(weights)[0]
 
-        # A later example may be recognised by its mask alone. That must not drop one of the others
-        # that happens to have the same mask.
+        # update() may recognise a set-aside example by its mask alone. Leave out of fit_targets any
+        # mask that a calibration example also has, so that the calibration example is not dropped.
         fit_targets = [checksum for key in fit_keys for checksum in targets_of[key]]
-        others = {checksum for key in targets_of.keys() - fit_keys for checksum in targets_of[key]}
+        calibration_targets = {
+            checksum for key in targets_of.keys() - fit_keys for checksum in targets_of[key]
+        }
         return Fit(
             weights=weights,
             n_fitted=len(fit_keys) if has_clusters else len(fit_targets),
@@ -286,13 +293,18 @@ class _PixelCollector:
             local_keys=self.keys,
             all_keys=all_keys,
             fit_keys=fit_keys,
-            fit_targets=frozenset(fit_targets) - others,
+            fit_targets=frozenset(fit_targets) - calibration_targets,
         )
 
     def _add_example(self, key: int, checksum: int, maps: Tensor, truth: Tensor) -> None:
-        """Keep its pixels while it is among the lowest checksums of one of the lowest keys."""
+        """Record an example that has a loss, and sample its pixels if the fit may need them.
+
+        Only the ``_MOST_UNITS`` lowest keys keep pixels, each for its ``_MOST_EXAMPLES_PER_UNIT``
+        lowest checksums.
+        """
         self.target_checksums.setdefault(key, []).append(checksum >> _INPUT_BITS)
-        # Keys are uniform, so the lowest third ends within four standard errors of a third.
+        # Skip a unit that is almost sure not to be set aside. Keys are uniform, so the lowest third
+        # of them ends near _N_KEYS / 3, and the margin of 2 / √units is about four standard errors.
         if key > _N_KEYS * (1 / 3 + 2 / math.sqrt(len(self.target_checksums))):
             return
         examples = self.pixels.setdefault(key, {})
@@ -308,10 +320,11 @@ class _PixelCollector:
                 del examples[max(examples)]
 
     def _gather_pixels(self, fit_keys: frozenset[int], collectives: Collectives) -> list[Tensor]:
+        """Collect the set-aside units' pixels from all ranks, ordered by key and checksum."""
         local = {key: examples for key, examples in self.pixels.items() if key in fit_keys}
         by_unit: dict[int, dict[int, Tensor]] = {}
-        for of_rank in collectives.gather(local):
-            for key, examples in of_rank.items():
+        for rank_pixels in collectives.gather(local):
+            for key, examples in rank_pixels.items():
                 by_unit.setdefault(key, {}).update(examples)
         pixels = []
         for key in sorted(by_unit)[:_MOST_UNITS]:

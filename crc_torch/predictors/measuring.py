@@ -18,9 +18,9 @@ from .evaluation import ClassRisk, Evaluation
 
 # The chance that an interval misses the risk, and that a guarantee is wrongly called broken.
 _DELTA = 0.05
-# The normal quantile that is passed with that chance.
+# The standard normal quantile at 1 − _DELTA.
 _Z = 1.645
-# Only this many of the classes with the worst losses are tested.
+# Only this many of the classes with the worst losses are tested for ``too_high``.
 _MOST_SUSPECTS = 10
 
 
@@ -55,8 +55,8 @@ class Measurements(NamedTuple):
 def class_sums(missed: Tensor, true: Tensor) -> Tensor:
     """Reduce float64 (n, classes) counts of the missed and of the true entries to (4, classes).
 
-    The rows are the examples that hold the class, the sum of their shares missed, the entries
-    missed and the true entries.
+    The rows are the number of examples that hold the class, the sum of their shares missed, the
+    number of entries missed and the number of true entries.
     """
     return torch.stack([true.sign(), missed / true, missed, true]).nansum(1)
 
@@ -115,7 +115,7 @@ def _evaluate_groups(
     if not ids:
         return {}
     calibration_of = {str(name): part for name, part in calibration.groups.items()}
-    delta = _DELTA / len(set(ids))  # the groups share the chance of a false verdict
+    delta = _DELTA / len(set(ids))  # Bonferroni's correction over the groups
     groups = {}
     for name, rows in members(ids).items():
         part = Measurements(measured.losses[rows], measured.sizes[rows], measured.rows.take(rows))
@@ -147,24 +147,26 @@ def _evaluate(
 
     n_classes = len(parts)
     worst = int(risks.argmax())
-    badness = -within_alpha if "beta" in calibration.details else risks
+    # A quantile guarantee bounds the share of losses above α, and not their mean.
+    is_quantile = "beta" in calibration.details
+    badness = -within_alpha if is_quantile else risks
     suspects = badness.argsort(descending=True)[:_MOST_SUSPECTS].tolist()
     calibration_of = calibration.parts or (calibration,) * n_classes
-    is_empty = is_skipped.all(1)
+    has_no_loss = is_skipped.all(1)
     return Evaluation(
         risk=parts[worst].risk,
         set_size=sum(part.set_size for part in parts),
         within_alpha=min(part.within_alpha for part in parts),
         n=int((~losses.isnan()).any(1).sum()),
-        n_skipped=int(is_empty.sum()),
+        n_skipped=int(has_no_loss.sum()),
         parts=parts if per_class else (),
-        # An interval for the class that came out worst must allow for having been chosen.
+        # The worst class was chosen from the data, so apply Bonferroni's correction.
         interval=_interval(losses[:, worst], calibration.bound, _DELTA / n_classes),
         too_high=any(
             _is_too_high(losses[:, k], calibration_of[k], delta / n_classes) for k in suspects
         ),
         cluster=word,
-        false_alarms=_share_not_empty(measured.sizes.sum(1)[is_empty]),
+        false_alarms=_share_not_empty(measured.sizes.sum(1)[has_no_loss]),
     )
 
 
@@ -188,15 +190,16 @@ def _is_too_high(losses: Tensor, calibration: Calibration, delta: float) -> bool
         return False
 
     if "delta" not in calibration.details and calibration.n:
-        # A guarantee on average lets this calibration's own risk lie a little above α. At a mean
-        # of α, no bounded loss has a larger spread than the second of these.
+        # Without a delta, the guarantee holds on average over calibration sets, so this one's risk
+        # may lie a little above the level. Allow _Z standard errors for that. A loss in [0, bound]
+        # whose mean is the level has a variance of at most level · (bound − level).
         spread = min(float(losses.std()), math.sqrt(level * (bound - level)))
         n: float = calibration.n
         if "effective_n" in calibration.details:
             # A sample misses the heaviest weights, and so overstates their effective n.
             n = calibration.details["effective_n"] / 4
         level += _Z * spread / math.sqrt(n)
-    lower, _ = mean_interval(losses.numpy(), bound, 2 * delta)  # each end takes half
+    lower, _ = mean_interval(losses.numpy(), bound, 2 * delta)  # two-sided, so each end has delta
     return lower > level
 
 

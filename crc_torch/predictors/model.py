@@ -69,7 +69,8 @@ class ModelCaller:
         if not is_new_dict or torch.compiler.is_compiling():
             return _call(model, call, self.networks), call
 
-        # No signature tells a model of a dict from a model of a tensor, so try the dict first.
+        # A signature does not show whether the model takes the dict or one tensor from it. Try the
+        # dict first. If that fails, try its likely input, and remember the key for later calls.
         try:
             return _call(model, call, self.networks), call
         except Exception as error:
@@ -94,11 +95,11 @@ class ModelCaller:
         return inputs
 
     def run_weight_function(self, function: Callable[..., Any], call: Call) -> Any:
-        """Call a guarantee's weight function, which may be a network too, as the model was."""
+        """Call a guarantee's weight function with the model's arguments, and in eval mode."""
         return _call(function, call, self._weight_networks)
 
     def _as_model_takes(self, model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
-        """Move the arguments to the model's device, and spread a dict whose keys it names."""
+        """Move the arguments to the model's device, and unpack a dict that it takes as keywords."""
         if is_lone_dict(args, kwargs):
             keywords = keywords_for(model, args[0])
             if keywords is not None:
@@ -114,9 +115,8 @@ class Networks:
     """The modules behind one model.
 
     Attributes:
-        stated: Those that the user has listed, if any. Otherwise they are searched for in the
-            model's code.
-        seen: The further ones that ran in the model's first call. None before that call.
+        stated: The modules that the user has listed. If None, the model's code is searched instead.
+        seen: Any further modules that ran in the model's first call. None before that call.
     """
 
     def __init__(self, stated: Iterable[nn.Module] | None = None) -> None:
@@ -130,7 +130,8 @@ class Networks:
         self._named: list[nn.Module] = []
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Networks":
-        # A function is not copied and goes on using its modules, so follow only copied modules.
+        # deepcopy does not copy a function, which goes on using the original modules. So swap a
+        # module for its copy only if the memo already has one.
         clone = copy.copy(self)
         for name, modules in vars(self).items():
             if modules is not None:
@@ -144,12 +145,13 @@ class Networks:
             return [module, *(self.stated or ()), *(self.seen or ())]
         if self.stated is not None:
             return list(self.stated)
-        if model is not None and not torch.compiler.is_compiling():  # which cannot read code
+        # The compiler cannot trace the search of the model's code, so it gets the last result.
+        if model is not None and not torch.compiler.is_compiling():
             self._named = modules_named_by(model)
         return [*self._named, *(self.seen or ())]
 
     def are_known(self, model: Model) -> bool:
-        """Return False for a callable whose weights, if it has any, are out of sight."""
+        """Return False for a callable whose modules were neither listed by the user nor found."""
         return model is None or self.stated is not None or bool(self.of(model))
 
     @contextmanager
@@ -157,7 +159,8 @@ class Networks:
         """Keep everything that ``model`` runs in eval mode."""
         modules = self.of(model)
         with eval_mode(modules):
-            # Watching needs a global hook, which would make compiled code recompile each time.
+            # Watch for unknown modules in the first call only. Watching needs a global hook, which
+            # would make compiled code recompile each time.
             if self.stated is not None or self.seen is not None or torch.compiler.is_compiling():
                 yield
             else:
@@ -180,8 +183,9 @@ def eval_mode(modules: list[nn.Module]) -> Iterator[None]:
     in_training = [submodule for submodule in submodules if getattr(submodule, "training", False)]
     for submodule in in_training:
         submodule.training = False
-    # DistributedDataParallel would send its buffers and an attack's gradients. Those collectives
-    # hang on unequal shards, and it would then leave the buffers out of the next training step.
+    # Stop DistributedDataParallel from broadcasting buffers and reducing an attack's gradients,
+    # since those collectives hang on unequal shards. Restore its flags afterwards, or it would skip
+    # the broadcast of buffers in the next training step.
     syncs = [
         (wrapper, wrapper.require_forward_param_sync, wrapper.require_backward_grad_sync)
         for wrapper in submodules
@@ -202,7 +206,7 @@ def eval_mode(modules: list[nn.Module]) -> Iterator[None]:
 
 @contextmanager
 def attack_mode(modules: list[nn.Module]) -> Iterator[None]:
-    """Let an adversarial attack take gradients in eval mode, and keep the model's own safe."""
+    """Let an adversarial attack take gradients in eval mode, and restore each ``.grad`` after."""
     reshard(modules)  # so that these are the weights which the optimiser holds
     parameters = [parameter for module in modules for parameter in module.parameters()]
     gradients = [parameter.grad for parameter in parameters]
@@ -266,7 +270,7 @@ def device_of(model: Any) -> torch.device | None:
     module = module_of(model)
     if module is not None:
         for tensor in chain(module.parameters(), module.buffers()):
-            # Offloaded weights wait on "meta", and their hooks move the inputs.
+            # Offloaded weights are on "meta", and the offloading hooks move the inputs.
             return None if tensor.is_meta else tensor.device
     return None
 
@@ -331,7 +335,7 @@ def keywords_for(model: Model, given: Mapping[str, Any]) -> dict[str, Any] | Non
     model = _without_ddp(model)
     try:
         signature = inspect.signature(model.forward if isinstance(model, nn.Module) else model)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # there is no signature to read, so pass every entry by name
         return dict(given)
     kinds = [parameter.kind for parameter in signature.parameters.values()]
     named = {key: value for key, value in given.items() if key in signature.parameters}
@@ -342,7 +346,7 @@ def keywords_for(model: Model, given: Mapping[str, Any]) -> dict[str, Any] | Non
 
 
 def _likely_input(batch: Mapping[str, Any]) -> str | None:
-    """Return the one entry of a batch that a model of a single tensor can be meant to take."""
+    """Return the key of the entry that a model taking one tensor needs, or None if unclear."""
     arrays = [key for key, value in batch.items() if isinstance(value, (Tensor, np.ndarray, list))]
     keys = [key for key in arrays if key in _INPUT_KEYS]
     if not keys:

@@ -21,9 +21,11 @@ _RECENT_EXAMPLES = 256
 _SCORES_PER_EXAMPLE = 64
 # The stored state has this many numbers before those scores.
 _HEADER_LENGTH = 6
-# From θ to log-odds. On masks, classes and labels alike, less lags and more makes the sets swing.
+# The factor from θ to log-odds. On masks, classes and labels alike, a smaller gain lags behind a
+# shift and a larger gain makes the sets oscillate.
 _GAIN = 20
-# A fraction whose multiples spread evenly, and fall in step with no image's width.
+# About 0.618, the inverse of the golden ratio. Its multiples modulo 1 spread evenly, and do not
+# alias with an image's width.
 _GOLDEN_NUMERATOR = 40503
 _GOLDEN_DENOMINATOR = 65536
 
@@ -68,7 +70,7 @@ class OnlinePredictor(nn.Module):
         self.theta = 0.0
         self.n = 0
         self._total = 0.0  # of the n losses
-        # A ring of recent scores, and how many examples have been written to it.
+        # A ring buffer of recent scores, and how many examples have been written to it.
         self._recent = np.full((_RECENT_EXAMPLES, _SCORES_PER_EXAMPLE), np.nan)
         self._seen = 0
         self._start = math.nan  # the threshold at θ = 0
@@ -77,7 +79,7 @@ class OnlinePredictor(nn.Module):
         self._warned = False
         self.register_load_state_dict_post_hook(_after_loading)
         if predictor.calibration is not None:
-            self._serving_predictor()
+            self._serving_predictor()  # to refuse an unsuitable calibration early
 
     @property
     def risk(self) -> float:
@@ -124,7 +126,7 @@ class OnlinePredictor(nn.Module):
         return losses
 
     def get_extra_state(self) -> Tensor:
-        """Return the state as the bytes of float64 numbers, which casts and averages spare."""
+        """Return the state as bytes of float64 numbers, to be safe from casts and averaging."""
         header = [FORMAT_VERSION, self.theta, self.n, self._total, self._seen, self._start]
         numbers = np.concatenate([header, self._recent.ravel()])
         return torch.from_numpy(numbers.astype("<f8").view(np.uint8))
@@ -166,7 +168,7 @@ class OnlinePredictor(nn.Module):
                 "Online control moves a single threshold, and this predictor has one for each "
                 "class, group or example. Wrap a predictor for each."
             )
-        if guarantee.loss_name:
+        if guarantee.loss_name:  # the guarantee controls a loss of its own, and not the task's
             raise ValueError(
                 f"Online control needs a loss that falls as λ grows, and not {guarantee}."
             )
@@ -176,17 +178,18 @@ class OnlinePredictor(nn.Module):
         return self._serving[0]
 
     def _warn_if_out_of_reach(self, slices: list[Scored], alpha: float) -> None:
+        """Warn if even the safest set has a loss above α for some of these examples."""
         safest, _ = self._threshold_range()
         threshold = torch.tensor(safest, dtype=torch.float64)
         lowest_losses = [scored.steps.cut(threshold).table(FIXED_SET).cpu() for scored in slices]
         n_above = sum(int(exceeds(losses, alpha).sum()) for losses in lowest_losses)
         if n_above:
             self._warned = True
-            end = self.predictor.safest_sets
+            extreme = self.predictor.safest_sets  # "largest" or "smallest"
             warn(
-                f"For {n_above} of these examples, even the {end} set has a loss above α = "
-                f"{alpha:g}. Online control then keeps its guarantee only while the {end} sets' "
-                "mean loss stays below α."
+                f"For {n_above} of these examples, even the {extreme} set has a loss above α = "
+                f"{alpha:g}. Online control then keeps its guarantee only while the {extreme} "
+                "sets' mean loss stays below α."
             )
 
     def _custom_thresholds(self) -> np.ndarray | None:
@@ -205,7 +208,8 @@ class OnlinePredictor(nn.Module):
         return float(thresholds[-1]), float(thresholds[0])
 
     def _remember_scores(self, scored: Scored) -> None:
-        # The steps of the size are all the entries that a set could hold.
+        """Write a sample of each example's scores to the ring buffer."""
+        # The size has a step for every entry that a set could hold, whether it is true or not.
         entries = self.predictor.labelled_size_steps(scored.scores, scored.targets)
         if not isinstance(entries, Steps):
             return
@@ -226,17 +230,19 @@ class OnlinePredictor(nn.Module):
         scores = np.sort(scores)
         n = len(scores)
 
-        # Half a score on each side keeps the odds finite.
+        # Count the scores at or above the starting threshold, and shift the log-odds of that count
+        # by _GAIN · θ. Adding 0.5 to the counts on both sides keeps the log-odds finite.
         reached_at_start = n - np.searchsorted(scores, self._start)
         odds = (
             (reached_at_start + 0.5) / (n - reached_at_start + 0.5) * math.exp(_GAIN * self.theta)
         )
-        wanted = (n + 1) * odds / (1 + odds) - 0.5
+        n_wanted = (n + 1) * odds / (1 + odds) - 0.5
 
         candidates = np.append(np.unique(scores), highest)
         reached = n - np.searchsorted(scores, candidates)
-        # Take the nearest, so that a small step into a large tie does not take all of it.
-        threshold = float(candidates[np.abs(reached - wanted).argmin()])
+        # Take the nearest count, so that a small change of θ does not admit a large group of ties.
+        threshold = float(candidates[np.abs(reached - n_wanted).argmin()])
+        # A positive θ may only lower the threshold, and a negative θ may only raise it.
         return min(threshold, self._start) if self.theta > 0 else max(threshold, self._start)
 
 
@@ -257,5 +263,8 @@ def _sample_scores(steps: Steps, first: int) -> np.ndarray:
 
 
 def _after_loading(module: OnlinePredictor, _: Any) -> None:
-    # The predictor's own calibration loads after this module's state.
+    """Drop the cached predictor once ``load_state_dict`` is done, so that it is built anew.
+
+    The wrapped predictor's calibration loads only after this module's own state.
+    """
     module._serving = []

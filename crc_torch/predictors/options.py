@@ -58,7 +58,10 @@ def loading_warnings(task: Task, result: Calibration) -> Iterator[str]:
 
 
 def evaluation_warnings(task: Task, result: Calibration) -> Iterator[str]:
-    """Yield the options that only one side has set. That suits prediction, but changes the loss."""
+    """Yield a warning for each remark that is None in the task or the calibration, but not both.
+
+    Such a difference is allowed in prediction, but it changes the loss that is evaluated.
+    """
     for key, present in task.remarks().items():
         stored = result.settings.get(key, present)
         if stored != present and None in (present, stored):
@@ -77,8 +80,10 @@ def after_option_change(task: Task, deployment: Deployment) -> Deployment:
         error = f"An option has changed since calibration. {mismatch}"
 
     names = changed_options(task, deployment.options)
-    if "select" in names and not deployment.had_model:  # it serves a model that is put in later
+    # After calibrating on stored outputs, the user may set select for a model that is added later.
+    if "select" in names and not deployment.had_model:
         names.remove("select")
+    # A new α matters only if it is stricter than the α that the calibration guarantees.
     if task.alpha != deployment.alpha and task.alpha < deployment.calibration.alpha:
         names.append("alpha")
     warning = ""

@@ -133,14 +133,18 @@ def _fingerprint_record(fingerprint: Fingerprint | None) -> _Record | None:
 
 
 def _fingerprint(predictor: "Predictor", record: _Record | str | None) -> Fingerprint | None:
-    """A migration says ``"present"`` if it has checked the weights in its own way."""
+    """Rebuild a fingerprint from its record.
+
+    The record is ``"present"`` if ``_compat.py`` has found that the present weights are the
+    recorded ones. A new fingerprint is then taken.
+    """
     if isinstance(record, str):
         return predictor._fingerprint().on_host()
     return None if record is None else Fingerprint(**record)
 
 
 def _options(predictor: "Predictor", snapshot: _Record | None) -> _Record:
-    """The first release did not note its options, so the present ones stand in."""
+    """Return the stored options, or the present ones if the pickle is too old to hold any."""
     return snapshot_options(predictor) if snapshot is None else snapshot
 
 

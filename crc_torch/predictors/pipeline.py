@@ -28,7 +28,8 @@ from .sharding import in_lockstep
 from .task import Layout, Task
 
 # A batch of more values than this is scored in slices, to bound the working memory. Each slice
-# costs a device as many launches as a whole batch, so its budget is larger: 256 MB of float32.
+# costs a device as many kernel launches as a whole batch, so a device's budget is larger: 256 MB
+# of float32.
 _CPU_SLICE = 2**24
 _DEVICE_SLICE = 2**26
 # One cell of a loss table takes as much working memory as this many scores.
@@ -57,7 +58,7 @@ def predict(
     """Run the model on the arguments of ``forward``, which may also be a loader's whole dict."""
     field = task.fields.inputs
     if field is not None and is_lone_dict(args, kwargs):
-        # A dict that lacks the field's keys is no batch, but the inputs themselves.
+        # If the dict lacks the field's keys, treat it as the model's inputs and not as a batch.
         if callable(field):
             with suppress(KeyError):
                 args = _arguments(task, field(args[0]))
@@ -90,7 +91,8 @@ def run_model(
     else:
         turns = in_lockstep(batches, lockstep, caller.networks.of(task.model))
 
-    for batch, counts in turns:
+    # In lockstep, a rank that has run out of batches runs the model on a repeat, and discards it.
+    for batch, is_new in turns:
         if isinstance(batch, Recorded):
             yield _replayed(task, batch)
             continue
@@ -101,7 +103,7 @@ def run_model(
         image = _image(task, runs[0].call) if previews else None
         if image is not None:
             recorded = recorded._replace(previews=task.preview(as_tensor(image, "Inputs")))
-        if counts:
+        if is_new:
             yield recorded
 
 
@@ -139,10 +141,12 @@ def _run(task: Task, caller: ModelCaller, inputs: Any) -> _Run:
 
 
 def _first_run(task: Task, caller: ModelCaller, inputs: Any, lockstep: Collectives | None) -> _Run:
+    """Run the model on the unperturbed inputs. In lockstep, also log any error at once."""
     try:
         return _run(task, caller, inputs)
     except Exception:
-        # The other ranks wait inside the model, and may end this process before it can raise.
+        # The other ranks are blocked in the model's collectives, and this process may be killed
+        # before its traceback is printed.
         if lockstep is not None:
             logging.getLogger("crc_torch").exception("Rank %d's model failed.", lockstep.rank)
         raise
@@ -164,7 +168,7 @@ def _record(task: Task, caller: ModelCaller, batch: Batch, runs: list[_Run]) -> 
 
 
 def _replayed(task: Task, batch: Recorded) -> Recorded:
-    """Fit a batch that was recorded earlier, perhaps under other options, to this task."""
+    """Adapt a batch that was recorded earlier, perhaps under other options, to this task."""
     batch = batch._replace(views=batch.views[: 1 + len(task.guarantee.variants())])
     return batch if task.transform is None else fitting.identified(task, batch, inputs=None)
 
@@ -243,7 +247,8 @@ class Scorer:
 
     Args:
         settings: Those of the calibration in force, or None while calibrating.
-        warned: The options whose absence has had its warning. This adds to them.
+        warned: The names of the unset options that a warning has already been given about. The
+            scorer adds to this set.
         grid_size: The number of λ at which each loss will be read, or 0 for none.
     """
 
@@ -259,7 +264,7 @@ class Scorer:
     @staticmethod
     def for_calibration(task: Task, warned: set[str], grid_size: int = 0) -> "Scorer":
         """Return a scorer that learns from the data what it would otherwise read in settings."""
-        return Scorer(task, None, warned, grid_size)
+        return Scorer(task, settings=None, warned=warned, grid_size=grid_size)
 
     def score_batch(self, batch: Recorded) -> Iterator[list[Scored]]:
         """Yield the batch, in slices if it is large. Each has one entry for each of its views."""
@@ -303,12 +308,13 @@ class Scorer:
         """Score some rows of the layout's outputs, which have been :meth:`cast`.
 
         Args:
-            maxima: While calibrating, this gains the number of levels that probabilities show.
+            maxima: While calibrating on probabilities, the number of quantisation levels that they
+                show is written to this dict, under ``"levels"``.
         """
         task = self._task
         levels = self._setting("levels")
 
-        # A layout may resize the outputs first, and then calls this. It ends in ``task.scores``.
+        # The layout calls this function, and may resize the outputs first.
         def score(values: Any) -> Any:
             if levels and not quantization.lowers_threshold(task):
                 values = quantization.rounded(values, levels)
@@ -373,7 +379,8 @@ class Scorer:
 
     def _look_for_levels(self, probabilities: Tensor) -> Tensor:
         levels = quantization.levels_of(probabilities)
-        # One continuous value settles it for the whole pass, but a device is not waited for.
+        # One continuous value shows that the pass is not quantised, so stop looking. On a device,
+        # reading the result would need a sync, so every batch is checked there.
         if levels.is_cpu and levels > max(quantization.LEVELS):
             self._may_be_quantized = False
         return levels
@@ -390,6 +397,9 @@ def _transform_faults(steps: Losses) -> dict[str, Tensor]:
 
 
 def _as_slice_if_possible(rows: list[int]) -> slice | list[int]:
-    """Padding comes last, so kept rows are mostly one run, which needs no copy and no sync."""
+    """Turn consecutive ``rows`` into a slice, which indexes with no copy and no sync.
+
+    Kept rows are usually consecutive, since a sampler's padding comes last.
+    """
     is_one_run = rows[-1] - rows[0] == len(rows) - 1
     return slice(rows[0], rows[-1] + 1) if is_one_run else rows

@@ -39,11 +39,11 @@ def levels_of(probabilities: Tensor) -> Tensor:
     sample = values[::odd_stride]
     if len(values) < _SAMPLE_SIZE:
         return _levels(sample)
-    if values.is_cpu:  # where looking costs nothing, the sample mostly settles it
+    if values.is_cpu:  # reading the result needs no sync here, and the sample is usually enough
         levels = _levels(sample)
         if levels:
             return levels
-    # The sample of a sparse map can be all zeros, where the peaks of short runs are not.
+    # A sparse map's sample can be all zeros, so add the maximum of each short run of values.
     in_whole_runs = len(values) // _RUN_LENGTH * _RUN_LENGTH
     peaks = values[:in_whole_runs].view(-1, _RUN_LENGTH).amax(1)
     return _levels(torch.cat([sample, peaks]))
@@ -55,7 +55,7 @@ def lowers_threshold(task: "Task") -> bool:
 
 
 def lowered(thresholds: Tensor, levels: int) -> Tensor:
-    """Lower thresholds to take in all floats that round to a multiple of 1 / ``levels`` above."""
+    """Lower each threshold to admit every float that would reach it after :func:`rounded`."""
     multiples = (torch.arange(levels + 1, dtype=torch.float64) / levels).to(thresholds.dtype)
     first_kept = torch.searchsorted(multiples, thresholds)
     # A little more than a half allows for the rounding of whoever multiplied by ``levels``.
@@ -71,6 +71,7 @@ def rounded(probabilities: Tensor, levels: int) -> Tensor:
 
 
 def _levels(values: Tensor) -> Tensor:
+    """Do as :func:`levels_of` does, on all of the 1-d ``values``."""
     if not len(values):
         return torch.tensor(0)
 
@@ -78,6 +79,6 @@ def _levels(values: Tensor) -> Tensor:
         factors = (_DENOMINATORS * (1 + error)).to(values.dtype)
         return move(factors, values.device)[:, None] * values
 
-    # For a multiple, there is a whole number between the lowest and the highest product.
+    # A value is a multiple of 1 / d if d · value is a whole number, to within _ROUNDING.
     is_no_multiple = times_denominators(_ROUNDING).floor() < times_denominators(-_ROUNDING)
     return (is_no_multiple * move(_LEVELS_SHOWN, values.device)[:, None]).amax()

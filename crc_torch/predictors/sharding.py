@@ -18,7 +18,7 @@ from ..errors import warn
 from .model import device_of, is_fsdp, map_arrays, on_cpu
 
 T = TypeVar("T")
-# Takes the number of rows in the next batch, and returns how many of its first rows are no repeats.
+# Takes the number of rows in the next batch, and returns how many leading rows are not repeats.
 RepeatCounter = Callable[[int], int]
 
 
@@ -56,20 +56,23 @@ def repeat_counter(loader: Any) -> RepeatCounter | None:
 
 
 def _counter_for_sampler(loader: Any, owner: Any) -> RepeatCounter:
+    """Count for a ``DistributedSampler``. ``owner`` is the loader or batch sampler that has it."""
     sampler = owner.sampler
+    # The sampler deals the indices out in turn, and any that it repeats come after the last.
     n_new = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
     batch_size = getattr(owner, "batch_size", None) or None  # a batch sampler need not tell
     if batch_size is None and owner is loader:  # which then yields single items
         batch_size = 1
-    return _counter(n_new, len(sampler), batch_size)
+    return _counter(n_new, n_items=len(sampler), batch_size=batch_size)
 
 
 def _counter_for_accelerate(loader: Any, shard: Any) -> RepeatCounter | None:
+    """Count for the ``shard`` of :func:`_accelerate_shard`, or return None if it pads nothing."""
     if shard.drop_last or not getattr(shard, "even_batches", True):
         return None
     if shard.batch_size is None:  # batches of any size are repeated whole, so count batches
         n_new = len(range(shard.process_index, shard.total_length, shard.num_processes))
-        return _counter(n_new, n_new + 1, batch_size=1)
+        return _counter(n_new, n_items=n_new + 1, batch_size=1)
 
     batch_sampler = getattr(shard, "batch_sampler", None)
     if batch_sampler is None:
@@ -88,7 +91,7 @@ def _counter_for_accelerate(loader: Any, shard: Any) -> RepeatCounter | None:
     full_rounds, left_over = divmod(len(examples), batch_size * shard.num_processes)
     in_last_round = min(batch_size, max(0, left_over - shard.process_index * batch_size))
     n_new = full_rounds * batch_size + in_last_round
-    return _counter(n_new, (full_rounds + 1) * batch_size, batch_size)
+    return _counter(n_new, n_items=(full_rounds + 1) * batch_size, batch_size=batch_size)
 
 
 def _counter(n_new: int, n_items: int, batch_size: int | None) -> RepeatCounter:
@@ -161,7 +164,7 @@ def tensor_parallel_peers(networks: list[nn.Module]) -> list[int]:
             continue
         placements = getattr(weight, "placements", ())
         split_axes = [axis for axis, place in enumerate(placements) if not place.is_replicate()]
-        if id(weight) in under_fsdp:  # whose own axis is the first that is split
+        if id(weight) in under_fsdp:  # the first split axis is FSDP's, and not tensor parallelism
             split_axes = split_axes[1:]
         for axis in split_axes:
             if mesh.size(axis) > 1:
@@ -195,12 +198,14 @@ def in_lockstep(
 ) -> Iterator[tuple[T, bool]]:
     """Yield each batch, and whether it counts, equally often on every rank.
 
-    A rank that has run out repeats its last batch until all have. One that never had any borrows.
+    A rank that has run out repeats its last batch until every rank has run out, and the repeats do
+    not count. A rank that never had a batch repeats one that it borrows from another rank.
     """
     remaining = iter(batches)
     latest = None
     while True:
-        collectives.poll(None)  # reading a batch can be a collective too
+        # Raise now if another rank has failed, since reading a batch can be a collective too.
+        collectives.poll(None)
         batch = next(remaining, None)
         if batch is not None:
             latest = batch

@@ -45,11 +45,11 @@ class BatchesSoFar:
 class Deployment:
     """A calibration in force, and what the predictor was like when it took that calibration on.
 
-    The thresholds are no buffers, since ``.half()`` would round those and weight averaging would
+    The thresholds are not buffers, since ``.half()`` would round them and weight averaging would
     mix them. ``forward`` never reads ``calibration``, or it would be compiled again for each one.
 
     Attributes:
-        settings: The calibration's.
+        settings: The same as ``calibration.settings``, for ``forward`` to read.
         thresholds: For each group that has any, the tensors of ``Guarantee.cuts``.
         missing: For each group that has no threshold, the reason.
         fingerprint: Of the model's weights that the calibration is for.
@@ -58,7 +58,8 @@ class Deployment:
         had_model: Whether the predictor had a model, and not just stored outputs.
         error: Why the thresholds cannot be used, since an option has changed. Empty if they can.
         warning: Which other options have changed. Empty if none has.
-        encoded: A cache for ``state_dict``.
+        encoded: The calibration as a state dict holds it, once that has been asked for. This cache
+            is a list of at most one tensor, since the class is frozen.
     """
 
     calibration: Calibration
@@ -206,6 +207,7 @@ def stored_remarks(task: Task) -> dict[str, Any]:
 
 def snapshot_options(task: Task) -> dict[str, Any]:
     """Return every option that the losses depend on, including those that are functions."""
+    # A name that nn.Module also has, such as a patched forward, is not an option.
     functions = {
         name: value
         for name, value in vars(task).items()
@@ -222,6 +224,7 @@ def changed_options(task: Task, snapshot: dict[str, Any]) -> list[str]:
 
 
 def _threshold_tensors(task: Task, result: Calibration) -> dict[str, list[Tensor]]:
+    """Return the tensors for ``Deployment.thresholds``, with thresholds in the scores' dtype."""
     dtype = getattr(torch, result.settings["dtype"])
     levels = result.settings.get("levels")
     by_group = {}
@@ -233,7 +236,8 @@ def _threshold_tensors(task: Task, result: Calibration) -> dict[str, list[Tensor
             thresholds = thresholds.to(dtype)
             if levels and quantization.lowers_threshold(task):
                 thresholds = quantization.lowered(thresholds, levels)
-            # The bottom of the scale is below everything, even a probability of −1e-9.
+            # A threshold at the bottom of the scale must admit every score, even a probability of
+            # −1e-9, so it becomes −∞.
             thresholds = thresholds.where(thresholds > task.scale.bottom, -torch.inf)
             by_group[name] = [thresholds, *others]
     return by_group

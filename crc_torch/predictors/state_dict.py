@@ -23,7 +23,8 @@ def encode(task: Task, result: Calibration | None) -> Tensor:
     stored = None if result is None else result.to_dict()
     text = json.dumps({"format_version": FORMAT_VERSION, "calibration": stored})
     data = zlib.compress(text.encode())
-    # The size depends on the options alone, which may hold a whole hierarchy.
+    # Choose the padded size from the options, so that it is the same before and after calibration.
+    # The options can be large, since they may hold a whole hierarchy.
     pages = 1 + len(json.dumps(task.settings() | task.remarks())) // _PAGE_BYTES
     padding = bytes(-len(data) % (pages * _PAGE_BYTES))
     return torch.frombuffer(bytearray(data + padding), dtype=torch.uint8)

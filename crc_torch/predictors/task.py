@@ -27,7 +27,7 @@ from .data import Batch, Fields
 
 Select = int | str | Callable[[Any], Any] | None
 
-# The threshold between the scores of 0 and 1 that stand for a given set.
+# The threshold that recovers a set from the scores of 0 and 1 that ``sets_as_scores`` gives.
 HALF = torch.tensor(0.5, device="cpu")
 
 
@@ -153,14 +153,14 @@ class Task:
 
     def size_steps(self, scores: Any) -> Losses:
         """Return each example's set size at every threshold. ``Steps.reached`` reads it."""
-        rows = scores.shape[:2] if self.per_class else scores.shape[:1]
-        entries = scores.reshape(*rows, -1)
-        every = entries.new_ones((), dtype=torch.bool).expand(entries.shape)
+        leading_shape = scores.shape[:2] if self.per_class else scores.shape[:1]
+        entries = scores.reshape(*leading_shape, -1)
+        all_true = entries.new_ones((), dtype=torch.bool).expand(entries.shape)
         if self.safest_sets == "largest":
-            return Steps(entries, every, total=1)
+            return Steps(entries, all_true, total=1)
         # The set starts out full, and loses each entry that the threshold reaches.
-        full = torch.full(rows, entries.shape[-1], device=entries.device)
-        return Steps(entries, every, drops=-every.float(), total=1, floor=full)
+        full_size = torch.full(leading_shape, entries.shape[-1], device=entries.device)
+        return Steps(entries, all_true, drops=-all_true.float(), total=1, floor=full_size)
 
     def labelled_size_steps(self, scores: Any, targets: Any) -> Losses:
         """Do as :meth:`size_steps` does, but leave out entries that the targets mark as void."""
@@ -213,7 +213,8 @@ class Task:
     def read_outputs(self, returned: Any) -> Any:
         """Find the outputs that count among all that the model has returned."""
         outputs = as_tensor(_find_scores(select_outputs(returned, self.select)), "The scores")
-        return outputs if outputs.ndim else outputs[None]  # squeeze() has taken a batch of one
+        # Restore the batch axis that a model's squeeze() removes from a batch of one.
+        return outputs if outputs.ndim else outputs[None]
 
     def read_pair(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
         """Check that outputs and targets belong together, and make their rows indexable."""
@@ -334,7 +335,7 @@ class Task:
 def check_options(task: Task) -> None:
     """Refuse options that do not go together."""
     if task.transform is not None:
-        description = describe(task.transform)  # which refuses what is no transform
+        description = describe(task.transform)  # this raises for an unknown transform
         if description and not isinstance(
             task.transform, (*get_args(MapTransform), *task.transforms)
         ):
@@ -410,7 +411,7 @@ def _describe(outputs: Any) -> str:
     return f"{len(outputs)} outputs" if isinstance(outputs, (tuple, list)) else repr(type(outputs))
 
 
-# Checking scores and labels. A fault is a 0-d bool tensor, so that a device need not be waited for.
+# Checking scores and labels. A fault is a 0-d bool tensor, so that flagging it needs no sync.
 
 
 def check_batch(scores: Tensor, targets: Tensor) -> None:
@@ -426,7 +427,7 @@ def score_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
     if not scores.numel():
         return {}
     low, high = scores.aminmax()
-    if scores.is_cpu:  # where looking costs nothing
+    if scores.is_cpu:  # reading the values needs no sync here, so return early if they are sound
         is_sound = not math.isnan(high) if from_logits else low.item() >= 0 and high.item() <= 1
         if is_sound:
             return {}
@@ -442,7 +443,7 @@ def score_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
 
 
 def distribution_faults(scores: Tensor, from_logits: bool) -> dict[str, Tensor]:
-    """Flag the same in (n, classes) scores, and also probabilities that do not add up to 1."""
+    """Add to :func:`score_faults` a flag for (n, classes) probabilities that do not sum to 1."""
     faults = score_faults(scores, from_logits)
     if not from_logits:
         message = f"{_probabilities_option()}, but a row of class probabilities does not sum to 1."
@@ -474,7 +475,8 @@ def class_indices(
 def nan_if_faulty(table: Tensor, faults: dict[str, Tensor]) -> Tensor:
     """Return a loss table, unless a fault is flagged.
 
-    On the CPU that raises. On a device it makes the table all NaN, which every rule refuses.
+    On the CPU a fault raises. On a device, to spare a sync, it makes the table all NaN, which every
+    rule refuses.
     """
     checks = DeferredChecks()
     checks.add(faults)

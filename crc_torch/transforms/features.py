@@ -20,7 +20,7 @@ _BLUR_SIGMAS = (1 / 96, 4 / 96, 16 / 96)
 _PIXEL_MARGIN = 1e-3
 _BLUR_MARGIN = 1e-4
 _EPSILON = 1e-6
-_JUST_BEYOND_EDGE = 0.51
+_JUST_BEYOND_EDGE = 0.51  # as an offset from the centre, where the edge is at 0.5
 
 
 def pixel_features(maps: Tensor) -> Tensor:
@@ -114,17 +114,18 @@ def _resizing_matrix(n_old: int, n_new: int, like: Tensor) -> Tensor:
 def _blurring_matrix(sigma: float, thumbnails: Tensor) -> Tensor:
     """Return the (side, side) weights of a Gaussian blur, in which each column sums to 1."""
     centres = _cell_centres(thumbnails.shape[-1], thumbnails)
-    squared_sigmas = ((centres[:, None] - centres) / sigma) ** 2
+    squared_z = ((centres[:, None] - centres) / sigma) ** 2
     # Denormal numbers are slow. The clamp keeps exp from making any, and the weights beyond 5σ are
     # dropped so that products make none.
-    gaussian = (-0.5 * squared_sigmas.clamp(max=40)).exp()
-    weights = gaussian.where(squared_sigmas < 5**2, 0)
+    gaussian = (-0.5 * squared_z.clamp(max=40)).exp()
+    weights = gaussian.where(squared_z < 5**2, 0)
     return weights / weights.sum(0)
 
 
 def _multiply_each_axis(maps: Tensor, matrices: list[Tensor]) -> Tensor:
     """Multiply each spatial axis of (N, …) ``maps`` by its own (old, new) matrix."""
-    # Each turn takes the last axis and moves it to the front, so the axes end in their old order.
+    # Each iteration multiplies the last axis and moves it to position 1, so the axes end up in
+    # their original order.
     for matrix in reversed(matrices):
         maps = (maps @ matrix).movedim(-1, 1)
     return maps

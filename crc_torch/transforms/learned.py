@@ -128,7 +128,7 @@ class Fitted:
         self._weights = torch.cat([weight.flatten() for weight in _read_weights(numbers)])
 
     def arguments(self) -> tuple[Learned, Any, int | None]:
-        """Return what it was built from."""
+        """Return the constructor's arguments, in order."""
         return self._transform, self.numbers, self._background
 
     def __call__(self, probabilities: Tensor) -> Tensor:
@@ -142,6 +142,7 @@ class Fitted:
             return torch.cat([self._score(chunk.contiguous(), network) for chunk in chunks])
 
     def _score(self, probabilities: Tensor, network: _Network) -> Tensor:
+        """Score every channel but the background, whose probabilities pass through unchanged."""
         k = self._background
         if k is None:
             return self._score_foreground(probabilities, network)
@@ -152,7 +153,7 @@ class Fitted:
     def _score_foreground(self, maps: Tensor, network: _Network) -> Tensor:
         # The network sees each channel as a map of its own.
         logits_by_channel = _forward(network, pixel_features(maps.flatten(0, 1)).flatten(2))
-        # The pixels of all of an example's channels share its one mask.
+        # An example's mask spans all its channels, so the softmax is over all their pixels.
         logits = logits_by_channel.reshape(maps.shape[0], -1)
         density = logits.softmax(1) * logits.shape[1]
         return self._transform.finish(density).view(maps.shape)
@@ -160,7 +161,8 @@ class Fitted:
 
 def _examples_per_chunk(probabilities: Tensor) -> int:
     if probabilities.is_cpu:
-        # A matrix product rounds differently by its size, and one example stays in the cache.
+        # The rounding of a matrix product depends on its size, so this keeps the scores
+        # independent of the batch size. One example also stays in the cache.
         return 1
     return max(1, _PIXELS_PER_CHUNK // probabilities[0].numel())
 
@@ -208,7 +210,8 @@ def sample_pixel_features(maps: Tensor, truth: Tensor, seed: int) -> Tensor:
     for coordinates, mask_length, map_length in zip(
         mask_coordinates, truth.shape[1:], maps.shape[1:], strict=True
     ):
-        index.append(move(nearest(coordinates, mask_length, map_length), maps.device))
+        map_coordinates = nearest(coordinates, new=mask_length, old=map_length)
+        index.append(move(map_coordinates, maps.device))
 
     with torch.autocast(maps.device.type, enabled=False):
         features_last = pixel_features(maps.contiguous()).movedim(1, -1)
@@ -233,8 +236,8 @@ def fit_weights(drawn: Sequence[Tensor], seed: int) -> dict[str, Any]:
         mean = features.mean((1, 2))
         std = features.std((1, 2)).clamp_min(_MIN_FEATURE_STD)
         standardized = (features - mean[:, None, None]) / std[:, None, None]
-        of_masks, of_images = standardized.split([_N_MASK_PIXELS, _N_IMAGE_PIXELS], 2)
-        trained = _train(of_masks.flatten(1), of_images.flatten(1), seed)
+        mask_features, image_features = standardized.split([_N_MASK_PIXELS, _N_IMAGE_PIXELS], 2)
+        trained = _train(mask_features.flatten(1), image_features.flatten(1), seed)
         network = _absorb_standardization(trained, mean, std)
     return {name: weight.tolist() for name, weight in network._asdict().items()}
 

@@ -60,8 +60,8 @@ class Smooth:
     def _blur(self, scores: Tensor, *, reuse_memory: bool) -> Tensor:
         """Blur along one spatial axis after another.
 
-        This adds shifted copies up, since a convolution rounds differently by batch size and under
-        autocast.
+        This sums shifted copies of the scores. A convolution would round differently depending on
+        the batch size and on autocast.
 
         Args:
             reuse_memory: Whether to write every term into one tensor, which autograd forbids.
@@ -127,7 +127,7 @@ class CumulativeShare:
         running_sums = ascending.cumsum(-1)
         total = _positive_total(running_sums)
         sorted_sums = _sums_at_end_of_ties(ascending, running_sums)
-        # This puts each sum back in the place of its score.
+        # Undo the sort.
         sums = sorted_sums.scatter(-1, order, sorted_sums)
         return (sums / total).clamp(max=1).reshape(scores.shape)
 

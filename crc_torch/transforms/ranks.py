@@ -54,6 +54,7 @@ class Distinct:
 
 
 def _log_softmax(descending: np.ndarray) -> np.ndarray:
+    """Return the log-softmax of scores that are sorted, so that the first is the maximum."""
     finite = descending.clip(-_MAX_SCORE, _MAX_SCORE)
     shifted = finite - descending[0].clip(-_MAX_SCORE, _MAX_SCORE)
     return shifted - np.log(np.exp(shifted).sum())
@@ -127,10 +128,10 @@ class PerLeaf:
 def _reverse_cummax(values: Tensor) -> Tensor:
     """Replace each of the (n, m) values, none negative, by the largest from it to its row's end.
 
-    ONNX has no cummax, so each turn doubles the stretch that an entry has been compared with.
+    ONNX has no cummax, so each step doubles the window over which an entry is the maximum.
     """
-    n_turns = (values.shape[1] - 1).bit_length()
-    for turn in range(n_turns):
-        shift = 2**turn
+    n_steps = (values.shape[1] - 1).bit_length()
+    for step in range(n_steps):
+        shift = 2**step
         values = values.maximum(F.pad(values[:, shift:], (0, shift)))
     return values
