@@ -160,6 +160,7 @@ def _marks(
     """
     values = np.asarray(labels.values)[rows]
     if classes is None:
+        values[rows < 0] = 0
         return values
     if values.ndim == 1:  # indices into classes, which become one-hot rows
         values = values[:, None] == np.arange(len(classes))

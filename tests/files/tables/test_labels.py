@@ -106,3 +106,11 @@ def test_minus_one_beside_0_and_1_needs_its_meaning(run, rng):
         expected = reference_threshold(SCORES, truth)
         assert run(with_minus_ones, f"--minus-one {meaning}").threshold == expected
         assert run(with_blanks, f"--blank {meaning}").threshold == expected
+
+
+def test_an_example_missing_from_a_long_table_of_vectors_has_no_labels(run):
+    scores = "id,cat,dog,cow\na,.9,.6,.2\nb,.2,.8,.1\nc,.1,.2,.7\n"
+    labels = "id,labels\na,[1 0 0]\na,[0 1 0]\nc,[0 0 1]\n"
+    with_b = run(labels + "b,[0 0 0]\n", scores=scores, status=3)
+    without_b = run(labels, scores=scores, status=3)
+    assert (without_b.n, without_b.n_skipped) == (with_b.n, with_b.n_skipped) == (2, 1)
