@@ -80,6 +80,13 @@ def gpu(request):
 
 
 @pytest.fixture
+def sim():
+    """A simulated CUDA device, which counts launches, syncs and memory."""
+    with SimDevice() as device:
+        yield device
+
+
+@pytest.fixture
 def cli(capsys):
     """Runs the command line, checks its exit status, and returns all that it printed."""
 

@@ -31,6 +31,11 @@ def by_interface(*, python: str, command_line: str) -> str:
     return command_line if _on_command_line else python
 
 
+def flag(name: str) -> str:
+    """Spell an option as a flag: ``pair_by`` is ``--pair-by``."""
+    return "--" + name.replace("_", "-")
+
+
 def option(name: str, value: str | int | None = None) -> str:
     """Spell an option, with its value if one is given, as the user would type it.
 
@@ -41,8 +46,7 @@ def option(name: str, value: str | int | None = None) -> str:
     ('--background none', '--multiclass', '--ignore-index')
     """
     if _on_command_line:
-        flag = "--" + name.replace("_", "-")
-        return flag if value is None or value is True else f"{flag} {value}"
+        return flag(name) if value is None or value is True else f"{flag(name)} {value}"
     if value is None:
         return name
     return f'{name}="{value}"' if isinstance(value, str) else f"{name}={value}"

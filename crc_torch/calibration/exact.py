@@ -94,7 +94,7 @@ class ExactLosses:
         lowers the risk by at most 1 / ``count`` of its whole range.
         """
         steps = self.views[0]
-        height_per_drop = (self.row_weights() / steps.total).where(steps.total != 0, 0)
+        height_per_drop = steps.height_per_drop(self.row_weights())
         total_height = self.strata.sum(steps.drops_per_row() * height_per_drop)
         # An irrational offset avoids ties with the cumulative sums, which rounding would decide.
         levels = torch.arange(count - 1, -1, -1, dtype=torch.float64, device=total_height.device)

@@ -426,10 +426,13 @@ class PackedSteps(NamedTuple):
         rows = self.per_step(torch.arange(len(self.counts), device=self.counts.device))
         return torch.zeros_like(self.total).scatter_add_(0, rows, self.drops)
 
+    def height_per_drop(self, row_weights: Tensor) -> Tensor:
+        """Return how much a drop of 1 in each row adds to Σᵢ wᵢ Lᵢ, as float64 (rows,)."""
+        return (row_weights / self.total).where(self.total != 0, 0)
+
     def heights(self, row_weights: Tensor) -> Tensor:
         """Return how much each step adds to Σᵢ wᵢ Lᵢ when a set leaves it out, as float64 (k,)."""
-        height_per_drop = (row_weights / self.total).where(self.total != 0, 0)
-        heights = self.per_step(height_per_drop)
+        heights = self.per_step(self.height_per_drop(row_weights))
         return heights if self.drops is None else heights * self.drops
 
     def table(self, bins: Tensor, m: int) -> Tensor:

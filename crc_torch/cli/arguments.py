@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from .. import __version__
-from ..files.read_options import CHOICES, flag
+from ..calibration.checks import flag
+from ..files.read_options import CHOICES
 from ..files.registry import TASKS
 from ..guarantees.high_probability import RCPS_METHODS
 from ..guarantees.learn_then_test import LTT_METHODS

@@ -3,9 +3,10 @@
 from argparse import Namespace
 from typing import Any
 
+from ..calibration.checks import flag
 from ..calibration.result import Calibration
 from ..files.ids import is_by_name, is_path
-from ..files.read_options import READ_OPTIONS, ReadOptions, flag
+from ..files.read_options import READ_OPTIONS, ReadOptions
 
 # For --clusters and --groups, the key under which a calibration's settings store the flag's value.
 _SETTING_OF_ID_FLAG = {"clusters": "clusters_from", "groups": "groups_from"}

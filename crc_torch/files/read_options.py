@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-from ..calibration.checks import check_choice
+from ..calibration.checks import check_choice, flag
 
 _LABEL_MEANINGS = ("absent", "present", "unknown")
 CHOICES = {
@@ -68,11 +68,6 @@ class ReadOptions:
 
 
 READ_OPTIONS = tuple(field.name for field in fields(ReadOptions))
-
-
-def flag(option: str) -> str:
-    """Spell an option as a flag: ``pair_by`` is ``--pair-by``."""
-    return "--" + option.replace("_", "-")
 
 
 def reusable(reading: dict[str, Any]) -> dict[str, Any]:

@@ -3,14 +3,14 @@
 import shlex
 from typing import Any
 
-from ..calibration.checks import by_interface, option
+from ..calibration.checks import by_interface, flag, option
 from ..calibration.result import Calibration
 from ..guarantees.learn_then_test import Precision
 from ..guarantees.shift import CovariateShift
 from ..predictors.base import Predictor
 from .dataset import FileDataset
 from .formats.text import log_inferred
-from .read_options import ReadOptions, flag, reusable
+from .read_options import ReadOptions, reusable
 from .readers.classes import ClassificationFiles, MultilabelFiles
 from .readers.detection import DetectionFiles
 from .readers.hierarchical import HierarchicalFiles

@@ -218,7 +218,7 @@ class Predictor(Task, nn.Module):
 
     def reset(self) -> None:
         """Forget the batches so far, and free their memory. The calibration in force stays."""
-        self._new_accumulator()  # called only to refuse options that do not go together
+        self._check_options()
         self._batches = BatchesSoFar(fit=self._batches.fit)
         self._warned = set()
 
@@ -303,6 +303,11 @@ class Predictor(Task, nn.Module):
             steps = self.size_steps(self.scores(outputs))
             sizes += steps.cut(threshold).reached(FIXED_SET).flatten().tolist()
         return sizes
+
+    def _check_options(self) -> None:
+        """Refuse options that do not go together, and a bad grid, before any batch has come."""
+        check_options(self)
+        self.fixed_grid()
 
     def _new_accumulator(self) -> Accumulator:
         check_options(self)
@@ -603,7 +608,7 @@ class Predictor(Task, nn.Module):
         sibling = self._sibling(fitted=self._fitted, batches=BatchesSoFar(fit=self._batches.fit))
         for name, value in options.items():
             setattr(sibling, name, value)
-        sibling._new_accumulator()  # called only to refuse options that do not go together
+        sibling._check_options()
         if threshold is not None:
             sibling._deploy(sibling._uncalibrated_result(threshold))
         return sibling

@@ -285,7 +285,12 @@ def copy_for(model: Model, batch: Any) -> Any:
 
 
 def on_cpu(value: Any) -> Any:
-    return map_arrays(value, lambda array: array.cpu() if isinstance(array, Tensor) else array)
+    return map_tensors(value, lambda tensor: tensor.cpu())
+
+
+def map_tensors(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """Do as :func:`map_arrays` does, but leave NumPy arrays as they are."""
+    return map_arrays(value, lambda array: change(array) if isinstance(array, Tensor) else array)
 
 
 def map_arrays(value: Any, change: Callable[[Any], Any]) -> Any:

@@ -15,7 +15,7 @@ from torch.utils.data import DistributedSampler
 
 from ..calibration.distributed import Collectives
 from ..errors import warn
-from .model import device_of, is_fsdp, map_arrays, on_cpu
+from .model import device_of, is_fsdp, map_arrays, map_tensors, on_cpu
 
 T = TypeVar("T")
 # Takes the number of rows in the next batch, and returns how many leading rows are not repeats.
@@ -238,13 +238,9 @@ def _lend(batch: Any, lender: int, collectives: Collectives, networks: list[nn.M
     map_arrays(batch, tensors.append)
     was_on_device = any(isinstance(array, Tensor) and not array.is_cpu for array in tensors)
     # A pickled view would carry its whole storage.
-    sent = _map_tensors(on_cpu(batch), torch.clone)
+    sent = map_tensors(on_cpu(batch), torch.clone)
     received, was_on_device = collectives.poll((sent, was_on_device))[lender]
     if not (was_on_device and networks):
         return received
     device = device_of(networks[0])
-    return _map_tensors(received, lambda tensor: tensor.to(device))
-
-
-def _map_tensors(batch: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    return map_arrays(batch, lambda array: change(array) if isinstance(array, Tensor) else array)
+    return map_tensors(received, lambda tensor: tensor.to(device))

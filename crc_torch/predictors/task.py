@@ -352,6 +352,14 @@ def check_options(task: Task) -> None:
         )
 
 
+def suggest_transform(name: str, class_name: str) -> str:
+    """Write the sentence of :meth:`Task.advice` that names a transform and how to ask for it."""
+    usage = by_interface(
+        python=f"transform=crc.transforms.{class_name}()", command_line=f"--transform {name}"
+    )
+    return f"The transform {name} ({usage}) often makes them far smaller."
+
+
 # Reading outputs.
 
 

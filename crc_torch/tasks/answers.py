@@ -12,13 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..calibration.checks import by_interface
 from ..calibration.grid import SCORE, Grid
 from ..calibration.guarantee import Guarantee
 from ..calibration.steps import Steps
 from ..predictors.data import Fields
 from ..predictors.model import Model
-from ..predictors.task import Baseline, Select
+from ..predictors.task import Baseline, Select, suggest_transform
 from ..tensors import Array
 from ..transforms import TOP_ONLY, Custom, Distinct
 from .candidates import ListPredictor, pad_rows, threshold_of_each
@@ -161,13 +160,7 @@ class AnswerSetPredictor(ListPredictor):
     def advice(self, size: float) -> str | None:
         if self.transform is not None or size <= _LARGE_SET:
             return None
-        usage = by_interface(
-            python="transform=crc.transforms.Distinct()", command_line="--transform distinct"
-        )
-        return (
-            f"The sets hold many answers. The transform distinct ({usage}) often makes them far "
-            "smaller."
-        )
+        return "The sets hold many answers. " + suggest_transform("distinct", "Distinct")
 
     def picture(self, sets: list[list[Answer]], target: Any, class_names: object) -> str:
         gold = _gold_texts(target)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
-from ..calibration.checks import by_interface, check_number
+from ..calibration.checks import check_number
 from ..calibration.cpu_kernels import finite
 from ..calibration.grid import PROBABILITY, SCORE, Grid, Scale
 from ..calibration.guarantee import Guarantee
@@ -32,6 +32,7 @@ from ..predictors.task import (
     class_indices,
     distribution_faults,
     nan_if_faulty,
+    suggest_transform,
 )
 from ..tensors import Array, Shape, as_tensor, move, placed, to_score_dtype
 from ..transforms import PerLeaf, Transform
@@ -228,13 +229,7 @@ class HierarchicalPredictor(Predictor):
         limit = min(20, max(3, self.hierarchy.n_classes / 2))
         if self.transform is not None or size <= limit:
             return None
-        usage = by_interface(
-            python="transform=crc.transforms.PerLeaf()", command_line="--transform per-leaf"
-        )
-        return (
-            f"The nodes hold many classes. The transform per-leaf ({usage}) often makes them far "
-            "smaller."
-        )
+        return "The nodes hold many classes. " + suggest_transform("per-leaf", "PerLeaf")
 
     # What a calibration stores.
 

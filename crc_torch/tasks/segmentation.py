@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse, thinned
-from ..calibration.checks import by_interface, check_choice, check_share, option
+from ..calibration.checks import check_choice, check_share, option
 from ..calibration.cpu_kernels import finite
 from ..calibration.grid import LOG_PROBABILITY, LOGIT, Scale
 from ..calibration.guarantee import Guarantee
@@ -25,7 +25,7 @@ from ..predictors.base import Predictor
 from ..predictors.data import Batch, Fields, kept_rows
 from ..predictors.model import Model
 from ..predictors.options import describe_difference
-from ..predictors.task import Baseline, Layout, Select
+from ..predictors.task import Baseline, Layout, Select, suggest_transform
 from ..tensors import Array, Shape
 from ..transforms import TOP_ONLY, Learned, Transform
 from .pictures.masks import mask_html, thumbnails
@@ -358,13 +358,7 @@ class SegmentationPredictor(Predictor):
         limit = _LARGE_CLASSES_PER_PIXEL if counts_every_class else _LARGE_SHARE_OF_IMAGE
         if self.transform is not None or size <= limit:
             return None
-        usage = by_interface(
-            python="transform=crc.transforms.Learned()", command_line="--transform learned"
-        )
-        return (
-            f"The masks mark most of the image. The transform learned ({usage}) often makes them "
-            "far smaller."
-        )
+        return "The masks mark most of the image. " + suggest_transform("learned", "Learned")
 
     # What a calibration stores.
 

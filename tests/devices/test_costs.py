@@ -13,15 +13,8 @@ from crc_torch.callbacks import CalibrationCallback
 from crc_torch.predictors import pipeline
 from tests.costs import WORKS, costs_of
 from tests.devices.test_contract import GUARANTEES, KINDS, Unchanged
-from tests.simdevice import SimDevice
 
 STATIC = [kind for kind in KINDS if kind not in ("objects", "detection")]
-
-
-@pytest.fixture
-def sim():
-    with SimDevice() as device:
-        yield device
 
 
 @pytest.mark.parametrize("name", WORKS)

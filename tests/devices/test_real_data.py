@@ -7,19 +7,12 @@ from PIL import Image
 
 import crc_torch as crc
 from crc_torch.predictors.task import Task
-from tests.simdevice import SimDevice
 
 
 @pytest.fixture
 def coco(data):
     stored = np.load(data / "coco/coco-tresnetxl.npz")
     return torch.tensor(stored["sgmd"]), torch.tensor(stored["labels"] > 0)
-
-
-@pytest.fixture
-def sim():
-    with SimDevice() as device:
-        yield device
 
 
 def polyps(data, device):
