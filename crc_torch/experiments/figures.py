@@ -1,5 +1,6 @@
 """The figures of the report and the monitor. Each draws on a matplotlib axis that it is given."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -124,6 +125,7 @@ def plot_losses(trials: Trials, ax: "Axes") -> None:
     """
     _histogram(ax, trials.losses, xlabel="loss of one example", ylabel="examples (log scale)")
     ax.set_yscale("log")
+    ax.set_ylim(bottom=0.5)  # or the shortest bar would look empty, however many it counts
     _mark_alpha(ax, trials)
 
 
@@ -216,15 +218,33 @@ def _histogram(ax: "Axes", values: Tensor, *, xlabel: str, ylabel: str) -> None:
         xlabel += f"; infinite in {int((~is_finite).sum()):,} splits"
         values = values[is_finite] if is_finite.any() else values.new_zeros(1)
     mean = values.mean().item()
-    value_range = None
-    if values.max() - values.min() < 1e-9:
-        # Values that differ by rounding alone cannot be divided into bins.
-        margin = 0.05 * (abs(mean) + 0.1)
-        value_range = (mean - margin, mean + margin)
-    ax.hist(values.numpy(), bins=_BINS, range=value_range, color=_DATA_COLOR)
+    ax.hist(values.numpy(), bins=_bin_edges(values.numpy()).tolist(), color=_DATA_COLOR)
     ax.axvline(mean, color=_MEAN_COLOR, label=f"mean {mean:.4g}")
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.locator_params(axis="x", nbins=6)  # labels such as 0.0125 would overlap
+
+
+def _bin_edges(values: np.ndarray) -> np.ndarray:
+    """Return the edges of equally wide bins that cover the finite ``values``."""
+    lowest = float(values.min())
+    highest = float(values.max())
+    if highest - lowest < 1e-9:
+        # Values that differ by rounding alone cannot be divided into bins.
+        margin = 0.05 * (abs(lowest) + 0.1)
+        return np.linspace(lowest - margin, lowest + margin, _BINS + 1)
+
+    # The mean of m losses of 0 or 1 is a multiple of 1 / m. Each bin must hold equally many such
+    # multiples, or the histogram shows gaps and spikes that mean nothing.
+    gaps = np.diff(np.unique(values))
+    step = gaps[gaps > 1e-12].min(initial=highest - lowest)
+    n_steps = (values - lowest) / step
+    is_on_multiples = np.allclose(n_steps, n_steps.round(), rtol=0, atol=1e-3)
+    if len(gaps) < 2 or not is_on_multiples:
+        return np.linspace(lowest, highest, _BINS + 1)
+    n_multiples = round(n_steps.max()) + 1
+    multiples_in_bin = math.ceil(n_multiples / _BINS)
+    n_bins = math.ceil(n_multiples / multiples_in_bin)
+    return lowest - step / 2 + step * multiples_in_bin * np.arange(n_bins + 1)
 
 
 def _mark_alpha(ax: "Axes", trials: Trials) -> None:

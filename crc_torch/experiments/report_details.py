@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
+from ..predictors.evaluation import pooling_matters
 from .abstention import Abstention
 from .outcome import Trials, counted
 
@@ -75,12 +76,20 @@ def _group_table(trials: Trials) -> str:
 
 
 def _class_table(trials: Trials, class_names: Sequence[str] | None) -> str:
+    show_pooled = pooling_matters(trials.classes.values())
+    header = ["class", "examples", "missed on average"]
+    if show_pooled:
+        header.append("missed, pooled")
+
     rows = []
     worst_first = sorted(trials.classes.items(), key=lambda item: -item[1].risk)
     for label, result in worst_first:
         name = class_names[label] if class_names else label
-        rows.append([str(name), f"{result.n:,}", f"{result.risk:.1%}", f"{result.pooled_risk:.1%}"])
-    return _table("By class", ["class", "examples", "missed on average", "missed, pooled"], rows)
+        row = [str(name), f"{result.n:,}", f"{result.risk:.1%}"]
+        if show_pooled:
+            row.append(f"{result.pooled_risk:.1%}")
+        rows.append(row)
+    return _table("By class", header, rows)
 
 
 def _example_table(trials: Trials, names: Sequence[str]) -> str:

@@ -275,8 +275,7 @@ def _groups_and_classes(trials: Trials, class_names: Sequence[str] | None) -> st
         name = class_names[label] if class_names else str(label)
         how = ", without the perturbations" if trials.predictor.guarantee.variants() else ""
         sentences.append(
-            f"Of class {name}, the worst, {worst.risk:.1%} of the pixels or labels are missed on "
-            f"average{how}."
+            f"The worst class is {name}, of which {worst.risk:.1%} is missed on average{how}."
         )
     return " ".join(sentences)
 

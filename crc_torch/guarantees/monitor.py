@@ -151,17 +151,18 @@ class RiskMonitor:
         if not self.n:
             return "No losses yet."
         needed = f"{1 / self.delta:.3g}"
-        now = (
-            f"The mean of all {self.n} is {self.risk:.4f}, and the evidence is {self.evidence:.3g}"
-        )
+        overall = f"The mean of all {self.n} losses is {self.risk:.4f}."
         if not self.alarm:
-            return f"No alarm on these losses. {now}, of the {needed} that an alarm takes."
+            return (
+                f"No alarm. {overall} The evidence of a risk above {self.alpha:g} stands at "
+                f"{self.evidence:.3g}, and an alarm needs {needed}."
+            )
         start, mean_since = self._change
         return (
-            f"Alarm at loss {self.alarm_at}: the risk is above {self.alpha:g}. The evidence "
-            f"reached {needed}, which at or below that risk happens in at most "
-            f"{self.delta * 100:g}% of streams. It rests most on the losses from {int(start) + 1} "
-            f"on, whose mean was then {mean_since:.4f}. {now}."
+            f"Alarm at loss {self.alarm_at}: the risk is above {self.alpha:g}. If it were not, the "
+            f"chance of an alarm would be at most {self.delta * 100:g}%. The evidence comes mostly "
+            f"from losses {int(start) + 1} to {self.alarm_at}, whose mean is {mean_since:.4f}. "
+            f"{overall}"
         )
 
     def __repr__(self) -> str:

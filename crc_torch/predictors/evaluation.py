@@ -1,6 +1,7 @@
 """The result of ``Predictor.evaluate``, and how it is printed."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -25,6 +26,11 @@ class ClassRisk:
     n: int
     risk: float
     pooled_risk: float
+
+
+def pooling_matters(classes: Iterable[ClassRisk]) -> bool:
+    """Say whether any class's pooled risk differs from its risk. For labels, none does."""
+    return not all(math.isclose(part.risk, part.pooled_risk) for part in classes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,21 +137,40 @@ class Evaluation:
             figures = describe_nonempty_sets(self.share_not_empty, self.risk_not_empty)
             where = "In the class whose sets are most often wrong" if self.parts else "Here"
             lines.append(f"The risk counts an empty set as right. {where}, {figures}.")
-        if self.pooled_risk is not None:
-            pooled = f"Pooled over all true pixels or labels, {self.pooled_risk:.1%} are missed."
-            if self.rule == "adversarial":
-                pooled += " That, and any figure by class, is without the perturbations."
-            lines.append(pooled)
+        lines += self._pooled()
         if self.false_alarms is not None:
             lines.append(
                 f"False alarms: {self.false_alarms:.1%} of the examples with nothing to find have "
                 "a set that is not empty."
             )
-        worst = [f"{name} ({loss:.3f})" for name, loss in self.worst()]
-        if worst:
-            heading = "Worst single examples" if self.cluster else "Worst"
-            lines.append(f"{heading}: {', '.join(worst)}.")
+        lines += self._worst_examples()
         return lines + self._class_table(class_names) + self._group_table()
+
+    def _pooled(self) -> list[str]:
+        """Return a line on the pooled risk, unless it only repeats the risk, as in a classifier."""
+        if self.pooled_risk is None:
+            return []
+        line = f"Pooled over all examples, {self.pooled_risk:.1%} of the truth is missed."
+        if self.rule == "adversarial":
+            return [f"{line} That, and any figure by class, is without the perturbations."]
+        if math.isclose(self.pooled_risk, self.risk):
+            return []
+        return [f"{line} The guarantee is not about that figure."]
+
+    def _worst_examples(self) -> list[str]:
+        """Return a line on the highest losses. Where many tie, it says how many."""
+        worst = self.worst()
+        if not worst:
+            return []
+        _, highest = worst[0]
+        n_tied = self.losses.count(highest)
+        if n_tied > len(worst):
+            names = ", ".join(name for name, _ in worst)
+            return [
+                f"{n_tied} examples have the highest loss, {highest:.3f}. The first are {names}."
+            ]
+        listed = ", ".join(f"{name} ({loss:.3f})" for name, loss in worst)
+        return [f"The worst examples, with their losses: {listed}."]
 
     def _verdict(self, class_names: list[str] | None) -> str:
         excess = "the losses lie too far above α"
@@ -172,9 +197,15 @@ class Evaluation:
             )
         else:
             verdict = (
-                "Nothing is guaranteed for one test set, which may come out above α by chance."
+                f"These data do not contradict the guarantee{self._where_judged()}. One test set "
+                "may come out above α by chance."
             )
         return verdict + self._without_guarantee(class_names)
+
+    def _where_judged(self) -> str:
+        if any(group.n and not group.not_judged for group in self.groups.values()):
+            return " in any group"
+        return " for any class" if self.parts else ""
 
     def _without_guarantee(self, class_names: list[str] | None) -> str:
         """Return a further sentence that names any infeasible groups or classes."""
@@ -203,11 +234,13 @@ class Evaluation:
         return "on these data"
 
     def _class_table(self, class_names: list[str] | None) -> list[str]:
+        show_pooled = pooling_matters(self.classes.values())
         rows = []
         for index, part in self.classes.items():
             name = class_names[index] if class_names else index
-            rows.append(_Row(str(name), part.n, part.risk, f"{part.pooled_risk:.4f}"))
-        return _table(rows, "class", "missed", "pooled")
+            pooled = f"{part.pooled_risk:.4f}" if show_pooled else ""
+            rows.append(_Row(str(name), part.n, part.risk, pooled))
+        return _table(rows, "class", "missed", "pooled" if show_pooled else "")
 
     def _group_table(self) -> list[str]:
         rows = []
@@ -238,7 +271,7 @@ def _table(rows: list[_Row], name: str, risk: str, remark: str) -> list[str]:
     lines += [f"{row.name:{width}}  {row.n:6}  {row.risk:6.4f}  {row.remark}" for row in shown]
     if len(rows) > len(shown):
         lines.append(f"… and {len(rows) - len(shown)} more")
-    return lines
+    return [line.rstrip() for line in lines]
 
 
 def _some(names: list[Id]) -> str:

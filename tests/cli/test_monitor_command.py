@@ -100,7 +100,7 @@ def test_the_version_1_state_still_opens(cli, root, tmp_path):
     )
     assert (
         "Added 1 examples. 1 examples had been counted before" in printed
-        and "all 3 is 0.4000" in printed
+        and "all 3 losses is 0.4000" in printed
     )
 
 

@@ -64,7 +64,7 @@ def test_the_report_shows_each_class_and_warns_of_the_background(tmp_path):
         trials = run_trials(
             TASKS["multiclass"](1).make(), [(scores, labels)], n_calibration=30, trials=5
         )
-    assert trials.classes[1].risk > 0.9 and "Of class 1, the worst" in summarize(trials)[3][1]
+    assert trials.classes[1].risk > 0.9 and "The worst class is 1," in summarize(trials)[3][1]
     assert "<td>organ</td>" in write_report(
         trials, tmp_path, class_names=["air", "organ"]
     ).read_text("utf-8")

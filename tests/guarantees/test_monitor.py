@@ -40,7 +40,7 @@ def test_a_jump_after_a_long_calm_is_seen_soon():
     rng = np.random.default_rng(0)
     runs = [fed(rng.random(2200) < np.repeat([0.05, 0.35], [2000, 200])) for _ in range(100)]
     assert np.mean([m.alarm and m.alarm_at > 2000 for m in runs]) >= 0.95
-    starts = [int(str(m).split("losses from ")[1].split()[0]) for m in runs if m.alarm]
+    starts = [int(str(m).split("from losses ")[1].split()[0]) for m in runs if m.alarm]
     assert abs(np.median(starts) - 2000) < 10
 
 

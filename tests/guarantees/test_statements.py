@@ -73,7 +73,7 @@ def test_a_summary_by_class_names_classes_and_says_whose_risk_it_gives(calibrate
     assert "a risk of 100.0% in the worst class" in calibrate.printed
 
     calibrate("multilabel", *files, "--report", tmp_path / "r")
-    assert "Of class 2AVB, the worst" in (tmp_path / "r/report.html").read_text("utf-8")
+    assert "The worst class is 2AVB," in (tmp_path / "r/report.html").read_text("utf-8")
 
 
 def test_a_guarantee_says_if_it_leaves_examples_out():

@@ -214,3 +214,40 @@ def test_a_quantile_is_judged_in_its_own_terms():
     predictor = crc.MultilabelPredictor(guarantee=crc.Quantile(beta=0.6))
     predictor.calibrate([tags(500)])
     assert "not their mean" in str(predictor.evaluate([tags(500)]))
+
+
+def test_a_classifier_is_not_described_as_if_it_had_masks():
+    logits = 3 * torch.randn(400, 3)
+    labels = torch.multinomial(logits.softmax(1), 1)[:, 0]
+    predictor = crc.ClassificationPredictor()
+    predictor.calibrate(logits, labels)
+    missed = (~predictor(logits)[torch.arange(400), labels]).nonzero().flatten().tolist()
+    text = str(predictor.evaluate(logits, labels))
+    assert "pooled" not in text.lower()
+    assert (
+        f"{len(missed)} examples have the highest loss, 1.000. The first are {missed[0]}," in text
+    )
+
+
+def test_a_pooled_risk_that_differs_from_the_risk_is_printed():
+    truth = torch.tensor([[True, True, True], [True, False, False]])
+    scores = torch.tensor([[5.0, 5.0, 5.0], [-5.0, -5.0, -5.0]])
+    predictor = crc.MultilabelPredictor()
+    predictor.calibrate(torch.randn(20, 3), torch.ones(20, 3))
+    text = str(predictor.evaluate(scores, truth))
+    assert "Risk 0.500000" in text and "25.0% of the truth is missed" in text
+    assert "The worst examples, with their losses: 1 (1.000)." in text
+
+
+@pytest.mark.parametrize("has_own_thresholds", [True, False])
+def test_the_verdict_speaks_of_groups_only_if_they_have_a_guarantee(has_own_thresholds):
+    scores, truth = tags(200)
+    batches = [{"x": scores, "y": truth, "site": ["a", "b"] * 100}]
+    predictor = crc.MultilabelPredictor(fields=crc.Fields(inputs="x", group="site"))
+    if not has_own_thresholds:
+        predictor.fields = crc.Fields(inputs="x")
+    predictor.calibrate(batches)
+    predictor.fields = crc.Fields(inputs="x", group="site")
+    text = str(predictor.evaluate(batches))
+    assert "do not contradict the guarantee" in text
+    assert ("in any group" in text) == has_own_thresholds
