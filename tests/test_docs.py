@@ -14,12 +14,23 @@ import pytest
 import timm
 import transformers
 
+import crc_torch
 from crc_torch import MultilabelPredictor, Predictor
 from tests.forms import MASK_FORMS, SCORE_FORMS, lines, save_maps, save_table
 from tests.task_cases import PARENT, TASKS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("docs/formats/*.md")),
+]
+# These pages are for looking things up, and have no example to run.
+LOOK_UP = ["code", "devices", "options", "results", "speed", "formats/boxes", "formats/retrieval"]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/")
 
 
 def blocks(page):
@@ -55,9 +66,7 @@ def users_folder(tmp_path, monkeypatch):
 )
 @pytest.mark.usefixtures("users_folder")
 @pytest.mark.parametrize(
-    "page",
-    [p for p in PAGES if p.stem not in ("speed", "devices", "tutorial")],
-    ids=lambda p: p.stem,
+    "page", [page for page in PAGES if name_of(page) not in (*LOOK_UP, "tutorial")], ids=name_of
 )
 def test_the_examples_run(page, cli, torchrun, download):
     names, ran = {"__name__": __name__}, 0
@@ -124,7 +133,7 @@ def test_the_onnx_recipe_leaves_the_batch_size_free(tmp_path, monkeypatch):
 
 
 def test_the_pranet_recipe_builds_without_backbone_weights(monkeypatch):
-    (recipe,) = (c for _, c in blocks(ROOT / "docs/experiments.md") if "my_pranet" in c)
+    (recipe,) = (c for _, c in blocks(ROOT / "docs/results.md") if "my_pranet" in c)
     backbone = types.SimpleNamespace(res2net50_v1b_26w_4s=lambda pretrained: [pretrained])
     net = types.SimpleNamespace(**vars(backbone))
     net.PraNet = lambda: net.res2net50_v1b_26w_4s(pretrained=True)
@@ -134,7 +143,7 @@ def test_the_pranet_recipe_builds_without_backbone_weights(monkeypatch):
     assert names["build"]() == [False]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for link in re.findall(r'(?:\]\(|src=")(?!https:)([^)"]+)', page.read_text("utf-8")):
         name, _, anchor = link.partition("#")
@@ -151,6 +160,12 @@ def public_names():
         for name in module.__all__:
             if callable(getattr(module, name)):
                 yield pytest.param(getattr(module, name), id=name)
+
+
+@pytest.mark.parametrize("name", crc_torch.__all__)
+def test_the_reference_has_every_public_name(name):
+    reference = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.rst"))
+    assert f":: crc_torch.{name}\n" in reference
 
 
 @pytest.mark.parametrize("thing", list(public_names()))

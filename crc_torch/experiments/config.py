@@ -68,7 +68,7 @@ class Model:
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    """A whole config file. ``docs/experiments.md`` describes the keys."""
+    """A whole config file. ``docs/configs.md`` describes the keys."""
 
     format_version: int = CONFIG_VERSION
     title: str | None = None
