@@ -101,3 +101,19 @@ def test_a_logit_comes_with_its_probability_in_results_and_reports(calibrate, tm
     top = (tmp_path / "report/report.html").read_text().partition("<figure>")[0]
     assert f"{result.threshold:#.6g}, at α = 0.2 with n = 60" in top
     assert probability in top and "Calibration.load" in top
+
+
+@pytest.mark.parametrize(
+    ("task", "its_own", "another_tasks"),
+    [
+        ("multilabel", "0/1 columns", "TREC"),
+        ("retrieval", "TREC", "CoNLL"),
+        ("qa", "gold", "spans"),
+    ],
+)
+def test_the_help_of_a_task_describes_its_own_files(task, its_own, another_tasks, capsys):
+    with pytest.raises(SystemExit):
+        main(["calibrate", task, "--help"])
+    text = " ".join(capsys.readouterr().out.split())
+    assert its_own in text
+    assert another_tasks not in text

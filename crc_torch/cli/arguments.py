@@ -14,11 +14,9 @@ from ..guarantees.learn_then_test import LTT_METHODS
 from . import exit_status
 from .task_help import TaskHelp
 
-_FORMS_OF_SCORES = "a folder of maps, an array file, file.npz:key, a CSV, JSON or a TREC run"
-_FORMS_OF_IDS = (
-    "folder, pattern:REGEX (its first group), file.npz:key, a list, or a table as file.csv[:column]"
-)
-_LABELS_HELP = "the truth, in the same forms"
+_FORMS_OF_SCORES = "the model's saved outputs: a file, a folder, or file.npz:key"
+_FORMS_OF_IDS = "table.csv:column, folder, pattern:REGEX, file.npz:key or a text file of ids"
+_LABELS_HELP = "the truth for the same examples"
 
 
 class _ReadFlag(NamedTuple):
@@ -31,25 +29,21 @@ class _ReadFlag(NamedTuple):
 
 _READ_FLAGS = {
     "pair_by": _ReadFlag(
-        "HOW", "name (labels may be left over), position, or pattern:REGEX with the id in ()"
+        "HOW",
+        "pair scores with labels by name (spare labels are ignored), by position, or by "
+        "pattern:REGEX, whose first parentheses hold the id",
     ),
-    "id_column": _ReadFlag("NAME", "the tables' column of ids; two names where they differ"),
-    "score_columns": _ReadFlag(
-        "NAMES", "the columns of scores, as a,b or prob_*; a run's, or the confidence"
-    ),
-    "label_columns": _ReadFlag(
-        "NAMES",
-        "the columns of labels, grades or CoNLL tags; or of names and of their 0/1; or of run "
-        "lengths; or of correctness, or a prediction and a label",
-    ),
-    "where": _ReadFlag("TEST", "keep some rows, as split=val or fold=1|2,view!=AP"),
+    "id_column": _ReadFlag("NAME", "the column of ids, or two names if the tables differ"),
+    "score_columns": _ReadFlag("NAMES", "the columns of scores, as in cat,dog or prob_*"),
+    "label_columns": _ReadFlag("NAMES", "the columns of labels"),
+    "where": _ReadFlag("TEST", "use only some rows, as in split=val or fold=1|2,view!=AP"),
     "blank": _ReadFlag(None, "what an empty label means (default: absent)"),
     "minus_one": _ReadFlag(None, "what a label of -1 means"),
     "label_map": _ReadFlag(
-        "MAP", "labels to channels or grades: 4=3 or 0=void,1..=0.. or 1=0,2=0+1 or Normal=none"
+        "MAP", "change labels into the model's classes, as in 4=3 or sofa=couch or Normal=none"
     ),
     "mask_cut": _ReadFlag(
-        "CUT", "a mask is true above this: a share of its range such as 0.5, or a value", float
+        "CUT", "a pixel is true above this value, or this share of the mask's range", float
     ),
     "palette": _ReadFlag(
         None, "whether a palette mask's labels are its indices or its grey values"
@@ -61,11 +55,7 @@ _READ_FLAGS = {
     "scale": _ReadFlag("TOP", "the stored score that stands for 1, such as 100", float),
     "ranks": _ReadFlag("NAMES", "a hierarchy's columns from the top down, as family,genus"),
     "lengths": _ReadFlag("FILE", "for tokens in a flat array: each text's length, or a CoNLL file"),
-    "keys": _ReadFlag(
-        "KEYS",
-        "as ROLE=KEY,…: qa has candidates, text, score, gold and id; claims has claims, text, "
-        "scores, true and id; spans has spans, true, text, id, start, end and score",
-    ),
+    "keys": _ReadFlag("KEYS", "your own names for the keys of JSON records, as in score=p"),
     "unanswerable": _ReadFlag(
         None, "a question with no gold answer: the empty one is right, or it is left out"
     ),
@@ -143,31 +133,31 @@ def _add_calibrate_flags(command: ArgumentParser) -> None:
     """
     command.add_argument("-h", "--help", action=TaskHelp, help="show this help message and exit")
     command.add_argument("task", choices=(*TASKS, "losses"))
-    command.add_argument(
-        "--scores", required=True, help=f"{_FORMS_OF_SCORES}; for losses, the loss table"
-    )
+    command.add_argument("--scores", required=True, help=_FORMS_OF_SCORES)
     command.add_argument("--labels", help=_LABELS_HELP)
     command.add_argument(
         "--alpha",
         type=_parse_alpha,
         required=True,
-        help="the risk to guarantee, such as 0.1; with --per-class, also 0.05,0.01",
+        help="the risk to guarantee, such as 0.1, or with --per-class one for each class",
     )
-    command.add_argument("--out", type=Path, required=True, metavar="FILE.json")
+    command.add_argument(
+        "--out", type=Path, required=True, metavar="FILE.json", help="the calibration file to write"
+    )
     command.add_argument(
         "--grid",
         type=int,
         metavar="M",
-        help="M evenly spaced λ in constant memory (default: exact)",
+        help="save memory by choosing among M thresholds (default: find the exact one)",
     )
     command.add_argument(
-        "--transform",
-        metavar="NAME",
-        help="learned, even, smooth[:sigma=2], divide-by-total, cumulative-share, distinct, "
-        "per-leaf",
+        "--transform", metavar="NAME", help="change the scores first, for smaller sets"
     )
     command.add_argument(
-        "--report", type=Path, metavar="DIR", help="also try many splits, and write a report"
+        "--report",
+        type=Path,
+        metavar="DIR",
+        help="also check the guarantee on random splits, and write a report",
     )
     command.add_argument("--images", help="for the report: the images to draw masks or boxes over")
     command.add_argument(
@@ -186,24 +176,28 @@ def _add_calibrate_flags(command: ArgumentParser) -> None:
 
 def _add_unit_flags(command: ArgumentParser) -> None:
     """Add the flags that choose what the guarantee counts, such as patients or objects."""
-    group = command.add_argument_group("the unit of the guarantee")
+    group = command.add_argument_group("what the guarantee is about")
     group.add_argument(
-        "--clusters", metavar="X", help=f"a guarantee for a new patient or video: {_FORMS_OF_IDS}"
+        "--clusters",
+        metavar="X",
+        help=f"make it about a new patient or video; X gives each example's, as {_FORMS_OF_IDS}",
     )
     group.add_argument(
-        "--groups", metavar="X", help="a threshold and a guarantee for each site, in the same forms"
+        "--groups",
+        metavar="X",
+        help="give each hospital or device its own threshold; X is as for --clusters",
     )
     group.add_argument(
         "--background",
         type=_parse_class,
         metavar="CLASS",
-        help="the index or name of the class that stands for nothing to find; or none",
+        help="the index or name of the class that need not be found, or none",
     )
     group.add_argument(
         "--object-coverage",
         type=float,
         metavar="SHARE",
-        help="count missed objects; one is found when this share of it is marked",
+        help="count missed objects and not pixels; one is found when this share of it is marked",
     )
 
 
@@ -213,14 +207,14 @@ def _add_logit_flags(command: ArgumentParser) -> None:
         "--logits",
         action="store_const",
         const=True,
-        help="scores are logits (default: decided over the whole input)",
+        help="the scores are logits (default: their range decides)",
     )
     exclusive.add_argument(
         "--probabilities",
         dest="logits",
         action="store_const",
         const=False,
-        help="scores are probabilities",
+        help="the scores are probabilities",
     )
 
 
@@ -228,10 +222,13 @@ def _add_guarantee_flags(command: ArgumentParser) -> None:
     group = command.add_argument_group("other guarantees")
     exclusive = group.add_mutually_exclusive_group()
     exclusive.add_argument(
-        "--quantile", type=float, metavar="BETA", help="this share of examples has loss ≤ α"
+        "--quantile",
+        type=float,
+        metavar="BETA",
+        help="this share of the examples has a loss of at most α",
     )
     exclusive.add_argument(
-        "--delta", type=float, help="risk ≤ α with probability 1 − δ over the calibration set"
+        "--delta", type=float, help="the risk is at most α with probability 1 − DELTA"
     )
     exclusive.add_argument(
         "--monotonize", choices=("losses", "risk"), help="for a loss table whose rows may rise"
@@ -239,7 +236,7 @@ def _add_guarantee_flags(command: ArgumentParser) -> None:
     group.add_argument(
         "--method",
         choices=RCPS_METHODS + LTT_METHODS,
-        help="with --delta: an RCPS bound or, for a loss table, a Learn-then-Test correction",
+        help="the bound that --delta uses; the last three are only for the task losses",
     )
 
 
@@ -249,7 +246,7 @@ def _add_task_flags(command: ArgumentParser) -> None:
         "--multiclass",
         action="store_const",
         const=True,
-        help="maps are (classes, H, W); masks hold indices",
+        help="the scores have a channel for each class, and the masks hold class indices",
     )
     group.add_argument(
         "--per-class",
@@ -258,7 +255,10 @@ def _add_task_flags(command: ArgumentParser) -> None:
         help="a threshold and a guarantee for each class",
     )
     group.add_argument(
-        "--ignore-index", type=_parse_class, metavar="LABEL", help="the void label, or its name"
+        "--ignore-index",
+        type=_parse_class,
+        metavar="LABEL",
+        help="the label of entries that count for nothing",
     )
     group.add_argument(
         "--class-axis", type=int, choices=(1, -1), help="classes come first (1) or last in a map"
@@ -282,19 +282,18 @@ def _add_task_flags(command: ArgumentParser) -> None:
     group.add_argument(
         "--among",
         choices=("accepted", "all"),
-        help="for selective: α is a share of the accepted predictions (default), or of all",
+        help="α is a share of the accepted predictions (default), or of all",
     )
     group.add_argument(
         "--form",
         choices=("classes", "confidence", "point", "scale", "quantiles"),
-        help="what the scores are: the first two for selective, and the others for intervals "
-        "(default: by the names in the file)",
+        help="what the scores are (default: inferred)",
     )
     group.add_argument(
         "--whole",
         action="store_const",
         const=True,
-        help="for intervals: an example is missed if any of its values is outside",
+        help="count an example as missed if any of its values is outside",
     )
     group.add_argument(
         "--lower-is-better",
@@ -381,7 +380,7 @@ def _add_calibration_and_scores(command: ArgumentParser) -> None:
     command.add_argument("calibration", type=Path, metavar="FILE.json")
     command.add_argument("--scores", required=True, help=_FORMS_OF_SCORES)
     command.add_argument(
-        "--groups", metavar="X", help=f"each example's group: {_FORMS_OF_IDS}, or all:NAME"
+        "--groups", metavar="X", help=f"each example's group: all:NAME, {_FORMS_OF_IDS}"
     )
 
 
