@@ -47,8 +47,9 @@ def users_folder(tmp_path, monkeypatch):
     save_maps(tmp_path / "maps", maps, SCORE_FORMS["png"])
     save_maps(tmp_path / "masks", masks, MASK_FORMS["png"])
     scores = rng.random((30, 4))
-    save_table(tmp_path / "scores.csv", scores, "abcd")
-    save_table(tmp_path / "labels.csv", scores > 0.3, "abcd")
+    for prefix in ("", "new_"):
+        save_table(tmp_path / f"{prefix}scores.csv", scores, "abcd")
+        save_table(tmp_path / f"{prefix}labels.csv", scores > 0.3, "abcd")
     save_table(tmp_path / "losses.csv", scores[:, :1] * [1, 0.5, 0], ["0", "0.5", "1"])
     tree, qa = TASKS["hierarchical"](30), TASKS["qa"](30)
     np.savez("val.npz", logits=tree.outputs.numpy(), labels=tree.targets.numpy())

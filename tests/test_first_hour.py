@@ -117,3 +117,21 @@ def test_the_help_of_a_task_describes_its_own_files(task, its_own, another_tasks
     text = " ".join(capsys.readouterr().out.split())
     assert its_own in text
     assert another_tasks not in text
+
+
+def test_trials_take_whole_arrays_as_calibrate_does():
+    logits = torch.randn(90, 3)
+    truth = logits + torch.randn(90, 3) > 0
+    predictor = crc.MultilabelPredictor(torch.nn.Identity())
+    whole = run_trials(predictor, logits.numpy(), truth.numpy(), n_calibration=40)
+    batched = run_trials(predictor, [(logits, truth)], n_calibration=40)
+    assert torch.equal(whole.risks, batched.risks)
+
+
+def test_scores_with_no_labels_are_named_with_a_way_out(tmp_path, capsys):
+    (tmp_path / "s.csv").write_text("id,a,b\nx,0.9,0.1\ny,0.2,0.8\nz,0.6,0.4\n")
+    (tmp_path / "l.csv").write_text("id,label\nx,a\ny,b\n")
+    files = ["--scores", str(tmp_path / "s.csv"), "--labels", str(tmp_path / "l.csv")]
+    out = ["--out", str(tmp_path / "c.json")]
+    assert main(["calibrate", "classification", *files, "--alpha", "0.5", *out]) == 2
+    assert "l.csv: z. Label them, or remove their scores." in capsys.readouterr().err

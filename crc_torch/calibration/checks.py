@@ -36,7 +36,7 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def option(name: str, value: str | int | None = None) -> str:
+def option(name: str, value: str | float | None = None) -> str:
     """Spell an option, with its value if one is given, as the user would type it.
 
     >>> option("background", "none"), option("multiclass", True), option("ignore_index")

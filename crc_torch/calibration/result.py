@@ -94,9 +94,6 @@ class Calibration:
             lines += self._group_lines()
         elif self.lambda_hat is not None:
             lines.append(self._figures())
-            is_one_logit = self.settings.get("unit") == "logit" and not self.parts
-            if is_one_logit and self.n and self.threshold is not None:
-                lines.append(describe_logit(self.threshold))
         if self.n_skipped:
             examples = "examples" if self.cluster else "more"
             lacked = "no labels" if self.rule == "precision" else "nothing to find"
@@ -130,43 +127,60 @@ class Calibration:
         return lines
 
     def _figures(self) -> str:
+        """Give the threshold, and the risk that it has on the calibration set."""
         if self.lambda_hat is None:
             return "No λ is valid."
-        chosen = f"λ̂ = {self.lambda_hat:.6g}"
+        sentences = [f"{self._choice(self.lambda_hat)}."]
+        is_one_logit = self.settings.get("unit") == "logit" and not self.parts
+        if is_one_logit and self.n and self.threshold is not None:
+            sentences.append(describe_logit(self.threshold))
+        if self.n:
+            sentences += self._risk_in_calibration()
+        return " ".join(sentences)
+
+    def _choice(self, lambda_hat: float) -> str:
+        """Name the threshold or thresholds, and λ̂ where that is another number."""
+        has_classes = bool(self.parts) and self.rule != "multiple"
+        thresholds = [part.threshold for part in self.parts if part.threshold is not None]
+        if has_classes and len(thresholds) == len(self.parts) <= _MOST_GROUPS_LISTED:
+            listed = ", ".join(f"{threshold:.8g}" for threshold in thresholds)
+            return f"Thresholds {listed}, in the order of the classes"
+
+        chosen = f"λ̂ = {lambda_hat:.6g}"
         # In the unit "lambda", the threshold is just −λ̂ and is not worth printing.
-        if self.threshold == self.lambda_hat and self.lambda_hat != 0.5:
+        if self.threshold == lambda_hat and lambda_hat != 0.5:
             # The two are one number for negated scores, and for a probability only at 0.5.
             chosen = f"Threshold {self.threshold:.8g}"
         elif self.threshold is not None and self.settings.get("unit") != "lambda":
-            chosen = f"Threshold {self.threshold:.8g} ({chosen})"
+            chosen = f"Threshold {self.threshold:.8g} (in the paper's terms, {chosen})"
+
         if "limits" in self.details:  # covariate shift gives each input its own λ
-            chosen += " for an input of typical weight"
+            return f"{chosen} for an input of typical weight"
+        if has_classes:
+            return f"{chosen}, the safest of the {len(self.parts)} classes' own thresholds"
+        if self.parts:
+            return f"{chosen}, the largest that any of the {len(self.parts)} risks needs"
+        return chosen
 
-        if not self.n:
-            return f"{chosen}."
-
-        risk = "Weighted risk" if "effective_n" in self.details else "Risk"
-        if self.parts and self.rule == "multiple":
-            chosen += f", the largest that any of the {len(self.parts)} risks needs"
-            risk = "That risk"
-        elif (
-            len({part.alpha for part in self.parts}) > 1 and len(self.parts) <= _MOST_GROUPS_LISTED
-        ):
-            listed = ", ".join(f"{part.threshold:.8g}" for part in self.parts)
-            chosen = f"Thresholds {listed}, in the order of the classes"
-            risk = "The worst class's risk"
-        elif self.parts:
-            chosen += f", the largest λ̂ of {len(self.parts)} classes, which each have their own"
-            risk = "The worst class's risk"
-        on_data = f"on the {self.n} calibration {self._counted}"
+    def _risk_in_calibration(self) -> list[str]:
         if "n_accepted" in self.details and not self.parts:
-            if not self.feasible:
-                return f"{chosen}."
-            accepted, tested = self.details["n_accepted"], self.details["n_tested"]
-            on_data = f"on the {accepted} of {tested} tested examples that reach it"
-            if tested != self.n:
-                on_data += f" (the other {self.n - int(tested)} chose the thresholds to test)"
-        return f"{chosen}. {risk} {on_data}: {self.empirical_risk:.6f}."
+            return self._error_among_accepted() if self.feasible else []
+        risk = "Weighted risk" if "effective_n" in self.details else "Risk"
+        if self.parts:
+            risk = "That risk" if self.rule == "multiple" else "The worst class's risk"
+        return [f"{risk} on the {self.n} calibration {self._counted}: {self.empirical_risk:.6f}."]
+
+    def _error_among_accepted(self) -> list[str]:
+        accepted = int(self.details["n_accepted"])
+        tested = int(self.details["n_tested"])
+        if tested == self.n:
+            test = f"It was tested on {tested} examples, of which {accepted} reach it."
+        else:
+            test = (
+                f"It was tested on {tested} of the {self.n} examples, since the others served to "
+                f"propose thresholds. Of those tested, {accepted} reach it."
+            )
+        return [test, f"Their risk is {self.empirical_risk:.6f}."]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of the calibration file, as strict JSON values."""

@@ -71,8 +71,9 @@ class RiskTarget:
             if examples:
                 subject += f", on {examples}"
         return (
-            f"{subject}, {self.claim} on average. The average also runs over calibration sets, so "
-            f"one test set may come out above {self.alpha:g}.{self.assumption}"
+            f"{subject}, {self.claim} on average. Calibration sets vary by chance, so the true "
+            f"risk of this one calibration may lie somewhat above {self.alpha:g}, and so may that "
+            f"of one test set.{self.assumption}"
         )
 
     @property
@@ -87,7 +88,7 @@ class RiskTarget:
         if self.safest == "smallest":
             return "It covers only the examples that have a loss."
         if per_class:
-            return "A class's guarantee covers only the examples in which it is to be found."
+            return "A class's guarantee covers only the examples that truly have that class."
         return "It covers only the examples that have something to find."
 
 

@@ -139,7 +139,7 @@ def _add_calibrate_flags(command: ArgumentParser) -> None:
         "--alpha",
         type=_parse_alpha,
         required=True,
-        help="the risk to guarantee, such as 0.1, or with --per-class one for each class",
+        help="the risk to guarantee, such as 0.1",
     )
     command.add_argument(
         "--out", type=Path, required=True, metavar="FILE.json", help="the calibration file to write"
@@ -236,7 +236,7 @@ def _add_guarantee_flags(command: ArgumentParser) -> None:
     group.add_argument(
         "--method",
         choices=RCPS_METHODS + LTT_METHODS,
-        help="the bound that --delta uses; the last three are only for the task losses",
+        help="the bound that --delta uses",
     )
 
 
@@ -252,7 +252,7 @@ def _add_task_flags(command: ArgumentParser) -> None:
         "--per-class",
         action="store_const",
         const=True,
-        help="a threshold and a guarantee for each class",
+        help="give each class its own threshold; --alpha may then be a list, as in 0.05,0.01",
     )
     group.add_argument(
         "--ignore-index",

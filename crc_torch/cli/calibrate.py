@@ -162,8 +162,8 @@ def _describe_sets(predictor: Predictor, batches: Batches, calibration: Calibrat
         usage, uncalibrated = baseline
         where = " in the worst class" if predictor.per_class else ""
         sentences.append(
-            f"Without calibration, {usage} gives {predictor.size_in_words(uncalibrated.set_size)} "
-            f"and a risk of {uncalibrated.risk:.1%}{where}."
+            f"Without calibration, {usage} has a risk of {uncalibrated.risk:.1%}{where} "
+            f"({predictor.size_in_words(uncalibrated.set_size)} on average)."
         )
     lines = [" ".join(sentences)]
 

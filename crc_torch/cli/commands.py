@@ -55,7 +55,7 @@ def predict(arguments: Namespace) -> int:
     with data.naming_files():
         data.write(predictor, arguments.out, input_files)
 
-    print(f"Wrote the sets of {len(data.names)} examples to {arguments.out}")
+    print(f"Wrote the predictions for {len(data.names)} examples to {arguments.out}")
     if not calibration.feasible:
         # An infeasible calibration falls back on the safest sets.
         outcome = "hold everything" if predictor.safest_sets == "largest" else "are empty"

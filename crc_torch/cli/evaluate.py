@@ -68,11 +68,11 @@ def _print_as_text(result: _Result, calibration: Calibration) -> None:
         print("The risk and n are over only the examples that were accepted or flagged.")
     elif evaluation.n_skipped:
         print(f"{evaluation.n_skipped} examples had nothing to find and were left out.")
-    print("\n".join(evaluation.findings(result.class_names)))
     if calibration.feasible:
         print(f"The guarantee: {calibration.guarantee}")
     else:
         print(calibration.reason)
+    print("\n".join(evaluation.findings(result.class_names)))
 
 
 def _nan_to_none(value: Any) -> Any:

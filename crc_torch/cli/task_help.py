@@ -4,6 +4,7 @@ from argparse import SUPPRESS, Action, ArgumentParser, Namespace, RawDescription
 from typing import Any, NamedTuple
 
 from ..files.registry import OPTIONS, TASKS
+from ..guarantees.high_probability import RCPS_METHODS
 
 
 class _Wording(NamedTuple):
@@ -13,17 +14,19 @@ class _Wording(NamedTuple):
         loss: What α bounds.
         example: The flags that name the files in a typical command.
         flags: The help of those flags whose meaning depends on the task.
+        forms: The choices of ``--form`` that the task takes.
     """
 
     loss: str
     example: str
     flags: dict[str, str]
+    forms: tuple[str, ...] = ()
 
 
 _CLASS_SCORES = {
     "scores": "a table or an array, with a row for each example and a column for each class",
     "labels": "a table or an array with each example's true class",
-    "transform": "change the scores first: divide-by-total or cumulative-share",
+    "transform": "change the scores first, as by cumulative-share",
 }
 _WORDINGS = {
     "segmentation": _Wording(
@@ -51,8 +54,7 @@ _WORDINGS = {
     "hierarchical": _Wording(
         "the distance in a hierarchy up to an ancestor of the true class",
         "--scores logits.npy --labels labels.npy --hierarchy tree.txt --classes classes.txt",
-        _CLASS_SCORES
-        | {"transform": "change the scores first: per-leaf, divide-by-total or cumulative-share"},
+        _CLASS_SCORES | {"transform": "change the scores first: per-leaf or cumulative-share"},
     ),
     "qa": _Wording(
         "one minus the best F1 in a set of answers",
@@ -83,6 +85,7 @@ _WORDINGS = {
             "score_columns": "the column of scores",
             "label_columns": "the column of grades",
             "label_map": "change grades, as in 1=0",
+            "pair_by": "name, to leave out labelled queries that are not in the run",
         },
     ),
     "detection": _Wording(
@@ -91,6 +94,7 @@ _WORDINGS = {
         {
             "scores": "the detections: COCO results, a folder of text files, or a table",
             "labels": "the true boxes: COCO annotations, a YOLO or VOC folder, or a table",
+            "pair_by": "name, to leave out labelled images that have no detections",
         },
     ),
     "selective": _Wording(
@@ -102,7 +106,15 @@ _WORDINGS = {
             "score_columns": "the column of confidences, or the columns of class scores",
             "label_columns": "the column that says what was right, or PREDICTION,LABEL",
             "form": "whether the scores are for classes, or are a confidence (default: inferred)",
+            "grid": "choose among M evenly spaced thresholds",
+            "delta": "the error is at most α with probability 1 − DELTA (default: 0.1, or with "
+            "--among all, on average)",
+            "quantile": "only with --among all: this share of the examples has a loss of at most α",
+            "method": "only with --among all: the bound that --delta uses",
+            "clusters": "only with --among all: each example's patient or video",
+            "groups": "give each group its own threshold; X is, for example, table.csv:column",
         },
+        forms=("classes", "confidence"),
     ),
     "claims": _Wording(
         "the share of answers that keep a false claim",
@@ -126,6 +138,7 @@ _WORDINGS = {
             "form": "whether the model gives a point, also a scale, or two quantiles (default: "
             "by the names in the file)",
         },
+        forms=("point", "scale", "quantiles"),
     ),
     "spans": _Wording(
         "the share of true spans not wholly kept",
@@ -139,7 +152,10 @@ _WORDINGS = {
     "losses": _Wording(
         "a loss of your own, from a table of it at each λ",
         "--scores losses.csv",
-        {"scores": "a table of losses, with a row for each example and a column for each λ"},
+        {
+            "scores": "a table of losses, with a row for each example and a column for each λ",
+            "method": "the bound that --delta uses; the last three allow a loss that rises",
+        },
     ),
 }
 LOSS_TABLE_OPTIONS = ("lambdas", "bound", "monotonize")
@@ -160,7 +176,7 @@ class TaskHelp(Action):
             if not _is_shown(action.dest, task):
                 action.help = SUPPRESS
             elif task is not None:
-                action.help = _WORDINGS[task].flags.get(action.dest, action.help)
+                _adapt(action, task)
         parser.formatter_class = RawDescriptionHelpFormatter
         parser.usage = f"{parser.prog} {task or 'TASK'} --scores X --alpha A --out FILE [options]"
         parser.description = _describe_all() if task is None else _describe(task)
@@ -178,6 +194,16 @@ def _is_shown(name: str, task: str | None) -> bool:
     if name == "images":
         return TASKS[task].has_pictures
     return name in TASKS[task].options or name not in (*OPTIONS, *LOSS_TABLE_OPTIONS)
+
+
+def _adapt(action: Action, task: str) -> None:
+    """Give a flag the task's own help, and show only the choices that the task takes."""
+    wording = _WORDINGS[task]
+    action.help = wording.flags.get(action.dest, action.help)
+    if action.dest == "form":
+        action.choices = wording.forms
+    if action.dest == "method" and task != "losses":
+        action.choices = RCPS_METHODS
 
 
 def _describe(task: str) -> str:

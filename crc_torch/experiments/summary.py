@@ -151,8 +151,9 @@ def _criterion_result(trials: Trials) -> str | None:
         return f"The loss was at most α for {1 - worst:.1%} of the test {counted(trials)}{where}."
     if "delta" in terms:
         return (
-            f"The risk on all the data was above α after {worst:.1%} of the calibrations{where}, "
-            f"and {trials.level * 100:g}% are allowed."
+            "The guarantee is not about those test sets, but about each threshold's true risk. "
+            f"Estimated on all the examples, that was above α for {worst:.1%} of the thresholds"
+            f"{where}, and {trials.level * 100:g}% are allowed."
         )
     if trials.per_group:
         return f"The mean risk{where} was {worst:.4f}."
@@ -174,8 +175,8 @@ def _cost(trials: Trials) -> str:
     if trials.baseline is not None:
         usage, uncalibrated = trials.baseline
         sentences.append(
-            f"Without calibration, {usage} gives {predictor.size_in_words(uncalibrated.set_size)} "
-            f"and a risk of {uncalibrated.risk:.4f}."
+            f"Without calibration, {usage} has a risk of {uncalibrated.risk:.4f} "
+            f"({predictor.size_in_words(uncalibrated.set_size)} on average)."
         )
     if trials.largest_size and not trials.useless_groups and trials.left_in_sets is None:
         sentences.append(_share_of_everything(trials, trials.set_size_mean / trials.largest_size))
@@ -196,14 +197,14 @@ def _mean_size(trials: Trials) -> str:
     if not trials.n_skipped and not trials.true_size:
         return predictor.describe_size(trials.set_size_mean)
     if not trials.n_skipped:
-        subject = "The mean set"
+        subject = "The mean set size"
     elif predictor.safest_sets == "largest":
-        subject = "Where there is something to find, the mean set"
+        subject = "Where there is something to find, the mean set size"
     else:
-        subject = "Where there is a loss, the mean set"
+        subject = "Where there is a loss, the mean set size"
 
     size = predictor.size_in_words(trials.set_size_mean)
-    if not trials.true_size:
+    if not trials.true_size or trials.true_size == 1:  # a ratio to 1 would repeat the size
         return f"{subject} is {size}."
     ratio = trials.set_size_mean / trials.true_size
     true_size = predictor.size_in_words(trials.true_size)
@@ -231,7 +232,7 @@ def _share_of_everything(trials: Trials, share: float) -> str:
         judgement = "of use"
     else:
         judgement = word_if_poor
-    return f"The calibrated sets are {judgement}: they {verb} {merit:.0%} of everything."
+    return f"The calibrated sets are {judgement}: they {verb} {merit:.0%} of what a set could hold."
 
 
 def _mostly_chose_the_safest_sets(trials: Trials) -> bool:

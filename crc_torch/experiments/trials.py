@@ -18,6 +18,7 @@ from ..predictors.evaluation import Evaluation
 from ..predictors.fitting import needs_fit
 from ..predictors.kept import Kept
 from ..predictors.measuring import NonemptySets, nonempty_sets
+from ..predictors.whole_arrays import in_batches
 from ..tasks.selective import SelectivePredictor
 from ..tensors import Array
 from . import verdict
@@ -36,8 +37,10 @@ _CURVE_SPLITS = 20
 
 def run_trials(
     predictor: Predictor,
-    loader: Iterable[Any],
+    loader: Any,
+    targets: Any = None,
     *,
+    batch_size: int = 32,
     n_calibration: int | float,
     trials: int = 1000,
     seed: int = 0,
@@ -52,9 +55,12 @@ def run_trials(
 
     Args:
         predictor: Any predictor without ``per_class``. It need not be calibrated.
-        loader: Labelled batches.
+        loader: Labelled batches, or all the inputs if ``targets`` are given.
+        targets: All the targets, as for :meth:`Predictor.calibrate`.
+        batch_size: With ``targets``, how many inputs the model is given at a time.
         n_calibration: The size of each calibration set: a number of examples or clusters, or
-            below 1 their share. A learned transform is fitted once, on a third of that number.
+            below 1 their share. Those with nothing to find do not count. A learned transform is
+            fitted once, on a third of that number.
         trials: The number of random splits.
         seed: The seed from which the splits are drawn.
         groups: Each example's group, in the loader's order. Under one threshold for all, the
@@ -70,6 +76,8 @@ def run_trials(
     0.1
     """
     _check_arguments(predictor, trials)
+    if targets is not None:
+        loader = in_batches(loader, targets, batch_size, predictor.model)
     batches = _record_outputs(predictor, loader)
     per_group = per_group or predictor.fields.group is not None
     ids = _read_ids(clusters, groups, per_group)

@@ -134,9 +134,8 @@ def high_probability_guarantee(target: RiskTarget, delta: float) -> str:
     """State P(risk ≤ α) ≥ 1 − δ in words."""
     subject = "over new examples" if target.cluster is None else f"for a new {target.cluster}"
     return (
-        f"With probability at least {(1 - delta) * 100:.12g}% over the draw of the calibration "
-        f"set, {target.claim} on average {subject} like these. "
-        f"One test set may still come out above {target.alpha:g}."
+        f"With at least {(1 - delta) * 100:.12g}% confidence, {target.claim} on average {subject} "
+        f"like these. One test set may still come out above {target.alpha:g}."
     )
 
 

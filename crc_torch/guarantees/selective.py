@@ -125,9 +125,9 @@ class AmongAccepted(Guarantee):
         else:
             risk = choice.walk.errors[choice.deployed] / choice.walk.accepted[choice.deployed]
             guarantee = (
-                f"With probability at least {(1 - self.delta) * 100:.12g}% over the draw of the "
-                f"calibration set, at most {target.alpha * 100:.12g}% of the accepted predictions "
-                "are wrong, on new examples like these. One test set may still come out above that."
+                f"With at least {(1 - self.delta) * 100:.12g}% confidence, at most "
+                f"{target.alpha * 100:.12g}% of the accepted predictions are wrong, on new "
+                "examples like these. One test set may still come out above that."
             )
         return Calibration(
             lambda_hat=choice.threshold,

@@ -563,8 +563,10 @@ class Predictor(Task, nn.Module):
     def is_current(self) -> bool | None:
         """Say whether there is a calibration that was made for the present weights and options.
 
-        None means that this cannot be known, and that no change was seen. Either some weights
-        cannot be read, or the calibration was loaded and holds no fingerprint to compare them with.
+        A loaded calibration is current even if its α or δ differs from the predictor's, of which
+        loading warns. None means that this cannot be known, and that no change was seen. Either
+        some weights cannot be read, or the calibration was loaded and holds no fingerprint to
+        compare them with.
         """
         deployment = self._deployment
         if deployment is None or deployment.error or deployment.warning:

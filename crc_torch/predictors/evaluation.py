@@ -62,6 +62,8 @@ class Evaluation:
         share_emptied: The share of the examples that have lost all of theirs.
         note: Those figures in words.
         names, losses, sizes: One entry for each example. A loss is NaN where there is none.
+        cluster_losses: Each cluster's mean loss, by its id, if the examples have clusters.
+        size_sentence: ``set_size`` in words, with its unit.
         classes: For masks and labels, what is missed of each class that occurs.
         groups: Each group's own figures.
         class_names: What the text of this evaluation calls the classes, if not by their numbers.
@@ -88,6 +90,8 @@ class Evaluation:
     names: tuple[str, ...] = field(default_factory=tuple, compare=False, repr=False)
     losses: tuple[float, ...] = field(default_factory=tuple, compare=False, repr=False)
     sizes: tuple[float, ...] = field(default_factory=tuple, compare=False, repr=False)
+    cluster_losses: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
+    size_sentence: str | None = field(default=None, compare=False, repr=False)
     classes: dict[int, ClassRisk] = field(default_factory=dict, compare=False, repr=False)
     groups: dict[Id, "Evaluation"] = field(default_factory=dict, compare=False, repr=False)
     class_names: list[str] | None = field(default=None, compare=False, repr=False)
@@ -99,28 +103,35 @@ class Evaluation:
 
     def worst(self, count: int = 5) -> list[tuple[str, float]]:
         """Return the names and the losses of the examples with the highest losses above 0."""
-        pairs = zip(self.names, self.losses, strict=True)
-        with_loss = [(name, loss) for name, loss in pairs if loss > 0]
-        return sorted(with_loss, key=lambda pair: -pair[1])[:count]
+        return _highest(zip(self.names, self.losses, strict=True), count)
 
     def __str__(self) -> str:
-        size = "" if math.isnan(self.set_size) else f" and mean set size {self.set_size:.4g}"
+        return "\n".join([self._headline(), *self.findings()])
+
+    def _headline(self) -> str:
         counted = "clusters" if self.cluster else "examples"
         if self.counts_only_nonempty:
             counted = "accepted examples" if self.note else "sets that are not empty"
-            if self.note:  # which gives the share that is accepted, in clearer words
-                size = ""
-        if self.parts:
-            headline = (
-                f"Risk {self.risk:.6f} in the worst class{size} on {self.n} {counted}. In every "
-                f"class, at least {self.within_alpha:.1%} have a loss of at most α."
+        where = " in the worst class" if self.parts else ""
+        sentences = [f"Risk {self.risk:.6f}{where} on {self.n} {counted}."]
+
+        if self.parts and not self._is_all_or_nothing():
+            sentences.append(
+                f"In every class, at least {self.within_alpha:.1%} have a loss of at most α."
             )
-        else:
-            headline = (
-                f"Risk {self.risk:.6f}{size} on {self.n} {counted}, of which "
-                f"{self.within_alpha:.1%} have a loss of at most α."
-            )
-        return "\n".join([headline, *self.findings()])
+        elif self.rule == "quantile" or not self._is_all_or_nothing():
+            sentences.append(f"Of those, {self.within_alpha:.1%} have a loss of at most α.")
+        if self.n_skipped and not self.counts_only_nonempty:
+            sentences.append(f"That leaves out {self.n_skipped} with nothing to find.")
+        if self.size_sentence and not self.note:  # a note gives the share kept, in clearer words
+            sentences.append(self.size_sentence)
+        return " ".join(sentences)
+
+    def _is_all_or_nothing(self) -> bool:
+        """Say whether every loss is 0 or 1, so that the risk already tells how many are which."""
+        if self.cluster or not self.losses:
+            return False
+        return all(loss in (0, 1) or math.isnan(loss) for loss in self.losses)
 
     def findings(self, class_names: list[str] | None = None) -> list[str]:
         """Return everything but the headline figures, as lines of text."""
@@ -158,19 +169,21 @@ class Evaluation:
         return [f"{line} The guarantee is not about that figure."]
 
     def _worst_examples(self) -> list[str]:
-        """Return a line on the highest losses. Where many tie, it says how many."""
+        """Return a line on the examples with the highest losses, and one on the clusters."""
         worst = self.worst()
         if not worst:
             return []
-        _, highest = worst[0]
-        n_tied = self.losses.count(highest)
-        if n_tied > len(worst):
-            names = ", ".join(name for name, _ in worst)
-            return [
-                f"{n_tied} examples have the highest loss, {highest:.3f}. The first are {names}."
-            ]
-        listed = ", ".join(f"{name} ({loss:.3f})" for name, loss in worst)
-        return [f"The worst examples, with their losses: {listed}."]
+        if self._is_all_or_nothing():
+            first = ", ".join(name for name, _ in worst)
+            n_failed = self.losses.count(1)
+            more = f" and {n_failed - len(worst)} more" if n_failed > len(worst) else ""
+            return [f"It went wrong on these examples: {first}{more}."]
+
+        lines = [f"The worst examples, with their losses: {_with_losses(worst)}."]
+        worst_clusters = _highest(self.cluster_losses.items(), len(worst))
+        if worst_clusters:
+            lines.append(f"The worst by {self.cluster}: {_with_losses(worst_clusters)}.")
+        return lines
 
     def _verdict(self, class_names: list[str] | None) -> str:
         excess = "the losses lie too far above α"
@@ -252,6 +265,16 @@ class Evaluation:
                 rows.append(_Row(str(name), group.n, group.risk, _span(group.interval) + verdict))
         remark = "95% interval, of the worst class" if self.parts else "95% interval"
         return _table(rows, "group", "risk", remark)
+
+
+def _highest(losses: Iterable[tuple[str, float]], count: int) -> list[tuple[str, float]]:
+    """Return the ``count`` pairs of a name and a loss whose losses are highest and above 0."""
+    with_loss = [(name, loss) for name, loss in losses if loss > 0]
+    return sorted(with_loss, key=lambda pair: -pair[1])[:count]
+
+
+def _with_losses(losses: list[tuple[str, float]]) -> str:
+    return ", ".join(f"{name} ({loss:.3f})" for name, loss in losses)
 
 
 class _Row(NamedTuple):

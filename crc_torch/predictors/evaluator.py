@@ -1,5 +1,6 @@
 """Measuring the losses and the sizes of the prediction sets that a calibration in force gives."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
@@ -55,6 +56,8 @@ class Evaluator:
         )
         n_classes = max(len(evaluation.parts), max(evaluation.classes, default=0) + 1)
         evaluation = replace(evaluation, class_names=task.names_of_classes(n_classes))
+        if not math.isnan(evaluation.set_size):
+            evaluation = replace(evaluation, size_sentence=task.describe_size(evaluation.set_size))
         # Where a set is empty for another reason than that nothing was found, it is no false alarm.
         if task.safest_sets == "smallest" or among_nonempty:
             evaluation = replace(evaluation, false_alarms=None)

@@ -156,10 +156,22 @@ def summarize(
         names=tuple(map(str, measured.rows.names or range(len(losses)))),
         losses=tuple(worst_losses.tolist()),
         sizes=tuple(measured.sizes.sum(1).tolist()),
+        cluster_losses=_cluster_losses(measured),
         pooled_risk=_pooled_risk(measured.classes),
         classes={} if measured.classes is None else class_risks(measured.classes),
         groups=groups,
     )
+
+
+def _cluster_losses(measured: Measurements) -> dict[str, float]:
+    """Return the mean loss of each cluster that has one, in its worst class."""
+    if measured.rows.clusters is None:
+        return {}
+    index, names = numbered(measured.rows.clusters)
+    means = mean_by(measured.losses, index, len(names))  # (clusters, classes)
+    worst = means.nan_to_num(-math.inf).amax(1).tolist()
+    pairs = zip(names, worst, strict=True)
+    return {str(name): loss for name, loss in pairs if loss > -math.inf}
 
 
 def _why_units_differ(rows: SampleInfo, calibration: Calibration) -> str | None:

@@ -345,7 +345,7 @@ class Task:
 
     def describe_size(self, size: float) -> str:
         """Write the sentence that gives a mean set size."""
-        return f"The mean set is {self.size_in_words(size)}."
+        return f"The mean set size is {self.size_in_words(size)}."
 
     def size_in_words(self, size: float) -> str:
         """Write a mean set size with its unit, such as "2.5 labels" or "1 label"."""

@@ -53,7 +53,7 @@ class ClassificationPredictor(Predictor):
     """
 
     task = "classification"
-    loss_name = "the share of true classes missed"
+    loss_name = "the share of sets that miss the true class"
     size_unit = "classes"
     legend = "The true class is green, or red and struck out where it is missed."
     score_unit = "probability"

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..calibration.alignment import Glimpse
-from ..calibration.checks import by_interface, check_choice, check_lambdas, check_number
+from ..calibration.checks import by_interface, check_choice, check_lambdas, check_number, option
 from ..calibration.cpu_kernels import finite
 from ..calibration.curve import Losses
 from ..calibration.grid import LOGIT, Grid
@@ -165,7 +165,7 @@ class SelectivePredictor(WithholdingPredictor):
         return Rated(torch.maximum(positive, 1 - positive), (positive > 0.5).long(), n_classes=2)
 
     def entry_scores(self, scores: Rated) -> Tensor:
-        """Return each example's one entry as (n, 1), which is accepted below the threshold."""
+        """Return the negated confidences as (n, 1), for a threshold that is negated too."""
         entries = -scores.confidence[:, None]
         if self.among == "all":
             return entries
@@ -294,7 +294,9 @@ def _thresholds_of(grid: int | Array | None) -> tuple[float, ...] | None:
 def _refuse_other_guarantee(guarantee: Guarantee | None) -> None:
     if guarantee is not None:
         weaker = by_interface(python='among="all"', command_line="--among all")
+        name = type(guarantee).__name__
         raise ValueError(
-            "The error among the accepted predictions has a guarantee of its own, and there is no "
-            f"proof for it under {type(guarantee).__name__}. That can be used with {weaker}."
+            "The error among the accepted predictions is already bounded with high probability, "
+            f"and there is no proof for it under {name}. For 95% confidence, pass "
+            f"{option('delta', 0.05)}. {name} works only with the weaker {weaker}."
         )

@@ -124,7 +124,10 @@ def test_a_threshold_set_by_hand_applies_and_claims_nothing(per_class):
     predictor.calibrate([(scores, torch.ones(100, 3))])
     fixed = predictor.at(0.0)
     assert torch.equal(fixed(scores), scores >= 0)
-    assert str(fixed.calibration).endswith("Threshold 0 (λ̂ = 0.5).")
+    last_line = "Threshold 0 (in the paper's terms, λ̂ = 0.5)."
+    if per_class:
+        last_line = "Thresholds 0, 0, 0, in the order of the classes."
+    assert str(fixed.calibration).endswith(last_line)
 
 
 def screening(*shape, rate=0.05):

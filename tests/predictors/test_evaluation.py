@@ -224,9 +224,21 @@ def test_a_classifier_is_not_described_as_if_it_had_masks():
     missed = (~predictor(logits)[torch.arange(400), labels]).nonzero().flatten().tolist()
     text = str(predictor.evaluate(logits, labels))
     assert "pooled" not in text.lower()
-    assert (
-        f"{len(missed)} examples have the highest loss, 1.000. The first are {missed[0]}," in text
-    )
+    assert f"{', '.join(map(str, missed[:5]))} and {len(missed) - 5} more." in text
+    assert "a loss of at most α" not in text
+    assert "The mean set size is" in text
+
+
+def test_the_worst_clusters_are_named():
+    scores = torch.tensor([5.0, -5.0, -5.0, -5.0, 5.0, 5.0, 0.0])
+    truth = torch.tensor([1, 1, 1, 1, 1, 1, 0])
+    patients = ["Ann", "Ann", "Bo", "Bo", "Cy", "Cy", "Di"]
+    predictor = crc.MultilabelPredictor(fields=crc.Fields(cluster=2))
+    predictor.calibrate([(torch.randn(20), torch.ones(20), torch.arange(20))])
+    evaluation = predictor.evaluate([(scores, truth, patients)])
+    assert evaluation.cluster_losses == {"Ann": 0.5, "Bo": 1.0, "Cy": 0.0}
+    assert "The worst by cluster: Bo (1.000), Ann (0.500)." in str(evaluation)
+    assert "leaves out 1 with nothing to find" in str(evaluation)
 
 
 def test_a_pooled_risk_that_differs_from_the_risk_is_printed():
@@ -236,7 +248,7 @@ def test_a_pooled_risk_that_differs_from_the_risk_is_printed():
     predictor.calibrate(torch.randn(20, 3), torch.ones(20, 3))
     text = str(predictor.evaluate(scores, truth))
     assert "Risk 0.500000" in text and "25.0% of the truth is missed" in text
-    assert "The worst examples, with their losses: 1 (1.000)." in text
+    assert "It went wrong on these examples: 1." in text
 
 
 @pytest.mark.parametrize("has_own_thresholds", [True, False])

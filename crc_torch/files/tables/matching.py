@@ -290,6 +290,11 @@ def _match_by_id(
         # A long table has no row for an example that has no label.
         any_id_is_shared = len(unlabelled) < len(score_ids)
         if not (labels.is_long and any_id_is_shared and (allow_extra_labels or not unscored)):
+            if any_id_is_shared and not unscored:
+                raise FileError(
+                    f"These examples of {scores.source} have no row in {labels.source}: "
+                    f"{list_some(unlabelled)}. Label them, or remove their scores."
+                )
             raise FileError(
                 f"{mismatch}: {list_some(sorted(unlabelled + unscored))}. If those are not the "
                 "ids, pass --id-column, or --pair-by with position or pattern:REGEX."

@@ -68,7 +68,7 @@ def test_distances_are_written_and_read_back(calibrate, cli, files, evaluate, pr
     assert "pass --lower-is-better" in cli.err
     result = calibrate("retrieval", *paths, "--lower-is-better", *pairing)
     assert result.threshold == limit(DISTANCES) and not cli.err
-    assert "the top item alone gives 1 item" in cli.out
+    assert "the top item alone has a risk of" in cli.out and "(1 item on average)" in cli.out
     for suffix in FORMATS:
         assert evaluate(predict(paths[1], suffix)) == expected(DISTANCES)
 
