@@ -47,8 +47,9 @@ def lowest_reachable(alpha: float, target: RiskTarget) -> str:
 def only_if_feasible(solution: Solution, target: RiskTarget) -> str:
     """Qualify a guarantee for which some loss at the largest λ is above α."""
     return (
-        f"Even the {target.safest} sets have a risk of {solution.floor:.4g}, so this holds only "
-        "where calibration is all but sure to be feasible, as it is when α lies well above that."
+        f"Even the {target.safest} sets have a risk of {solution.floor:.4g}, which no threshold "
+        "can remove. The guarantee then needs α to lie well above that, and calibration warns if "
+        "it does not."
     )
 
 
@@ -128,7 +129,8 @@ def each_on_its_own(kind: str, guarantees: Sequence[tuple[object, str]], *, are_
     if len(exceptions) > _MOST_LISTED:
         exceptions[_MOST_LISTED:] = [f"More such terms are in the result of each {kind}."]
     subject = f"each {kind}" if are_all else f"each feasible {kind}"
-    return " ".join([f"For {subject} on its own:", *shared, *exceptions])
+    text = " ".join([f"For {subject} on its own:", *shared, *exceptions])
+    return text.replace(" on its own: For each ", " and each ", 1)  # classes within groups
 
 
 def _listed(names: Sequence[object]) -> str:

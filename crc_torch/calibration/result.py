@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
@@ -121,7 +121,8 @@ class Calibration:
         lines = []
         for name, part in list(self.groups.items())[:_MOST_GROUPS_LISTED]:
             status = "" if part.feasible else " (infeasible)"
-            lines.append(f"{name}{status}: {part._figures()}")
+            figures = replace(part, settings=self.settings)._figures()
+            lines.append(f"{name}{status}: {figures}")
         if len(self.groups) > _MOST_GROUPS_LISTED:
             lines.append(f"… and {len(self.groups) - _MOST_GROUPS_LISTED} more groups.")
         return lines
@@ -131,9 +132,8 @@ class Calibration:
         if self.lambda_hat is None:
             return "No λ is valid."
         sentences = [f"{self._choice(self.lambda_hat)}."]
-        is_one_logit = self.settings.get("unit") == "logit" and not self.parts
-        if is_one_logit and self.n and self.threshold is not None:
-            sentences.append(describe_logit(self.threshold))
+        if self.n and self.threshold is not None and not self.parts:
+            sentences += describe_as_probability(self.threshold, self.settings.get("unit"))
         if self.n:
             sentences += self._risk_in_calibration()
         return " ".join(sentences)
@@ -141,10 +141,8 @@ class Calibration:
     def _choice(self, lambda_hat: float) -> str:
         """Name the threshold or thresholds, and λ̂ where that is another number."""
         has_classes = bool(self.parts) and self.rule != "multiple"
-        thresholds = [part.threshold for part in self.parts if part.threshold is not None]
-        if has_classes and len(thresholds) == len(self.parts) <= _MOST_GROUPS_LISTED:
-            listed = ", ".join(f"{threshold:.8g}" for threshold in thresholds)
-            return f"Thresholds {listed}, in the order of the classes"
+        if has_classes and len(self.parts) <= _MOST_GROUPS_LISTED:
+            return f"Thresholds: {'; '.join(self._class_thresholds())}"
 
         chosen = f"λ̂ = {lambda_hat:.6g}"
         # In the unit "lambda", the threshold is just −λ̂ and is not worth printing.
@@ -162,12 +160,40 @@ class Calibration:
             return f"{chosen}, the largest that any of the {len(self.parts)} risks needs"
         return chosen
 
+    def _class_thresholds(self) -> list[str]:
+        """Name each class with its threshold. The background has none."""
+        texts = []
+        for k, part in enumerate(self.parts):
+            if k == self.settings.get("background"):
+                continue
+            if part.threshold is None:
+                texts.append(f"none for {self._class_name(k)}")
+                continue
+            text = f"{part.threshold:.8g} for {self._class_name(k)}"
+            probability = _probability_of(part.threshold, self.settings.get("unit"))
+            if probability is not None:
+                text += f" (a probability of {probability:.6g})"
+            texts.append(text)
+        return texts
+
+    def _class_name(self, index: int) -> str:
+        names = self.settings.get("part_names")
+        if isinstance(names, list) and len(names) == len(self.parts):
+            return str(names[index])
+        return f"class {index}"
+
     def _risk_in_calibration(self) -> list[str]:
         if "n_accepted" in self.details and not self.parts:
             return self._error_among_accepted() if self.feasible else []
+        if self.parts and self.rule != "multiple":
+            k, worst = max(enumerate(self.parts), key=lambda item: item[1].empirical_risk)
+            return [
+                f"The worst class's risk on its {worst.n} calibration {self._counted}: "
+                f"{worst.empirical_risk:.6f} ({self._class_name(k)})."
+            ]
         risk = "Weighted risk" if "effective_n" in self.details else "Risk"
         if self.parts:
-            risk = "That risk" if self.rule == "multiple" else "The worst class's risk"
+            risk = "That risk"
         return [f"{risk} on the {self.n} calibration {self._counted}: {self.empirical_risk:.6f}."]
 
     def _error_among_accepted(self) -> list[str]:
@@ -240,11 +266,21 @@ def _file_at(path: str | os.PathLike[str]) -> Path:
     return Path(path, "calibration.json") if is_folder else Path(path)
 
 
-def describe_logit(logit: float) -> str:
-    """Say which probability a threshold on logits stands for."""
-    odds = math.exp(-abs(logit))
-    probability = 1 / (1 + odds) if logit >= 0 else odds / (1 + odds)
-    return f"That logit stands for a probability of {probability:.6g}."
+def describe_as_probability(threshold: float, unit: str | None) -> list[str]:
+    """Return a sentence on the probability that a threshold stands for, if it is not one itself."""
+    probability = _probability_of(threshold, unit)
+    if probability is None:
+        return []
+    return [f"That {unit} stands for a probability of {probability:.6g}."]
+
+
+def _probability_of(threshold: float, unit: str | None) -> float | None:
+    if unit == "log-probability":
+        return math.exp(min(threshold, 0))
+    if unit == "logit":
+        odds = math.exp(-abs(threshold))
+        return 1 / (1 + odds) if threshold >= 0 else odds / (1 + odds)
+    return None
 
 
 def check_format_version(version: int) -> None:

@@ -71,9 +71,9 @@ class RiskTarget:
             if examples:
                 subject += f", on {examples}"
         return (
-            f"{subject}, {self.claim} on average. Calibration sets vary by chance, so the true "
-            f"risk of this one calibration may lie somewhat above {self.alpha:g}, and so may that "
-            f"of one test set.{self.assumption}"
+            f"{subject}, {self.claim} on average. This average includes the luck of which "
+            f"examples were used to calibrate, so your own long-run result, or one test set, "
+            f"may be somewhat above {self.alpha:g}.{self.assumption}"
         )
 
     @property

@@ -92,6 +92,7 @@ def monitor(arguments: Namespace) -> int:
     print(state.monitor)
     if state.monitor.alarm:
         print(f"It went off in the run of {state.time_of_alarm()}")
+        print("It stays on. Once the cause is mended, start a new --state file.")
         if not arguments.in_order:
             print("Each run's losses were shuffled, so their numbers are not rows of a file.")
     for line in _caveats(calibration, arguments, is_first_run=is_first_run):

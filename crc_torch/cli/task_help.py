@@ -42,7 +42,7 @@ _WORDINGS = {
         },
     ),
     "multilabel": _Wording(
-        "the share of true labels missed",
+        "the share of an example's true labels missed",
         "--scores scores.csv --labels labels.csv",
         _CLASS_SCORES | {"labels": "each example's true labels, as names or as 0/1 columns"},
     ),
@@ -67,7 +67,7 @@ _WORDINGS = {
         },
     ),
     "tokens": _Wording(
-        "the share of tagged tokens missed",
+        "the share of a text's tagged tokens missed",
         "--scores logits.npz --labels gold.conll",
         {
             "scores": "an array of shape (texts, tokens, classes), or (tokens, classes)",
@@ -77,7 +77,7 @@ _WORDINGS = {
         },
     ),
     "retrieval": _Wording(
-        "the share of relevant items missed",
+        "the share of a query's relevant items missed",
         "--scores run.txt --labels qrels.txt",
         {
             "scores": "each query's documents and scores: a TREC run, a table or JSON",
@@ -89,7 +89,7 @@ _WORDINGS = {
         },
     ),
     "detection": _Wording(
-        "the share of true boxes missed",
+        "the share of an image's true boxes missed",
         "--scores results.json --labels annotations.json",
         {
             "scores": "the detections: COCO results, a folder of text files, or a table",
@@ -141,7 +141,7 @@ _WORDINGS = {
         forms=("point", "scale", "quantiles"),
     ),
     "spans": _Wording(
-        "the share of true spans not wholly kept",
+        "the share of a text's true spans not wholly kept",
         "--scores found.json --labels gold.json",
         {
             "scores": "JSON or JSON Lines with each text and its scored spans",

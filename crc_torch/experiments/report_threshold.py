@@ -2,7 +2,7 @@
 
 from html import escape
 
-from ..calibration.result import Calibration, describe_logit
+from ..calibration.result import Calibration, describe_as_probability
 from .outcome import Trials, counted
 
 _MOST_GROUPS = 30
@@ -26,6 +26,8 @@ def threshold_section(trials: Trials, calibration: Calibration | None) -> str:
     command = "crc-torch predict calibration.json --scores NEW_SCORES --out PREDICTIONS"
     return (
         f"<h2>The threshold</h2><p>{escape(' '.join(sentences))}</p>"
+        "<p>Each split has a slightly different threshold. Where this page speaks of the median "
+        "threshold, it means the middle one of those.</p>"
         f"<p>To deploy a calibration file in Python:</p><pre>{escape(code)}</pre>"
         f"<p>Or, for saved outputs:</p><pre>{escape(command)}</pre>"
     )
@@ -56,4 +58,4 @@ def _with_unit(trials: Trials, threshold: float, data: str) -> str:
     text = f"{threshold:#.6g}, {data}."
     if trials.predictor.guarantee.per_example:
         text += " Each input gets a threshold of its own, by its weight."
-    return f"{text} {describe_logit(threshold)}" if trials.predictor.scale.unit == "logit" else text
+    return " ".join([text, *describe_as_probability(threshold, trials.predictor.scale.unit)])

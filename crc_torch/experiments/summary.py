@@ -54,7 +54,7 @@ def _guarantee(trials: Trials) -> str:
     if "beta" in terms:  # a quantile guarantee
         how_often = f"in at least {terms['beta'] * 100:.12g}% of cases"
     if "delta" in terms:  # a high-probability guarantee
-        how_often += f", for at least {(1 - terms['delta']) * 100:.12g}% of calibration sets"
+        how_often += f", with at least {(1 - terms['delta']) * 100:.12g}% confidence"
 
     not_covered = f"one {trials.cluster or 'example'}"
     if not trials.per_group:
@@ -64,6 +64,8 @@ def _guarantee(trials: Trials) -> str:
         f"{subject}, {target.claim} {how_often}.",
         f"Nothing is guaranteed for {not_covered} or one test set.",
     ]
+    if "beta" not in terms:
+        sentences.append(f"Below, that average is called the risk, and {trials.alpha:g} is α.")
     if guarantee.per_example:
         sentences.append("It is exact for the true weights, and approximate for estimated ones.")
     if trials.floor > 0 and guarantee.monotone and "beta" in terms:
@@ -151,9 +153,9 @@ def _criterion_result(trials: Trials) -> str | None:
         return f"The loss was at most α for {1 - worst:.1%} of the test {counted(trials)}{where}."
     if "delta" in terms:
         return (
-            "The guarantee is not about those test sets, but about each threshold's true risk. "
-            f"Estimated on all the examples, that was above α for {worst:.1%} of the thresholds"
-            f"{where}, and {trials.level * 100:g}% are allowed."
+            "A small test set is noisy, so each split's calibration was also checked on all the "
+            f"examples. {worst:.1%} of the calibrations{where} then had a risk above α, and the "
+            f"guarantee allows {trials.level * 100:g}%."
         )
     if trials.per_group:
         return f"The mean risk{where} was {worst:.4f}."

@@ -92,7 +92,8 @@ def run_trials(
 def _check_arguments(predictor: Predictor, trials: int) -> None:
     if predictor.per_class:
         raise ValueError(
-            f"Trials follow one threshold, and {option('per_class')} has one for each class."
+            f"Trials follow one threshold, and {option('per_class')} has one for each class. "
+            "Use evaluate on a test set instead."
         )
     if trials < 2:
         raise ValueError(f"trials must be at least 2; got {trials}.")

@@ -115,8 +115,8 @@ def join_examples(
         return {score_id: examples[score_id] for score_id in examples if score_id in score_ids}
     if unscored:
         message = (
-            f"{len(unscored)} of {len(examples)} {plural} are not in {request.scores}, and miss "
-            "everything."
+            f"{len(unscored)} of {len(examples)} {plural} are not in {request.scores}, so nothing "
+            "counts as found in them."
         )
         if len(unscored) > _PLAUSIBLE_UNSCORED_SHARE * len(examples):
             warn_ambiguous(

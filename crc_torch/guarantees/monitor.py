@@ -154,15 +154,15 @@ class RiskMonitor:
         overall = f"The mean of all {self.n} losses is {self.risk:.4f}."
         if not self.alarm:
             return (
-                f"No alarm. {overall} The evidence of a risk above {self.alpha:g} stands at "
-                f"{self.evidence:.3g}, and an alarm needs {needed}."
+                f"No alarm. {overall} The evidence of a risk above {self.alpha:g} starts at 1, and "
+                f"raises the alarm at {needed}. It is now {self.evidence:.3g}."
             )
         start, mean_since = self._change
         return (
-            f"Alarm at loss {self.alarm_at}: the risk is above {self.alpha:g}. If it were not, the "
-            f"chance of an alarm would be at most {self.delta * 100:g}%. The evidence comes mostly "
-            f"from losses {int(start) + 1} to {self.alarm_at}, whose mean is {mean_since:.4f}. "
-            f"{overall}"
+            f"Alarm after {self.alarm_at} losses: the risk is above {self.alpha:g}. If it were "
+            f"not, the chance of an alarm would be at most {self.delta * 100:g}%. The evidence "
+            f"comes mostly from losses {int(start) + 1} to {self.alarm_at}, whose mean is "
+            f"{mean_since:.4f}. {overall}"
         )
 
     def __repr__(self) -> str:

@@ -315,7 +315,10 @@ class Predictor(Task, nn.Module):
         for message in (alignment.misalignment_warning(evidence), self.doubt(result.settings)):
             if message:
                 warn(message)
-        return replace(result, task=self.task, settings=stored_settings(self, result.settings))
+        settings = stored_settings(self, result.settings)
+        if self.per_class and target.class_names:  # These serve only to print the result.
+            settings["part_names"] = list(target.class_names)
+        return replace(result, task=self.task, settings=settings)
 
     def _with_advice(
         self, result: Calibration, accumulator: Accumulator, collectives: Collectives

@@ -53,7 +53,7 @@ class Evaluation:
         not_judged: Why these figures say nothing about a guarantee, if that is so.
         rule: The name of the calibration's rule.
         cluster: The word for a cluster, if ``n`` counts clusters.
-        pooled_risk: For masks and labels, the share missed of all true entries together.
+        pooled_risk: The share missed of all true pixels, labels, boxes or items together.
         false_alarms: The share of the examples with nothing to find whose set is not empty.
         share_not_empty: For ``Precision``, the share of the sets that are not empty.
         risk_not_empty: The mean loss among those sets, which is not guaranteed. With a threshold
@@ -112,12 +112,15 @@ class Evaluation:
         counted = "clusters" if self.cluster else "examples"
         if self.counts_only_nonempty:
             counted = "accepted examples" if self.note else "sets that are not empty"
-        where = " in the worst class" if self.parts else ""
-        sentences = [f"Risk {self.risk:.6f}{where} on {self.n} {counted}."]
+        sentences = [f"Risk {self.risk:.6f} on {self.n} {counted}."]
+        if self.parts:
+            groups = ", over all groups together" if self.groups else ""
+            sentences = [f"Risk {self.risk:.6f} in the worst class{groups}."]
 
         if self.parts and not self._is_all_or_nothing():
             sentences.append(
-                f"In every class, at least {self.within_alpha:.1%} have a loss of at most α."
+                f"In every class, at least {self.within_alpha:.1%} of the {counted} have a loss of "
+                "at most α."
             )
         elif self.rule == "quantile" or not self._is_all_or_nothing():
             sentences.append(f"Of those, {self.within_alpha:.1%} have a loss of at most α.")
@@ -151,22 +154,22 @@ class Evaluation:
         lines += self._pooled()
         if self.false_alarms is not None:
             lines.append(
-                f"False alarms: {self.false_alarms:.1%} of the examples with nothing to find have "
-                "a set that is not empty."
+                f"Of the examples with nothing to find, {self.false_alarms:.1%} get something "
+                "predicted all the same."
             )
         lines += self._worst_examples()
-        return lines + self._class_table(class_names) + self._group_table()
+        return lines + self._class_table(class_names) + self._group_table(class_names)
 
     def _pooled(self) -> list[str]:
         """Return a line on the pooled risk, unless it only repeats the risk, as in a classifier."""
         if self.pooled_risk is None:
             return []
-        line = f"Pooled over all examples, {self.pooled_risk:.1%} of the truth is missed."
+        line = f"Of everything to find in all examples together, {self.pooled_risk:.1%} is missed."
         if self.rule == "adversarial":
             return [f"{line} That, and any figure by class, is without the perturbations."]
         if math.isclose(self.pooled_risk, self.risk):
             return []
-        return [f"{line} The guarantee is not about that figure."]
+        return [f"{line} The guarantee instead averages each example's own share."]
 
     def _worst_examples(self) -> list[str]:
         """Return a line on the examples with the highest losses, and one on the clusters."""
@@ -255,16 +258,24 @@ class Evaluation:
             rows.append(_Row(str(name), part.n, part.risk, pooled))
         return _table(rows, "class", "missed", "pooled" if show_pooled else "")
 
-    def _group_table(self) -> list[str]:
+    def _group_table(self, class_names: list[str] | None) -> list[str]:
+        """Give a row to each group or, if classes have their own thresholds, to each pair."""
         rows = []
         for name, group in self.groups.items():
-            verdict = ""
-            if group.too_high:
-                verdict = ", above α" if group.not_judged else ", too high"
-            if group.n:
-                rows.append(_Row(str(name), group.n, group.risk, _span(group.interval) + verdict))
-        remark = "95% interval, of the worst class" if self.parts else "95% interval"
-        return _table(rows, "group", "risk", remark)
+            verdict = "above α" if group.not_judged else "too high"
+            for k, part in enumerate(group.parts or (group,)):
+                label = str(name)
+                if group.parts:
+                    label += f", {class_names[k] if class_names else k}"
+                # A group has only one interval, which is that of its worst class.
+                remarks = [_span(group.interval)] if part.risk == group.risk else []
+                if part.too_high:
+                    remarks.append(verdict)
+                if part.n:
+                    rows.append(_Row(label, part.n, part.risk, ", ".join(remarks)))
+        if self.parts:
+            return _table(rows, "group, class", "risk", "95% interval, for a group's worst class")
+        return _table(rows, "group", "risk", "95% interval")
 
 
 def _highest(losses: Iterable[tuple[str, float]], count: int) -> list[tuple[str, float]]:

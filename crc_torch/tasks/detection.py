@@ -19,6 +19,7 @@ from .box_matching import match
 from .boxes import Boxes, format_of
 from .candidates import ListPredictor
 from .detr_targets import from_detr_targets, is_detr_target
+from .false_negative import misses_of_all_classes
 from .pictures.boxes import boxes_svg
 
 # The attributes by which torchvision's detectors drop boxes before anyone sees them.
@@ -235,6 +236,11 @@ class DetectionPredictor(ListPredictor):
         return limits
 
     # What a report shows.
+
+    def misses(
+        self, scores: Any, targets: Any, steps: Steps, threshold: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return misses_of_all_classes(steps, threshold)
 
     def true_sizes(self, scores: Detections, targets: Sequence[Any]) -> Tensor:
         return _count_required(Boxes.from_targets(targets))

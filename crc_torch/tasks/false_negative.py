@@ -12,9 +12,9 @@ from torch import Tensor
 from ..calibration.checks import by_interface, option
 from ..calibration.cpu_kernels import any_other, differs
 from ..calibration.grid import LOGIT, PROBABILITY, Grid
-from ..calibration.steps import FixedSetLoss, Steps
+from ..calibration.steps import FIXED_SET, FixedSetLoss, Steps
 from ..predictors.task import check_batch, class_indices, nan_if_faulty, score_faults
-from ..tensors import Array, as_tensor, nearest, placed, to_score_dtype
+from ..tensors import Array, as_tensor, nearest, placed, to_float64, to_score_dtype
 
 # Loss tables, for users who calibrate without a predictor.
 
@@ -155,6 +155,18 @@ def misses_by_class(steps: Steps, threshold: Tensor, n_classes: int) -> tuple[Te
     n_hits, n_true = loss.counts
     n_true = n_true.view(shape)
     return n_true - n_hits.view(shape), n_true
+
+
+def misses_of_all_classes(steps: Steps, threshold: Tensor) -> tuple[Tensor, Tensor]:
+    """Count the missed entries and the true entries, each as (n, 1).
+
+    This is for steps whose ``total`` counts the true entries, some of which have no step because
+    the model never proposed them.
+    """
+    assert isinstance(steps.total, Tensor)
+    n_true = to_float64(steps.total)[:, None]
+    shares_missed = steps.cut(threshold).table(FIXED_SET)[..., 0].nan_to_num()
+    return (shares_missed * n_true).round(), n_true
 
 
 # Reading labels.

@@ -18,6 +18,7 @@ from ..predictors.task import Baseline, Select
 from ..tensors import Array
 from ..transforms import TOP_ONLY, Custom
 from .candidates import ListPredictor, threshold_of_each
+from .false_negative import misses_of_all_classes
 from .pictures.text import items_html
 from .rankings import Item, OrderVotes, Ranking, id_as_text
 
@@ -135,6 +136,11 @@ class RetrievalPredictor(ListPredictor):
     def size_steps(self, scores: list[Ranking]) -> Steps:
         rows = [ranking.scores for ranking in self._as_rankings(scores)]
         return Steps(*_pad_arrays(rows), total=1)
+
+    def misses(
+        self, scores: Any, targets: Any, steps: Steps, threshold: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return misses_of_all_classes(steps, threshold)
 
     def true_sizes(self, scores: list[Ranking], targets: Sequence[Any]) -> Tensor:
         return torch.tensor([len(self._relevant_ids(target)) for target in targets])

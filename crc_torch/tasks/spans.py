@@ -18,6 +18,7 @@ from ..predictors.model import Call, Model
 from ..predictors.task import Baseline, Layout, Select
 from ..tensors import Array
 from .candidates import ListPredictor, pad_rows, threshold_of_each
+from .false_negative import misses_of_all_classes
 from .pictures.text import spans_html
 from .span_lists import Span, TextSpans, read_spans, read_true_spans
 
@@ -109,6 +110,11 @@ class SpanPredictor(ListPredictor):
             TextSpans([span for span in spans if not span.score < lowest], spans.text)
             for spans, lowest in zip(scores, threshold_of_each(threshold, len(scores)), strict=True)
         ]
+
+    def misses(
+        self, scores: Any, targets: Any, steps: Steps, threshold: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return misses_of_all_classes(steps, threshold)
 
     def size_steps(self, scores: list[TextSpans]) -> Steps:
         return Steps(*pad_rows([[span.score for span in spans] for spans in scores]), total=1)

@@ -56,7 +56,7 @@ def test_a_nightly_job_counts_each_example_once(night, tmp_path):
     assert "30 examples had been counted before" in night(*everything) and night.state == first
     night.files("all/tuesday", 2, dim=0.5)
     printed = night(*everything, "--in-order", status=4)
-    assert "Added 30" in printed and "Alarm at loss 3" in printed and "above 0.25" in printed
+    assert "Added 30" in printed and "Alarm after 3" in printed and "above 0.25" in printed
     assert night.state["monitor"] == fed(night.state["losses"], alpha=0.25).state_dict()
     assert (tmp_path / "w.png").read_bytes().startswith(b"\x89PNG")
     night(*everything, status=4)

@@ -31,7 +31,8 @@ def test_each_group_states_its_own_effective_n():
     for name, group in result.groups.items():
         size = group.details["effective_n"]
         assert f"For group {name}: The effective sample size is {size:.1f}." in result.guarantee
-    assert "for an input of typical weight. Weighted risk" in str(result)
+    assert "for an input of typical weight." in str(result)
+    assert "Weighted risk on" in str(result)
 
 
 @ignore_infeasible
@@ -90,7 +91,7 @@ def test_groups_that_each_lack_one_class_keep_their_other_guarantees():
     predictor = crc.MultilabelPredictor(per_class=True, from_logits=False)
     predictor.update(scores, truth, groups=np.arange(600) % 2)
     result = predictor.compute()
-    assert result.guarantee.startswith("For each group on its own: For each feasible class")
+    assert result.guarantee.startswith("For each group and each feasible class on its own:")
     assert result.guarantee in str(result)
 
 
@@ -126,7 +127,7 @@ def test_a_threshold_set_by_hand_applies_and_claims_nothing(per_class):
     assert torch.equal(fixed(scores), scores >= 0)
     last_line = "Threshold 0 (in the paper's terms, λ̂ = 0.5)."
     if per_class:
-        last_line = "Thresholds 0, 0, 0, in the order of the classes."
+        last_line = "0 for class 1 (a probability of 0.5); 0 for class 2 (a probability of 0.5)."
     assert str(fixed.calibration).endswith(last_line)
 
 

@@ -223,7 +223,7 @@ def test_a_classifier_is_not_described_as_if_it_had_masks():
     predictor.calibrate(logits, labels)
     missed = (~predictor(logits)[torch.arange(400), labels]).nonzero().flatten().tolist()
     text = str(predictor.evaluate(logits, labels))
-    assert "pooled" not in text.lower()
+    assert "pooled" not in text and "together" not in text
     assert f"{', '.join(map(str, missed[:5]))} and {len(missed) - 5} more." in text
     assert "a loss of at most α" not in text
     assert "The mean set size is" in text
@@ -247,7 +247,7 @@ def test_a_pooled_risk_that_differs_from_the_risk_is_printed():
     predictor = crc.MultilabelPredictor()
     predictor.calibrate(torch.randn(20, 3), torch.ones(20, 3))
     text = str(predictor.evaluate(scores, truth))
-    assert "Risk 0.500000" in text and "25.0% of the truth is missed" in text
+    assert "Risk 0.500000" in text and "together, 25.0% is missed" in text
     assert "It went wrong on these examples: 1." in text
 
 
@@ -263,3 +263,59 @@ def test_the_verdict_speaks_of_groups_only_if_they_have_a_guarantee(has_own_thre
     text = str(predictor.evaluate(batches))
     assert "do not contradict the guarantee" in text
     assert ("in any group" in text) == has_own_thresholds
+
+
+def boxes(n):
+    corners = 100.0 * torch.arange(n)[:, None] + torch.tensor([0.0, 0, 50, 50])
+    return {"boxes": corners, "labels": torch.ones(n, dtype=torch.long)}
+
+
+def detections(scores):
+    return boxes(len(scores)) | {"scores": torch.tensor(scores)}
+
+
+def items(scores):
+    return list(enumerate(scores))
+
+
+def spans(scores):
+    return [(2 * i, 2 * i + 1, score) for i, score in enumerate(scores)]
+
+
+@pytest.mark.parametrize(
+    ("kind", "outputs", "targets"),
+    [
+        (crc.DetectionPredictor, detections, boxes),
+        (crc.RetrievalPredictor, items, lambda n: list(range(n))),
+        (crc.SpanPredictor, spans, lambda n: [(2 * i, 2 * i + 1) for i in range(n)]),
+    ],
+)
+def test_a_pooled_risk_shows_what_a_crowded_example_misses(kind, outputs, targets):
+    predictor = kind(alpha=0.1)
+    predictor.calibrate([outputs([0.5])] * 20, [targets(1)] * 20)
+    # Of the four in the second example, one scores too low and two were never proposed.
+    test_outputs = [outputs([0.9]), outputs([0.9, 0.1]), outputs([0.9])]
+    evaluation = predictor.evaluate(test_outputs, [targets(1), targets(4), targets(0)])
+    assert evaluation.risk == pytest.approx((0 + 3 / 4) / 2)
+    assert evaluation.pooled_risk == pytest.approx(3 / 5)
+
+
+def test_classes_within_groups_are_printed_by_name():
+    logits = 2 * torch.randn(80, 3, 4, 4)
+    labels = (logits + torch.randn(logits.shape)).argmax(1)
+    batches = [{"x": logits, "y": labels, "site": ["Oslo", "Lima"] * 40}]
+    predictor = crc.SegmentationPredictor(
+        multiclass=True,
+        per_class=True,
+        class_names=["air", "liver", "kidney"],
+        background="air",
+        fields=crc.Fields(group="site"),
+    )
+    result = predictor.calibrate(batches)
+    threshold = result.groups["Lima"].parts[2].threshold
+    assert f"{threshold:.8g} for kidney (a probability of {np.exp(threshold):.6g})" in str(result)
+    assert "for air" not in str(result)
+
+    evaluation = predictor.evaluate(batches)
+    (row,) = (line for line in str(evaluation).splitlines() if line.startswith("Lima, kidney"))
+    assert f"{evaluation.groups['Lima'].parts[2].risk:.4f}" in row

@@ -42,8 +42,8 @@ def pair_images(results: BoxFile, truth: BoxFile, request: Request) -> Examples:
     spare = [i for i in range(len(results.images)) if i not in partners]
     if spare and not partners:
         raise FileError(
-            f"{results.source} and {truth.source} share none of their images, which are called "
-            f"{_some_names(results.images)} and {_some_names(truth.images)}."
+            f"{results.source} and {truth.source} share none of their images. The first has "
+            f"{_some_names(results.images)}. The second has {_some_names(truth.images)}."
         )
     if spare:
         _report_spare_results([results.images[i] for i in spare], results, truth)
