@@ -71,9 +71,9 @@ class RiskTarget:
             if examples:
                 subject += f", on {examples}"
         return (
-            f"{subject}, {self.claim} on average. This average includes the luck of which "
-            f"examples were used to calibrate, so your own long-run result, or one test set, "
-            f"may be somewhat above {self.alpha:g}.{self.assumption}"
+            f"{subject}, {self.claim} on average. The calibration examples are a random sample, so "
+            f"your threshold can overshoot {self.alpha:g} by chance, and so can one test set."
+            f"{self.assumption}"
         )
 
     @property

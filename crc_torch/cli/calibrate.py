@@ -157,7 +157,8 @@ def _parse_transform(text: str | None) -> Transform | None:
 def _describe_sets(predictor: Predictor, batches: Batches, calibration: Calibration) -> list[str]:
     """Measure the prediction sets in one more pass, and return lines about their size."""
     evaluation, baseline = predictor.beside_baseline(batches)
-    sentences = [predictor.describe_size(evaluation.set_size)]
+    # Where the calibration's note gives the share that is kept, the size would only repeat it.
+    sentences = [] if evaluation.note else [predictor.describe_size(evaluation.set_size)]
     if baseline is not None:
         usage, uncalibrated = baseline
         where = " in the worst class" if predictor.per_class else ""
@@ -165,7 +166,7 @@ def _describe_sets(predictor: Predictor, batches: Batches, calibration: Calibrat
             f"Without calibration, {usage} has a risk of {uncalibrated.risk:.1%}{where} "
             f"({predictor.size_in_words(uncalibrated.set_size)} on average)."
         )
-    lines = [" ".join(sentences)]
+    lines = [" ".join(sentences)] if sentences else []
 
     advice = predictor.advice(evaluation.set_size)
     # The calibration's note is printed too, and may hold the same advice.

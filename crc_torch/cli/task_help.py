@@ -209,7 +209,8 @@ def _adapt(action: Action, task: str) -> None:
 def _describe(task: str) -> str:
     wording = _WORDINGS[task]
     return (
-        f"Choose a threshold from held-out data. α bounds {wording.loss}.\n\n"
+        f"Choose a threshold from data that the model was not trained or tuned on.\n"
+        f"α bounds {wording.loss}.\n\n"
         f"example:\n  crc-torch calibrate {task} {wording.example} --alpha 0.1 "
         "--out calibration.json"
     )

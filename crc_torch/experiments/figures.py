@@ -46,7 +46,7 @@ def plot_risk(trials: Trials, ax: "Axes") -> None:
     _histogram(ax, trials.risks, xlabel="risk on the test set", ylabel="splits")
     if trials.lower_bound is not None:
         lowest = max(trials.lower_bound, 0)
-        label = "Theorem 2: where the mean lies"
+        label = "where theory puts the mean"
         ax.axvspan(lowest, trials.alpha, color=_BOUND_COLOR, alpha=0.5, label=label)
     _mark_alpha(ax, trials)
 

@@ -234,7 +234,7 @@ def _share_of_everything(trials: Trials, share: float) -> str:
         judgement = "of use"
     else:
         judgement = word_if_poor
-    return f"The calibrated sets are {judgement}: they {verb} {merit:.0%} of what a set could hold."
+    return f"The calibrated sets are {judgement}: they {verb} {merit:.0%} of the candidates."
 
 
 def _mostly_chose_the_safest_sets(trials: Trials) -> bool:
@@ -278,7 +278,8 @@ def _groups_and_classes(trials: Trials, class_names: Sequence[str] | None) -> st
         name = class_names[label] if class_names else str(label)
         how = ", without the perturbations" if trials.predictor.guarantee.variants() else ""
         sentences.append(
-            f"The worst class is {name}, of which {worst.risk:.1%} is missed on average{how}."
+            f"The worst class is {name}, of which {worst.risk:.1%} is missed on average{how}. That "
+            f"figure rests on {worst.n:,} examples."
         )
     return " ".join(sentences)
 

@@ -117,15 +117,15 @@ class Evaluation:
             groups = ", over all groups together" if self.groups else ""
             sentences = [f"Risk {self.risk:.6f} in the worst class{groups}."]
 
+        if self.n_skipped and not self.counts_only_nonempty:
+            sentences.append(f"Examples with nothing to find are left out ({self.n_skipped} here).")
         if self.parts and not self._is_all_or_nothing():
             sentences.append(
                 f"In every class, at least {self.within_alpha:.1%} of the {counted} have a loss of "
                 "at most α."
             )
         elif self.rule == "quantile" or not self._is_all_or_nothing():
-            sentences.append(f"Of those, {self.within_alpha:.1%} have a loss of at most α.")
-        if self.n_skipped and not self.counts_only_nonempty:
-            sentences.append(f"That leaves out {self.n_skipped} with nothing to find.")
+            sentences.append(f"Of the {self.n}, {self.within_alpha:.1%} have a loss of at most α.")
         if self.size_sentence and not self.note:  # a note gives the share kept, in clearer words
             sentences.append(self.size_sentence)
         return " ".join(sentences)
@@ -161,15 +161,15 @@ class Evaluation:
         return lines + self._class_table(class_names) + self._group_table(class_names)
 
     def _pooled(self) -> list[str]:
-        """Return a line on the pooled risk, unless it only repeats the risk, as in a classifier."""
+        """Return a line on the pooled risk, unless the risk or the table by class says it all."""
         if self.pooled_risk is None:
             return []
-        line = f"Of everything to find in all examples together, {self.pooled_risk:.1%} is missed."
+        line = f"If examples with more to find count for more, the risk is {self.pooled_risk:.4f}."
         if self.rule == "adversarial":
             return [f"{line} That, and any figure by class, is without the perturbations."]
-        if math.isclose(self.pooled_risk, self.risk):
+        if self.parts or math.isclose(self.pooled_risk, self.risk):
             return []
-        return [f"{line} The guarantee instead averages each example's own share."]
+        return [f"{line} This pooled risk has no guarantee."]
 
     def _worst_examples(self) -> list[str]:
         """Return a line on the examples with the highest losses, and one on the clusters."""
@@ -213,8 +213,8 @@ class Evaluation:
             )
         else:
             verdict = (
-                f"These data do not contradict the guarantee{self._where_judged()}. One test set "
-                "may come out above α by chance."
+                f"These data do not contradict the guarantee{self._where_judged()}. Chance in the "
+                "calibration set and in the test set can put the risk above α."
             )
         return verdict + self._without_guarantee(class_names)
 

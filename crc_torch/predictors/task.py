@@ -290,7 +290,7 @@ class Task:
         return None
 
     def describe_kept(self, kept: Kept) -> str:
-        """Say how much is kept, as the end of a sentence that starts with "In calibration, "."""
+        """Say how much is kept, as the end of a sentence that starts with "Here, "."""
         return f"{kept.share_kept:.1%} of the {self.size_unit} are kept."
 
     def fitting_maps(

@@ -47,7 +47,7 @@ class MultilabelPredictor(Predictor):
     """
 
     task = "multilabel"
-    loss_name = "the share of true labels missed"
+    loss_name = "the share of an example's true labels missed"
     size_unit = "labels"
     pointwise = True
     legend = "Hits are black, false positives blue, and misses red and struck out."

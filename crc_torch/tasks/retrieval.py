@@ -53,7 +53,7 @@ class RetrievalPredictor(ListPredictor):
     """
 
     task = "retrieval"
-    loss_name = "the share of relevant items missed"
+    loss_name = "the share of a query's relevant items missed"
     size_unit = "items"
     legend = "Relevant items are green, or red and struck out where they are missed."
 

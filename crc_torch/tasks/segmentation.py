@@ -89,7 +89,7 @@ class SegmentationPredictor(Predictor):
     """
 
     task = "segmentation"
-    loss_name = "the share of true pixels missed"
+    loss_name = "the share of an example's true pixels missed"
     size_unit = "share of the image"
     pointwise = True
     target_axes = 3

@@ -63,7 +63,11 @@ class WithholdingPredictor(Predictor):
         loss = result.empirical_risk * result.n if is_plain_mean else None
         kept = Kept._make([*counts, loss])
         shares = {"share_kept": kept.share_kept, "share_emptied": kept.share_emptied}
-        note = " ".join(filter(None, [f"In calibration, {self.describe_kept(kept)}", result.note]))
+        note = " ".join(
+            filter(
+                None, [f"Over the whole calibration set, {self.describe_kept(kept)}", result.note]
+            )
+        )
         return replace(result, details=result.details | shares, note=note)
 
     def _count_kept(self, deployment: Deployment, accumulator: Accumulator) -> Kept:

@@ -125,7 +125,7 @@ def test_where_the_smallest_sets_are_safest_full_sets_are_of_use():
     all_true = torch.ones(200, 5, dtype=torch.bool)
     trials = run_trials(claim_filter(), [(confidence, all_true)], n_calibration=100, trials=20)
     assert trials.holds and trials.set_size_mean == trials.largest_size == 5
-    assert "of use: they keep 100% of what a set could hold" in summarize(trials)[2][1]
+    assert "of use: they keep 100% of the candidates" in summarize(trials)[2][1]
 
 
 def test_where_the_smallest_sets_are_safest_empty_sets_are_of_no_use():

@@ -223,7 +223,7 @@ def test_a_classifier_is_not_described_as_if_it_had_masks():
     predictor.calibrate(logits, labels)
     missed = (~predictor(logits)[torch.arange(400), labels]).nonzero().flatten().tolist()
     text = str(predictor.evaluate(logits, labels))
-    assert "pooled" not in text and "together" not in text
+    assert "pooled" not in text
     assert f"{', '.join(map(str, missed[:5]))} and {len(missed) - 5} more." in text
     assert "a loss of at most α" not in text
     assert "The mean set size is" in text
@@ -238,7 +238,7 @@ def test_the_worst_clusters_are_named():
     evaluation = predictor.evaluate([(scores, truth, patients)])
     assert evaluation.cluster_losses == {"Ann": 0.5, "Bo": 1.0, "Cy": 0.0}
     assert "The worst by cluster: Bo (1.000), Ann (0.500)." in str(evaluation)
-    assert "leaves out 1 with nothing to find" in str(evaluation)
+    assert "nothing to find are left out (1 here)" in str(evaluation)
 
 
 def test_a_pooled_risk_that_differs_from_the_risk_is_printed():
@@ -247,7 +247,7 @@ def test_a_pooled_risk_that_differs_from_the_risk_is_printed():
     predictor = crc.MultilabelPredictor()
     predictor.calibrate(torch.randn(20, 3), torch.ones(20, 3))
     text = str(predictor.evaluate(scores, truth))
-    assert "Risk 0.500000" in text and "together, 25.0% is missed" in text
+    assert "Risk 0.500000" in text and "count for more, the risk is 0.2500" in text
     assert "It went wrong on these examples: 1." in text
 
 

@@ -280,3 +280,14 @@ def test_what_has_no_proof_is_refused():
         calibrated(confidence, torch.full((300,), 2))
     with pytest.warns(UserWarning, match="delta has no effect"):
         S(among="all", delta=0.05)
+
+
+def test_a_clean_top_that_was_never_tested_is_not_called_too_little_evidence():
+    # The most confident 15% are all right, and the test starts at about 30%.
+    confidence = torch.rand(1500, generator=torch.Generator().manual_seed(0))
+    correct = confidence > 0.85
+    predictor = crc.SelectivePredictor(alpha=0.05, delta=0.01, form="confidence")
+    with pytest.warns(crc.InfeasibleWarning, match="Stricter ones look good, but were not tested"):
+        predictor.calibrate(confidence, correct)
+    larger_delta = crc.SelectivePredictor(alpha=0.05, delta=0.4, form="confidence")
+    assert larger_delta.calibrate(confidence, correct).feasible
