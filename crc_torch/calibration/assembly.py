@@ -67,8 +67,10 @@ def conformal_calibration(
         fields["reason"] = messages.out_of_reach(solution, target, test_weight, remedy)
     elif solution.last_max > target.alpha:
         # Theorem 1 assumes L(λ_max) ≤ α. Without that, only E[L · 1{feasible}] ≤ α holds.
-        guarantee = f"{guarantee} {messages.only_if_feasible(solution, target)}"
-        if solution.is_near_floor(target, test_weight, effective_n):
+        is_near_floor = solution.is_near_floor(target, test_weight, effective_n)
+        condition = messages.only_if_feasible(solution, target, is_near_floor=is_near_floor)
+        guarantee = f"{guarantee} {condition}"
+        if is_near_floor:
             fields["caution"] = messages.near_floor(solution, target, test_weight, effective_n)
     return to_calibration(solution, candidates, target, guarantee=guarantee, **fields)
 

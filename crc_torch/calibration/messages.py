@@ -44,13 +44,15 @@ def lowest_reachable(alpha: float, target: RiskTarget) -> str:
     return f"The lowest α that these {target.counted} can reach is {round_up(alpha)}."
 
 
-def only_if_feasible(solution: Solution, target: RiskTarget) -> str:
+def only_if_feasible(solution: Solution, target: RiskTarget, *, is_near_floor: bool) -> str:
     """Qualify a guarantee for which some loss at the largest λ is above α."""
-    return (
-        f"Even the {target.safest} sets have a risk of {solution.floor:.4g}, which no threshold "
-        "can remove. The guarantee then needs α to lie well above that, and calibration warns if "
-        "it does not."
+    floor = (
+        f"Even the {target.safest} sets have a risk of {solution.floor:.4g}, and some of them have "
+        "a loss above α."
     )
+    if is_near_floor:
+        return f"{floor} Since α is close to that risk, the guarantee is in doubt."
+    return f"{floor} But α is well above that risk, so in practice the guarantee still holds."
 
 
 def only_the_safest_sets(target: RiskTarget) -> str:

@@ -72,8 +72,8 @@ class RiskTarget:
                 subject += f", on {examples}"
         return (
             f"{subject}, {self.claim} on average. The calibration examples are a random sample, so "
-            f"your threshold can overshoot {self.alpha:g} by chance, and so can one test set."
-            f"{self.assumption}"
+            f"by chance the figure can be above {self.alpha:g} for your own calibration, or on one "
+            f"test set.{self.assumption}"
         )
 
     @property
@@ -86,10 +86,10 @@ class RiskTarget:
     def scope(self, *, per_class: bool) -> str:
         """Say which examples the guarantee is about, where some have no loss."""
         if self.safest == "smallest":
-            return "It covers only the examples that have a loss."
+            return "The guarantee covers only the examples that have a loss."
         if per_class:
             return "A class's guarantee covers only the examples that truly have that class."
-        return "It covers only the examples that have something to find."
+        return "The guarantee covers only the examples that have something to find."
 
 
 class Solution(NamedTuple):

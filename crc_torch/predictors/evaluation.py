@@ -63,6 +63,7 @@ class Evaluation:
         note: Those figures in words.
         names, losses, sizes: One entry for each example. A loss is NaN where there is none.
         cluster_losses: Each cluster's mean loss, by its id, if the examples have clusters.
+        truth_name: What ``pooled_risk`` counts, such as "true labels".
         size_sentence: ``set_size`` in words, with its unit.
         classes: For masks and labels, what is missed of each class that occurs.
         groups: Each group's own figures.
@@ -91,6 +92,7 @@ class Evaluation:
     losses: tuple[float, ...] = field(default_factory=tuple, compare=False, repr=False)
     sizes: tuple[float, ...] = field(default_factory=tuple, compare=False, repr=False)
     cluster_losses: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
+    truth_name: str = field(default="true entries", compare=False, repr=False)
     size_sentence: str | None = field(default=None, compare=False, repr=False)
     classes: dict[int, ClassRisk] = field(default_factory=dict, compare=False, repr=False)
     groups: dict[Id, "Evaluation"] = field(default_factory=dict, compare=False, repr=False)
@@ -154,8 +156,8 @@ class Evaluation:
         lines += self._pooled()
         if self.false_alarms is not None:
             lines.append(
-                f"Of the examples with nothing to find, {self.false_alarms:.1%} get something "
-                "predicted all the same."
+                f"Of the examples with nothing to find, {self.false_alarms:.1%} get a set that "
+                "is not empty."
             )
         lines += self._worst_examples()
         return lines + self._class_table(class_names) + self._group_table(class_names)
@@ -164,12 +166,12 @@ class Evaluation:
         """Return a line on the pooled risk, unless the risk or the table by class says it all."""
         if self.pooled_risk is None:
             return []
-        line = f"If examples with more to find count for more, the risk is {self.pooled_risk:.4f}."
+        line = f"Of all the {self.truth_name} together, {self.pooled_risk:.1%} are missed."
         if self.rule == "adversarial":
             return [f"{line} That, and any figure by class, is without the perturbations."]
         if self.parts or math.isclose(self.pooled_risk, self.risk):
             return []
-        return [f"{line} This pooled risk has no guarantee."]
+        return [f"{line} That pooled figure has no guarantee."]
 
     def _worst_examples(self) -> list[str]:
         """Return a line on the examples with the highest losses, and one on the clusters."""
@@ -182,7 +184,7 @@ class Evaluation:
             more = f" and {n_failed - len(worst)} more" if n_failed > len(worst) else ""
             return [f"It went wrong on these examples: {first}{more}."]
 
-        lines = [f"The worst examples, with their losses: {_with_losses(worst)}."]
+        lines = [f"Some of the worst examples, with their losses: {_with_losses(worst)}."]
         worst_clusters = _highest(self.cluster_losses.items(), len(worst))
         if worst_clusters:
             lines.append(f"The worst by {self.cluster}: {_with_losses(worst_clusters)}.")
@@ -213,8 +215,8 @@ class Evaluation:
             )
         else:
             verdict = (
-                f"These data do not contradict the guarantee{self._where_judged()}. Chance in the "
-                "calibration set and in the test set can put the risk above α."
+                f"These data do not contradict the guarantee{self._where_judged()}, allowing for "
+                "chance in both the calibration set and the test set."
             )
         return verdict + self._without_guarantee(class_names)
 

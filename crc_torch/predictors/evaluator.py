@@ -55,7 +55,8 @@ class Evaluator:
             measured, calibration, cluster, task.per_class, among_nonempty=among_nonempty
         )
         n_classes = max(len(evaluation.parts), max(evaluation.classes, default=0) + 1)
-        evaluation = replace(evaluation, class_names=task.names_of_classes(n_classes))
+        class_names = task.names_of_classes(n_classes)
+        evaluation = replace(evaluation, class_names=class_names, truth_name=task.truth_name)
         if not math.isnan(evaluation.set_size):
             evaluation = replace(evaluation, size_sentence=task.describe_size(evaluation.set_size))
         # Where a set is empty for another reason than that nothing was found, it is no false alarm.

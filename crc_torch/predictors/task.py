@@ -93,6 +93,7 @@ class Task:
         task: The name that its calibrations carry.
         loss_name: The loss, as it stands in the sentence of the guarantee.
         size_unit: What :meth:`size_steps` counts, in the plural.
+        truth_name: What :meth:`misses` counts, in the plural.
         legend: How to read a :meth:`picture`.
         bound: B, the largest loss that an example can have.
         safest_sets: Which prediction sets have the lowest loss. With ``"largest"``, a set holds
@@ -114,6 +115,7 @@ class Task:
     task = "custom"
     loss_name = "the loss"
     size_unit = "items"
+    truth_name = "true entries"
     legend = ""
     bound = 1.0
     safest_sets: SafestSets = "largest"

@@ -64,6 +64,7 @@ class DetectionPredictor(ListPredictor):
 
     task = "detection"
     size_unit = "boxes"
+    truth_name = "true boxes"
     legend = "Hits are green, false positives blue, and missed boxes red."
     score_unit = "probability"
 

@@ -92,7 +92,7 @@ class IntervalPredictor(Predictor):
         """The loss, as it stands in the sentence of the guarantee."""
         if self.whole:
             return "the share of examples with any value outside its interval"
-        return "the share of an example's values that lie outside their intervals"
+        return "the share of true values that lie outside their intervals"
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"form": self.form, "whole": self.whole}

@@ -47,8 +47,9 @@ class MultilabelPredictor(Predictor):
     """
 
     task = "multilabel"
-    loss_name = "the share of an example's true labels missed"
+    loss_name = "the share of true labels missed"
     size_unit = "labels"
+    truth_name = "true labels"
     pointwise = True
     legend = "Hits are black, false positives blue, and misses red and struck out."
 

@@ -55,6 +55,7 @@ class RetrievalPredictor(ListPredictor):
     task = "retrieval"
     loss_name = "the share of a query's relevant items missed"
     size_unit = "items"
+    truth_name = "relevant items"
     legend = "Relevant items are green, or red and struck out where they are missed."
 
     # A predictor that was pickled by an earlier release lacks these attributes.

@@ -91,6 +91,7 @@ class SegmentationPredictor(Predictor):
     task = "segmentation"
     loss_name = "the share of an example's true pixels missed"
     size_unit = "share of the image"
+    truth_name = "true pixels"
     pointwise = True
     target_axes = 3
     transforms = (Learned,)

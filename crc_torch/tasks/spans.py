@@ -51,6 +51,7 @@ class SpanPredictor(ListPredictor):
     task = "spans"
     loss_name = "the share of a text's true spans that are not wholly kept"
     size_unit = "spans"
+    truth_name = "true spans"
     legend = (
         "Kept text has a background: green within a true span, and blue outside. What is left of "
         "a true span is red and underlined."

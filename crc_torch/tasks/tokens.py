@@ -74,6 +74,7 @@ class TokenPredictor(Predictor):
     task = "tokens"
     loss_name = "the share of a text's tagged tokens missed"
     size_unit = "tokens"
+    truth_name = "tagged tokens"
     legend = "Hits are green, false positives blue, and misses red."
     score_unit = "probability"
     target_axes = 2

@@ -151,7 +151,8 @@ class Custom:
 
     Args:
         function: Maps (N, classes, …) probabilities to scores in [0, 1] of that shape. It must not
-            mix examples.
+            mix examples. For retrieval and answers, it gets one example's scores as (1, items),
+            and both they and its result may be any numbers.
         label: Its name in a calibration.
 
     >>> Custom(torch.sqrt, label="root")(torch.tensor([[0.25]])).item()

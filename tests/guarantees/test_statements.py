@@ -81,7 +81,7 @@ def test_a_guarantee_says_if_it_leaves_examples_out():
     truth = torch.arange(100) < 50
     some = crc.MultilabelPredictor().calibrate([(torch.randn(100) + 3 * truth, truth)])
     every = crc.MultilabelPredictor().calibrate([(torch.randn(100), torch.ones(100))])
-    scope = " It covers only the examples that have something to find."
+    scope = " The guarantee covers only the examples that have something to find."
     assert some.guarantee == every.guarantee + scope
 
 
@@ -174,3 +174,36 @@ def test_precision_bounds_what_it_says_and_the_report_gives_the_rest():
     assert trials.judged.mean() <= 0.1
     assert trials.risk_not_empty > 0.5
     assert f"{trials.risk_not_empty:.1%} of such a set is wrong" in summarize(trials)[-1][1]
+
+
+@pytest.mark.filterwarnings("ignore::crc_torch.NearFloorWarning")
+@pytest.mark.parametrize(("alpha", "is_in_doubt"), [(0.11, True), (0.2, False)])
+def test_a_guarantee_with_a_floor_says_whether_alpha_is_far_enough_above_it(alpha, is_in_doubt):
+    losses = torch.tensor([[1.0, 0.0]] * 360 + [[1.0, 1.0]] * 40)
+    result = crc.calibrate(losses, [0.0, 1.0], alpha=alpha)
+    assert ("is in doubt" in result.guarantee) == is_in_doubt
+    assert ("still holds" in result.guarantee) == (not is_in_doubt)
+
+
+def calibrations_with_a_floor(alpha):
+    """A tenth of the examples are missed at every λ. The others are found at a uniform λ."""
+    generator = np.random.default_rng(0)
+    lambdas = np.linspace(0, 1, 201)
+    for _ in range(400):
+        found_at = np.where(generator.random(400) < 0.1, np.inf, generator.random(400))
+        yield crc.calibrate((found_at[:, None] > lambdas) * 1.0, lambdas, alpha=alpha)
+
+
+@pytest.mark.filterwarnings("ignore::crc_torch.NearFloorWarning")
+def test_well_above_the_floor_the_mean_risk_over_calibration_sets_is_within_alpha():
+    results = list(calibrations_with_a_floor(alpha=0.17))
+    assert np.mean(["still holds" in result.guarantee for result in results]) > 0.8
+    assert np.mean([0.1 + 0.9 * (1 - result.lambda_hat) for result in results]) <= 0.17
+
+
+@pytest.mark.filterwarnings("ignore::crc_torch.NearFloorWarning")
+@ignore_infeasible
+def test_at_the_floor_the_guarantee_is_hardly_ever_said_to_hold():
+    results = list(calibrations_with_a_floor(alpha=0.1))
+    assert np.mean([result.feasible for result in results]) > 0.3
+    assert np.mean(["still holds" in result.guarantee for result in results]) <= 0.01

@@ -247,7 +247,7 @@ def test_a_pooled_risk_that_differs_from_the_risk_is_printed():
     predictor = crc.MultilabelPredictor()
     predictor.calibrate(torch.randn(20, 3), torch.ones(20, 3))
     text = str(predictor.evaluate(scores, truth))
-    assert "Risk 0.500000" in text and "count for more, the risk is 0.2500" in text
+    assert "Risk 0.500000" in text and "Of all the true labels together, 25.0% are missed" in text
     assert "It went wrong on these examples: 1." in text
 
 
