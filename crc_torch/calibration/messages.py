@@ -85,7 +85,7 @@ def near_floor(
 def parts_failed(kind: str, failed: Sequence[object], n_parts: int, reason: str | None) -> str:
     """List the classes, groups or risks that ``failed``, with the ``reason`` of the first."""
     return (
-        f"{len(failed)} of {n_parts} parts failed ({kind} {_listed(failed)}). "
+        f"{len(failed)} of the {n_parts} calibrations failed ({kind} {_listed(failed)}). "
         f"For {kind} {failed[0]}, {reason}"
     )
 
@@ -131,7 +131,9 @@ def each_on_its_own(kind: str, guarantees: Sequence[tuple[object, str]], *, are_
     if len(exceptions) > _MOST_LISTED:
         exceptions[_MOST_LISTED:] = [f"More such terms are in the result of each {kind}."]
     subject = f"each {kind}" if are_all else f"each feasible {kind}"
-    text = " ".join([f"For {subject} on its own:", *shared, *exceptions])
+    # The first sentence states the guarantee, so it comes first even where it is not shared.
+    sentences = [*shared, *exceptions] if first[0] in shared else [*exceptions, *shared]
+    text = " ".join([f"For {subject} on its own:", *sentences])
     return text.replace(" on its own: For each ", " and each ", 1)  # classes within groups
 
 

@@ -188,8 +188,8 @@ class Calibration:
         if self.parts and self.rule != "multiple":
             k, worst = max(enumerate(self.parts), key=lambda item: item[1].empirical_risk)
             return [
-                f"The worst class's risk on its {worst.n} calibration {self._counted}: "
-                f"{worst.empirical_risk:.6f} ({self._class_name(k)})."
+                f"The highest risk in calibration is {worst.empirical_risk:.6f}, for "
+                f"{self._class_name(k)} on its {worst.n} {self._counted}."
             ]
         risk = "Weighted risk" if "effective_n" in self.details else "Risk"
         if self.parts:

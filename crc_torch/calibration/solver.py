@@ -71,9 +71,9 @@ class RiskTarget:
             if examples:
                 subject += f", on {examples}"
         return (
-            f"{subject}, {self.claim} on average. The calibration examples are a random sample, so "
-            f"by chance the figure can be above {self.alpha:g} for your own calibration, or on one "
-            f"test set.{self.assumption}"
+            f"{subject}, {self.claim} on average. That average is also over all the calibration "
+            "sets that you might have drawn, so your own result can be somewhat higher or lower."
+            f"{self.assumption}"
         )
 
     @property

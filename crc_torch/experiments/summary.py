@@ -171,7 +171,7 @@ def _cost(trials: Trials) -> str:
         return "It is unknown, since the predictor has no size= to measure its sets."
     predictor = trials.predictor
 
-    sentences = [_mean_size(trials)]
+    sentences = [_mean_size(trials), "That is the mean over all the splits' thresholds."]
     if trials.left_in_sets is not None:
         sentences.append(f"At the median threshold, {predictor.describe_kept(trials.left_in_sets)}")
     if trials.baseline is not None:

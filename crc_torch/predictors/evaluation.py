@@ -1,8 +1,8 @@
 """The result of ``Predictor.evaluate``, and how it is printed."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ..calibration.result import Id
@@ -11,6 +11,7 @@ from ..guarantees.selective import AmongAccepted
 from .verdict import NO_GUARANTEE
 
 _MOST_LISTED = 12
+_ALPHA_AND_INTERVAL = "α       95% interval"
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,11 @@ class Evaluation:
 
     Attributes:
         risk: The mean loss of the ``n`` examples or clusters that have one.
+        alpha: The α that ``risk`` is compared with.
         set_size: The mean over all examples, including the ``n_skipped`` that have no loss.
         within_alpha: The share of the ``n`` whose loss is at most α, for a quantile guarantee.
         interval: A 95% confidence interval for the risk, which assumes only bounded, independent
-            losses. It is None where a loss is negative.
+            losses. It is None where a loss is negative, and in ``parts`` if there are over 30.
         too_high: Whether the risk is above α by more than chance in the test set and in the
             calibration set explains. With several thresholds, it is true if that holds for any.
             If nothing has shifted, it is true in at most 5% of runs. Under covariate shift, that
@@ -75,6 +77,7 @@ class Evaluation:
     within_alpha: float
     n: int
     n_skipped: int = 0
+    alpha: float = field(default=math.nan, compare=False, repr=False)
     parts: tuple["Evaluation", ...] = ()
     interval: tuple[float, float] | None = None
     too_high: bool = False
@@ -117,7 +120,9 @@ class Evaluation:
         sentences = [f"Risk {self.risk:.6f} on {self.n} {counted}."]
         if self.parts:
             groups = ", over all groups together" if self.groups else ""
-            sentences = [f"Risk {self.risk:.6f} in the worst class{groups}."]
+            worst = max(range(len(self.parts)), key=lambda k: self.parts[k].risk)
+            name = self.class_names[worst] if self.class_names else worst
+            sentences = [f"Risk {self.risk:.6f} in the worst class ({name}){groups}."]
 
         if self.n_skipped and not self.counts_only_nonempty:
             sentences.append(f"Examples with nothing to find are left out ({self.n_skipped} here).")
@@ -214,29 +219,55 @@ class Evaluation:
                 "test set, that share may come out below β by chance."
             )
         else:
-            verdict = (
-                f"These data do not contradict the guarantee{self._where_judged()}, allowing for "
-                "chance in both the calibration set and the test set."
-            )
+            verdict = self._no_contradiction(class_names)
         return verdict + self._without_guarantee(class_names)
 
-    def _where_judged(self) -> str:
-        if any(group.n and not group.not_judged for group in self.groups.values()):
-            return " in any group"
-        return " for any class" if self.parts else ""
+    def _no_contradiction(self, class_names: list[str] | None) -> str:
+        """Say where the risk is above α, given that it is nowhere too high to be chance."""
+        judged = _judged(self._by_group(class_names))
+        kind = "group"
+        if not judged:
+            judged = _judged(self._by_class(class_names))
+            kind = "class"
+        above = [name for name, part in judged if part.risk > part.alpha]
+
+        by_chance = "but not by enough to rule out chance"
+        if above:
+            comparison = f"above α for {_some(above)}, {by_chance}"
+        elif judged:
+            comparison = f"within α in each {kind} that has a guarantee"
+        elif self.risk > self.alpha:
+            comparison = f"above α = {self.alpha:g}, {by_chance}"
+        else:
+            comparison = f"within α = {self.alpha:g}"
+        return f"The measured risk is {comparison}. These data do not contradict the guarantee."
+
+    def _by_class(self, class_names: list[str] | None) -> "_Named":
+        names = class_names or [f"class {k}" for k in range(len(self.parts))]
+        return list(zip(names, self.parts, strict=False))
+
+    def _by_group(self, class_names: list[str] | None) -> "_Named":
+        """Name each group's evaluation or, if it has a threshold for each class, each of those."""
+        named = []
+        for name, group in self.groups.items():
+            if not group.parts:
+                named.append((str(name), group))
+            for class_name, part in group._by_class(class_names):
+                # If the group has no guarantee of its own, then neither have its classes.
+                part = replace(part, not_judged=part.not_judged or group.not_judged)
+                named.append((f"{class_name} in {name}", part))
+        return named
 
     def _without_guarantee(self, class_names: list[str] | None) -> str:
         """Return a further sentence that names any infeasible groups or classes."""
         groups = [name for name, group in self.groups.items() if group.not_judged == NO_GUARANTEE]
-        if groups:
-            return f" The groups {_some(groups)} have no guarantee, and were not judged."
         classes = [
-            k for k, part in enumerate(self.parts) if part.n and part.not_judged == NO_GUARANTEE
+            name
+            for name, part in self._by_class(class_names)
+            if part.n and part.not_judged == NO_GUARANTEE
         ]
-        if classes:
-            names = _some([class_names[k] if class_names else k for k in classes])
-            return f" The classes {names} have no guarantee, and were not judged."
-        return ""
+        names = groups or classes
+        return f" There is no guarantee to judge for {_some(names)}." if names else ""
 
     def _where_not_kept(self, class_names: list[str] | None) -> str:
         groups = [
@@ -244,14 +275,15 @@ class Evaluation:
         ]
         if groups:
             return f"in the groups {_some(groups)}"
-        classes = [k for k, part in enumerate(self.parts) if part.too_high]
+        classes = [name for name, part in self._by_class(class_names) if part.too_high]
         if classes:
-            return (
-                f"for the classes {_some([class_names[k] if class_names else k for k in classes])}"
-            )
+            return f"for {_some(classes)}"
         return "on these data"
 
     def _class_table(self, class_names: list[str] | None) -> list[str]:
+        if self.parts:
+            rows = _rows_with_intervals(self._by_class(class_names))
+            return _table(rows, "class", "risk", _ALPHA_AND_INTERVAL)
         show_pooled = pooling_matters(self.classes.values())
         rows = []
         for index, part in self.classes.items():
@@ -261,23 +293,27 @@ class Evaluation:
         return _table(rows, "class", "missed", "pooled" if show_pooled else "")
 
     def _group_table(self, class_names: list[str] | None) -> list[str]:
-        """Give a row to each group or, if classes have their own thresholds, to each pair."""
-        rows = []
-        for name, group in self.groups.items():
-            verdict = "above α" if group.not_judged else "too high"
-            for k, part in enumerate(group.parts or (group,)):
-                label = str(name)
-                if group.parts:
-                    label += f", {class_names[k] if class_names else k}"
-                # A group has only one interval, which is that of its worst class.
-                remarks = [_span(group.interval)] if part.risk == group.risk else []
-                if part.too_high:
-                    remarks.append(verdict)
-                if part.n:
-                    rows.append(_Row(label, part.n, part.risk, ", ".join(remarks)))
-        if self.parts:
-            return _table(rows, "group, class", "risk", "95% interval, for a group's worst class")
-        return _table(rows, "group", "risk", "95% interval")
+        rows = _rows_with_intervals(self._by_group(class_names))
+        return _table(rows, "group", "risk", _ALPHA_AND_INTERVAL)
+
+
+# Evaluations with the names of their classes or groups. Two classes may have the same name.
+_Named = list[tuple[str, Evaluation]]
+
+
+def _judged(named: _Named) -> _Named:
+    return [(name, part) for name, part in named if part.n and not part.not_judged]
+
+
+def _rows_with_intervals(named: _Named) -> list["_Row"]:
+    rows = []
+    for name, part in named:
+        remark = f"{part.alpha:<6g}  {_span(part.interval)}"
+        if part.too_high:
+            remark += ", above α" if part.not_judged else ", too high"
+        if part.n:
+            rows.append(_Row(name, part.n, part.risk, remark))
+    return rows
 
 
 def _highest(losses: Iterable[tuple[str, float]], count: int) -> list[tuple[str, float]]:
@@ -310,7 +346,7 @@ def _table(rows: list[_Row], name: str, risk: str, remark: str) -> list[str]:
     return [line.rstrip() for line in lines]
 
 
-def _some(names: list[Id]) -> str:
+def _some(names: Sequence[Id]) -> str:
     listed = ", ".join(map(str, names[:_MOST_LISTED]))
     return listed + ", …" if len(names) > _MOST_LISTED else listed
 

@@ -20,6 +20,8 @@ from .verdict import is_too_high, may_be_negative, why_not_judged
 
 # The chance that an interval misses the risk, and that a guarantee is wrongly called broken.
 _DELTA = 0.05
+# Each interval is a numerical search, which is too slow to run for hundreds of classes.
+_MOST_CLASS_INTERVALS = 30
 
 
 class Measurements(NamedTuple):
@@ -233,8 +235,13 @@ def _evaluate(measured: Measurements, calibration: Calibration, plan: _Plan) -> 
         nonempty = NonemptySets()
         if calibration.rule == Precision.rule:
             nonempty = nonempty_sets(measured.losses[:, k], measured.sizes[:, k])
+        interval = None
+        if plan.per_class and len(counts) <= _MOST_CLASS_INTERVALS:
+            interval = _interval(losses[:, k], calibration, _DELTA)
         part = Evaluation(
             risk=risk,
+            alpha=its_calibration.alpha,
+            interval=interval,
             set_size=size,
             within_alpha=share,
             n=n,
@@ -256,6 +263,7 @@ def _evaluate(measured: Measurements, calibration: Calibration, plan: _Plan) -> 
     has_no_loss = is_skipped.all(1)
     return Evaluation(
         risk=parts[worst].risk,
+        alpha=parts[worst].alpha,
         set_size=sum(part.set_size for part in parts),
         within_alpha=min(part.within_alpha for part in parts),
         n=int((~losses.isnan()).any(1).sum()),

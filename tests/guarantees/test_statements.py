@@ -70,7 +70,7 @@ def test_a_summary_by_class_names_classes_and_says_whose_risk_it_gives(calibrate
     result = calibrate("multilabel", *files, "--per-class", status=3)
     assert "failed (class 2AVB)" in result.reason
     assert result.guarantee.startswith("For each feasible class on its own:")
-    assert "The worst class's risk on" in calibrate.printed
+    assert "The highest risk in calibration is" in calibrate.printed
     assert "a risk of 100.0% in the worst class" in calibrate.printed
 
     calibrate("multilabel", *files, "--report", tmp_path / "r")
@@ -100,7 +100,7 @@ def test_an_evaluation_names_what_it_did_not_judge():
     batch = {"x": torch.randn(105), "y": torch.ones(105), "site": ["big"] * 100 + ["tiny"] * 5}
     predictor = crc.MultilabelPredictor(fields=crc.Fields(group="site"))
     predictor.calibrate([batch])
-    assert "The groups tiny have no guarantee" in str(predictor.evaluate([batch]))
+    assert "no guarantee to judge for tiny" in str(predictor.evaluate([batch]))
 
 
 def test_a_task_that_may_have_a_floor_states_the_assumption_even_if_it_shows_none():

@@ -117,7 +117,7 @@ def test_many_small_classes_share_the_chance_of_a_false_verdict():
         seen += evaluation.parts[0].too_high
     assert alarms <= 3 and seen >= 57
     names = ["melanoma", *map(str, range(49))]
-    assert "not kept for the classes melanoma:" in evaluation.findings(names)[1]
+    assert "not kept for melanoma:" in evaluation.findings(names)[1]
     assert "in the worst class" in str(evaluation)
 
 
@@ -251,18 +251,21 @@ def test_a_pooled_risk_that_differs_from_the_risk_is_printed():
     assert "It went wrong on these examples: 1." in text
 
 
+@pytest.mark.parametrize("per_class", [True, False])
 @pytest.mark.parametrize("has_own_thresholds", [True, False])
-def test_the_verdict_speaks_of_groups_only_if_they_have_a_guarantee(has_own_thresholds):
+def test_the_verdict_speaks_of_groups_only_if_they_have_a_guarantee(has_own_thresholds, per_class):
     scores, truth = tags(200)
     batches = [{"x": scores, "y": truth, "site": ["a", "b"] * 100}]
-    predictor = crc.MultilabelPredictor(fields=crc.Fields(inputs="x", group="site"))
+    predictor = crc.MultilabelPredictor(
+        per_class=per_class, fields=crc.Fields(inputs="x", group="site")
+    )
     if not has_own_thresholds:
         predictor.fields = crc.Fields(inputs="x")
     predictor.calibrate(batches)
     predictor.fields = crc.Fields(inputs="x", group="site")
     text = str(predictor.evaluate(batches))
     assert "do not contradict the guarantee" in text
-    assert ("in any group" in text) == has_own_thresholds
+    assert ("in each group" in text) == has_own_thresholds
 
 
 def boxes(n):
@@ -317,5 +320,18 @@ def test_classes_within_groups_are_printed_by_name():
     assert "for air" not in str(result)
 
     evaluation = predictor.evaluate(batches)
-    (row,) = (line for line in str(evaluation).splitlines() if line.startswith("Lima, kidney"))
+    (row,) = (line for line in str(evaluation).splitlines() if line.startswith("kidney in Lima"))
     assert f"{evaluation.groups['Lima'].parts[2].risk:.4f}" in row
+
+
+def test_a_class_above_its_own_alpha_is_named_though_another_has_a_higher_risk():
+    predictor = crc.MultilabelPredictor(
+        alpha=[0.2, 0.02], per_class=True, class_names=["naevus", "melanoma"], check_alignment=False
+    )
+    scores = torch.arange(100.0)[:, None].repeat(1, 2)
+    predictor.calibrate(scores, torch.ones(100, 2))
+    evaluation = predictor.evaluate(scores + torch.tensor([0.0, -2.0]), torch.ones(100, 2))
+    assert [part.risk for part in evaluation.parts] == pytest.approx([0.19, 0.03])
+    assert "above α for melanoma, but not by enough to rule out chance" in str(evaluation)
+    lower, upper = evaluation.parts[1].interval
+    assert lower < 0.03 < upper < evaluation.parts[0].interval[1]

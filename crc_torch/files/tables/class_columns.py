@@ -61,7 +61,8 @@ def find_class_columns(
             )
         if has_affix:
             log_inferred(
-                f"In {sheet.source}, the column {heading} was read as the class {names[0]}."
+                f"In {sheet.source}, the column {heading} was read as the class {names[0]}, "
+                "and likewise for the others."
             )
         return candidates[0], names
     return [], None
