@@ -200,13 +200,10 @@ class Calibration:
         accepted = int(self.details["n_accepted"])
         tested = int(self.details["n_tested"])
         if tested == self.n:
-            test = f"It was tested on {tested} examples, of which {accepted} reach it."
+            test = f"It was tested on {tested} examples."
         else:
-            test = (
-                f"It was tested on {tested} of the {self.n} examples, since the others served to "
-                f"propose thresholds. Of those tested, {accepted} reach it."
-            )
-        return [test, f"Their risk is {self.empirical_risk:.6f}."]
+            test = f"It was proposed by {self.n - tested} examples, and tested on {tested} others."
+        return [test, f"It accepts {accepted} of those, with a risk of {self.empirical_risk:.6f}."]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of the calibration file, as strict JSON values."""
@@ -271,7 +268,7 @@ def describe_as_probability(threshold: float, unit: str | None) -> list[str]:
     probability = _probability_of(threshold, unit)
     if probability is None:
         return []
-    return [f"That {unit} stands for a probability of {probability:.6g}."]
+    return [f"The threshold is a {unit}, and stands for a probability of {probability:.6g}."]
 
 
 def _probability_of(threshold: float, unit: str | None) -> float | None:

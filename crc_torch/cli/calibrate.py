@@ -161,7 +161,7 @@ def _describe_sets(predictor: Predictor, batches: Batches, calibration: Calibrat
     sentences = [] if evaluation.note else [predictor.describe_size(evaluation.set_size)]
     if baseline is not None:
         usage, uncalibrated = baseline
-        where = " in the worst class" if predictor.per_class else ""
+        where = " in the worst class, which may be another one" if predictor.per_class else ""
         sentences.append(
             f"Without calibration, {usage} has a risk of {uncalibrated.risk:.1%}{where} "
             f"({predictor.size_in_words(uncalibrated.set_size)} on average)."

@@ -107,8 +107,8 @@ _WORDINGS = {
             "label_columns": "the column that says what was right, or PREDICTION,LABEL",
             "form": "whether the scores are for classes, or are a confidence (default: inferred)",
             "grid": "choose among M evenly spaced thresholds",
-            "delta": "the error is at most α with probability 1 − DELTA (default: 0.1, or with "
-            "--among all, on average)",
+            "delta": "the error is at most α with probability 1 − DELTA (default: 0.1); with "
+            "--among all there is no default, and α then bounds the error on average",
             "quantile": "only with --among all: this share of the examples has a loss of at most α",
             "method": "only with --among all: the bound that --delta uses",
             "clusters": "only with --among all: each example's patient or video",
