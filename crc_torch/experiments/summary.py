@@ -64,10 +64,10 @@ def _guarantee(trials: Trials) -> str:
         f"{subject}, {target.claim} {how_often}.",
         f"Nothing is guaranteed for {not_covered} or one test set.",
     ]
-    if "beta" not in terms:
-        sentences.append(f"Below, that average is called the risk, and {trials.alpha:g} is α.")
     if guarantee.per_example:
         sentences.append("It is exact for the true weights, and approximate for estimated ones.")
+    if "beta" not in terms:
+        sentences.append(f"Below, that average is called the risk, and {trials.alpha:g} is α.")
     if trials.floor > 0 and guarantee.monotone and "beta" in terms:
         sentences.append(
             f"Even the {target.safest} sets have losses, and the share of them above α must lie "

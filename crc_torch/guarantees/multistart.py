@@ -96,9 +96,6 @@ class Walk(NamedTuple):
                 f"are wrong. It takes at least {fewest} accepted with no error, so more examples "
                 "are unlikely to help. Raise α, or find a better model or confidence."
             )
-        factors = [(_examples_to_pass(rate, alpha, level) / m, m, rate) for m, rate in promising]
-        factor, accepted, rate = min(factors)
-        estimate = float(f"{max(factor, 1.5) * n_all:.2g}")
         first_start = next(i for i, share in enumerate(self.shares) if share > 0)
         if min(self.p_values[:first_start], default=1.0) <= level:
             return (
@@ -107,6 +104,9 @@ class Walk(NamedTuple):
                 "look good, but were not tested. With a larger δ or more examples, the test starts "
                 "at a stricter one."
             )
+        factors = [(_examples_to_pass(rate, alpha, level) / m, m, rate) for m, rate in promising]
+        factor, accepted, rate = min(factors)
+        estimate = float(f"{max(factor, 1.5) * n_all:.2g}")
         return (
             f"At the most promising threshold, {rate:.1%} of {accepted:.0f} accepted {noun} are "
             f"wrong, which is too little evidence at δ = {delta:g}. If that error is the true one, "

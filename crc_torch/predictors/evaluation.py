@@ -126,13 +126,11 @@ class Evaluation:
 
         if self.n_skipped and not self.counts_only_nonempty:
             sentences.append(f"Examples with nothing to find are left out ({self.n_skipped} here).")
-        if self.parts and not self._is_all_or_nothing():
-            sentences.append(
-                f"In every class, at least {self.within_alpha:.1%} of the {counted} have a loss of "
-                "at most α."
-            )
-        elif self.rule == "quantile" or not self._is_all_or_nothing():
-            sentences.append(f"Of the {self.n}, {self.within_alpha:.1%} have a loss of at most α.")
+        if self.rule == "quantile" or not self._is_all_or_nothing():
+            share = f"Of the {self.n}, {self.within_alpha:.1%}"
+            if self.parts:
+                share = f"In every class, at least {self.within_alpha:.1%} of the {counted}"
+            sentences.append(f"{share} have a loss of at most α.")
         if self.size_sentence and not self.note:  # a note gives the share kept, in clearer words
             sentences.append(self.size_sentence)
         return " ".join(sentences)

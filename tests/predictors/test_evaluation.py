@@ -335,3 +335,11 @@ def test_a_class_above_its_own_alpha_is_named_though_another_has_a_higher_risk()
     assert "above α for melanoma, but not by enough to rule out chance" in str(evaluation)
     lower, upper = evaluation.parts[1].interval
     assert lower < 0.03 < upper < evaluation.parts[0].interval[1]
+
+
+def test_a_quantile_for_each_class_is_not_printed_as_a_share_of_all_examples():
+    scores, truth = tags(300)
+    predictor = crc.MultilabelPredictor(per_class=True, guarantee=crc.Quantile(beta=0.8))
+    predictor.calibrate(scores, truth)
+    evaluation = predictor.evaluate(scores, truth)
+    assert f"In every class, at least {evaluation.within_alpha:.1%}" in str(evaluation)
