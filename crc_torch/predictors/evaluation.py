@@ -5,7 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import torch
+
 from ..calibration.result import Id
+from ..calibration.risk import exceeds
 from ..guarantees.learn_then_test import FLAGGED_RULE, describe_nonempty_sets
 from ..guarantees.selective import AmongAccepted
 from .verdict import NO_GUARANTEE
@@ -227,18 +230,21 @@ class Evaluation:
         if not judged:
             judged = _judged(self._by_class(class_names))
             kind = "class"
-        above = [name for name, part in judged if part.risk > part.alpha]
+        above = [name for name, part in judged if part._is_above_alpha()]
 
         by_chance = "but not by enough to rule out chance"
         if above:
             comparison = f"above α for {_some(above)}, {by_chance}"
         elif judged:
             comparison = f"within α in each {kind} that has a guarantee"
-        elif self.risk > self.alpha:
+        elif self._is_above_alpha():
             comparison = f"above α = {self.alpha:g}, {by_chance}"
         else:
             comparison = f"within α = {self.alpha:g}"
         return f"The measured risk is {comparison}. These data do not contradict the guarantee."
+
+    def _is_above_alpha(self) -> bool:
+        return bool(exceeds(torch.tensor(self.risk, dtype=torch.float64, device="cpu"), self.alpha))
 
     def _by_class(self, class_names: list[str] | None) -> "_Named":
         names = class_names or [f"class {k}" for k in range(len(self.parts))]

@@ -1,5 +1,7 @@
 """An evaluation that a reviewer can sign."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -343,3 +345,11 @@ def test_a_quantile_for_each_class_is_not_printed_as_a_share_of_all_examples():
     predictor.calibrate(scores, truth)
     evaluation = predictor.evaluate(scores, truth)
     assert f"In every class, at least {evaluation.within_alpha:.1%}" in str(evaluation)
+
+
+def test_a_risk_that_equals_alpha_but_for_rounding_is_within_it():
+    predictor = crc.MultilabelPredictor(alpha=0.3)
+    predictor.calibrate(*tags(100))
+    evaluation = replace(predictor.evaluate(*tags(100)), risk=0.1 + 0.2, too_high=False)
+    assert evaluation.risk > 0.3
+    assert "is within α = 0.3" in str(evaluation)
